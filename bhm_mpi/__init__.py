@@ -1,0 +1,63 @@
+"""Smooth curves with error bars from Monte Carlo histograms, by the bin hierarchy method.
+
+The method is that of Goulko, Prokof'ev and Svistunov, Phys. Rev. E 97, 053305 (2018).
+The names in `__all__` are the public interface; the modules below are private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bhm_mpi.errors import FitWarning, InputError
+from bhm_mpi.version import __version__
+
+if TYPE_CHECKING:
+    from bhm_mpi.analysis.flow import fit
+    from bhm_mpi.analysis.result import Fit
+    from bhm_mpi.analysis.rounds import converged
+    from bhm_mpi.formats.inputs import read
+    from bhm_mpi.formats.result import load, save
+    from bhm_mpi.histogram.histogram import Histogram
+    from bhm_mpi.histogram.integrals import Integrals
+    from bhm_mpi.histogram.transform import Transform
+    from bhm_mpi.plotting import plot
+
+__all__ = [
+    "Fit",
+    "FitWarning",
+    "Histogram",
+    "InputError",
+    "Integrals",
+    "Transform",
+    "__version__",
+    "converged",
+    "fit",
+    "load",
+    "plot",
+    "read",
+    "save",
+]
+
+# Imported on first use, so that `bhm-mpi --help` and `status` do not pay for NumPy.
+_HOMES = {
+    "Fit": "analysis.result",
+    "Histogram": "histogram.histogram",
+    "Integrals": "histogram.integrals",
+    "Transform": "histogram.transform",
+    "converged": "analysis.rounds",
+    "fit": "analysis.flow",
+    "load": "formats.result",
+    "plot": "plotting",
+    "read": "formats.inputs",
+    "save": "formats.result",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

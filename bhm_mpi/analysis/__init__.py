@@ -1,0 +1,1 @@
+"""`fit`, which composes the parts before it, and its result."""

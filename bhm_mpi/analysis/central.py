@@ -1,0 +1,54 @@
+"""The root's part of a fit: bin errors, the hierarchy, the knots and the spline."""
+
+from dataclasses import dataclass
+
+from bhm_mpi.analysis.collect import Collected
+from bhm_mpi.errors import InputError
+from bhm_mpi.histogram.histogram import Histogram
+from bhm_mpi.spline import hierarchy, search
+from bhm_mpi.spline.boundary import conditions_of
+from bhm_mpi.spline.jumps import suppress_jumps
+from bhm_mpi.spline.least_squares import Solver
+from bhm_mpi.spline.options import FitOptions
+from bhm_mpi.uncertainty.response import Response, response_of
+from bhm_mpi.uncertainty.scatter import Scatter, compare
+
+
+@dataclass(frozen=True)
+class Central:
+    measured: hierarchy.Measured  # with the errors of independent samples
+    scatter: Scatter | None
+    uses_streams: bool  # whether the bin errors come from that scatter
+    solver: Solver
+    verdict: search.Verdict
+    response: Response
+
+
+def central_fit(collected: Collected, options: FitOptions) -> Central:
+    merged, axis = collected.merged, collected.merged._axis
+    conditions = conditions_of(axis, options)
+    used = measured = hierarchy.measure(merged)
+    scatter = None
+    if collected.between is not None and isinstance(merged, Histogram):
+        scatter = compare(collected.between, collected.streams, merged, measured, options.min_count)
+    elif options.bin_errors == "streams":
+        raise InputError(
+            "bin_errors = 'streams' needs at least 2 independent sub-histograms with samples"
+        )
+    if scatter and (
+        options.bin_errors == "streams" or (options.bin_errors == "auto" and scatter.significant)
+    ):
+        if scatter.identical:
+            raise InputError("the streams are copies of one another, so their scatter is no error")
+        used = measured._replace(variances=measured.variances * scatter.ratios)
+
+    solver = Solver(hierarchy.build(axis.grid, used, options), options.order, conditions)
+    if options.knots is None:
+        verdict = search.search_knots(solver, options)
+    else:
+        solution = solver.solve(search.given_knots(axis, options.knots))
+        verdict = search.judge(solver, solution, options.ladder)
+    if options.suppress_jumps:
+        verdict = suppress_jumps(solver, verdict, options)
+    response = response_of(solver, verdict.solution)
+    return Central(measured, scatter, used is not measured, solver, verdict, response)

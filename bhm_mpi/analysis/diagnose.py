@@ -1,0 +1,82 @@
+"""What a user should be told about a fit before using it."""
+
+from collections.abc import Iterator
+
+from bhm_mpi.analysis.result import Fit, few_streams_warning
+from bhm_mpi.histogram.histogram import Histogram
+from bhm_mpi.uncertainty.bootstrap import FEW_STREAMS
+from bhm_mpi.uncertainty.scatter import Scatter
+
+_NAMED = 10
+
+
+def diagnose(fit: Fit, scatter: Scatter | None) -> Iterator[str]:
+    streams = fit.streams
+    has_norm = isinstance(fit.histogram, Histogram) and fit.histogram.norm is not None
+    if not fit.accepted:
+        worst = max(fit.levels, key=lambda level: level.deviation)
+        yield (
+            f"no acceptable fit: level {worst.level} has χ²/ñ = {worst.reduced_chi2:.3g}, above "
+            f"its limit {worst.limit:.3g}. {_likely_cause(fit)}"
+        )
+    if fit.consistent_with_zero:
+        yield (
+            f"the data are consistent with zero (p = {fit.zero_test.p_value:.2g}): "
+            "the fit shows noise, so sample more before using it"
+        )
+    if streams.disagreeing:
+        names = ", ".join(map(str, streams.disagreeing[:_NAMED]))
+        more = f" and {len(streams.disagreeing) - _NAMED} more" * (len(streams.disagreeing) > _NAMED)
+        yield (
+            f"streams that disagree with the rest: {names}{more} (counted from 0). "
+            "Such a chain may be stuck or not thermalised; it is still part of the fit"
+        )
+    if scatter and scatter.identical:
+        yield (
+            "the streams are nearly identical. If they share a seed, they repeat the same "
+            "samples, and the errors are too small"
+        )
+    if scatter and scatter.significant and streams.bin_errors == "samples":
+        yield (
+            "the streams scatter more than independent samples would, so with "
+            "bin_errors = 'samples' the errors are too small"
+        )
+    if streams.count < FEW_STREAMS:
+        if fit.replicates is not None:
+            yield few_streams_warning(streams.count)
+        if has_norm and streams.count == 1:
+            yield "one histogram cannot tell the noise of its norm, so the errors leave it out"
+        elif has_norm or streams.bin_errors == "streams":
+            yield (
+                f"the errors rest on the scatter of only {streams.count} streams, "
+                f"so they are rough: use at least {FEW_STREAMS}"
+            )
+    if fit.evolution and not fit.evolution.stable:
+        yield (
+            "the evolution error depends on the length or the start of the rounds: they may be "
+            "shorter than the autocorrelation time, or the chains not thermalised"
+        )
+
+
+def _likely_cause(fit: Fit) -> str:
+    # The fine levels have many more bins than the spline has coefficients to follow them with.
+    fine = [level for level in fit.levels if level.bins > fit.spline.c.size] or fit.levels[-1:]
+    if fit.options.knots is not None:
+        return "The given knots may be too few, or the errors of the bins too small"
+    if fit.streams.bin_errors != "streams" and all(level.deviation > 2 for level in fine):
+        if fit.streams.bin_errors == "given":
+            return "Every fine level fails: the given errors are probably too small"
+        remedy = (
+            "Fit at least 16 independent chains, or long blocks of one, as separate histograms"
+            if fit.streams.count == 1
+            else "Set bin_errors = 'streams'"
+        )
+        return (
+            "Every fine level fails, so correlated samples (a Markov chain) are the likely cause. "
+            f"{remedy}: the scatter between such streams gives the true errors"
+        )
+    return (
+        "The function may have a step, a divergence or a peak that the usable bins do not "
+        "resolve: try more samples, finer bins, a transform or a narrower domain"
+        + (", and check the boundary conditions" if fit.options.boundary or fit.options.periodic else "")
+    )

@@ -1,0 +1,83 @@
+"""Checks of numbers, arrays and sizes that come from users."""
+
+import math
+import numbers
+import os
+import resource
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bhm_mpi.errors import InputError
+
+MIN_BINS = 4
+MAX_BINS = 2**24
+MAX_STREAMS = 2**20
+MAX_COUNT = 2**62
+MAX_VALUE = 1e140  # its square, times any count, is still finite
+
+
+def real(name: str, value: Any, infinite: bool = False) -> float:
+    """`value` as a float, which must be finite unless `infinite` allows otherwise."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be a number, not {value!r}")
+    if math.isnan(value) or (math.isinf(value) and not infinite):
+        raise InputError(f"{name} must be a finite number, not {value}")
+    return float(value)
+
+
+def whole(name: str, value: Any, low: int = 0, high: int = MAX_COUNT) -> int:
+    """`value` as an integer from `low` to `high`; 1e6 and 12.0 count as integers."""
+    if not real(name, value).is_integer():
+        raise InputError(f"{name} must be a whole number, not {value}")
+    if not low <= value <= high:
+        bound = f"at least {low}" if value < low else f"at most {high}"
+        raise InputError(f"{name} must be {bound}, not {value:g}")
+    return int(value)
+
+
+def floats(name: str, values: Any) -> np.ndarray:
+    """`values` as an array of doubles."""
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has masked entries: remove them first")
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{name} must be an array of numbers, with rows of one length") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be real numbers, not {array.dtype}")
+    return array.astype(np.float64, copy=False)
+
+
+def per_bin(name: str, values: Any, bins: int) -> np.ndarray:
+    """A new array with one number for each bin; a single number stands for all of them."""
+    array = floats(name, values)
+    if array.shape not in ((), (bins,)):
+        raise InputError(f"{name} has shape {array.shape}, but the edges make {bins} bins")
+    return np.broadcast_to(array, (bins,)).copy()
+
+
+def require(good: np.ndarray, name: str, values: np.ndarray, rule: str) -> None:
+    """Refuse the first entry of `values` that is not `good`."""
+    if not good.all():
+        index = int(np.argmin(good))
+        raise InputError(f"{name}[{index}] is {values[index]}: {rule}")
+
+
+def require_memory(size: float, what: str) -> None:
+    """Refuse `what` before its `size` bytes are allocated, if the machine cannot hold them."""
+    if size < 2**26:
+        return
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space != resource.RLIM_INFINITY:
+        limits.append(address_space)
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    if size > min(limits):
+        raise InputError(
+            f"{what} would need {size / 1e9:.3g} GB of memory, "
+            f"and only {min(limits) / 1e9:.3g} GB are at hand"
+        )

@@ -1,0 +1,39 @@
+"""What the package raises and warns."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """Data or settings that cannot be used. The message names the cause."""
+
+
+class TooLittleData(InputError):
+    """The data do not determine the spline; more samples may."""
+
+
+class RunError(RuntimeError):
+    """A sampler, a disk or the launcher failed. The message is complete without a traceback."""
+
+
+class FitWarning(UserWarning):
+    """A fit or its input that should not be used without a second look."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the likeliest known name, or all of them."""
+    names = list(known)
+    close = difflib.get_close_matches(word, names, n=1)
+    return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(names)}"
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place`, a file or a table of settings, in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(str(place)):
+            raise
+        raise type(error)(f"{place}: {error}") from None

@@ -1,0 +1,1 @@
+"""Elementary bins, their compiled fill and their Welford merge."""

@@ -1,0 +1,131 @@
+"""The edges of the elementary bins, in the user's x and in the spline's y."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bhm_mpi.checks import MAX_BINS, MIN_BINS, floats, real, require, require_memory, whole
+from bhm_mpi.errors import InputError
+from bhm_mpi.histogram.transform import Transform, forward, inverse
+
+_CELLS_PER_BIN = 16
+_MAX_CELLS = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """Read-only, so that any number of histograms can share one."""
+
+    edges: np.ndarray  # in x
+    grid: np.ndarray  # in y
+    transform: Transform
+
+    def __post_init__(self) -> None:
+        whole("the number of bins", self.edges.size - 1, MIN_BINS, MAX_BINS)
+        require(~np.isnan(self.edges), "edges", self.edges, "an edge must be a number")
+        _require_mapped(self.grid, self.edges, self.transform)
+        rises = self.grid[1:] > self.grid[:-1]
+        if not rises.all():
+            i = int(np.argmin(rises)) + 1
+            lost = " after the transform" if self.edges[i] > self.edges[i - 1] else ""
+            raise InputError(
+                f"edges must rise{lost}: edges[{i}] = {self.edges[i]} "
+                f"is not above edges[{i - 1}] = {self.edges[i - 1]}"
+            )
+        self.edges.flags.writeable = self.grid.flags.writeable = False
+
+    @classmethod
+    def of(cls, edges: Any, transform: Transform | None = None) -> "Axis":
+        """The axis with these edges in x."""
+        if isinstance(edges, Axis):
+            return edges
+        transform = _checked(transform)
+        edges = floats("edges", edges)
+        if edges.ndim != 1:
+            raise InputError(f"edges must be one row of numbers, not of shape {edges.shape}")
+        whole("the number of bins", edges.size - 1, MIN_BINS, MAX_BINS)
+        edges = edges.copy()
+        return cls(edges, forward(transform, edges), transform)
+
+    @classmethod
+    def regular(cls, lower: float, upper: float, bins: int, transform: Transform | None) -> "Axis":
+        """Bins of equal width in y."""
+        transform = _checked(transform)
+        bins = whole("the number of bins", bins, MIN_BINS, MAX_BINS)
+        require_memory(48 * bins, f"{bins} bins")
+        ends = np.array([real("lower", lower, infinite=True), real("upper", upper, infinite=True)])
+        if not lower < upper:
+            raise InputError(f"edges must rise: upper = {upper} is not above lower = {lower}")
+        mapped = forward(transform, ends)
+        _require_mapped(mapped, ends, transform)
+        grid = np.linspace(mapped[0], mapped[1], bins + 1)
+        edges = inverse(transform, grid)
+        edges[[0, -1]] = ends
+        return cls(edges, grid, transform)
+
+    @property
+    def bins(self) -> int:
+        return self.edges.size - 1
+
+    def __str__(self) -> str:
+        return f"{self.bins} bins on [{self.edges[0]:.10g}, {self.edges[-1]:.10g}]"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Axis, (self.edges, self.grid, self.transform)
+
+    def require_same(self, other: "Axis") -> None:
+        """Refuse to mix histograms on `other` with histograms on this axis."""
+        if other is self:
+            return
+        if other.transform != self.transform:
+            raise InputError(
+                f"the histograms have different transforms: {self.transform} and {other.transform}"
+            )
+        if not np.array_equal(self.edges, other.edges):
+            detail = f"{self} and {other}"
+            if str(self) == str(other):
+                i = int(np.argmax(self.edges != other.edges))
+                detail = f"edge {i} is {self.edges[i]} in one and {other.edges[i]} in another"
+            raise InputError(f"the histograms have different edges: {detail}")
+
+    @cached_property
+    def slack(self) -> float:
+        """How far, in bins, multiplying may misplace a sample; small only for even bins."""
+        position = (self.grid - self.grid[0]) * (self.bins / (self.grid[-1] - self.grid[0]))
+        return float(np.abs(position - np.arange(self.bins + 1)).max() + 1e-15 * self.bins)
+
+    @cached_property
+    def lookup(self) -> tuple[np.ndarray, int]:
+        """For uneven bins: the first bin of each cell, and the bit shift that finds a cell.
+
+        The bits of a positive double rise with it, roughly as its logarithm. Cells that are even
+        in those bits resolve logarithmic edges as well as nearly even ones.
+        """
+        keys = (self.grid - self.grid[0] + (self.grid[1] - self.grid[0])).view(np.int64)
+        keys = keys - keys[0]
+        shift = (int(keys[-1]) // min(_CELLS_PER_BIN * self.bins, _MAX_CELLS)).bit_length()
+        cells = np.arange((keys[-1] >> shift) + 2)
+        return np.searchsorted(keys[1:-1] >> shift, cells).astype(np.uint32), shift
+
+
+def _checked(transform: Transform | None) -> Transform:
+    if transform is not None and not isinstance(transform, Transform):
+        raise InputError(f"transform must be a Transform('arctan', ...), not {transform!r}")
+    return transform or Transform()
+
+
+def _require_mapped(grid: np.ndarray, edges: np.ndarray, transform: Transform) -> None:
+    if np.isfinite(grid).all():
+        return
+    edge = edges[np.argmin(np.isfinite(grid))]
+    if np.isinf(edge):
+        raise InputError(
+            f"the edge {edge} is infinite: such a domain needs the transform 'arctan' "
+            "(either end) or 'exp' (the upper end)"
+        )
+    raise InputError(
+        f"the transform '{transform.kind}' with origin {transform.origin} "
+        f"is not defined at the edge {edge}"
+    )

@@ -1,0 +1,199 @@
+"""The histogram that samples go into."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bhm_mpi.checks import MAX_COUNT, MAX_VALUE, per_bin, real, require, whole
+from bhm_mpi.errors import InputError
+from bhm_mpi.histogram.axis import Axis
+from bhm_mpi.histogram.moments import Moments, merge, merge_rows
+from bhm_mpi.histogram.transform import Transform, is_plain
+
+DEFAULT_BINS = 1024
+
+
+class Binned:
+    """Data on elementary bins."""
+
+    _axis: Axis
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The boundaries of the bins, in x."""
+        return self._axis.edges
+
+    @property
+    def transform(self) -> Transform:
+        """The change of variable in which the data are binned and fitted."""
+        return self._axis.transform
+
+
+class Histogram(Binned):
+    """Count, mean and M2 of the sampled values in each bin.
+
+    Bins are half-open, the last one closed. The integral over a bin is the sum of its values
+    divided by `total`, or by `norm` where that is set.
+
+    Parameters
+    ----------
+    edges : array_like
+        Rising boundaries of at least 4 bins, even or not.
+    transform : Transform, optional
+        For a divergence or an infinite domain. Edges and samples stay in x.
+    """
+
+    def __init__(self, edges: ArrayLike | Axis, transform: Transform | None = None) -> None:
+        self._axis = Axis.of(edges, transform)
+        self._slots = Moments.empty(self._axis.bins + 1)  # the last takes the samples outside
+        self._norm: float | None = None
+
+    @classmethod
+    def regular(
+        cls,
+        lower: float,
+        upper: float,
+        bins: int = DEFAULT_BINS,
+        transform: Transform | None = None,
+    ) -> Self:
+        """An empty histogram with bins of equal width (in y, if there is a transform)."""
+        return cls(Axis.regular(lower, upper, bins, transform))
+
+    @classmethod
+    def from_moments(
+        cls,
+        edges: ArrayLike | Axis,
+        counts: ArrayLike,
+        means: ArrayLike = 1.0,
+        m2: ArrayLike = 0.0,
+        outside: int = 0,
+        *,
+        norm: float | None = None,
+        transform: Transform | None = None,
+    ) -> Self:
+        """A histogram that was filled elsewhere; `m2` is Σ(value − mean)² in each bin."""
+        histogram = cls(edges, transform)
+        bins = histogram._axis.bins
+        sizes = per_bin("counts", counts, bins)
+        good = (sizes >= 0) & (sizes == np.floor(sizes)) & np.isfinite(sizes)
+        require(good, "counts", sizes, "a count must be a whole number, not negative")
+        outside = whole("outside", outside)
+        whole("the number of samples", sizes.sum() + outside, 0, MAX_COUNT)
+        means = np.where(sizes > 0, per_bin("means", means, bins), 0.0)
+        m2 = np.where(sizes > 0, per_bin("m2", m2, bins), 0.0)
+        require(np.abs(means) <= MAX_VALUE, "means", means, "a mean must be finite")
+        require((m2 >= 0) & np.isfinite(m2), "m2", m2, "M2 must be finite and not negative")
+        for slots, part in zip(histogram._slots, (np.asarray(counts), means, m2), strict=True):
+            slots[:-1] = part
+        histogram._slots.counts[-1] = outside
+        histogram._norm = None if norm is None else real("norm", norm)
+        return histogram
+
+    def fill(self, x: ArrayLike, values: ArrayLike | None = 1.0, norm: float | None = None) -> None:
+        """Add samples. If they are refused, the histogram stays as it was.
+
+        Parameters
+        ----------
+        x : array_like
+            Positions. Those beyond the edges count in `outside`.
+        values : array_like or float
+            The sign or weight of each sample.
+        norm : float, optional
+            These samples' sum of a normalisation estimator. Give it in every fill or in none.
+        """
+        from bhm_mpi.histogram.fill import add_samples  # imports numba
+
+        if (norm is None) != (self._norm is None) and self._slots.counts.any():
+            raise InputError("norm must be given with every fill of a histogram, or with none")
+        total_norm = self._norm if norm is None else (self._norm or 0.0) + real("norm", norm)
+        add_samples(self._axis, self._slots, x, 1.0 if values is None else values)
+        self._norm = total_norm
+
+    @property
+    def counts(self) -> np.ndarray:
+        """Number of samples in each bin."""
+        return _bins_of(self._slots.counts)
+
+    @property
+    def means(self) -> np.ndarray:
+        """Mean of the values in each bin; 0 in an empty one."""
+        return _bins_of(self._slots.means)
+
+    @property
+    def m2(self) -> np.ndarray:
+        """Σ(value − mean)² in each bin."""
+        return _bins_of(self._slots.m2)
+
+    @property
+    def outside(self) -> int:
+        """Number of samples beyond the edges."""
+        return int(self._slots.counts[-1])
+
+    @property
+    def total(self) -> int:
+        """Number of samples, those outside included."""
+        return int(self._slots.counts.sum())
+
+    @property
+    def norm(self) -> float | None:
+        """Sum of the normalisation estimator, or None if the samples have none."""
+        return self._norm
+
+    def __add__(self, other: "Histogram") -> "Histogram":
+        if not isinstance(other, Histogram):
+            return NotImplemented
+        return combine(self._axis, [self, other])
+
+    def __radd__(self, other: int) -> "Histogram":
+        """Lets `sum` start from 0."""
+        return combine(self._axis, [self]) if other == 0 else NotImplemented
+
+    def __repr__(self) -> str:
+        parts = [str(self._axis), f"{self.total:,} samples", f"{self.outside:,} outside"]
+        parts += [] if self._norm is None else [f"norm {self._norm:.6g}"]
+        parts += [] if is_plain(self.transform) else [str(self.transform)]
+        return f"Histogram({', '.join(parts)})"
+
+
+def _bins_of(slots: np.ndarray) -> np.ndarray:
+    view = slots[:-1]
+    view.flags.writeable = False
+    return view
+
+
+def from_slots(axis: Axis, slots: Moments, norm: float | None) -> Histogram:
+    """A histogram that owns `slots`, unchecked."""
+    histogram = Histogram.__new__(Histogram)
+    histogram._axis, histogram._slots, histogram._norm = axis, slots, norm
+    return histogram
+
+
+def divisor(histogram: Histogram) -> float:
+    """What a sum of values is divided by to give an integral."""
+    return float(histogram.total) if histogram.norm is None else histogram.norm
+
+
+def batches(histograms: Sequence[Histogram]) -> list[Sequence[Histogram]]:
+    """Runs of `histograms` that are small enough to stack in the processor's cache."""
+    size = max(1, 2**15 // histograms[0]._axis.bins) if histograms else 1
+    return [histograms[start : start + size] for start in range(0, len(histograms), size)]
+
+
+def stack(histograms: Sequence[Histogram]) -> Moments:
+    """The slots of each histogram, as rows."""
+    return Moments(*(np.array(rows) for rows in zip(*(h._slots for h in histograms), strict=True)))
+
+
+def combine(axis: Axis, histograms: Sequence[Histogram]) -> Histogram:
+    """A new histogram with the samples of all of them."""
+    for histogram in histograms:
+        axis.require_same(histogram._axis)
+    norms = [h.norm for h in histograms if h.norm is not None]
+    if norms and any(h.norm is None and h.total for h in histograms):
+        raise InputError("some histograms have a norm and some have none")
+    slots = Moments.empty(axis.bins + 1)
+    for batch in batches(histograms):
+        slots = merge(slots, merge_rows(stack(batch)) if len(batch) > 1 else batch[0]._slots)
+    return from_slots(axis, slots, sum(norms) if norms else None)

@@ -1,0 +1,106 @@
+"""Changes of variable for divergent functions and for wide or infinite domains."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bhm_mpi.checks import real
+from bhm_mpi.errors import InputError, suggest
+
+KINDS = ("identity", "arctan", "exp", "log")
+
+
+@dataclass(frozen=True)
+class Transform:
+    """The spline describes |x − origin|^power · f(x) as a function of y(x).
+
+    Parameters
+    ----------
+    kind : str
+        The map, with u = (x − origin)/scale: ``"arctan"`` is y = 2 arctan(u)/π, ``"exp"`` is
+        y = 1 − exp(−u), ``"log"`` is y = ln u, and ``"identity"`` is y = x.
+    power : float
+        Power of the weight that cancels a divergence at `origin`.
+    origin, scale : float
+        Where the map starts, and the distance over which it changes.
+    """
+
+    kind: str = "identity"
+    power: float = 0.0
+    origin: float = 0.0
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.kind not in KINDS:
+            raise InputError(f"unknown transform {self.kind!r}: {suggest(str(self.kind), KINDS)}")
+        for name in ("power", "origin", "scale"):
+            object.__setattr__(self, name, real(f"the transform's {name}", getattr(self, name)))
+        if self.scale <= 0:
+            raise InputError(f"the transform's scale must be positive, not {self.scale}")
+
+
+def is_plain(transform: Transform) -> bool:
+    """Whether the spline is f(x) itself."""
+    return transform.kind == "identity" and transform.power == 0
+
+
+@np.errstate(all="ignore")
+def forward(transform: Transform, x: np.ndarray) -> np.ndarray:
+    """y(x); NaN where the map is not defined."""
+    if transform.kind == "identity":
+        return x
+    u = (x - transform.origin) / transform.scale
+    if transform.kind == "arctan":
+        return np.arctan(u) / (np.pi / 2)
+    return -np.expm1(-u) if transform.kind == "exp" else np.log(u)
+
+
+@np.errstate(all="ignore")
+def inverse(transform: Transform, y: np.ndarray) -> np.ndarray:
+    """x(y)."""
+    if transform.kind == "identity":
+        return y
+    if transform.kind == "arctan":
+        u = np.where(np.abs(y) == 1, y * np.inf, np.tan(y * (np.pi / 2)))
+    else:
+        u = -np.log1p(-y) if transform.kind == "exp" else np.exp(y)
+    return transform.origin + transform.scale * u
+
+
+@np.errstate(all="ignore")
+def weight(transform: Transform, x: np.ndarray) -> np.ndarray:
+    """|x − origin|^power."""
+    return np.abs(x - transform.origin) ** transform.power
+
+
+@np.errstate(all="ignore")
+def taylor_term(transform: Transform, x: np.ndarray, n: int) -> np.ndarray:
+    """The n-th derivative of y(x) divided by n!, for n ≥ 1."""
+    if transform.kind == "identity":
+        return np.full(x.shape, float(n == 1))
+    u = (x - transform.origin) / transform.scale
+    if transform.kind == "arctan":
+        term = np.sin(n * np.arctan2(1, u)) * np.hypot(1, u) ** -n / (n * np.pi / 2)
+    else:
+        term = np.exp(-u) / math.factorial(n) if transform.kind == "exp" else u**-n / n
+    return (-1) ** (n - 1) * term / transform.scale**n
+
+
+@np.errstate(all="ignore")
+def chain_rule(transform: Transform, x: np.ndarray, derivative: int) -> np.ndarray:
+    """Factors a[k] such that the derivative of s(y(x))/weight(x) is Σ a[k] · s⁽ᵏ⁾(y)."""
+    # Taylor series in h, to the power `derivative`, of (y(x + h) − y(x))ᵏ / (k! weight(x + h)).
+    series = np.zeros((derivative + 1, *x.shape))
+    series[0] = 1 / weight(transform, x)
+    if transform.power:
+        for n in range(1, derivative + 1):
+            series[n] = series[n - 1] * (1 - n - transform.power) / (n * (x - transform.origin))
+    factors = [series[-1]]
+    for k in range(1, derivative + 1):
+        product = np.zeros_like(series)
+        for n in range(1, derivative + 1):
+            product[n:] += taylor_term(transform, x, n) * series[:-n]
+        series = product / k
+        factors.append(series[-1])
+    return math.factorial(derivative) * np.array(factors)

@@ -1,0 +1,1 @@
+"""The few collectives that the package needs. Nothing else imports mpi4py."""

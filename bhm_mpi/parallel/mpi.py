@@ -1,0 +1,153 @@
+"""The team of an MPI communicator.
+
+Every collective is the non-blocking kind, and a rank that must wait for long sleeps. MPI's own
+waiting spins, which starves the working ranks wherever they outnumber the cores.
+"""
+
+import pickle
+import time
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from typing import Any, NoReturn
+
+import numpy as np
+from mpi4py import MPI
+
+from bhm_mpi.errors import InputError
+from bhm_mpi.histogram.moments import Moments, merge
+from bhm_mpi.parallel.team import Poll, T, Team
+
+_RECORD = np.dtype([("counts", np.int64), ("means", np.float64), ("m2", np.float64)])
+_SPIN, _LONGEST_SLEEP = 2e-4, 5e-3  # seconds
+
+
+def _until(done: Callable[[], bool]) -> None:
+    start = time.perf_counter()
+    while not done():
+        waited = time.perf_counter() - start
+        if waited > _SPIN:
+            time.sleep(min(waited / 50, _LONGEST_SLEEP))
+
+
+def _wait(request: MPI.Request) -> None:
+    _until(request.Test)
+
+
+def _moments(records: np.ndarray) -> Moments:
+    return Moments(*(records[name] for name in Moments._fields))
+
+
+def _merge_into(source: Any, target: Any, datatype: MPI.Datatype) -> None:
+    into = _moments(np.frombuffer(target, _RECORD))
+    merged = merge(_moments(np.frombuffer(source, _RECORD)), into)
+    for part, values in zip(into, merged, strict=True):
+        part[:] = values
+
+
+@cache
+def _welford() -> tuple[MPI.Datatype, MPI.Op]:
+    """A datatype of whole records, so that MPI never cuts one in two, and their merge."""
+    record = MPI.Datatype.Create_struct([1, 2], [0, 8], [MPI.INT64_T, MPI.DOUBLE]).Commit()
+    return record, MPI.Op.Create(_merge_into, commute=False)
+
+
+class _Pending(Poll):
+    def __init__(self, totals: np.ndarray, request: MPI.Request) -> None:
+        super().__init__(totals)
+        self._request = request
+
+    def ready(self) -> bool:
+        return self._request.Test()
+
+    def result(self) -> np.ndarray:
+        _wait(self._request)
+        return self._totals
+
+
+class MpiTeam(Team):
+    def __init__(self, comm: Any) -> None:
+        if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+            raise InputError(f"comm must be an mpi4py intracommunicator, not {comm!r}")
+        self._comm = comm
+        self.rank, self.size = comm.Get_rank(), comm.Get_size()
+        self.library = " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].split())
+
+    def broadcast(self, value: T, root: int = 0) -> T:
+        data = np.frombuffer(pickle.dumps(value) if self.rank == root else b"", np.uint8).copy()
+        self.bytes_sent += data.size
+        size = np.array([data.size])
+        _wait(self._comm.Ibcast(size, root))
+        if self.rank != root:
+            data = np.empty(size[0], np.uint8)
+        _wait(self._comm.Ibcast(data, root))
+        return value if self.rank == root else pickle.loads(data.data)
+
+    def gather(self, value: T) -> list[T]:
+        data = np.frombuffer(pickle.dumps(value), np.uint8)
+        self.bytes_sent += data.size
+        size, sizes = np.array([data.size]), np.zeros(self.size if self.is_root else 0, np.int64)
+        _wait(self._comm.Igather(size, sizes if self.is_root else None))
+        everything = np.empty(sizes.sum(), np.uint8)
+        _wait(self._comm.Igatherv(data, (everything, sizes.tolist()) if self.is_root else None))
+        return [pickle.loads(part.data) for part in np.split(everything, sizes.cumsum())[:-1]]
+
+    def poll(self, values: np.ndarray) -> Poll:
+        self.bytes_sent += values.nbytes
+        return _Pending(values, self._comm.Iallreduce(MPI.IN_PLACE, values, MPI.SUM))
+
+    def lowest(self, value: int) -> int:
+        buffer = np.array([value])
+        _wait(self._comm.Iallreduce(MPI.IN_PLACE, buffer, MPI.MIN))
+        return int(buffer[0])
+
+    def offset(self, count: int) -> int:
+        mine, through = np.array([count]), np.array([0])
+        _wait(self._comm.Iscan(mine, through, MPI.SUM))
+        return int(through[0]) - count
+
+    def reduce(self, moments: Moments) -> Moments:
+        record, operation = _welford()
+        mine, merged = np.zeros((2, moments.means.size), _RECORD)
+        for part, values in zip(_moments(mine), moments, strict=True):
+            part[:] = values
+        self.bytes_sent += mine.nbytes
+        buffers: Any = [(records.view(np.uint8), records.size, record) for records in (mine, merged)]
+        _wait(self._comm.Ireduce(buffers[0], buffers[1] if self.is_root else None, operation))
+        return Moments(*map(np.ascontiguousarray, _moments(merged)))
+
+    def funnel(self, blocks: Iterable[T], consume: Callable[[Iterator[T]], None]) -> None:
+        if self.is_root:
+            arriving = self._receive(blocks)
+            try:
+                consume(arriving)
+            finally:
+                for _ in arriving:  # after a failure, too, the senders must be let go
+                    pass
+            return
+        try:
+            for block in blocks:
+                data = pickle.dumps(block)
+                self.bytes_sent += len(data)
+                _wait(self._comm.Issend(data, 0))  # synchronous, so nothing piles up at the root
+        finally:
+            _wait(self._comm.Issend(b"", 0))
+
+    def _receive(self, own: Iterable[T]) -> Iterator[T]:
+        yield from own
+        for source in range(1, self.size):
+            while data := self._next_message(source):
+                yield pickle.loads(data)
+
+    def _next_message(self, source: int) -> bytearray:
+        status = MPI.Status()
+        _until(lambda: self._comm.Iprobe(source, status=status))
+        data = bytearray(status.Get_count(MPI.BYTE))
+        _wait(self._comm.Irecv(data, source))
+        return data
+
+    def abort(self, code: int) -> NoReturn:
+        self._comm.Abort(code)
+
+
+def world() -> MpiTeam:
+    return MpiTeam(MPI.COMM_WORLD)

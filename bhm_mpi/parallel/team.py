@@ -1,0 +1,117 @@
+"""The processes that work on one fit or run. This class is a team of one, and needs no MPI."""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+
+from bhm_mpi.errors import RunError
+from bhm_mpi.histogram.moments import Moments
+
+T = TypeVar("T")
+
+
+class Poll:
+    """A sum over the ranks that may still be under way."""
+
+    def __init__(self, totals: np.ndarray) -> None:
+        self._totals = totals
+
+    def ready(self) -> bool:
+        return True
+
+    def result(self) -> np.ndarray:
+        return self._totals
+
+
+class Team:
+    """Every method but `share` and `abort` is collective. Rank 0 is the root."""
+
+    rank = 0
+    size = 1
+    library: str | None = None
+    bytes_sent = 0  # the buffers that this rank has handed to MPI
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def share(self, items: int) -> range:
+        """This rank's run of `items` things."""
+        return range(items * self.rank // self.size, items * (self.rank + 1) // self.size)
+
+    def broadcast(self, value: T, root: int = 0) -> T:
+        return value
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value on the root; an empty list elsewhere."""
+        return [value]
+
+    def poll(self, values: np.ndarray) -> Poll:
+        """Start to sum `values` over the ranks, in place."""
+        return Poll(values)
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        """Sum `values` over the ranks, in place, for all of them."""
+        return self.poll(values).result()
+
+    def lowest(self, value: int) -> int:
+        return value
+
+    def offset(self, count: int) -> int:
+        """The sum of `count` over the ranks before this one."""
+        return 0
+
+    def reduce(self, moments: Moments) -> Moments:
+        """The Welford merge of every rank's moments; it has meaning on the root only."""
+        return moments
+
+    def funnel(self, blocks: Iterable[T], consume: Callable[[Iterator[T]], None]) -> None:
+        """Let the root `consume` every rank's blocks in order, holding one at a time."""
+        consume(iter(blocks))
+
+    def abort(self, code: int) -> NoReturn:
+        """End every rank at once."""
+        raise SystemExit(code)
+
+    def first(self, value: T | None) -> T | None:
+        """The value of the lowest rank that has one."""
+        root = self.lowest(self.size if value is None else self.rank)
+        return None if root == self.size else self.broadcast(value, root)
+
+    def fail_together(self, error: BaseException | None) -> None:
+        """If any rank has an error, raise it on all of them."""
+        shared = self.first(None if error is None else self._portable(error))
+        if shared is not None:
+            if error is not None and str(error) == str(shared):
+                shared = error  # which has its traceback
+            shared.on_every_rank = True  # type: ignore[attr-defined]
+            raise shared
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run code without collectives, such that an error on one rank is raised on all."""
+        error = None
+        try:
+            yield
+        except Exception as caught:
+            error = caught
+        self.fail_together(error)
+
+    def on_root(self, work: Callable[[], T]) -> T:
+        """Do `work` on the root, and give its result or its error to all."""
+        result: Any = None
+        with self.together():
+            if self.is_root:
+                result = work()
+        return self.broadcast(result)
+
+    def _portable(self, error: BaseException) -> BaseException:
+        if self.size == 1:
+            return error
+        try:
+            return pickle.loads(pickle.dumps(error))
+        except Exception:
+            return RunError(f"rank {self.rank} failed with {error!r}")

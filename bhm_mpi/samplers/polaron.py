@@ -1,0 +1,213 @@
+"""Diagrammatic Monte Carlo for G(k = 0, τ) of the Fröhlich polaron, after Prokof'ev and Svistunov.
+
+A diagram is its length τ and an unordered set of phonon lines (start, end, q), which may cross.
+The electron's momentum p at any time is minus the sum of the q above it. With ω₀ = m = 1, the
+weight is
+
+    exp(μτ − ∫p²/2) · Π 2√2πα/((2π)³q²) · exp(−(end − start)) d³q d(start) d(end).
+
+The updates draw a line's length Δ from exp(−Δ)/√(πΔ), and its q with a uniform direction and a
+half-normal size of variance 1/Δ. That cancels all of the line's weight but α · exp(q·P), where P
+is the integral of the electron's momentum under the line, without the line itself.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bhm_mpi.checks import real, whole
+from bhm_mpi.compiled import Kernel, inlined
+from bhm_mpi.errors import InputError
+
+_START, _END, _Q = 0, 1, 2  # the columns of a line
+_UPDATES_PER_SAMPLE = 8
+Vector = tuple[float, float, float]
+
+
+@inlined
+def _momentum_under(lines: np.ndarray, order: int, start: float, end: float) -> Vector:
+    """∫p from `start` to `end`, due to the first `order` lines."""
+    x = y = z = 0.0
+    for i in range(order):
+        overlap = max(min(end, lines[i, _END]) - max(start, lines[i, _START]), 0.0)
+        x -= overlap * lines[i, _Q]
+        y -= overlap * lines[i, _Q + 1]
+        z -= overlap * lines[i, _Q + 2]
+    return x, y, z
+
+
+@inlined
+def _coupling(lines: np.ndarray, i: int, p: Vector) -> float:
+    return lines[i, _Q] * p[0] + lines[i, _Q + 1] * p[1] + lines[i, _Q + 2] * p[2]
+
+
+@inlined
+def _draw_line(rng: np.random.Generator, lines: np.ndarray, i: int, start: float, end: float) -> None:
+    x, y, z = rng.standard_normal(), rng.standard_normal(), rng.standard_normal()
+    size = abs(rng.standard_normal()) / math.sqrt((end - start) * (x * x + y * y + z * z))
+    lines[i, _START], lines[i, _END] = start, end
+    lines[i, _Q], lines[i, _Q + 1], lines[i, _Q + 2] = size * x, size * y, size * z
+
+
+@inlined
+def _swap(lines: np.ndarray, i: int, j: int) -> None:
+    for column in range(lines.shape[1]):
+        lines[i, column], lines[j, column] = lines[j, column], lines[i, column]
+
+
+@inlined
+def _pick_last(rng: np.random.Generator, lines: np.ndarray, order: int) -> Vector:
+    """Move a random line to the last place, and return P under it."""
+    last = order - 1
+    _swap(lines, int(rng.random() * order), last)
+    return _momentum_under(lines, last, lines[last, _START], lines[last, _END])
+
+
+@inlined
+def _add(rng: np.random.Generator, lines: np.ndarray, order: int, tau: float, alpha: float) -> bool:
+    start = tau * rng.random()
+    end = start + 0.5 * rng.standard_normal() ** 2
+    if not start < end < tau:
+        return False
+    _draw_line(rng, lines, order, start, end)
+    gain = math.exp(_coupling(lines, order, _momentum_under(lines, order, start, end)))
+    return rng.random() * (order + 1) < alpha * tau * gain
+
+
+@inlined
+def _remove(rng: np.random.Generator, lines: np.ndarray, order: int, tau: float, alpha: float) -> bool:
+    p = _pick_last(rng, lines, order)
+    return rng.random() * alpha * tau * math.exp(_coupling(lines, order - 1, p)) < order
+
+
+@inlined
+def _redraw_momentum(rng: np.random.Generator, lines: np.ndarray, order: int) -> None:
+    p, last = _pick_last(rng, lines, order), order - 1
+    _draw_line(rng, lines, order, lines[last, _START], lines[last, _END])
+    if rng.random() < math.exp(_coupling(lines, order, p) - _coupling(lines, last, p)):
+        _swap(lines, order, last)
+
+
+@inlined
+def _move_end(
+    rng: np.random.Generator, lines: np.ndarray, order: int, mu: float, lower: float, upper: float
+) -> float:
+    """A new τ beyond the last vertex, drawn exactly from exp(μτ)."""
+    for i in range(order):
+        lower = max(lower, lines[i, _END])
+    u, length = rng.random(), upper - lower
+    if mu == 0:
+        return lower + u * length
+    decay = -math.log1p(u * math.expm1(-abs(mu) * length)) / abs(mu)
+    return lower + decay if mu < 0 else upper - decay
+
+
+@inlined
+def _stretch(
+    rng: np.random.Generator,
+    lines: np.ndarray,
+    order: int,
+    tau: float,
+    mu: float,
+    lower: float,
+    upper: float,
+) -> float:
+    """Multiply all times by λ and all momenta by 1/√λ, which leaves ∫p²/2 as it is."""
+    power = 1.5 * order + 1  # of λ, from the measure and from proposing in ln λ
+    step = rng.standard_normal() * 2 / math.sqrt(power)
+    factor, action = math.exp(step), -mu * tau
+    for i in range(order):
+        action += lines[i, _END] - lines[i, _START]
+    if not lower <= tau * factor <= upper:
+        return tau
+    if rng.random() >= math.exp(power * step - (factor - 1) * action):
+        return tau
+    shrink = 1 / math.sqrt(factor)
+    for i in range(order):
+        for column in range(lines.shape[1]):
+            lines[i, column] *= factor if column < _Q else shrink
+    return tau * factor
+
+
+@Kernel
+def _walk(
+    rng: np.random.Generator,
+    taus: np.ndarray,
+    lines: np.ndarray,
+    order: int,
+    tau: float,
+    model: tuple[float, float, float, float],
+    max_order: int,
+) -> tuple[int, int, int]:
+    """Fill `taus`, or stop when `lines` may run out of room.
+
+    Returns the number of samples, the final order, and how many samples had order zero.
+    """
+    alpha, mu, lower, upper = model
+    bare = 0
+    for i in range(taus.size):
+        if order + _UPDATES_PER_SAMPLE >= len(lines):
+            return i, order, bare
+        for _ in range(_UPDATES_PER_SAMPLE - 2):
+            choice = rng.random()
+            if choice < 0.42:
+                order += order < max_order and _add(rng, lines, order, tau, alpha)
+            elif order and choice < 0.84:
+                order -= _remove(rng, lines, order, tau, alpha)
+            elif order:
+                _redraw_momentum(rng, lines, order)
+        tau = _move_end(rng, lines, order, mu, lower, upper)
+        taus[i] = tau = _stretch(rng, lines, order, tau, mu, lower, upper)
+        bare += order == 0
+    return taus.size, order, bare
+
+
+class Polaron:
+    """G(0, τ) to all orders, or up to `max_order` phonon lines, normalised by the bare diagram.
+
+    For a flat histogram, `mu` should lie just below the ground-state energy.
+    """
+
+    chunk = 2**15
+    domain = (0.0, 10.0)
+    thermalization = 5000
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        alpha: float = 2.0,
+        mu: float = -2.07,
+        max_order: int = 10**6,
+        domain: tuple[float, float] = domain,
+    ) -> None:
+        alpha, mu, (lower, upper) = real("alpha", alpha), real("mu", mu), domain
+        if alpha < 0:
+            raise InputError(f"alpha must not be negative, not {alpha}")
+        if not 0 <= lower < upper < math.inf:
+            raise InputError(f"τ needs a finite domain from 0 or above, not [{lower}, {upper}]")
+        self.model = (alpha, mu, float(lower), float(upper))
+        self.max_order = whole("max_order", max_order)
+        length = upper - lower
+        self.bare_integral = math.exp(mu * lower) * (math.expm1(mu * length) / mu if mu else length)
+        self.set_state({"tau": lower + min(length / 2, 1.0), "lines": np.empty((0, 5))})
+
+    def sample(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray, float]:
+        taus = np.empty(n)
+        done = bare = 0
+        while done < n:
+            if self.order + 2 * _UPDATES_PER_SAMPLE >= len(self.lines):
+                self.lines = np.resize(self.lines, (2 * self.order + 64, 5))
+            steps, self.order, visits = _walk(
+                rng, taus[done:], self.lines, self.order, self.tau, self.model, self.max_order
+            )
+            done, bare = done + steps, bare + visits
+            self.tau = float(taus[done - 1])
+        return taus, np.ones(n), bare / self.bare_integral
+
+    def get_state(self) -> dict[str, Any]:
+        return {"tau": self.tau, "lines": self.lines[: self.order].copy()}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.tau, self.lines = float(state["tau"]), np.array(state["lines"])
+        self.order = len(self.lines)

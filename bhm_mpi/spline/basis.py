@@ -1,0 +1,71 @@
+"""B-splines, written in each piece as powers of u, which runs from −1 to 1 across the piece.
+
+Powers of x itself would lose all precision on a domain that is far from zero.
+"""
+
+import numpy as np
+
+
+def knot_vector(knots: np.ndarray, order: int) -> np.ndarray:
+    """The knots with each end repeated, as B-splines need them."""
+    return np.concatenate([np.full(order, knots[0]), knots, np.full(order, knots[-1])])
+
+
+def local_powers(knots: np.ndarray, order: int) -> np.ndarray:
+    """Entry [j, m, i] is the coefficient of uᵐ in B-spline j + i, on piece j (Cox–de Boor)."""
+    pieces = knots.size - 1
+    nearby = knot_vector(knots, order)[np.arange(pieces)[:, None] + np.arange(2 * order + 2)]
+    nearby = 2 * (nearby - knots[:-1, None]) / np.diff(knots)[:, None] - 1
+    powers = np.zeros((pieces, order + 1, 1))
+    powers[:, 0] = 1
+    for degree in range(1, order + 1):
+        left = nearby[:, None, order - degree + 1 : order + 1]
+        right = nearby[:, None, order + 1 : order + degree + 1]
+        scaled = powers / (right - left)
+        times_u = np.zeros_like(scaled)
+        times_u[:, 1:] = scaled[:, :-1]
+        powers = np.zeros((pieces, order + 1, degree + 1))
+        powers[:, :, 1:] += times_u - left * scaled
+        powers[:, :, :-1] += right * scaled - times_u
+    return powers
+
+
+def power_integrals(a: np.ndarray, b: np.ndarray, factor: np.ndarray, out: np.ndarray) -> None:
+    """Set out[m] to `factor` times the mean of uᵐ over [a, b].
+
+    That mean is Σ aⁱbᵐ⁻ⁱ/(m + 1), which does not cancel in a narrow bin.
+    """
+    out[0] = factor
+    term = total = factor
+    for m in range(1, len(out)):
+        term = term * a
+        total = total * b + term
+        np.multiply(total, 1 / (m + 1), out=out[m])
+
+
+def spread(local: np.ndarray) -> np.ndarray:
+    """Turn [j, row, i], rows in the B-splines j + i of piece j, into rows in all B-splines."""
+    pieces, rows, width = local.shape
+    full = np.zeros((pieces, rows, pieces + width - 1))
+    j = np.arange(pieces)
+    for i in range(width):
+        full[j, :, j + i] = local[:, :, i]
+    return full.reshape(pieces * rows, -1)
+
+
+def interval_integrals(
+    knots: np.ndarray, powers: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    """Entry [r, i] is the integral of B-spline i from lower[r] to upper[r]."""
+    pieces, width, _ = powers.shape
+    row, piece = np.nonzero((lower[:, None] < knots[1:]) & (upper[:, None] > knots[:-1]))
+    start, end = knots[piece], knots[piece + 1]
+    a, b = np.maximum(lower[row], start), np.minimum(upper[row], end)
+    scale = 2 / (end - start)
+    local = np.empty((width, row.size))
+    power_integrals((a - start) * scale - 1, (b - start) * scale - 1, b - a, local)
+    local = np.einsum("mr,rmi->ir", local, powers[piece])
+    integrals = np.zeros((lower.size, pieces + width - 1))
+    for i in range(width):
+        integrals[row, piece + i] += local[i]
+    return integrals

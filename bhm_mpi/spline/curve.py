@@ -1,0 +1,89 @@
+"""A spline, or a bundle of them on the same knots, as a function of the user's x."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bhm_mpi.errors import InputError
+from bhm_mpi.histogram.axis import Axis
+from bhm_mpi.histogram.transform import chain_rule, forward, inverse, is_plain, weight
+from bhm_mpi.spline.basis import interval_integrals, knot_vector, local_powers
+
+
+@dataclass(frozen=True)
+class Curve:
+    """s(y(x))/weight(x). For a bundle, each column of `coefficients` is one spline s."""
+
+    axis: Axis
+    knots: np.ndarray  # in y
+    coefficients: np.ndarray
+
+    @property
+    def order(self) -> int:
+        return len(self.coefficients) - self.knots.size + 1
+
+    @cached_property
+    def spline(self) -> Any:
+        from scipy.interpolate import BSpline
+
+        vector = knot_vector(self.knots, self.order)
+        return BSpline(vector, self.coefficients, self.order, extrapolate=False)
+
+    @property
+    def knots_in_x(self) -> np.ndarray:
+        knots = inverse(self.axis.transform, self.knots).copy()
+        knots[[0, -1]] = self.axis.edges[[0, -1]]
+        return knots
+
+    def __call__(self, x: np.ndarray, derivative: int = 0) -> np.ndarray:
+        """The values at a row of points; NaN outside the domain."""
+        edges, transform = self.axis.edges, self.axis.transform
+        y = np.clip(forward(transform, x), self.knots[0], self.knots[-1])
+        y[~((x >= edges[0]) & (x <= edges[-1]))] = np.nan
+        if is_plain(transform):
+            return self.spline(y, derivative)
+        with np.errstate(invalid="ignore"):
+            factors = chain_rule(transform, x, derivative)
+            return np.sum([(self.spline(y, k).T * a).T for k, a in enumerate(factors)], axis=0)
+
+    def integral(self, a: float, b: float) -> np.ndarray:
+        """The integral over x from a to b, where a ≤ b lie in the domain."""
+        if is_plain(self.axis.transform):
+            powers = local_powers(self.knots, self.order)
+            weights = interval_integrals(self.knots, powers, np.array([a]), np.array([b]))[0]
+            return weights @ self.coefficients
+        knots = self.knots_in_x
+        weights = np.zeros(len(self.coefficients))
+        for i in range(weights.size):
+            if np.any(self.coefficients[i]):  # one that is pinned to zero cannot diverge
+                support = np.clip(knots[max(i - self.order, 0) : i + 2], a, b)
+                weights[i] = self._quadrature(i, support)
+        return weights @ self.coefficients
+
+    def _quadrature(self, i: int, cuts: np.ndarray) -> float:
+        """The integral of B-spline i, divided by the weight, across `cuts`."""
+        from scipy.integrate import quad
+
+        transform = self.axis.transform
+        single = Curve(self.axis, self.knots, np.eye(1, len(self.coefficients), i)[0]).spline
+
+        def integrand(x: float) -> float:
+            point = np.array(x)
+            y = np.clip(forward(transform, point), self.knots[0], self.knots[-1])
+            return float(single(y) / weight(transform, point))
+
+        cuts = np.unique([*cuts, np.clip(transform.origin, cuts[0], cuts[-1])])
+        total = 0.0
+        for lower, upper in zip(cuts[:-1], cuts[1:], strict=True):
+            value, error, *_ = quad(integrand, lower, upper, epsabs=0, limit=200, full_output=1)
+            # The integrand is positive, but quad's extrapolation makes a divergence negative.
+            if not 0 <= error <= 1e-5 * value:
+                raise InputError(
+                    f"the integral of the fit over [{lower:g}, {upper:g}] diverges, because "
+                    "weight · f does not vanish fast enough at infinity or at the origin: stop "
+                    "short of it, or pin that end to 0 with a boundary condition"
+                )
+            total += value
+        return total

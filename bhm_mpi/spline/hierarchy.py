@@ -1,0 +1,99 @@
+"""Integrals and their errors on every level, and which of them a fit can use."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bhm_mpi.errors import InputError, TooLittleData
+from bhm_mpi.histogram.histogram import Histogram, divisor
+from bhm_mpi.histogram.integrals import Integrals
+from bhm_mpi.histogram.moments import Moments, sample_variance
+from bhm_mpi.spline import tree
+from bhm_mpi.spline.options import FitOptions
+
+ROUNDING = 1e-12  # an error below this share of its integral is zero
+
+
+class Measured(NamedTuple):
+    """Count, integral and variance of the integral, for every entry of the tree."""
+
+    counts: np.ndarray
+    integrals: np.ndarray
+    variances: np.ndarray
+
+    @property
+    def noisy(self) -> np.ndarray:
+        """Which integrals have an error that is not zero."""
+        return self.variances > (ROUNDING * self.integrals) ** 2
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """The usable levels, laid out as `tree` describes."""
+
+    bounds: np.ndarray  # boundaries of the deepest level, in y
+    integrals: np.ndarray
+    precisions: np.ndarray  # 1/error; 0 for a bin that is not usable or has no error
+    usable: np.ndarray
+
+    @property
+    def depth(self) -> int:
+        return self.integrals.size.bit_length() - 2
+
+    def extent(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of bins."""
+        first, last = tree.span(nodes, self.depth)
+        return self.bounds[first], self.bounds[last]
+
+    def inside(self, lower: float, upper: float) -> list[tuple[int, int]]:
+        """For each level, the range of j of the bins that lie within [lower, upper]."""
+        first = int(self.bounds.searchsorted(lower, "left"))
+        last = int(self.bounds.searchsorted(upper, "right")) - 1
+        starts = [-(-first >> shift) for shift in range(self.depth, -1, -1)]
+        return [(j, max(j, last >> (self.depth - n))) for n, j in enumerate(starts)]
+
+
+def moments_tree(histogram: Histogram) -> Moments:
+    """Count, mean and M2 of every bin of every level."""
+    return tree.merged(Moments(histogram.counts, histogram.means, histogram.m2))
+
+
+def measure(data: Histogram | Integrals) -> Measured:
+    """The integrals on all levels, with the errors that independent samples would have."""
+    if isinstance(data, Integrals):
+        return Measured(*map(tree.sums, (data.counts, data.integrals, data.errors**2)))
+    total, norm = data.total, divisor(data)
+    if total == 0:
+        raise TooLittleData("too few samples: the histogram is empty")
+    if norm == 0:
+        raise TooLittleData("too few samples: the sum of norm is still zero")
+    bins = moments_tree(data)
+    variances = sample_variance(bins, total) * (total / norm) / norm
+    return Measured(bins.counts, bins.counts / norm * bins.means, variances)
+
+
+def build(grid: np.ndarray, measured: Measured, options: FitOptions) -> Hierarchy:
+    """Keep the levels that have enough usable bins."""
+    counts, integrals, variances = measured
+    bins = grid.size - 1
+    if counts[1] < options.min_count:
+        raise TooLittleData(
+            f"too few samples: {counts[1]:.0f} lie inside the domain, "
+            f"and a bin is usable from min_count = {options.min_count}"
+        )
+    noisy = measured.noisy
+    if not noisy.any():
+        if integrals.any():
+            raise InputError("every bin has an error of zero, so there is nothing to weigh them by")
+        variances, noisy = np.ones_like(variances), counts > 0  # any weights give the zero spline
+    usable = (counts >= options.min_count) & (noisy | (integrals != 0))
+    usable[1] = True
+    found = tree.level_sums(usable.astype(np.int64))
+    needed = options.usable_fraction * (np.minimum(1 << np.arange(found.size), bins) - 1)
+    sparse = (found == 0) | (found < needed)
+    depth = int(np.argmax(sparse)) - 1 if sparse.any() else found.size - 1
+    keep = slice(2 << depth)
+    precisions = np.zeros(2 << depth)
+    np.divide(1, np.sqrt(variances[keep]), out=precisions, where=(usable & noisy)[keep])
+    return Hierarchy(grid[tree.boundaries(bins, depth)], integrals[keep], precisions, usable[keep])

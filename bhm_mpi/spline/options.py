@@ -1,0 +1,116 @@
+"""The options of a fit, and their defaults."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from bhm_mpi.checks import floats, real, whole
+from bhm_mpi.errors import InputError, suggest
+
+MAX_ORDER = 7
+MAX_PIECES = 1024  # the small system is dense, so its cost is cubic in the pieces
+BIN_ERRORS = ("auto", "samples", "streams")
+
+_WHOLE_NUMBERS = {
+    "order": (0, MAX_ORDER),
+    "threshold_steps": (0, 1000),
+    "min_count": (1, 2**62),
+    "min_level": (0, 24),
+    "jump_iterations": (1, 100),
+    "replicates": (0, 10**7),
+    "seed": (0, 2**63 - 1),
+}
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The keywords of `bhm.fit`, which describes them."""
+
+    order: int = 3
+    threshold: tuple[float, float] = (2.0, 4.0)
+    threshold_steps: int = 4
+    min_count: int = 100
+    usable_fraction: float = 0.25
+    min_level: int = 0
+    knots: tuple[float, ...] | None = None
+    boundary: tuple[tuple[str, int, float], ...] = ()
+    periodic: bool = False
+    suppress_jumps: bool = False
+    jump_iterations: int = 1
+    bin_errors: str = "auto"
+    replicates: int = 1000
+    seed: int = 0
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "FitOptions":
+        """Options from a user's keywords, checked and in their plain types."""
+        values = {field.name: field.default for field in fields(cls)}
+        for name in given:
+            if name not in values:
+                raise InputError(f"unknown setting '{name}': {suggest(name, values)}")
+        checked: dict[str, Any] = values | dict(given)
+        for name, (low, high) in _WHOLE_NUMBERS.items():
+            checked[name] = whole(name, checked[name], low, high)
+        for name in ("periodic", "suppress_jumps"):
+            if not isinstance(checked[name], bool | np.bool_):
+                raise InputError(f"{name} must be true or false, not {checked[name]!r}")
+            checked[name] = bool(checked[name])
+        if checked["replicates"] == 1:
+            raise InputError("replicates must be at least 2, or 0 for no bootstrap")
+        if checked["bin_errors"] not in BIN_ERRORS:
+            word = str(checked["bin_errors"])
+            raise InputError(f"unknown bin_errors '{word}': {suggest(word, BIN_ERRORS)}")
+        checked["usable_fraction"] = real("usable_fraction", checked["usable_fraction"])
+        if not 0 <= checked["usable_fraction"] <= 1:
+            raise InputError(f"usable_fraction must be from 0 to 1, not {given['usable_fraction']}")
+        checked["threshold"] = _threshold(checked["threshold"])
+        checked["knots"] = _knots(checked["knots"])
+        checked["boundary"] = _boundary(checked["boundary"], checked["order"])
+        return cls(**checked)
+
+    @property
+    def ladder(self) -> list[float]:
+        """The thresholds to try, lowest first."""
+        return sorted(set(np.linspace(*self.threshold, self.threshold_steps + 1).tolist()))
+
+
+def _threshold(given: Any) -> tuple[float, float]:
+    ends = list(given) if isinstance(given, tuple | list) or np.ndim(given) else [given]
+    if len(ends) not in (1, 2):
+        raise InputError(f"threshold must be one number, or the lowest and highest, not {given!r}")
+    low, high = real("threshold", ends[0]), real("threshold", ends[-1])
+    if not 0 <= low <= high:
+        raise InputError(f"threshold must not be negative, and its lowest comes first: {given!r}")
+    return low, high
+
+
+def _knots(given: Any) -> tuple[float, ...] | None:
+    if given is None:
+        return None
+    knots = floats("knots", given)
+    if knots.ndim != 1 or np.isnan(knots).any() or not (knots[1:] > knots[:-1]).all():
+        raise InputError(f"knots must be a rising list of positions, not {given!r}")
+    whole("the number of knots", knots.size, 0, MAX_PIECES + 1)
+    return tuple(knots.tolist())
+
+
+def _boundary(given: Any, order: int) -> tuple[tuple[str, int, float], ...]:
+    conditions = [] if given is None else given
+    if not isinstance(conditions, tuple | list) or not all(
+        isinstance(item, tuple | list) and len(item) == 3 and item[0] in ("lower", "upper")
+        for item in conditions
+    ):
+        raise InputError(
+            "boundary must be a list of (side, derivative, value), "
+            f"with side 'lower' or 'upper', not {given!r}"
+        )
+    return tuple(
+        (
+            side,
+            whole(f"the derivative in a boundary condition of order {order}", derivative, 0, order),
+            real("the value in a boundary condition", value),
+        )
+        for side, derivative, value in conditions
+    )
