@@ -41,7 +41,7 @@ def diagnose(fit: Fit, scatter: Scatter | None) -> Iterator[str]:
             "the streams scatter more than independent samples would, so with "
             "bin_errors = 'samples' the errors are too small"
         )
-    if streams.count < FEW_STREAMS:
+    if streams.are_few:
         if fit.replicates is not None:
             yield few_streams_warning(streams.count)
         if has_norm and streams.count == 1:

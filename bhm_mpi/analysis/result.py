@@ -39,6 +39,10 @@ class Streams:
     effective_samples: float | None
     disagreeing: tuple[int, ...]
 
+    @property
+    def are_few(self) -> bool:
+        return self.count < FEW_STREAMS
+
 
 class Round(NamedTuple):
     """The fit at the end of one round of a run. With too little data, only `samples` is set."""
@@ -175,7 +179,7 @@ class Fit:
             raise InputError(f"unknown error method {method!r}: {suggest(str(method), METHODS)}")
         if method not in self.methods:
             raise InputError(f"the {method} error needs {_NEEDS[method]}")
-        if method == "bootstrap" and self.streams.count < FEW_STREAMS:
+        if method == "bootstrap" and self.streams.are_few:
             warnings.warn(few_streams_warning(self.streams.count), FitWarning, stacklevel=3)
         names = ("propagated", "resolution") if method == "total" else (method,)
         return [self._modes[name] for name in names]

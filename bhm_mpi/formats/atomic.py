@@ -1,0 +1,61 @@
+"""Replacing a file so that a reader, or a crash, finds the old one or the new one, whole."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+
+@contextmanager
+def replacing(path: Path, previous: Path | None = None, durable: bool = True) -> Iterator[Path]:
+    """Yield a file to write, which then becomes `path`. The old one becomes `previous`."""
+    if path.exists() and not path.is_file():  # such as /dev/stdout: nothing to replace
+        yield path
+        return
+    path = path.resolve()
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        yield partial
+        if durable:
+            _sync(partial)
+        if previous and path.exists():
+            _keep(path, previous)
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+    if durable:
+        with suppress(OSError):  # not every file system can sync a folder
+            _sync(path.parent)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _keep(path: Path, previous: Path) -> None:
+    """By a second link where there are links, so that `path` exists at every moment."""
+    previous.unlink(missing_ok=True)
+    try:
+        os.link(path, previous)
+    except OSError:
+        path.replace(previous)
+
+
+def write_text(path: Path, text: str, durable: bool = True) -> None:
+    with replacing(path, durable=durable) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
+def to_json(data: Any, indent: int | None = 2) -> str:
+    """Strict JSON, in which an infinite number is the string "Infinity" and NaN is null."""
+    plain = json.loads(json.dumps(data), parse_constant=lambda name: None if name == "NaN" else name)
+    return json.dumps(plain, indent=indent) + "\n"

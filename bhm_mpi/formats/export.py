@@ -1,0 +1,68 @@
+"""A fit as a table or as JSON, and the files that every fit leaves in its folder."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bhm_mpi.analysis.result import Fit
+from bhm_mpi.analysis.summary import as_data, even_points
+from bhm_mpi.formats.atomic import to_json, write_text
+from bhm_mpi.formats.result import save
+
+FORMAT_VERSION = 1  # of the tables and of the JSON
+POINTS = 1001
+
+
+def joined(lines: Iterable[str]) -> str:
+    return "".join(line + "\n" for line in lines)
+
+
+def table_lines(fit: Fit, x: np.ndarray, methods: Sequence[str], derivative: int = 0) -> Iterator[str]:
+    """CSV with the first method's error as `error`, and the others under their names.
+
+    The version is a column, because many CSV readers stumble over a comment.
+    """
+    yield ",".join(["x", "value", "error", *methods[1:], "format_version"])
+    errors = [fit.error(x, method, derivative) for method in methods]
+    for row in np.column_stack([x, fit(x, derivative), *errors]).tolist():
+        yield f"{','.join(map(repr, row))},{FORMAT_VERSION}"
+
+
+def spline_data(fit: Fit, method: str) -> dict[str, Any]:
+    """All it takes to evaluate the fit and its error elsewhere."""
+    statistical, *resolution = fit._bundles(method)
+    data = {
+        "format": "bhm-mpi spline",
+        "format_version": FORMAT_VERSION,
+        "accepted": fit.accepted,
+        "consistent_with_zero": fit.consistent_with_zero,
+        "order": fit.options.order,
+        "transform": asdict(fit.histogram.transform),
+        "knots": fit.knots.tolist(),
+        "knot_vector": fit.spline.t.tolist(),
+        "coefficients": fit.spline.c.tolist(),
+        "method": method,
+        "covariance": (statistical.coefficients @ statistical.coefficients.T).tolist(),
+    }
+    for curve in resolution:
+        data["resolution"] = {"knot_vector": curve.spline.t.tolist(), "modes": curve.spline.c.tolist()}
+    return data
+
+
+def summary_data(fit: Fit | None, **extra: Any) -> dict[str, Any]:
+    """The content of summary.json; without a fit, what a run with too little data can say."""
+    unfitted = {"accepted": False, "threshold": None, "knots": [], "consistent_with_zero": None}
+    head = {"format": "bhm-mpi summary", "format_version": FORMAT_VERSION}
+    return head | (unfitted if fit is None else as_data(fit)) | extra
+
+
+def write_results(folder: Path, fit: Fit | None, summary: dict[str, Any]) -> None:
+    if fit is not None:
+        save(folder / "result.h5", fit)
+        methods = [m for m in fit.methods if m != "bootstrap" or not fit.streams.are_few]
+        lines = table_lines(fit, even_points(fit.histogram._axis, POINTS), methods)
+        write_text(folder / "fit.csv", joined(lines))
+    write_text(folder / "summary.json", to_json(summary))

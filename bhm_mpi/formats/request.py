@@ -1,0 +1,50 @@
+"""How the user wants files read, and what reading one gives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from bhm_mpi.errors import InputError, suggest
+from bhm_mpi.histogram.histogram import Histogram
+from bhm_mpi.histogram.integrals import Integrals
+from bhm_mpi.histogram.transform import Transform
+
+FORMATS = ("histogram", "table", "samples")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The keywords of `bhm.read`, which describes them."""
+
+    format: str | None = None
+    columns: str | Sequence[str] | None = None
+    range: tuple[float, float] | None = None
+    bins: int | None = None
+    dataset: str | None = None
+    transform: Transform | None = None
+
+    def __post_init__(self) -> None:
+        if self.format not in (None, *FORMATS):
+            raise InputError(f"unknown format {self.format!r}: {suggest(str(self.format), FORMATS)}")
+        if self.range is not None and not (hasattr(self.range, "__len__") and len(self.range) == 2):
+            raise InputError(f"range must be (lower, upper), not {self.range!r}")
+
+    def allow_only(self, what: str, *names: str) -> None:
+        """Refuse to ignore an option that does not apply to `what` was found."""
+        for name, value in vars(self).items():
+            if value is not None and name not in names:
+                raise InputError(f"the option '{name}' does not apply to {what}")
+
+
+@dataclass(frozen=True)
+class Input:
+    data: Histogram | Integrals | list[Histogram]
+    note: str  # how it was read
+    warnings: list[str] = field(default_factory=list)
+    seeds: list[int] = field(default_factory=list)  # of the runs that it comes from
+    settings: dict[str, Any] | None = None  # of the run, if it is one
+    options: dict[str, Any] = field(default_factory=dict)  # with which it was fitted before
+
+    @property
+    def items(self) -> Sequence[Histogram | Integrals]:
+        return self.data if isinstance(self.data, list) else [self.data]
