@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, TooLarge
 
 MIN_BINS = 4
 MAX_BINS = 2**24
@@ -77,7 +77,7 @@ def require_memory(size: float, what: str) -> None:
     with suppress(OSError, ValueError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     if size > min(limits):
-        raise InputError(
+        raise TooLarge(
             f"{what} would need {size / 1e9:.3g} GB of memory, "
             f"and only {min(limits) / 1e9:.3g} GB are at hand"
         )

@@ -13,6 +13,10 @@ class TooLittleData(InputError):
     """The data do not determine the spline; more samples may."""
 
 
+class TooLarge(InputError):
+    """More than this machine's memory can hold."""
+
+
 class RunError(RuntimeError):
     """A sampler, a disk or the launcher failed. The message is complete without a traceback."""
 

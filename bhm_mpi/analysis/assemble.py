@@ -45,6 +45,7 @@ def assemble(
         modes["bootstrap"] = modes_of(solution, bootstrap[1])
     if history and isinstance(merged, Histogram):
         refitter = Refitter.of(central.response, merged)
+        history = [*(earlier for earlier in history if earlier.total < merged.total), merged]
         if found := evolution_of(refitter, history, solution.coefficients, solution.modes):
             evolution, modes["evolution"] = found[0], modes_of(solution, found[1])
     errors = {name: Curve(axis, solution.knots, columns) for name, columns in modes.items()}
@@ -94,6 +95,7 @@ def _propagated(
         variance_ratio=ratio,
         effective_samples=merged.total / ratio if from_streams else float(merged.total),
         disagreeing=tuple(odd.tolist()),
+        level_ratios=tuple(central.scatter.means.tolist()) if central.scatter else (),
     )
     if not from_streams:
         return within, streams

@@ -26,7 +26,9 @@ def diagnose(fit: Fit, scatter: Scatter | None) -> Iterator[str]:
         )
     if streams.disagreeing:
         names = ", ".join(map(str, streams.disagreeing[:_NAMED]))
-        more = f" and {len(streams.disagreeing) - _NAMED} more" * (len(streams.disagreeing) > _NAMED)
+        more = f" and {len(streams.disagreeing) - _NAMED} more" * (
+            len(streams.disagreeing) > _NAMED
+        )
         yield (
             f"streams that disagree with the rest: {names}{more} (counted from 0). "
             "Such a chain may be stuck or not thermalised; it is still part of the fit"
@@ -78,5 +80,9 @@ def _likely_cause(fit: Fit) -> str:
     return (
         "The function may have a step, a divergence or a peak that the usable bins do not "
         "resolve: try more samples, finer bins, a transform or a narrower domain"
-        + (", and check the boundary conditions" if fit.options.boundary or fit.options.periodic else "")
+        + (
+            ", and check the boundary conditions"
+            if fit.options.boundary or fit.options.periodic
+            else ""
+        )
     )

@@ -97,8 +97,13 @@ def fit_together(
     team: Team, data: Any, options: FitOptions, history: Sequence[Histogram] = ()
 ) -> Fit:
     """`fit` for a team. The root's `history` is the merged histogram after each round."""
+    return fit_collected(team, collect(team, data), options, history)
+
+
+def fit_collected(
+    team: Team, collected: Collected, options: FitOptions, history: Sequence[Histogram] = ()
+) -> Fit:
     with one_thread():
-        collected = collect(team, data)
         central: Any = None
         with team.together():
             if team.is_root:
@@ -138,7 +143,9 @@ def _bootstrap(
     sums = team.sum(sums)
     with team.together():
         z = bootstrap.refit_replicates(refitter, sums, options.seed, team.share(options.replicates))
-    parts = [part for part in team.gather((z, bootstrap.CoMoments.of(z)) if len(z) else None) if part]
+    parts = [
+        part for part in team.gather((z, bootstrap.CoMoments.of(z)) if len(z) else None) if part
+    ]
     if sum(len(z) for z, _ in parts) < 2:
         return None
     moments = reduce(bootstrap.CoMoments.merge, (moments for _, moments in parts))

@@ -38,6 +38,7 @@ class Streams:
     variance_ratio: float | None  # of the fit: between streams, over that of independent samples
     effective_samples: float | None
     disagreeing: tuple[int, ...]
+    level_ratios: tuple[float, ...] = ()  # the same ratio for the bins of each level
 
     @property
     def are_few(self) -> bool:
@@ -101,7 +102,7 @@ class Fit:
     _ranks: int
     warnings: tuple[str, ...] = ()
     _rounds: tuple[Round, ...] = ()
-    _origin: dict[str, Any] = field(default_factory=dict)  # "settings", "seeds" and "inputs"
+    _origin: dict[str, Any] = field(default_factory=dict)  # settings, seeds, inputs, truth
 
     @property
     def consistent_with_zero(self) -> bool:
@@ -122,6 +123,11 @@ class Fit:
     def methods(self) -> tuple[str, ...]:
         """The error methods that these data can give."""
         return tuple(name for name in METHODS if name == "total" or name in self._modes)
+
+    @property
+    def _sound_methods(self) -> list[str]:
+        """Without a bootstrap over too few streams."""
+        return [name for name in self.methods if name != "bootstrap" or not self.streams.are_few]
 
     def __call__(self, x: ArrayLike, derivative: int = 0) -> Any:
         """The function, or a derivative of it, at x."""

@@ -43,7 +43,9 @@ def round_of(fit: Fit, samples: int, before: Sequence[Round]) -> Round:
     curve = fit._curve
     y, weights = _quadrature(curve)
     size = float(np.sqrt(weights @ curve.spline(y) ** 2))
-    error = float(np.sqrt(sum(weights @ (b.spline(y) ** 2).sum(axis=1) for b in fit._bundles("total"))))
+    error = float(
+        np.sqrt(sum(weights @ (b.spline(y) ** 2).sum(axis=1) for b in fit._bundles("total")))
+    )
     drift = change = None
     if before and error and (last := curve_of(before[-1], curve.axis)):
         y, weights = _quadrature(curve, last)

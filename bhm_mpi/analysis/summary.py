@@ -22,6 +22,12 @@ def even_points(axis: Axis, count: int) -> np.ndarray:
     return x[np.isfinite(x) & (weight(axis.transform, x) > 0)]
 
 
+def centres(axis: Axis, count: int) -> np.ndarray:
+    """The middles of `count` parts of the domain that are equal in y."""
+    lower, upper = axis.grid[[0, -1]]
+    return inverse(axis.transform, lower + (np.arange(count) + 0.5) / count * (upper - lower))
+
+
 def as_data(fit: Fit) -> dict[str, Any]:
     data = fit.histogram
     sampled = isinstance(data, Histogram)
@@ -44,7 +50,8 @@ def as_data(fit: Fit) -> dict[str, Any]:
         "disagreeing_streams": list(fit.streams.disagreeing),
         "levels": [asdict(level) for level in fit.levels],
         "error_methods": list(fit.methods),
-        "evolution": evolution and {"stable": evolution.stable, "checks": evolution.checks.tolist()},
+        "evolution": evolution
+        and {"stable": evolution.stable, "checks": evolution.checks.tolist()},
         "units": _units(fit),
         "transform": asdict(data.transform),
         "options": asdict(fit.options),
@@ -65,16 +72,22 @@ def describe(fit: Fit) -> str:
         )
         for label, text in _facts(fit)
     ]
-    lines += ["", f"{'level':>5} {'bins':>8} {'χ²/ñ':>9} {'limit':>7}"]
+    lines += ["", describe_levels(fit)]
+    x = even_points(fit.histogram._axis, 5)
+    lines += ["", f"{'x':>14}   f(x) ± total error"]
     lines += [
+        f"{a:14.8g}   {Estimate(b, c)}" for a, b, c in zip(x, fit(x), fit.error(x), strict=True)
+    ]
+    return "\n".join(lines)
+
+
+def describe_levels(fit: Fit) -> str:
+    rows = [
         f"{level.level:5} {level.bins:8} {level.reduced_chi2:9.3f} {level.limit:7.3f}"
         + "  fails" * (level.deviation > fit.threshold)
         for level in fit.levels
     ]
-    x = even_points(fit.histogram._axis, 5)
-    lines += ["", f"{'x':>14}   f(x) ± total error"]
-    lines += [f"{a:14.8g}   {Estimate(b, c)}" for a, b, c in zip(x, fit(x), fit.error(x), strict=True)]
-    return "\n".join(lines)
+    return "\n".join([f"{'level':>5} {'bins':>8} {'χ²/ñ':>9} {'limit':>7}", *rows])
 
 
 def _facts(fit: Fit) -> list[tuple[str, str]]:
@@ -97,7 +110,9 @@ def _facts(fit: Fit) -> list[tuple[str, str]]:
         facts.append(("Data", f"integrals with given errors, {data._axis}"))
     facts.append(("Units", _units(fit)))
     if not is_plain(data.transform):
-        facts.append(("Transform", ", ".join(f"{k} {v}" for k, v in asdict(data.transform).items())))
+        facts.append(
+            ("Transform", ", ".join(f"{k} {v}" for k, v in asdict(data.transform).items()))
+        )
     if constraints := _constraints(fit):
         facts.append(("Conditions", constraints))
     facts.append(("Bin errors", _bin_errors(fit)))
@@ -106,7 +121,7 @@ def _facts(fit: Fit) -> list[tuple[str, str]]:
     agree = "agree" if zero.consistent_by_paper == fit.consistent_with_zero else "disagree"
     facts.append(("Zero test", f"{verdict} ({p_value}); the paper's four conditions {agree}"))
     x = even_points(data._axis, 101)
-    medians = {name: _median_error(fit, name, x) for name in fit.methods}
+    medians = {name: np.median(fit.error(x, name)) for name in fit._sound_methods}
     facts.append(("Errors", "medians: " + ", ".join(f"{k} {v:.2g}" for k, v in medians.items())))
     if fit.evolution and fit.evolution.checks.size:
         ratios = fit.evolution.checks[:, 2]
@@ -116,17 +131,13 @@ def _facts(fit: Fit) -> list[tuple[str, str]]:
     return facts
 
 
-def _median_error(fit: Fit, method: str, x: np.ndarray) -> float:
-    """Without the warning about a small bootstrap, which the fit has given already."""
-    errors = fit.error(x) if method == "total" else np.linalg.norm(fit._modes[method](x), axis=1)
-    return float(np.median(errors))
-
-
 def _units(fit: Fit) -> str:
     if not isinstance(fit.histogram, Histogram):
         return "those of the given integrals, per unit of x"
     if fit.histogram.norm is None:
-        return "sum of values per sample and per unit of x (for plain counts, a probability density)"
+        return (
+            "sum of values per sample and per unit of x (for plain counts, a probability density)"
+        )
     return "sum of values per unit of norm and per unit of x"
 
 

@@ -36,7 +36,9 @@ def npy_array(stream: IO[bytes], name: str) -> Array:
     """The array of a .npy file. Pickled objects are refused, never loaded."""
     try:
         old = npy.read_magic(stream) == (1, 0)
-        shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+        shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
+            stream
+        )
     except Exception as error:
         raise InputError(f"{name}: the .npy header is damaged ({error})") from None
     rows, width, across = _layout(name, shape, dtype)

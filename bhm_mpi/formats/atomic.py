@@ -57,5 +57,7 @@ def write_text(path: Path, text: str, durable: bool = True) -> None:
 
 def to_json(data: Any, indent: int | None = 2) -> str:
     """Strict JSON, in which an infinite number is the string "Infinity" and NaN is null."""
-    plain = json.loads(json.dumps(data), parse_constant=lambda name: None if name == "NaN" else name)
+    plain = json.loads(
+        json.dumps(data), parse_constant=lambda name: None if name == "NaN" else name
+    )
     return json.dumps(plain, indent=indent) + "\n"

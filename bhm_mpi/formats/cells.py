@@ -53,7 +53,9 @@ class Dialect:
         if self.separator is None:
             cells = line.replace('"', " ").split()
         elif '"' in line:
-            cells = next(csv.reader([line[:65536]], delimiter=self.separator, skipinitialspace=True))
+            cells = next(
+                csv.reader([line[:65536]], delimiter=self.separator, skipinitialspace=True)
+            )
         else:
             cells = line.split(self.separator)
         cells = [cell.strip() for cell in cells]

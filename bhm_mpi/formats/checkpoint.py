@@ -27,6 +27,7 @@ class Header:
     fingerprint: str | None  # of the sampler's source
     axis: Axis
     streams: int
+    samples: int  # of all streams
     rounds: list[Round]
     history: list[Histogram]  # the merged histogram after each round, or after every so many
 
@@ -50,6 +51,7 @@ def blocks_of(histograms: Sequence[Histogram], states: Sequence[bytes] = ()) -> 
 def write(folder: Path, header: Header, streams: Iterable[Block]) -> None:
     """Replace the folder's checkpoint, and keep the one before."""
     with hdf5.writing(folder / NAME, "checkpoint", folder / PREVIOUS) as file:
+        file.attrs["samples"] = header.samples
         hdf5.put_json(file, "settings", header.settings)
         hdf5.put_json(file, "fingerprint", header.fingerprint)
         hdf5.put_json(file, "rounds", [record._asdict() for record in header.rounds])
@@ -101,6 +103,7 @@ def read_header(path: Path, with_history: bool = True) -> Header:
             fingerprint=hdf5.get_json(file, "fingerprint"),
             axis=axis,
             streams=whole("the number of streams", len(file["streams/counts"]), 1, MAX_STREAMS),
+            samples=int(file.attrs["samples"]),
             rounds=[Round(**record) for record in hdf5.get_json(file, "rounds")],
             history=history,
         )

@@ -56,7 +56,9 @@ def given_columns(columns: str | Sequence[str]) -> Columns:
             raise InputError(f"unknown column '{role}': {suggest(role, (*_NAMES, SKIP))}")
     if not _is_layout(roles):
         layouts = "; ".join(",".join(layout) for kind in LAYOUTS.values() for layout in kind)
-        raise InputError(f"the columns must be, in any order and with any 'skip', one of: {layouts}")
+        raise InputError(
+            f"the columns must be, in any order and with any 'skip', one of: {layouts}"
+        )
     return Columns(roles, "as given")
 
 

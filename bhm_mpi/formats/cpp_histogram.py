@@ -24,7 +24,9 @@ def read_histogram(rows: Rows, complete: bool, transform: Transform | None) -> H
         rows.refuse(-1, f"the histogram ends after {len(bins)} bins; it needs at least {MIN_BINS}")
 
     norm, outside = first.values[0, :2]
-    first.require(first.values[:, 0] >= 0, "the norm {} is negative; write 0 for none", first.values[:, 0])
+    first.require(
+        first.values[:, 0] >= 0, "the norm {} is negative; write 0 for none", first.values[:, 0]
+    )
     counts = rows.values[:-1, 1]
     rows.require(counts >= 0, "the count {} is negative", counts)
     rows.require(counts == np.floor(counts), "the count {} is not a whole number", counts)
@@ -69,6 +71,8 @@ def histogram_lines(histogram: Histogram) -> Iterator[str]:
     norm = 0.0 if histogram.norm is None else divisor(histogram) / histogram.total
     means = histogram.means if norm >= 0 else -histogram.means  # the file has no negative norm
     yield f"{abs(norm)!r} {histogram.outside}"
-    for row in zip(grid, histogram.counts.tolist(), means.tolist(), histogram.m2.tolist(), strict=False):
+    for row in zip(
+        grid, histogram.counts.tolist(), means.tolist(), histogram.m2.tolist(), strict=False
+    ):
         yield " ".join(map(repr, row))
     yield repr(grid[-1])

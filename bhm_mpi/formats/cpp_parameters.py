@@ -2,10 +2,12 @@
 
 import re
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from bhm_mpi.checks import whole
 from bhm_mpi.errors import InputError, located, suggest
+from bhm_mpi.formats import source
 from bhm_mpi.formats.cells import Dialect
 from bhm_mpi.spline.options import FitOptions
 
@@ -37,7 +39,9 @@ _OPTIONS = {
     "ThresholdSteps": "threshold_steps",
     "JumpSuppression": "suppress_jumps",
 }
-_TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
+_TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
+    ("false", "no", "off", "0"), False
+)
 _LINE = re.compile(r"""\s*(\w+)\s*=\s*(?:["“]([^"”]*)["”]|'([^']*)'|([^#"]*?))\s*(?:#.*)?""")
 
 
@@ -54,7 +58,19 @@ class Parameters:
     print_fit_info: bool
 
 
-def are_parameters(head: str) -> bool:
+def parameters_in(path: str) -> Parameters | None:
+    """None for any other kind of file, and for a pipe, which cannot be read twice."""
+    if not Path(path).is_file():
+        return None
+    with source.open_bytes(path) as stream:
+        if not source.is_text(stream):
+            return None
+        with source.as_text(stream, path) as text:
+            head = text.read(2**16)
+    return parse_parameters(source.read_text(path), path) if _are_parameters(head) else None
+
+
+def _are_parameters(head: str) -> bool:
     """Whether a file that begins like this has settings, and no rows of numbers."""
     lines = [line.partition("#")[0].strip() for line in head.splitlines()]
     lines = [line for line in lines if line]
@@ -73,7 +89,10 @@ def parse_parameters(text: str, name: str) -> Parameters:
     values = _DEFAULTS | {"Verbose": bool(given.get("OutputName"))} | given
     options = {option: values[key] for key, option in _OPTIONS.items()}
     if values["ThresholdSteps"]:
-        options["threshold"] = (values["Threshold"], max(values["Threshold"], values["ThresholdMax"]))
+        options["threshold"] = (
+            values["Threshold"],
+            max(values["Threshold"], values["ThresholdMax"]),
+        )
     return Parameters(
         data=values["Data"],
         spline=values["OutputName"],

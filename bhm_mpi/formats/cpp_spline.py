@@ -38,8 +38,10 @@ def precision_warning(fit: Fit, method: str = METHOD) -> str | None:
     with np.errstate(all="ignore"):
         value_loss = np.abs(polynomial.polyval(x, values.T, tensor=False) - fit.spline(x)) / errors
         written = np.sqrt(np.abs(polynomial.polyval(x, variances.T, tensor=False)))
-        losses = [np.nan_to_num(loss[errors > 0], nan=np.inf, posinf=np.inf).max(initial=0)
-                  for loss in (value_loss, np.abs(written / errors - 1))]
+        losses = [
+            np.nan_to_num(loss[errors > 0], nan=np.inf, posinf=np.inf).max(initial=0)
+            for loss in (value_loss, np.abs(written / errors - 1))
+        ]
     if max(losses) <= _TOLERATED:
         return None
     return (

@@ -20,8 +20,6 @@ from bhm_mpi.formats.table import read_table
 from bhm_mpi.formats.text import Rows, Text, all_rows
 from bhm_mpi.histogram.histogram import DEFAULT_BINS
 
-_NPY, _HDF5 = b"\x93NUMPY", b"\x89HDF\r\n\x1a\n"
-
 
 def read_path(path: str, request: Request, files: int = 1) -> Input:
     """One of `files` files or run folders."""
@@ -33,18 +31,14 @@ def read_path(path: str, request: Request, files: int = 1) -> Input:
             request.allow_only("a run")
             return read_folder(Path(path))
         with source.open_bytes(path) as stream:
-            return read_stream(stream, name, request, files)
+            return _read_stream(stream, name, request, files)
 
 
-def is_text(stream: IO[bytes]) -> bool:
-    return not source.peek(stream, len(_HDF5)).startswith((_NPY, _HDF5))
-
-
-def read_stream(stream: IO[bytes], name: str, request: Request, files: int = 1) -> Input:
-    if is_text(stream):
+def _read_stream(stream: IO[bytes], name: str, request: Request, files: int) -> Input:
+    if source.is_text(stream):
         with source.as_text(stream, name) as text:
             return _read_text(Text(text, name), request, files)
-    if source.peek(stream, len(_NPY)) == _NPY:
+    if source.peek(stream, len(source.NPY)) == source.NPY:
         return _read_array(arrays.npy_array(stream, name), request, files)
     from bhm_mpi.formats import hdf5, own
 
@@ -113,7 +107,9 @@ def _is_histogram(text: Text) -> bool:
 def _settle_commas(text: Text, given: Columns | None) -> None:
     """Lines like 1,5 are one number or two."""
     pattern = r"\s*[+-]?\d+(,\d+([eEdD][+-]?\d+)?)?\s*"
-    if text.dialect.separator != "," or not all(re.fullmatch(pattern, line) for line in text.sample):
+    if text.dialect.separator != "," or not all(
+        re.fullmatch(pattern, line) for line in text.sample
+    ):
         return
     header = next((line for _, line, is_comment in text.above if not is_comment), None)
     if given is None and header is None:
@@ -126,7 +122,9 @@ def _settle_commas(text: Text, given: Columns | None) -> None:
         text.use(Dialect(None, ","))
 
 
-def _read_rows(name: str, blocks: Iterator[Rows], columns: Columns, request: Request, files: int) -> Input:
+def _read_rows(
+    name: str, blocks: Iterator[Rows], columns: Columns, request: Request, files: int
+) -> Input:
     if request.format not in (None, columns.format):
         raise InputError(f"the {columns} do not suit the format '{request.format}'")
     if columns.format == "table":
@@ -135,4 +133,6 @@ def _read_rows(name: str, blocks: Iterator[Rows], columns: Columns, request: Req
     request.allow_only("text or .npy", "format", "columns", "range", "bins", "transform")
     bins = DEFAULT_BINS if request.bins is None else request.bins
     sure = request.format is not None or request.columns is not None
-    return Input(*read_samples(name, blocks, columns, request.range, bins, request.transform, files, sure))
+    return Input(
+        *read_samples(name, blocks, columns, request.range, bins, request.transform, files, sure)
+    )

@@ -9,26 +9,36 @@ import numpy as np
 
 from bhm_mpi.analysis.result import Fit
 from bhm_mpi.analysis.summary import as_data, even_points
+from bhm_mpi.formats import source
 from bhm_mpi.formats.atomic import to_json, write_text
-from bhm_mpi.formats.result import save
+from bhm_mpi.formats.text import Text, all_rows
 
 FORMAT_VERSION = 1  # of the tables and of the JSON
 POINTS = 1001
+RESULT_FILES = ("result.h5", "fit.csv", "summary.json", "fit.png")
 
 
 def joined(lines: Iterable[str]) -> str:
     return "".join(line + "\n" for line in lines)
 
 
-def table_lines(fit: Fit, x: np.ndarray, methods: Sequence[str], derivative: int = 0) -> Iterator[str]:
+def table_lines(
+    fit: Fit, x: np.ndarray, methods: Sequence[str], derivative: int = 0
+) -> Iterator[str]:
     """CSV with the first method's error as `error`, and the others under their names.
 
     The version is a column, because many CSV readers stumble over a comment.
     """
-    yield ",".join(["x", "value", "error", *methods[1:], "format_version"])
     errors = [fit.error(x, method, derivative) for method in methods]
-    for row in np.column_stack([x, fit(x, derivative), *errors]).tolist():
-        yield f"{','.join(map(repr, row))},{FORMAT_VERSION}"
+    yield ",".join(["x", "value", "error", *methods[1:], "format_version"])
+    for row in np.column_stack([x, fit(x, derivative), *errors]):
+        yield f"{','.join(map(repr, row.tolist()))},{FORMAT_VERSION}"
+
+
+def read_points(path: str) -> np.ndarray:
+    """The first column of a text file."""
+    with source.open_bytes(path) as stream, source.as_text(stream, path) as text:
+        return all_rows(Text(text, source.name_of(path)).blocks()).values[:, 0]
 
 
 def spline_data(fit: Fit, method: str) -> dict[str, Any]:
@@ -48,7 +58,10 @@ def spline_data(fit: Fit, method: str) -> dict[str, Any]:
         "covariance": (statistical.coefficients @ statistical.coefficients.T).tolist(),
     }
     for curve in resolution:
-        data["resolution"] = {"knot_vector": curve.spline.t.tolist(), "modes": curve.spline.c.tolist()}
+        data["resolution"] = {
+            "knot_vector": curve.spline.t.tolist(),
+            "modes": curve.spline.c.tolist(),
+        }
     return data
 
 
@@ -60,9 +73,13 @@ def summary_data(fit: Fit | None, **extra: Any) -> dict[str, Any]:
 
 
 def write_results(folder: Path, fit: Fit | None, summary: dict[str, Any]) -> None:
+    """What is not written anew is removed, so that the files always tell of the same fit."""
+    from bhm_mpi.formats.result import save  # imports h5py
+
+    for name in RESULT_FILES if fit is None else ["fit.png"]:
+        (folder / name).unlink(missing_ok=True)
     if fit is not None:
         save(folder / "result.h5", fit)
-        methods = [m for m in fit.methods if m != "bootstrap" or not fit.streams.are_few]
-        lines = table_lines(fit, even_points(fit.histogram._axis, POINTS), methods)
+        lines = table_lines(fit, even_points(fit.histogram._axis, POINTS), fit._sound_methods)
         write_text(folder / "fit.csv", joined(lines))
     write_text(folder / "summary.json", to_json(summary))

@@ -108,6 +108,11 @@ def kind_of(file: Any) -> str | None:
     return name.removeprefix("bhm-mpi ") if name.startswith("bhm-mpi ") else None
 
 
+def kind_at(path: Path) -> str | None:
+    with open_bytes(path) as stream, opening(stream, path) as file:
+        return kind_of(file)
+
+
 def put(group: Any, name: str, array: np.ndarray) -> None:
     group.create_dataset(name, data=array, fletcher32=array.size > 0)
 

@@ -89,7 +89,9 @@ def read_together(team: Team, paths: Sequence[str], request: Request) -> Inputs:
     """Share the files out among the ranks, and check that they belong together."""
     whole("the number of files", len(paths), 1, MAX_STREAMS)
     # Counting from the other end leaves the first file to the root, which has standard input.
-    share = range(-(-len(paths) * team.rank // team.size), -(-len(paths) * (team.rank + 1) // team.size))
+    share = range(
+        -(-len(paths) * team.rank // team.size), -(-len(paths) * (team.rank + 1) // team.size)
+    )
     mine: list[Input] = []
     with team.together():
         if STDIN in paths[1:]:
@@ -98,10 +100,10 @@ def read_together(team: Team, paths: Sequence[str], request: Request) -> Inputs:
             mine.append(read_path(paths[i], request, len(paths)))
             size = sum(24 * item._axis.bins for item in mine[0].items)
             require_memory(size * len(share), f"{len(share)} files like {name_of(paths[i])}")
-    return gather_inputs(team, [name_of(paths[i]) for i in share], mine)
+    return _gathered(team, [name_of(paths[i]) for i in share], mine)
 
 
-def gather_inputs(team: Team, names: list[str], mine: list[Input]) -> Inputs:
+def _gathered(team: Team, names: list[str], mine: list[Input]) -> Inputs:
     first_name, axis = team.broadcast((names[0], mine[0].items[0]._axis) if mine else (None, None))
     with team.together():
         for name, found in zip(names, mine, strict=True):
@@ -109,7 +111,9 @@ def gather_inputs(team: Team, names: list[str], mine: list[Input]) -> Inputs:
                 for item in found.items:
                     axis.require_same(item._axis)
                     item._axis = axis  # one copy serves all
-    parts = team.gather([(name, replace(found, data=[])) for name, found in zip(names, mine, strict=True)])
+    parts = team.gather(
+        [(name, replace(found, data=[])) for name, found in zip(names, mine, strict=True)]
+    )
     return replace(team.on_root(lambda: _summary([x for part in parts for x in part])), mine=mine)
 
 

@@ -25,7 +25,9 @@ class Request:
 
     def __post_init__(self) -> None:
         if self.format not in (None, *FORMATS):
-            raise InputError(f"unknown format {self.format!r}: {suggest(str(self.format), FORMATS)}")
+            raise InputError(
+                f"unknown format {self.format!r}: {suggest(str(self.format), FORMATS)}"
+            )
         if self.range is not None and not (hasattr(self.range, "__len__") and len(self.range) == 2):
             raise InputError(f"range must be (lower, upper), not {self.range!r}")
 

@@ -75,7 +75,9 @@ def load(path: str | os.PathLike[str]) -> Fit:
             zero_test=ZeroTest(**get_json(file, "zero_test")),
             histogram=_get_data(file, axis),
             options=FitOptions.of(get_json(file, "options")),
-            streams=Streams(**streams | {"disagreeing": tuple(streams["disagreeing"])}),
+            streams=Streams(
+                **{k: tuple(v) if isinstance(v, list) else v for k, v in streams.items()}
+            ),
             replicates=get(file, "replicates") if "replicates" in file else None,
             evolution=evolution,
             warnings=tuple(get_json(file, "warnings")),

@@ -66,7 +66,10 @@ def read_samples(
         if survey.is_sorted or count < min(wanted, FEW_STREAMS):
             count = 1
         spool.seek(0)
-        streams = [_fill(axis, spool, size) for size in np.diff(np.arange(count + 1) * survey.count // count)]
+        streams = [
+            _fill(axis, spool, size)
+            for size in np.diff(np.arange(count + 1) * survey.count // count)
+        ]
     cut = f"cut into {count} consecutive blocks" if count > 1 else "as one block"
     order = " because they are sorted" * survey.is_sorted
     extent = "; the range is that of the samples" * (domain is None)

@@ -14,6 +14,7 @@ from typing import IO, Any
 from bhm_mpi.errors import InputError
 
 STDIN = "-"
+NPY, _HDF5 = b"\x93NUMPY", b"\x89HDF\r\n\x1a\n"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -41,7 +42,9 @@ def open_bytes(path: Any) -> Iterator[IO[bytes]]:
     name = name_of(path)
     try:
         with ExitStack() as stack:
-            stream: Any = sys.stdin.buffer if path == STDIN else stack.enter_context(open(path, "rb"))
+            stream: Any = (
+                sys.stdin.buffer if path == STDIN else stack.enter_context(open(path, "rb"))
+            )
             if path == STDIN or not stream.seekable():
                 spool = stack.enter_context(tempfile.TemporaryFile())
                 shutil.copyfileobj(stream, spool)
@@ -63,6 +66,10 @@ def peek(stream: IO[bytes], size: int) -> bytes:
     head = stream.read(size)
     stream.seek(0)
     return head
+
+
+def is_text(stream: IO[bytes]) -> bool:
+    return not peek(stream, len(_HDF5)).startswith((NPY, _HDF5))
 
 
 @contextmanager

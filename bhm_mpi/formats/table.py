@@ -34,8 +34,13 @@ def read_table(rows: Rows, columns: Columns) -> tuple[Integrals, str]:
         data, meaning = Integrals(edges, named["integral"], named["error"]), "integral over"
     else:
         widths = np.diff(edges)
-        data, meaning = Integrals(edges, named["value"] * widths, named["error"] * widths), "mean in"
-    note = f"table of {len(rows)} rows, {columns}; {bins}, with the {meaning} each bin and its error"
+        data, meaning = (
+            Integrals(edges, named["value"] * widths, named["error"] * widths),
+            "mean in",
+        )
+    note = (
+        f"table of {len(rows)} rows, {columns}; {bins}, with the {meaning} each bin and its error"
+    )
     if exact := int((named["error"] == 0).sum()):
         note += f"; {exact} rows with an error of 0 count only as parts of larger bins"
     return data, note
@@ -51,7 +56,9 @@ def _around(rows: Rows, centres: np.ndarray) -> np.ndarray:
     rows[1:].require(even, cause + advice, centres[:-1], centres[1:])
     step = (centres[-1] - centres[0]) / index[-1]
     even = np.abs(centres - centres[0] - step * index) <= 2 * _CENTRE_ROUNDING * step
-    rows.require(even, "x = {} is off the even grid from the first x to the last. " + advice, centres)
+    rows.require(
+        even, "x = {} is off the even grid from the first x to the last. " + advice, centres
+    )
     lower, upper = centres[0] - step / 2, centres[-1] + step / 2
     return np.linspace(0.0 if abs(lower) < 1e-9 * step else lower, upper, centres.size + 1)
 

@@ -79,7 +79,9 @@ class Text:
         self.dialect = dialect
         self.widths = [len(dialect.split(line)) for line in self.sample]
         if doubt := dialect.doubtful_cell(self.sample):
-            self.refuse(doubt[0], f"'{doubt[1]}' may have a decimal comma or a separator of thousands")
+            self.refuse(
+                doubt[0], f"'{doubt[1]}' may have a decimal comma or a separator of thousands"
+            )
 
     def refuse(self, sampled: int, cause: str) -> NoReturn:
         """Refuse one of the lines of `sample`."""
@@ -99,7 +101,9 @@ class Text:
     def _next_block(self) -> str:
         block, rest = self._stream.read(_BLOCK), self._stream.readline(_BLOCK)
         if len(rest) == _BLOCK:
-            raise InputError(f"{self.name}: a line has over {_BLOCK} characters; expected one row a line")
+            raise InputError(
+                f"{self.name}: a line has over {_BLOCK} characters; expected one row a line"
+            )
         return block + rest
 
     def _parse_clean(self, block: str, first: int, count: int) -> Rows | None:
@@ -111,7 +115,9 @@ class Text:
         if not block.isascii() or block.isspace():
             return None
         try:
-            values = np.loadtxt(io.StringIO(block), delimiter=self.dialect.separator, comments=None, ndmin=2)
+            values = np.loadtxt(
+                io.StringIO(block), delimiter=self.dialect.separator, comments=None, ndmin=2
+            )
         except ValueError:
             return None
         if len(values) != count or values.shape[1] > _MAX_COLUMNS or not np.isfinite(values).all():
@@ -151,9 +157,14 @@ class Text:
             wrong = [cell for cell in cells if not looks_numeric(cell)]
             numberlike = all(re.match(r"\W*\w?[.,]?\d", cell) for cell in cells)
             shaped = len(cells) in self.widths[:2] or len(cells) == self.widths[0] - 1
-            if not is_comment and wrong and shaped and (
-                (looks_numeric(cells[0]) and len(wrong) == 1)
-                or (numberlike and not all(re.fullmatch(r"[A-Za-z]\d", cell) for cell in cells))
+            if (
+                not is_comment
+                and wrong
+                and shaped
+                and (
+                    (looks_numeric(cells[0]) and len(wrong) == 1)
+                    or (numberlike and not all(re.fullmatch(r"[A-Za-z]\d", cell) for cell in cells))
+                )
             ):
                 raise InputError(
                     f"{self.name}, line {number}: '{wrong[0][:40]}' is not a number "

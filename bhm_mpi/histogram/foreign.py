@@ -53,7 +53,9 @@ def _edges(data: Any) -> np.ndarray:
     return np.array([axis[0][0], *(upper for _, upper in axis)], float)
 
 
-def _from_profile(data: Any, edges: np.ndarray, means: np.ndarray, variances: np.ndarray) -> Histogram:
+def _from_profile(
+    data: Any, edges: np.ndarray, means: np.ndarray, variances: np.ndarray
+) -> Histogram:
     counts = floats("the histogram's counts", data.counts())
     if (counts != np.floor(counts)).any():
         raise InputError("the profile has weighted entries: fill it with weight · value instead")

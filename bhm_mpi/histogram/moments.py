@@ -35,7 +35,9 @@ def merge_rows(rows: Moments) -> Moments:
     weights = rows.counts.astype(float)
     means = np.einsum("ij,ij->j", weights, rows.means) / np.maximum(counts, 1)
     delta = rows.means - means
-    return Moments(counts, means, rows.m2.sum(axis=0) + np.einsum("ij,ij->j", weights * delta, delta))
+    return Moments(
+        counts, means, rows.m2.sum(axis=0) + np.einsum("ij,ij->j", weights * delta, delta)
+    )
 
 
 def sample_variance(bins: Moments, total: float | np.ndarray) -> np.ndarray:

@@ -111,7 +111,9 @@ class MpiTeam(Team):
         for part, values in zip(_moments(mine), moments, strict=True):
             part[:] = values
         self.bytes_sent += mine.nbytes
-        buffers: Any = [(records.view(np.uint8), records.size, record) for records in (mine, merged)]
+        buffers: Any = [
+            (records.view(np.uint8), records.size, record) for records in (mine, merged)
+        ]
         _wait(self._comm.Ireduce(buffers[0], buffers[1] if self.is_root else None, operation))
         return Moments(*map(np.ascontiguousarray, _moments(merged)))
 

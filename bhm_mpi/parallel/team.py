@@ -13,6 +13,12 @@ from bhm_mpi.histogram.moments import Moments
 T = TypeVar("T")
 
 
+def on_every_rank(error: BaseException) -> BaseException:
+    """Mark an error that all ranks raise, so that one reports it and none needs aborting."""
+    error.on_every_rank = True  # type: ignore[attr-defined]
+    return error
+
+
 class Poll:
     """A sum over the ranks that may still be under way."""
 
@@ -87,8 +93,7 @@ class Team:
         if shared is not None:
             if error is not None and str(error) == str(shared):
                 shared = error  # which has its traceback
-            shared.on_every_rank = True  # type: ignore[attr-defined]
-            raise shared
+            raise on_every_rank(shared)
 
     @contextmanager
     def together(self) -> Iterator[None]:

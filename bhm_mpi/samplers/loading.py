@@ -7,7 +7,7 @@ import inspect
 import sys
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,7 @@ class Sampler:
     name: str
     target: Any
     params: dict[str, Any]
+    fingerprint: str | None = None  # a hash of a user's file, as it was when it was loaded
 
     @property
     def has_state(self) -> bool:
@@ -49,7 +50,7 @@ class Sampler:
         """The sampler with the histogram's domain, if it has a parameter `domain`."""
         if "domain" not in _parameters(self.target):
             return self
-        return Sampler(self.name, self.target, {"domain": (lower, upper)} | self.params)
+        return replace(self, params={"domain": (lower, upper)} | self.params)
 
     @property
     def truth(self) -> Callable[[np.ndarray], np.ndarray] | None:
@@ -60,16 +61,17 @@ class Sampler:
         known = _parameters(function)
         takes_all = any(p.kind is p.VAR_KEYWORD for p in known.values())
         params = {key: value for key, value in self.params.items() if takes_all or key in known}
-        return lambda x: np.asarray(function(x, **params), float)
 
-    @property
-    def fingerprint(self) -> str | None:
-        """A hash of the file that defines a user's sampler."""
-        module = sys.modules.get(getattr(self.target, "__module__", ""))
-        path = getattr(module, "__file__", None)
-        if self.name in BUILT_IN or path is None:
-            return None
-        return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+        def values(x: np.ndarray) -> np.ndarray:
+            try:
+                return np.broadcast_to(np.asarray(function(x, **params), float), x.shape)
+            except Exception as error:
+                cause = own_traceback(error)
+                raise InputError(
+                    f"truth(x) of the sampler '{self.name}' failed:\n{cause}"
+                ) from None
+
+        return values
 
 
 def load_sampler(name: str, params: dict[str, Any], folder: Path) -> Sampler:
@@ -88,11 +90,15 @@ def load_sampler(name: str, params: dict[str, Any], folder: Path) -> Sampler:
     try:
         module = _import_file(path) if place.endswith(".py") else _import_module(place, folder)
     except (Exception, SystemExit) as error:
-        raise InputError(f"the sampler '{name}' cannot be loaded:\n{own_traceback(error)}") from None
+        raise InputError(
+            f"the sampler '{name}' cannot be loaded:\n{own_traceback(error)}"
+        ) from None
     if not hasattr(module, attribute):
         names = [key for key, value in vars(module).items() if callable(value) and key[0] != "_"]
         raise InputError(f"{place} has no '{attribute}': {suggest(attribute, names)}")
-    sampler = Sampler(name, getattr(module, attribute), params)
+    source = None if name in BUILT_IN else getattr(module, "__file__", None)
+    fingerprint = source and hashlib.sha256(Path(source).read_bytes()).hexdigest()
+    sampler = Sampler(name, getattr(module, attribute), params, fingerprint)
     _check_form(sampler)
     return sampler
 

@@ -43,7 +43,9 @@ def _coupling(lines: np.ndarray, i: int, p: Vector) -> float:
 
 
 @inlined
-def _draw_line(rng: np.random.Generator, lines: np.ndarray, i: int, start: float, end: float) -> None:
+def _draw_line(
+    rng: np.random.Generator, lines: np.ndarray, i: int, start: float, end: float
+) -> None:
     x, y, z = rng.standard_normal(), rng.standard_normal(), rng.standard_normal()
     size = abs(rng.standard_normal()) / math.sqrt((end - start) * (x * x + y * y + z * z))
     lines[i, _START], lines[i, _END] = start, end
@@ -76,7 +78,9 @@ def _add(rng: np.random.Generator, lines: np.ndarray, order: int, tau: float, al
 
 
 @inlined
-def _remove(rng: np.random.Generator, lines: np.ndarray, order: int, tau: float, alpha: float) -> bool:
+def _remove(
+    rng: np.random.Generator, lines: np.ndarray, order: int, tau: float, alpha: float
+) -> bool:
     p = _pick_last(rng, lines, order)
     return rng.random() * alpha * tau * math.exp(_coupling(lines, order - 1, p)) < order
 

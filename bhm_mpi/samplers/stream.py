@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bhm_mpi.errors import InputError, RunError, located
+from bhm_mpi.histogram.axis import Axis
 from bhm_mpi.histogram.histogram import Histogram
 from bhm_mpi.samplers import state
 from bhm_mpi.samplers.loading import Sampler, own_traceback
@@ -25,10 +26,9 @@ def default_chunk(steps: int) -> int:
 
 
 class Stream:
-    def __init__(self, sampler: Sampler, seed: int, number: int, histogram: Histogram) -> None:
-        self.histogram = histogram
-        self.samples = histogram.total
-        self.discarded = 0
+    def __init__(self, sampler: Sampler, seed: int, number: int, axis: Axis) -> None:
+        self.histogram = Histogram(axis)
+        self.samples = self.discarded = 0
         self._place = f"sampler '{sampler.name}', stream {number}"
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
         self._chain = None
@@ -64,8 +64,11 @@ class Stream:
                     raise InputError(f"get_state must return a dict, not {kind}")
             return state.encode(saved)
 
-    def restore(self, data: bytes) -> None:
+    def restore(self, data: bytes, histogram: Histogram) -> None:
         saved = state.decode(data)
+        if (self._chain is not None) != ("sampler" in saved):
+            raise InputError(f"{self._place}: it has changed between a function and a class")
+        self.histogram, self.samples = histogram, histogram.total
         if self._chain is not None:
             self._call(self._chain.set_state, saved["sampler"])
         self.discarded = saved["discarded"]

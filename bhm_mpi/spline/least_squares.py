@@ -60,13 +60,17 @@ class Solver:
 
         straddlers = _straddlers(hierarchy, knots)
         levels, precisions = tree.level_of(straddlers), hierarchy.precisions[straddlers]
-        rows = interval_integrals(knots, powers, *hierarchy.extent(straddlers)) * precisions[:, None]
+        rows = (
+            interval_integrals(knots, powers, *hierarchy.extent(straddlers)) * precisions[:, None]
+        )
         targets = hierarchy.integrals[straddlers] * precisions
         weights = level_weights(hierarchy.depth)[levels]
 
         # The heaviest rows come first, which keeps Householder's QR accurate.
         design = np.vstack([rows * weights[:, None], spread(triangles[..., :-1] @ powers), penalty])
-        data = np.concatenate([targets * weights, triangles[..., -1].ravel(), np.zeros(len(penalty))])
+        data = np.concatenate(
+            [targets * weights, triangles[..., -1].ravel(), np.zeros(len(penalty))]
+        )
         if self.conditions.values.size:
             step, modes = _least_squares(design @ allowed.free, data - design @ allowed.fixed)
             coefficients, modes = allowed.fixed + allowed.free @ step, allowed.free @ modes

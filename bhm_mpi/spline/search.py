@@ -56,7 +56,9 @@ def search_knots(solver: Solver, options: FitOptions) -> Verdict:
     return judge(solver, min(solved.values(), key=lambda s: worst_deviation(solver, s)), ladder)
 
 
-def halve(solver: Solver, knots: np.ndarray, chosen: Iterable[int], min_level: int = 0) -> np.ndarray:
+def halve(
+    solver: Solver, knots: np.ndarray, chosen: Iterable[int], min_level: int = 0
+) -> np.ndarray:
     """Halve the chosen pieces, where each half keeps more than order + 1 usable bins."""
     return np.sort(np.concatenate([knots, list(_middles(solver, knots, chosen, min_level))]))
 

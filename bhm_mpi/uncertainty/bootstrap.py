@@ -69,7 +69,9 @@ def replicate_weights(seed: int, replicates: range, groups: int) -> np.ndarray:
     return np.bincount(draws.ravel(), minlength=draws.size).reshape(draws.shape).astype(float)
 
 
-def refit_replicates(refitter: Refitter, sums: np.ndarray, seed: int, replicates: range) -> np.ndarray:
+def refit_replicates(
+    refitter: Refitter, sums: np.ndarray, seed: int, replicates: range
+) -> np.ndarray:
     """The z of each of these replicates, but for those that drew a norm of zero."""
     results = [np.empty((0, refitter.response.lifts.shape[2]))]
     size = int(np.clip(2**22 // sums.shape[1], 4, 64))

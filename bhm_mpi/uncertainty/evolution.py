@@ -48,7 +48,9 @@ def evolution_of(
                 directions = np.trace(covariance) ** 2 / np.sum(covariance**2)
                 tail = special.fdtr(other_dof * directions, dof * directions, ratio)
                 stable &= bool(_FALSE_ALARMS / 2 < tail < 1 - _FALSE_ALARMS / 2)
-    increments = coefficients + _increments(np.append(0, samples), np.vstack([0 * z[0], z])) @ modes.T
+    increments = (
+        coefficients + _increments(np.append(0, samples), np.vstack([0 * z[0], z])) @ modes.T
+    )
     evolution = Evolution(samples, increments, first, np.reshape(checks, (-1, 3)), stable)
     return evolution, covariance / samples[-1]
 
@@ -63,7 +65,9 @@ def _increments(samples: np.ndarray, z: np.ndarray) -> np.ndarray:
     return np.diff(samples[:, None] * z, axis=0) / np.diff(samples)[:, None]
 
 
-def _dispersion(samples: np.ndarray, z: np.ndarray, step: int, first: int) -> tuple[np.ndarray, int]:
+def _dispersion(
+    samples: np.ndarray, z: np.ndarray, step: int, first: int
+) -> tuple[np.ndarray, int]:
     """σ*² per sample, as a covariance, and its degrees of freedom."""
     samples, z = samples[first - 1 :: step], z[first - 1 :: step]
     sizes, increments = np.diff(samples), _increments(samples, z)

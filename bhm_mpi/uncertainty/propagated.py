@@ -45,7 +45,9 @@ def _sandwich(response: Response, depth: int, diagonal: np.ndarray) -> np.ndarra
     # Along a run of bins under the same piece and straddlers, only the short local part varies.
     first, last = tree.span(response.nodes[straddling], depth)
     across = response.across * response.weights[straddling, None]
-    cuts = np.unique(np.concatenate([[0, owner.size], first, last, np.flatnonzero(np.diff(owner)) + 1]))
+    cuts = np.unique(
+        np.concatenate([[0, owner.size], first, last, np.flatnonzero(np.diff(owner)) + 1])
+    )
     shared = ((first <= cuts[:-1, None]) & (cuts[:-1, None] < last)) @ across
     lifts = np.concatenate([response.lifts[owner[cuts[:-1]] - 1], shared[:, None]], axis=1)
     runs = [slice(a, b) for a, b in zip(cuts[:-1], cuts[1:], strict=True)]

@@ -30,7 +30,9 @@ class Refitter:
         # Weights relative to the central ones, so that a variance ratio from the streams carries
         # over. A bin that has lost all its scatter keeps the central weight.
         relative = np.ones_like(variances)
-        np.divide(self.variances, variances, out=relative, where=variances > ROUNDING * self.variances)
+        np.divide(
+            self.variances, variances, out=relative, where=variances > ROUNDING * self.variances
+        )
         residuals = bins.counts * bins.means
         residuals /= divisors[:, None]
         residuals -= response.fitted
@@ -52,7 +54,9 @@ def _solve(response: Response, relative: np.ndarray, force: np.ndarray) -> np.nd
     def apply(z: np.ndarray) -> np.ndarray:
         local = np.einsum("ljab,ljb->lja", grams, (z @ lifts.T).reshape(-1, pieces, width))
         across = (z @ response.across.T * relative[:, straddling]) @ response.across
-        return local.reshape(len(z), -1) @ lifts + across + z @ response.penalty.T @ response.penalty
+        return (
+            local.reshape(len(z), -1) @ lifts + across + z @ response.penalty.T @ response.penalty
+        )
 
     def ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.divide(a, b, out=np.zeros_like(a), where=b > 0)[:, None]

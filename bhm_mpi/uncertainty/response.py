@@ -65,7 +65,9 @@ def response_of(solver: Solver, solution: Solution) -> Response:
     return Response(
         nodes=np.concatenate([*nodes, solution.straddlers]),
         weights=np.concatenate([*weights, precisions * factor]),
-        fitted=np.concatenate([*fitted, solution.straddler_rows @ solution.coefficients / precisions]),
+        fitted=np.concatenate(
+            [*fitted, solution.straddler_rows @ solution.coefficients / precisions]
+        ),
         local=local,
         lifts=np.array(lifts),
         across=solution.straddler_rows * factor[:, None] @ solution.modes,

@@ -21,7 +21,8 @@ class Scatter(NamedTuple):
     """The variance between streams, divided by the variance of independent samples."""
 
     ratios: np.ndarray  # for each bin of the tree, pooled with its neighbours
-    dof: np.ndarray  # of each level's mean
+    means: np.ndarray  # for each level; 1 where it has no usable bin
+    dof: np.ndarray  # of those means
     significant: bool  # whether they are above 1
     identical: bool  # whether the streams hardly differ at all
 
@@ -62,7 +63,8 @@ def compare(
         part = tree.level(n)
         pooled = _window_sums(known[part].astype(float), reach)
         np.divide(_window_sums(raw[part], reach), pooled, out=ratios[part], where=pooled > 0)
-    return Scatter(ratios, dof, significant, bool(tails.size and means.max() < 1e-6))
+    identical = bool(tails.size and means.max() < 1e-6)
+    return Scatter(ratios, np.where(bins > 0, means, 1.0), dof, significant, identical)
 
 
 def _window_sums(values: np.ndarray, reach: int) -> np.ndarray:
@@ -80,5 +82,7 @@ def outliers(profiles: np.ndarray, measured: Measured, min_count: int) -> np.nda
     # The cube root of a χ² is nearly normal. Medians keep the outliers out of the yardstick.
     distance = np.cbrt(sizes * (delta**2 / measured.variances[coarse][known]).sum(axis=1))
     typical = np.median(distance)
-    width = max(1.48 * np.median(np.abs(distance - typical)), typical * np.sqrt(2 / 9 / known.sum()))
+    width = max(
+        1.48 * np.median(np.abs(distance - typical)), typical * np.sqrt(2 / 9 / known.sum())
+    )
     return np.flatnonzero(distance > typical + 6 * (1 + 8 / len(profiles)) * width)

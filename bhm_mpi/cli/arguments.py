@@ -1,0 +1,95 @@
+"""What the commands' arguments have in common."""
+
+import argparse
+import re
+import sys
+from collections.abc import Sequence
+from typing import IO, Any, NoReturn
+
+from bhm_mpi.errors import InputError
+from bhm_mpi.parallel.launch import is_first_task
+
+# For each flag that takes several numbers, how many words it may take.
+_LISTS = {"--threshold": 2, "--range": 2, "--boundary": 3, "--knots": 10**6, "--at": 10**6}
+_NUMBER = r"[+-]?(?:inf|(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)"
+_NUMBERS = re.compile(rf"{_NUMBER}(?:[,:]{_NUMBER})*", re.I)
+
+
+class Parser(argparse.ArgumentParser):
+    """Under a launcher, only the first task speaks."""
+
+    def __init__(self, **keywords: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        layout = argparse.RawDescriptionHelpFormatter
+        super().__init__(formatter_class=layout, allow_abbrev=False, **keywords)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}\nSee '{self.prog} --help'.\n")
+
+    def _print_message(self, message: str, file: IO[str] | Any = None) -> None:
+        if is_first_task():
+            (file or sys.stderr).write(message)
+
+
+def join_numbers(words: Sequence[str]) -> list[str]:
+    """Turn `--range -1e3 5` into `--range=-1e3,5`.
+
+    Left to argparse, -1e3 would be a flag, and a list would swallow the file names after it.
+    """
+    joined: list[str] = []
+    room = 0
+    for word in words:
+        is_bare = bool(joined) and joined[-1].startswith("--") and "=" not in joined[-1]
+        is_number = _NUMBERS.fullmatch(word) is not None
+        if room and (is_number or (is_bare and not word.startswith("-"))):
+            joined[-1] += ("=" if is_bare else ",") + word
+            room = max(room - len(split(word)), 0)
+        elif is_bare and is_number and word.startswith("-"):
+            joined[-1] += "=" + word
+        else:
+            joined.append(word)
+            room = _LISTS.get(word, 0)
+    return joined
+
+
+def split(text: str) -> list[str]:
+    return re.split(r"[,:\s]+", text.strip())
+
+
+def number(text: str) -> int | float:
+    """An integer stays exact; 1e6 is left for the checks to take as one."""
+    return int(text) if text.isdigit() else float(text)
+
+
+def numbers(text: str) -> list[float]:
+    return [float(word) for word in split(text)]
+
+
+def is_numbers(text: str) -> bool:
+    return _NUMBERS.fullmatch(",".join(split(text))) is not None
+
+
+def pair(flag: str, values: list[float]) -> tuple[float, float]:
+    if len(values) != 2:
+        raise InputError(f"{flag} takes two numbers, the lower and the upper end")
+    return values[0], values[1]
+
+
+def add_config(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", metavar="CONFIG", help="the settings, in TOML")
+    parser.add_argument(
+        "--set",
+        action="extend",
+        nargs=1,
+        default=[],
+        metavar="TABLE.KEY=VALUE",
+        help="override a setting; may be repeated",
+    )
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON instead of text")
+
+
+def add_source(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="SOURCE", help="a folder, a result.h5 or a checkpoint.h5")

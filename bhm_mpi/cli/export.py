@@ -1,0 +1,107 @@
+"""Write a fit for other tools.
+
+table      CSV of x, value and error, on an even grid or at given points
+json       knots, B-spline coefficients and their covariance
+spline     the C++ program's spline file, in powers of x
+histogram  the C++ program's histogram file, with the merged data
+"""
+
+import argparse
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from bhm_mpi.analysis.result import METHODS, Fit
+from bhm_mpi.analysis.summary import even_points
+from bhm_mpi.checks import whole
+from bhm_mpi.cli import exits, output
+from bhm_mpi.cli.arguments import add_source, is_numbers, number, numbers, pair
+from bhm_mpi.errors import FitWarning, InputError
+from bhm_mpi.formats import cpp_spline
+from bhm_mpi.formats.atomic import to_json
+from bhm_mpi.formats.cpp_histogram import histogram_lines
+from bhm_mpi.formats.export import POINTS, read_points, spline_data, table_lines
+from bhm_mpi.formats.own import latest_fit
+from bhm_mpi.histogram.histogram import Histogram
+from bhm_mpi.histogram.transform import is_plain
+
+EXAMPLES = """\
+  bhm-mpi export runs/config --range 1 2 --points 51 -o curve.csv
+  bhm-mpi export runs/config --at 1.5 2 2.5 --method bootstrap
+  bhm-mpi export runs/config --format json -o spline.json
+"""
+_FLAGS = {
+    "table": ("method", "derivative", "points", "range", "at"),
+    "json": ("method",),
+    "spline": ("method",),
+    "histogram": (),
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_source(parser)
+    add = parser.add_argument
+    add("-o", "--output", metavar="FILE", help="default: standard output")
+    add("--format", choices=_FLAGS, help="default: json for a .json FILE, else table")
+    add("--method", choices=METHODS, help="of the error (default: total; in a spline, covariance)")
+    add("--points", type=number, metavar="N", help=f"rows of the table (default: {POINTS})")
+    add("--range", type=numbers, metavar="LOWER UPPER", help="of the table (default: the domain)")
+    add("--at", metavar="X ...", help="the table's points, or a file with them in its first column")
+    add("--derivative", type=number, metavar="K", help="tabulate this derivative")
+
+
+def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
+    suffix = Path(arguments.output or "").suffix.lower()
+    if suffix in (".h5", ".hdf5"):
+        raise InputError(f"{arguments.output}: export writes text, and never over a result")
+    kind = arguments.format or ("json" if suffix == ".json" else "table")
+    for flag in _FLAGS["table"]:
+        if getattr(arguments, flag) is not None and flag not in _FLAGS[kind]:
+            raise InputError(f"--{flag} does not apply to the format '{kind}'")
+    fit = latest_fit(Path(arguments.source))
+    output.warn(fit.warnings)
+    with warnings.catch_warnings(action="ignore", category=FitWarning):  # among those above
+        output.write_lines(_lines(fit, kind, arguments), arguments.output)
+    return exits.DONE
+
+
+def _lines(fit: Fit, kind: str, arguments: argparse.Namespace) -> Iterable[str]:
+    method = arguments.method or (cpp_spline.METHOD if kind == "spline" else "total")
+    if kind == "table":
+        return table_lines(fit, _points(fit, arguments), [method], arguments.derivative or 0)
+    if kind == "json":
+        return [to_json(spline_data(fit, method)).rstrip()]
+    if not is_plain(fit.histogram.transform):
+        output.warn([f"the file holds weight · f against y, for {fit.histogram.transform}"])
+    if kind == "spline":
+        output.warn(filter(None, [cpp_spline.precision_warning(fit, method)]))
+        return cpp_spline.spline_lines(fit, method)
+    if not isinstance(fit.histogram, Histogram):
+        raise InputError("this fit is of integrals with given errors, which make no histogram file")
+    if fit.streams.bin_errors == "streams":
+        output.warn(["the samples are correlated, which one merged histogram cannot show"])
+    return histogram_lines(fit.histogram)
+
+
+def _points(fit: Fit, arguments: argparse.Namespace) -> np.ndarray:
+    count = whole("--points", POINTS if arguments.points is None else arguments.points, 2, 10**7)
+    if arguments.at is not None:
+        if arguments.points or arguments.range:
+            raise InputError("give either --at, or --points and --range")
+        x = (
+            np.array(numbers(arguments.at))
+            if is_numbers(arguments.at)
+            else read_points(arguments.at)
+        )
+    elif arguments.range:
+        if not np.isfinite(arguments.range).all():
+            raise InputError("--range must be finite")
+        x = np.linspace(*pair("--range", arguments.range), count)
+    else:
+        return even_points(fit.histogram._axis, count)
+    lower, upper = fit.histogram.edges[[0, -1]]
+    if outside := np.count_nonzero((x < lower) | (x > upper)):
+        output.warn([f"{outside} points are outside the domain [{lower}, {upper}], and get nan"])
+    return x

@@ -1,0 +1,79 @@
+"""Fit stored data. The content of a file tells its format.
+
+It reads the C++ program's histogram and parameter files, tables with errors, raw samples (text,
+.npy or HDF5), and our own results, checkpoints and run folders. Several files are independent
+sub-histograms, and under mpiexec they are shared out among the ranks.
+"""
+
+import argparse
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+from bhm_mpi.analysis.flow import fit_together
+from bhm_mpi.analysis.result import Fit
+from bhm_mpi.cli import exits, fit_flags, fit_parameters, output
+from bhm_mpi.cli.arguments import add_json
+from bhm_mpi.errors import InputError
+from bhm_mpi.formats.cpp_parameters import Parameters, parameters_in
+from bhm_mpi.formats.export import summary_data, write_results
+from bhm_mpi.formats.inputs import read_together
+from bhm_mpi.formats.source import STDIN
+from bhm_mpi.runner import lock
+from bhm_mpi.spline.options import FitOptions
+
+EXAMPLES = """\
+  bhm-mpi fit histogram.dat
+  mpiexec -n 4 bhm-mpi fit rank*.dat -o result
+  bhm-mpi fit table.csv --columns skip,x,value,error --boundary lower 0 1.0
+  bhm-mpi fit samples.npy --range 0 inf --transform arctan --power 0.5
+  bhm-mpi fit fit.param
+"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", metavar="FILE", nargs="*", help="'-' or none: standard input")
+    parser.add_argument(
+        "-o", "--output", metavar="DIR", type=Path, help="write the result's files there"
+    )
+    add_json(parser)
+    fit_flags.configure(parser)
+
+
+def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
+    team = session.join()
+    with team.together():
+        request, flags = fit_flags.request_of(arguments), fit_flags.options_of(arguments)
+    paths, parameters = team.on_root(lambda: _prepare(arguments))
+    inputs = read_together(team, paths, request)
+    with team.together():
+        options = FitOptions.of(inputs.options | (parameters.options if parameters else {}) | flags)
+    if team.is_root:
+        output.warn(inputs.warnings)
+    fit = replace(fit_together(team, inputs.items, options), _origin=inputs.origin)
+    return team.on_root(lambda: _deliver(fit, parameters, arguments))
+
+
+def _prepare(arguments: argparse.Namespace) -> tuple[list[str], Parameters | None]:
+    """The files with the data, and the parameter file that named them, if there is one."""
+    paths, folder = arguments.files, arguments.output
+    parameters = parameters_in(paths[0]) if len(paths) == 1 else None
+    if parameters:
+        paths = fit_parameters.data_files(parameters, paths[0], arguments.json)
+    if not paths and sys.stdin.isatty():
+        raise InputError("no data: name a FILE, or pipe it in")
+    if folder and lock.holder(folder):
+        raise InputError(f"a job is running in {folder}: choose another folder with -o")
+    return paths or [STDIN], parameters
+
+
+def _deliver(fit: Fit, parameters: Parameters | None, arguments: argparse.Namespace) -> int:
+    summary = summary_data(fit)
+    if arguments.output:
+        arguments.output.mkdir(parents=True, exist_ok=True)
+        write_results(arguments.output, fit, summary)
+        output.draw_if_possible(fit, arguments.output)
+    if parameters:
+        return fit_parameters.deliver(fit, parameters, summary, arguments.json)
+    output.show(fit, summary, arguments.json)
+    return output.exit_code(fit)

@@ -1,0 +1,79 @@
+"""The flags of `bhm-mpi fit` that stand for keywords of `bhm.read` and `bhm.fit`."""
+
+import argparse
+from dataclasses import fields
+from typing import Any
+
+from bhm_mpi.cli.arguments import number, numbers, pair, split
+from bhm_mpi.formats.request import FORMATS, Request
+from bhm_mpi.histogram.histogram import DEFAULT_BINS
+from bhm_mpi.histogram.transform import KINDS, Transform
+from bhm_mpi.spline.options import BIN_ERRORS, FitOptions
+
+_NUMBERS = {
+    "order": "polynomial degree, 0 to 7",
+    "threshold_steps": "steps from the lowest threshold to the highest",
+    "min_count": "samples that make a bin usable",
+    "usable_fraction": "share of usable bins that a level needs",
+    "min_level": "usable levels that a piece must have below its own",
+    "jump_iterations": "how often the jumps are suppressed",
+    "replicates": "size of the bootstrap; 0 for none",
+    "seed": "seed of the bootstrap",
+}
+_SWITCHES = {
+    "periodic": "join the ends as smoothly as two pieces",
+    "suppress_jumps": "lower the jumps of the highest derivative",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading").add_argument
+    add("--format", choices=FORMATS, help="where the content does not tell")
+    add("--columns", metavar="NAMES", help="of x, value, error, lower, upper, integral and skip")
+    add("--range", type=numbers, metavar="LOWER UPPER", help="of raw samples (default: their own)")
+    add("--bins", type=number, metavar="N", help=f"for raw samples (default: {DEFAULT_BINS})")
+    add("--dataset", metavar="PATH", help="where in an HDF5 file the samples are")
+    add("--transform", choices=KINDS, help="the map from x to the spline's variable")
+    add("--power", type=float, metavar="P", help="fit |x − origin|^P · f, to cancel a divergence")
+    add("--origin", type=float, metavar="X", help="of the map and of the weight")
+    add("--scale", type=float, metavar="L", help="of the map")
+
+    add = parser.add_argument_group("fitting").add_argument
+    for name, meaning in _NUMBERS.items():
+        text = f"{meaning} (default: {getattr(FitOptions, name)})"
+        add(f"--{name.replace('_', '-')}", type=number, metavar="N", help=text)
+    text = "a level passes with χ²/ñ ≤ 1 + T√(2/ñ) (default: {:g} {:g})".format(
+        *FitOptions.threshold
+    )
+    add("--threshold", type=numbers, metavar="T [HIGHEST]", help=text)
+    add("--knots", type=numbers, metavar="X ...", help="fit on these knots, with no search")
+    text = "known at the lower or upper end; may be repeated"
+    add("--boundary", type=condition, action="append", metavar="SIDE DERIVATIVE VALUE", help=text)
+    for name, text in _SWITCHES.items():
+        add(f"--{name.replace('_', '-')}", action=argparse.BooleanOptionalAction, help=text)
+    text = f"where the errors of the bins come from (default: {FitOptions.bin_errors})"
+    add("--bin-errors", choices=BIN_ERRORS, help=text)
+
+
+def condition(text: str) -> tuple[str, float, float]:
+    side, derivative, value = split(text)
+    return side, number(derivative), float(value)
+
+
+def options_of(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those that are given: the rest may come from a parameter file or from an earlier fit."""
+    return _given(arguments, [field.name for field in fields(FitOptions)])
+
+
+def request_of(arguments: argparse.Namespace) -> Request:
+    shape = _given(arguments, ["power", "origin", "scale"])
+    shape |= {"kind": arguments.transform} if arguments.transform else {}
+    return Request(
+        **_given(arguments, ["format", "columns", "bins", "dataset"]),
+        range=arguments.range and pair("--range", arguments.range),
+        transform=Transform(**shape) if shape else None,
+    )
+
+
+def _given(arguments: argparse.Namespace, names: list[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}

@@ -1,0 +1,44 @@
+"""`bhm-mpi fit fit.param`: standing in for the C++ program in a user's existing scripts."""
+
+from pathlib import Path
+from typing import Any
+
+from bhm_mpi.analysis.result import Fit
+from bhm_mpi.analysis.summary import describe_levels, even_points
+from bhm_mpi.cli import exits, output
+from bhm_mpi.errors import InputError
+from bhm_mpi.formats import cpp_spline
+from bhm_mpi.formats.cpp_parameters import Parameters
+
+
+def data_files(parameters: Parameters, name: str, as_json: bool) -> list[str]:
+    """The file that the parameters name, if any. Names that would destroy a file are refused."""
+    named = [name, *filter(None, (parameters.data, parameters.spline, parameters.grid))]
+    if len({Path(path).resolve() for path in named}) < len(named):
+        raise InputError(f"{name}: Data, OutputName and GridOutput must be different files")
+    if as_json and not parameters.spline:
+        raise InputError(
+            f"{name}: without an OutputName the spline is printed, so --json cannot be"
+        )
+    if parameters.data and not Path(parameters.data).exists():
+        raise InputError(
+            f"{name}: there is no Data file {parameters.data}; "
+            "names are relative to the working directory"
+        )
+    return [parameters.data] if parameters.data else []
+
+
+def deliver(fit: Fit, parameters: Parameters, summary: dict[str, Any], as_json: bool) -> int:
+    output.write_lines(cpp_spline.spline_lines(fit), parameters.spline)
+    if parameters.grid:
+        x = even_points(fit.histogram._axis, parameters.grid_points)
+        output.write_lines(cpp_spline.grid_lines(fit, x), parameters.grid)
+    if as_json:
+        output.show(None, summary, as_json)
+    elif parameters.verbose or parameters.print_fit_info:
+        text = str(fit) if parameters.verbose else describe_levels(fit)
+        (print if parameters.spline else output.tell)(text)
+    output.warn([*fit.warnings, *filter(None, [cpp_spline.precision_warning(fit)])])
+    if fit.consistent_with_zero and parameters.fail_on_zero_fit:
+        return exits.ZERO
+    return exits.NO_FIT if parameters.fail_on_bad_fit and not fit.accepted else exits.DONE

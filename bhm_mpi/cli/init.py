@@ -1,0 +1,51 @@
+"""Write a commented config, a small sampler to edit and a SLURM script. They run as they are.
+
+Nothing is ever overwritten.
+"""
+
+import argparse
+from pathlib import Path
+
+from bhm_mpi.cli import exits
+from bhm_mpi.errors import InputError
+
+EXAMPLES = """\
+  bhm-mpi init my-study
+  bhm-mpi init --example polaron
+  bhm-mpi init --job array
+"""
+_PACKAGE = Path(__file__).parents[1]
+# A wheel has them inside the package, and a checkout beside it.
+_TEMPLATES = _PACKAGE / "templates" if (_PACKAGE / "templates").is_dir() else _PACKAGE.parent
+_CONFIGS, _JOBS = _TEMPLATES / "configs", _TEMPLATES / "jobs"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "folder", metavar="DIR", type=Path, nargs="?", default=Path(), help="default: here"
+    )
+    for flag, folder, suffix, what in (
+        ("--example", _CONFIGS, "toml", "a built-in sampler's config"),
+        ("--job", _JOBS, "sbatch", "one SLURM script"),
+    ):
+        names = sorted(path.stem for path in folder.glob(f"*.{suffix}"))
+        text = f"write only {what}: {', '.join(names)}"
+        parser.add_argument(flag, choices=names, metavar="NAME", help=text)
+
+
+def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
+    sources = [_CONFIGS / f"{arguments.example}.toml"] if arguments.example else []
+    sources += [_JOBS / f"{arguments.job}.sbatch"] if arguments.job else []
+    starter = [_CONFIGS / "starter" / name for name in ("config.toml", "sampler.py")]
+    sources = sources or [*starter, _JOBS / "requeue.sbatch"]
+    targets = [arguments.folder / source.name for source in sources]
+    if taken := [str(path) for path in targets if path.exists() or path.is_symlink()]:
+        raise InputError(f"nothing was written, because these exist already: {', '.join(taken)}")
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    for source, target in zip(sources, targets, strict=True):
+        with target.open("xb") as file:
+            file.write(source.read_bytes())
+        print(f"Wrote {target}")
+    if targets[0].suffix == ".toml":
+        print(f"Try it with: bhm-mpi run {targets[0]}")
+    return exits.DONE

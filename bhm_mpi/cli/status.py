@@ -1,0 +1,87 @@
+"""Show the progress and the convergence of a live or ended run, without disturbing it.
+
+For each round: the pieces; the worst level, with its excess of χ² in standard deviations; the
+relative error; the drift since the round before, in error bars; and the relative change since
+half as many samples.
+"""
+
+import argparse
+import sys
+import time
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+from bhm_mpi.cli import exits
+from bhm_mpi.cli.arguments import add_json
+from bhm_mpi.formats.atomic import to_json
+from bhm_mpi.runner.status import read_status
+
+EXAMPLES = """\
+  bhm-mpi status runs/config
+  bhm-mpi status runs/config --watch
+"""
+_WATCHED_ROUNDS, _WATCH_INTERVAL = 15, 2.0
+_CLEAR = "\x1b[H\x1b[2J"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", type=Path, help="the run's folder")
+    add_json(parser)
+    parser.add_argument("--watch", action="store_true", help="repeat until the run ends")
+
+
+def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
+    while True:
+        status = read_status(arguments.folder)
+        is_last = not arguments.watch or status["state"] != "running"
+        if arguments.json:
+            print(to_json(status, indent=None if arguments.watch else 2), end="", flush=True)
+        else:
+            lead = _CLEAR if arguments.watch and sys.stdout.isatty() else ""
+            text = _described(status, None if is_last else _WATCHED_ROUNDS)
+            print(lead + text + "\n" * (not is_last), flush=True)
+        if is_last:
+            return exits.DONE
+        time.sleep(_WATCH_INTERVAL)
+
+
+def _described(status: dict[str, Any], most_rounds: int | None) -> str:
+    if status["target_samples"] is None:
+        return "State       running (starting)"
+    samples, target = status["samples"], status["target_samples"]
+    facts = {
+        "State": status["state"] + (f" ({status['reason']})" if status["reason"] else ""),
+        "Samples": f"{samples:,} of {target:,} ({samples / target:.0%}) in {status['streams']} streams",
+    }
+    if status["rate"]:
+        ranks = status["ranks"]
+        facts["Rate"] = f"{status['rate']:.3g} samples/s on {ranks} rank{'s' * (ranks != 1)}"
+    if status["time_left"]:
+        facts["Time left"] = _duration(status["time_left"])
+    facts["Checkpoint"] = "none yet"
+    if (age := status["checkpoint_age"]) is not None:
+        facts["Checkpoint"] = f"{_duration(age)} old, at {status['checkpoint_samples']:,} samples"
+    lines = [f"{label:12}{text}" for label, text in facts.items()]
+    if rows := [_row(number, row) for number, row in enumerate(status["rounds"], 1)]:
+        head = f"round {'samples':>17} pieces  worst level {'error':>8} {'drift':>6} {'N→2N':>8}"
+        lines += ["", head, *rows[-(most_rounds or 0) :]]
+    return "\n".join(lines)
+
+
+def _row(number: int, row: dict[str, Any]) -> str:
+    start = f"{number:5} {row['samples']:17,} "
+    if row["pieces"] is None:
+        return start + "too little data"
+    error, drift, change = (
+        "-" if row[name] is None else format(row[name], style)
+        for name, style in (("relative_error", ".2e"), ("drift", ".2f"), ("change", ".2e"))
+    )
+    worst = f"{row['worst_level']} at {row['worst_deviation']:+.1f}σ"
+    flags = "  not accepted" * (not row["accepted"])
+    flags += "  consistent with zero" * row["consistent_with_zero"]
+    return f"{start}{row['pieces']:6} {worst:>12} {error:>8} {drift:>6} {change:>8}{flags}"
+
+
+def _duration(seconds: float) -> str:
+    return str(timedelta(seconds=round(min(seconds, 1e12))))

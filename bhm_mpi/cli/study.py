@@ -1,0 +1,72 @@
+"""Repeat a run with the seeds run.seed, run.seed + 1, ..., shared out over the ranks.
+
+The scatter of the fits gives the robust error: the 68.27% interval about their mean. Each error
+method is set against it and, where the sampler has truth(x), against the true function.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from bhm_mpi.cli import exits, output
+from bhm_mpi.cli.arguments import add_config, add_json, number
+from bhm_mpi.formats.atomic import to_json, write_text
+
+EXAMPLES = """\
+  mpiexec -n 2 bhm-mpi study config.toml --runs 100
+  bhm-mpi study config.toml --runs 30 --set run.samples=1e5 --json
+"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+    parser.add_argument(
+        "--runs", type=number, default=100, metavar="R", help="how many (default: %(default)s)"
+    )
+    parser.add_argument("-o", "--output", metavar="DIR", help="also write DIR/study.json")
+    add_json(parser)
+
+
+def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
+    team = session.join()
+    from bhm_mpi.checks import whole
+    from bhm_mpi.runner.plan import read_plan
+    from bhm_mpi.runner.study import study
+
+    with team.together():
+        runs = whole("--runs", arguments.runs, 2, 10**6)
+    plan = read_plan(team, arguments.config, arguments.set, ranks=1)
+    if arguments.output:
+        team.on_root(lambda: Path(arguments.output).mkdir(parents=True, exist_ok=True))
+    found = study(team, plan, runs)
+    with team.together():
+        if team.is_root:
+            if arguments.output:
+                write_text(Path(arguments.output, "study.json"), to_json(found))
+            print(to_json(found) if arguments.json else _described(found), end="")
+            if not found["methods"]:
+                output.warn(["fewer than 2 runs have an accepted fit: `bhm-mpi run` will say why"])
+    return exits.DONE if found["methods"] else exits.NO_FIT
+
+
+def _described(found: dict[str, Any]) -> str:
+    from statistics import median
+
+    lines = [
+        f"{found['runs']} runs of {found['samples']:,} samples in {found['streams']} streams: "
+        f"{found['accepted_runs']} accepted, {found['runs_consistent_with_zero']} consistent with zero"
+    ]
+    if found["methods"]:
+        knows_truth = found["truth"] is not None
+        lines += [
+            f"Of the accepted: median pieces {found['median_pieces']:g}, "
+            f"robust error {median(found['robust_error']):.3g} (median over x)",
+            "",
+            f"{'method':12}{'error/robust':>13}"
+            + f"{'1σ coverage':>13}{'2σ coverage':>13}" * knows_truth,
+        ]
+        ideal = {"ratio": 1.0, "coverage_1sigma": 0.683, "coverage_2sigma": 0.954}
+        for method, row in (found["methods"] | {"(ideal)": ideal}).items():
+            cells = [row[name] for name in list(ideal)[: 3 if knows_truth else 1]]
+            lines.append(f"{method:12}" + "".join(f"{cell or 0:13.2f}" for cell in cells))
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,1 @@
+"""Running a sampler on all ranks: settings, rounds, checkpoints, stopping and status."""

@@ -1,0 +1,87 @@
+"""What the root tells of a run while it lasts: the log, the progress and the status file."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+from bhm_mpi.analysis.result import Fit, Round
+from bhm_mpi.formats import checkpoint
+from bhm_mpi.parallel.team import Team
+from bhm_mpi.runner.plan import Plan
+from bhm_mpi.runner.progress import Progress, note
+from bhm_mpi.runner.status import verdict_of, write_status
+
+_STATUS_INTERVAL = 0.5  # seconds; more where writing is slow
+_SLOW_CHUNK = 5.0
+_MANY_ROUNDS = 1000
+
+
+class Report:
+    def __init__(
+        self, team: Team, plan: Plan, folder: Path, done: int, rounds: list[Round]
+    ) -> None:
+        """`rounds` is the run's own list, which grows."""
+        self._is_root, self._folder, self._rounds = team.is_root, folder, rounds
+        self._facts: dict[str, Any] = {"samples": done, "target_samples": plan.samples}
+        self._facts |= {"streams": plan.streams, "ranks": team.size}
+        self._next_status = 0.0
+        self._slow_chunk = _SLOW_CHUNK
+        if team.is_root:
+            _introduce(plan, team.size, done)
+        self._progress = Progress(plan.samples, done, "samples", shown=team.is_root)
+        self.saved(done)
+
+    def advance(self, samples: int, longest_chunk: float) -> None:
+        self._progress.update(samples)
+        self._facts |= {"samples": samples, "rate": self._progress.rate}
+        if self._is_root and longest_chunk > self._slow_chunk:
+            self._slow_chunk = float("inf")
+            note(
+                f"warning: one chunk took {longest_chunk:.0f} s, and a run can stop only between "
+                "chunks: lower run.chunk"
+            )
+        if time.monotonic() > self._next_status:
+            self._write()
+
+    def fitted(self, fit: Fit | None) -> None:
+        if fit is not None and self._is_root:
+            self._facts |= verdict_of(fit)
+            pieces, error = fit.knots.size - 1, self._rounds and self._rounds[-1].relative_error
+            self._progress.detail = f"{pieces} piece{'s' * (pieces != 1)}"
+            self._progress.detail += f", error {error:.2g}" if error else ""
+
+    def saved(self, samples: int) -> None:
+        if self._is_root:
+            paths = (self._folder / name for name in (checkpoint.NAME, checkpoint.PREVIOUS))
+            written = next((path.stat().st_mtime for path in paths if path.exists()), None)
+            self._facts |= {"checkpoint_time": written, "checkpoint_samples": samples}
+            self._facts["samples"] = samples
+            self._write()
+
+    def end(self, state: str, reason: str | None) -> None:
+        self._progress.close()
+        self._facts |= {"state": state, "reason": reason}
+        self._write()
+
+    def _write(self) -> None:
+        if self._is_root:
+            start = time.monotonic()
+            write_status(self._folder, self._facts, self._rounds)
+            self._next_status = start + max(_STATUS_INTERVAL, 200 * (time.monotonic() - start))
+
+
+def _introduce(plan: Plan, ranks: int, done: int) -> None:
+    if done >= plan.samples:
+        note(f"The run already has its {plan.samples:,} samples: fitting without sampling")
+        return
+    note(
+        f"Sampling '{plan.sampler.name}': {plan.samples:,} samples in {plan.streams} streams "
+        f"on {ranks} rank{'s' * (ranks != 1)}"
+    )
+    if ranks > plan.streams:
+        note(f"warning: with {plan.streams} streams, {ranks - plan.streams} ranks sample nothing")
+    if (rounds := (plan.samples - done) // plan.fit_every) > _MANY_ROUNDS:
+        note(
+            f"warning: a fit every {plan.fit_every:,} samples makes {rounds:,} more rounds, "
+            "which may take longer than the sampling: raise run.fit_every"
+        )

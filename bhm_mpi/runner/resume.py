@@ -1,0 +1,142 @@
+"""Taking up what a folder holds, if it is the same problem, and never destroying any of it."""
+
+import itertools
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bhm_mpi.errors import InputError, TooLarge
+from bhm_mpi.formats import checkpoint
+from bhm_mpi.formats.export import RESULT_FILES
+from bhm_mpi.formats.hdf5 import NewerFormat
+from bhm_mpi.histogram.histogram import Histogram
+from bhm_mpi.parallel.team import Team, on_every_rank
+from bhm_mpi.runner import status
+from bhm_mpi.runner.history import History
+from bhm_mpi.runner.plan import Plan
+from bhm_mpi.runner.progress import note
+from bhm_mpi.samplers.stream import Stream
+
+_CHECKPOINTS = (checkpoint.NAME, checkpoint.PREVIOUS)
+_FIXED = ("sampler.", "histogram.", "run.seed", "run.streams", "run.thermalization")
+
+
+@dataclass(frozen=True)
+class Start:
+    plan: Plan  # with the streams and the rounds of the run that is resumed
+    streams: list[Stream]  # this rank's
+    history: History  # whose histograms only the root has
+    stored: dict[str, Any] | None = None  # the settings in checkpoint.h5, if that is whole
+
+
+def start(team: Team, plan: Plan, folder: Path, restart: bool) -> Start:
+    names = team.on_root(lambda: [name for name in _CHECKPOINTS if (folder / name).exists()])
+    if restart or not names:
+        with team.together():
+            streams = plan.new_streams(team.share(plan.streams))
+            for stream in streams:
+                stream.restore(stream.save(), stream.histogram)  # if that fails, better now
+        team.on_root(lambda: _move_aside(folder))
+        return Start(plan, streams, History())
+    faults = [] if checkpoint.NAME in names else [f"{folder / checkpoint.NAME} is missing"]
+    for name in names:
+        try:
+            header, histograms, states = _read(team, folder / name)
+        except (NewerFormat, TooLarge):
+            raise
+        except InputError as error:
+            faults.append(str(error))
+            continue
+        with team.together():
+            plan = _continued(plan, header, folder)
+            streams = plan.new_streams(team.share(plan.streams))
+            for stream, histogram, state in zip(streams, histograms, states, strict=True):
+                stream.restore(state, histogram)
+        team.on_root(lambda: _announce(plan, header, folder, faults))  # noqa: B023
+        history = History(header.rounds, header.history)
+        return Start(plan, streams, history, None if faults else header.settings)
+    raise on_every_rank(
+        InputError(
+            f"no checkpoint can be read, and nothing was overwritten. {'. '.join(faults)}. "
+            "Put back a copy, or begin anew with --restart"
+        )
+    )
+
+
+def _read(team: Team, path: Path) -> tuple[checkpoint.Header, list[Histogram], list[bytes]]:
+    """Each rank reads its own streams, so the file may come from any number of ranks."""
+    header: Any = None
+    with team.together():
+        if team.is_root:
+            header = checkpoint.read_header(path)
+    shared = team.broadcast(header and replace(header, history=[]))
+    with team.together():
+        histograms, states = checkpoint.read_streams(path, shared.axis, team.share(shared.streams))
+    return header or shared, histograms, states
+
+
+def _continued(plan: Plan, header: checkpoint.Header, folder: Path) -> Plan:
+    """The plan with the checkpoint's values for what was left open. Changes are refused."""
+    given, before = plan.given.run, header.settings["run"]
+    plan = replace(
+        plan,
+        streams=given.streams or header.streams,
+        fit_every=given.fit_every or before["fit_every"],
+    )
+    old, new = _flat(header.settings), _flat(plan.settings)
+    changes = [
+        f"{name} was {old.get(name, 'not set')} and is now {new.get(name, 'not set')}"
+        for name in sorted(old | new)
+        if name.startswith(_FIXED) and old.get(name) != new.get(name)
+    ]
+    # With a transform, the last digit of an edge may differ from one machine to the next.
+    grid = header.axis.grid
+    if not changes and np.abs(plan.axis.grid - grid).max() > 1e-9 * np.diff(grid).min():
+        changes.append("histogram.edges have changed")
+    if changes:
+        raise InputError(
+            f"{folder} holds a different run: {'; '.join(changes)}. Undo the change, choose "
+            "another folder with -o, or move the old run aside with --restart"
+        )
+    return replace(plan, axis=header.axis)
+
+
+def _flat(tables: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for name, value in tables.items():
+        is_table = isinstance(value, dict)
+        flat |= _flat(value, f"{prefix}{name}.") if is_table else {prefix + name: value}
+    return flat
+
+
+def _announce(plan: Plan, header: checkpoint.Header, folder: Path, faults: list[str]) -> None:
+    if faults:
+        note(
+            f"warning: {faults[0]}. Falling back to the previous checkpoint, {checkpoint.PREVIOUS}"
+        )
+        if (folder / checkpoint.NAME).exists():  # or it would become the next "previous"
+            (folder / checkpoint.NAME).rename(_unused(folder, "checkpoint.damaged-{}.h5"))
+    if header.fingerprint != plan.sampler.fingerprint:
+        note(
+            "warning: the sampler's source has changed since the checkpoint. "
+            "If it now samples another function, begin anew with --restart"
+        )
+    note(f"Resuming from the checkpoint in {folder}, at {header.samples:,} samples")
+
+
+def _move_aside(folder: Path) -> None:
+    """Only our own files go: the folder may hold the user's too."""
+    names = [name for name in (*RESULT_FILES, *reversed(_CHECKPOINTS)) if (folder / name).exists()]
+    if names:
+        aside = _unused(folder, "old-run-{}")
+        aside.mkdir()
+        for name in [status.NAME] * (folder / status.NAME).exists() + names:
+            (folder / name).rename(aside / name)
+        note(f"Moved the old run to {aside}")
+
+
+def _unused(folder: Path, pattern: str) -> Path:
+    paths = (folder / pattern.format(number) for number in itertools.count(1))
+    return next(path for path in paths if not path.exists())

@@ -1,0 +1,159 @@
+"""The TOML config and its overrides, checked for names and types."""
+
+import re
+import tomllib
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+
+from bhm_mpi.checks import MAX_BINS, MAX_COUNT, MAX_STREAMS, MIN_BINS, real, whole
+from bhm_mpi.errors import InputError, located, suggest
+from bhm_mpi.formats.source import read_text
+from bhm_mpi.histogram.transform import Transform
+from bhm_mpi.spline.options import FitOptions
+
+
+def _whole(low: int, high: int = MAX_COUNT) -> BeforeValidator:
+    return BeforeValidator(lambda value: whole("it", value, low, high))
+
+
+def _positive(value: Any) -> float:
+    if real("it", value) <= 0:
+        raise InputError(f"it must be above 0, not {value}")
+    return float(value)
+
+
+def _seconds(value: Any) -> float:
+    if not isinstance(value, str):
+        if hasattr(value, "hour"):  # without quotes, TOML reads 01:30:00 as a time of day
+            return _seconds(f"{value:%H:%M:%S}")
+        return _positive(value)
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", value.strip())
+    if match is None:
+        raise InputError(f'it must be seconds, "H:MM:SS" or "D-H:MM:SS", not {value!r}')
+    parts = zip(match.groups(default="0"), (86400, 3600, 60, 1), strict=True)
+    return _positive(sum(int(number) * unit for number, unit in parts))
+
+
+def _transform(value: Any) -> Transform:
+    if isinstance(value, str):
+        return Transform(value)
+    if not isinstance(value, dict):
+        raise InputError(f'it must be like {{ kind = "arctan", power = 0.5 }}, not {value!r}')
+    _require_known(value, [field.name for field in fields(Transform)])
+    return Transform(**value)
+
+
+def _require_known(table: dict[str, Any], known: Sequence[str]) -> None:
+    for name in table:
+        if name not in known:
+            homes = [home for home, names in _TABLES.items() if name in names]
+            hint = f"it belongs under [{homes[0]}]" if homes else suggest(name.lower(), known)
+            raise InputError(f"unknown setting '{name}': {hint}")
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _names(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            raise InputError(f"it must be a table, not {table!r}")
+        _require_known(table, list(cls.model_fields))
+        return table
+
+
+class SamplerTable(_Table):
+    name: str
+    params: dict[str, Any] = {}
+
+
+class HistogramTable(_Table):
+    lower: float | None = None
+    upper: float | None = None
+    bins: Annotated[int | None, _whole(MIN_BINS, MAX_BINS)] = None
+    edges: list[float] | None = None
+    transform: Annotated[Any, BeforeValidator(_transform)] = None
+
+
+class RunTable(_Table):
+    samples: Annotated[int, _whole(1)] = 10**6
+    seed: Annotated[int, _whole(0, 2**63 - 1)] = 1
+    streams: Annotated[int | None, _whole(1, MAX_STREAMS)] = None
+    chunk: Annotated[int | None, _whole(1, 2**28)] = None
+    thermalization: Annotated[int | None, _whole(0)] = None
+    fit_every: Annotated[int | None, _whole(1)] = None
+    checkpoint_interval: Annotated[float | None, BeforeValidator(_seconds)] = None
+    walltime: Annotated[float | None, BeforeValidator(_seconds)] = None
+    target_error: Annotated[float | None, BeforeValidator(_positive)] = None
+
+
+class Settings(_Table):
+    sampler: SamplerTable
+    histogram: HistogramTable = HistogramTable.model_construct()
+    run: RunTable = RunTable.model_construct()
+    fit: Annotated[Any, BeforeValidator(lambda table: _options(table))] = FitOptions()
+
+
+_TABLES = {
+    "sampler": list(SamplerTable.model_fields),
+    "histogram": list(HistogramTable.model_fields),
+    "run": list(RunTable.model_fields),
+    "fit": [field.name for field in fields(FitOptions)],
+}
+
+
+def _options(table: Any) -> FitOptions:
+    if not isinstance(table, dict):
+        raise InputError(f"it must be a table, not {table!r}")
+    _require_known(table, _TABLES["fit"])
+    return FitOptions.of(table)
+
+
+def read_settings(path: str, overrides: Sequence[str] = ()) -> Settings:
+    """A config, with each override `table.key=value` put in."""
+    try:
+        tables = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: this is not valid TOML: {error}") from None
+    for override in overrides:
+        with located(f"--set {override}"):
+            _put(tables, override)
+    with located(path + " with its --set" * bool(overrides)):
+        return settings_of(tables)
+
+
+def settings_of(tables: dict[str, Any]) -> Settings:
+    try:
+        return Settings.model_validate(tables)
+    except ValidationError as error:
+        fault = error.errors()[0]
+    name = ".".join(map(str, fault["loc"]))
+    if fault["type"] == "missing":
+        raise InputError(f"{name if '.' in name else 'sampler.name'} is missing")
+    if fault["type"] != "value_error":
+        raise InputError(f"{name} {fault['msg'].removeprefix('Input ')}, not {fault['input']!r}")
+    cause = str(fault["ctx"]["error"])
+    if cause.startswith("it "):
+        raise InputError(name + cause.removeprefix("it"))
+    raise InputError(f"in [{name}]: {cause}" if name else cause)
+
+
+def _put(tables: dict[str, Any], override: str) -> None:
+    name, equals, text = (part.strip() for part in override.partition("="))
+    *path, key = name.split(".")
+    if not (equals and path and text):
+        raise InputError("expected table.key=value, as in run.samples=1e7")
+    for step in path:
+        if isinstance(tables.get(step), str) and step == "transform":
+            tables[step] = {"kind": tables[step]}
+        tables = tables.setdefault(step, {})
+        if not isinstance(tables, dict):
+            raise InputError(f"'{step}' is not a table")
+    try:
+        tables[key] = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        tables[key] = text  # the shell has taken the quotes of a string

@@ -1,0 +1,106 @@
+"""Independent runs of one config: their real scatter, set against each error method."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bhm_mpi.analysis.flow import fit_together
+from bhm_mpi.analysis.result import METHODS, Fit, Round
+from bhm_mpi.analysis.summary import centres
+from bhm_mpi.errors import TooLittleData
+from bhm_mpi.histogram.histogram import combine
+from bhm_mpi.parallel.team import Team
+from bhm_mpi.runner.history import History
+from bhm_mpi.runner.plan import Plan
+from bhm_mpi.runner.progress import Progress
+
+FORMAT_VERSION = 1
+_POINTS = 200
+_ONE_SIGMA = 0.6827
+
+
+class Trial(NamedTuple):
+    """What a study keeps of one run."""
+
+    accepted: bool
+    consistent_with_zero: bool
+    pieces: int
+    values: np.ndarray
+    errors: dict[str, np.ndarray]
+
+
+def run_alone(plan: Plan) -> Fit:
+    """The fit that `bhm-mpi run` ends with, in this process and without any file."""
+    streams, history = plan.new_streams(range(plan.streams)), History()
+    histograms = [stream.histogram for stream in streams]
+    while history.samples < plan.samples:
+        total = plan.round_end(history.samples)
+        for number, stream in enumerate(streams):
+            while stream.samples < (quota := plan.quota(number, total)):
+                stream.advance(quota, plan.thermalization, plan.chunk)
+        history.add(Round(total), combine(plan.axis, histograms))
+    return fit_together(Team(), histograms, plan.options, history.merged)
+
+
+def trial_of(fit: Fit, x: np.ndarray) -> Trial:
+    errors = {method: fit.error(x, method) for method in fit._sound_methods}
+    return Trial(fit.accepted, fit.consistent_with_zero, fit.knots.size - 1, fit(x), errors)
+
+
+def study(team: Team, plan: Plan, runs: int) -> dict[str, Any]:
+    """Run r has the seed `plan.seed` + r, so the outcome does not depend on the ranks."""
+    x, mine = centres(plan.axis, _POINTS), []
+    progress = Progress(runs, 0, "runs", shown=team.is_root)
+    for first in range(0, runs, team.size):
+        with team.together():
+            if first + team.rank < runs:
+                try:
+                    fit = run_alone(replace(plan, seed=plan.seed + first + team.rank))
+                    mine.append((first + team.rank, trial_of(fit, x)))
+                except TooLittleData:
+                    pass  # counts as not accepted
+        progress.update(min(first + team.size, runs))
+    progress.close()
+    numbered = [pair for part in team.gather(mine) for pair in part]
+    trials = [trial for _, trial in sorted(numbered, key=lambda pair: pair[0])]
+    truth = plan.sampler.truth
+    head = {"format": "bhm-mpi study", "format_version": FORMAT_VERSION, "runs": runs}
+    head |= {"samples": plan.samples, "streams": plan.streams, "ranks": team.size}
+    return team.on_root(
+        lambda: (
+            head | statistics(trials, x, truth(x) if truth else None) | {"settings": plan.settings}
+        )
+    )
+
+
+def statistics(trials: Sequence[Trial], x: np.ndarray, truth: np.ndarray | None) -> dict[str, Any]:
+    """Over the accepted runs, since nobody would quote the others."""
+    kept = [trial for trial in trials if trial.accepted]
+    found: dict[str, Any] = {
+        "accepted_runs": len(kept),
+        "runs_consistent_with_zero": sum(trial.consistent_with_zero for trial in trials),
+        "methods": {},
+    }
+    if len(kept) < 2:
+        return found
+    values = np.array([trial.values for trial in kept])
+    robust = np.quantile(np.abs(values - values.mean(axis=0)), _ONE_SIGMA, axis=0)
+    for method in (name for name in METHODS if all(name in trial.errors for trial in kept)):
+        errors = np.array([trial.errors[method] for trial in kept])
+        typical = np.median(errors, axis=0)
+        ratios = typical[robust > 0] / robust[robust > 0]
+        row = {"ratio": float(np.median(ratios)) if ratios.size else None}
+        if truth is not None:
+            for sigmas in (1, 2):
+                covered = np.abs(values - truth) <= sigmas * errors
+                row[f"coverage_{sigmas}sigma"] = float(covered.mean())
+        found["methods"][method] = row | {"error": typical.tolist()}
+    return found | {
+        "median_pieces": float(np.median([trial.pieces for trial in kept])),
+        "x": x.tolist(),
+        "mean": values.mean(axis=0).tolist(),
+        "robust_error": robust.tolist(),
+        "truth": None if truth is None else truth.tolist(),
+    }

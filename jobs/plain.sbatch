@@ -1,0 +1,20 @@
+#!/bin/bash
+# One job on several nodes:  sbatch plain.sbatch [CONFIG [DIR [flags of bhm-mpi run]]]
+# Near its time limit it stops with a checkpoint and exit code 75. Submit it again to go on.
+#SBATCH --job-name=bhm
+#SBATCH --signal=USR1@120
+# ---- Site-specific: edit from here ----
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=2
+#SBATCH --time=01:00:00
+##SBATCH --account=my-project
+##SBATCH --partition=my-partition
+# module load my-mpi
+# source my-venv/bin/activate
+launch="srun --mpi=pmi2"  # or "srun --mpi=pmix", as `srun --mpi=list` offers
+# ---- to here ----
+
+config=${1:-config.toml}
+folder=${2:-runs/$(basename "$config" .toml)}
+
+$launch bhm-mpi run "$config" -o "$folder" "${@:3}"
