@@ -98,8 +98,9 @@ class _View:
             np.isfinite(ends) & (weight(axis.transform, ends) > 0), ends, centres[[0, -1]]
         )
         is_logarithmic = not is_plain(axis.transform) and ends[1] > 100 * ends[0] > 0
-        x = inverse(axis.transform, np.linspace(*forward(axis.transform, ends), 1000))
-        x = np.geomspace(*ends, 1000) if is_logarithmic else np.clip(x, *ends)
+        lower, upper = forward(axis.transform, ends)
+        x = inverse(axis.transform, np.linspace(lower, upper, 1000))
+        x = np.geomspace(ends[0], ends[1], 1000) if is_logarithmic else np.clip(x, *ends)
         return cls(x, is_logarithmic, centres, values, np.sqrt(variances) * scale)
 
     def frame(self, ax: Any, label: str) -> None:
@@ -239,6 +240,8 @@ def _draw_evolution(ax: Any, fit: Fit, view: _View, rounds: list[Any]) -> None:
 
 
 def _draw_convergence(ax: Any, rounds: list[Any]) -> None:
+    from matplotlib import ticker
+
     samples, errors = np.array([(r.samples, r.relative_error or np.nan) for r in rounds]).T
     is_sound = np.array([r.accepted and not r.consistent_with_zero for r in rounds])
     ax.set(xlabel="samples", ylabel="relative error")
@@ -250,4 +253,9 @@ def _draw_convergence(ax: Any, rounds: list[Any]) -> None:
     if not is_sound.all():
         label = "not accepted, or consistent with zero"
         ax.plot(samples[~is_sound], errors[~is_sound], "x", ms=4, color=_ALARM, label=label)
-    ax.legend(loc="lower left", frameon=False)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low / 1.2, high * max(1.5, (high / low) ** 0.2))  # room for the legend
+    ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.minorticks_off()
+    ax.legend(loc="upper center", ncols=2, frameon=False, fontsize="small")

@@ -29,15 +29,12 @@ def centres(axis: Axis, count: int) -> np.ndarray:
 
 
 def as_data(fit: Fit) -> dict[str, Any]:
+    """All that a summary has beyond the verdict."""
     data = fit.histogram
     sampled = isinstance(data, Histogram)
     evolution = fit.evolution
     return {
-        "accepted": fit.accepted,
-        "threshold": fit.threshold,
-        "knots": fit.knots.tolist(),
         "pieces": fit.knots.size - 1,
-        "consistent_with_zero": fit.consistent_with_zero,
         "zero_test": asdict(fit.zero_test),
         "samples": data.total if isinstance(data, Histogram) else None,
         "outside": data.outside if isinstance(data, Histogram) else None,

@@ -52,7 +52,8 @@ def _described(status: dict[str, Any], most_rounds: int | None) -> str:
     samples, target = status["samples"], status["target_samples"]
     facts = {
         "State": status["state"] + (f" ({status['reason']})" if status["reason"] else ""),
-        "Samples": f"{samples:,} of {target:,} ({samples / target:.0%}) in {status['streams']} streams",
+        "Samples": f"{samples:,} of {target:,} ({samples / target:.0%}) "
+        f"in {status['streams']} streams",
     }
     if status["rate"]:
         ranks = status["ranks"]

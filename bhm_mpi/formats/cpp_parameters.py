@@ -86,7 +86,7 @@ def parse_parameters(text: str, name: str) -> Parameters:
             key, value = _setting(line)
             if given.setdefault(key, value) != value:
                 raise InputError(f"{key} is given twice, with different values")
-    values = _DEFAULTS | {"Verbose": bool(given.get("OutputName"))} | given
+    values: dict[str, Any] = _DEFAULTS | {"Verbose": bool(given.get("OutputName"))} | given
     options = {option: values[key] for key, option in _OPTIONS.items()}
     if values["ThresholdSteps"]:
         options["threshold"] = (

@@ -45,8 +45,9 @@ def precision_warning(fit: Fit, method: str = METHOD) -> str | None:
     if max(losses) <= _TOLERATED:
         return None
     return (
-        f"the spline file's powers of x lose precision: its values are off by up to {losses[0]:.2g} "
-        f"error bars and its errors by up to {losses[1]:.0%}. Export a table or JSON instead"
+        f"the spline file's powers of x lose precision: its values are off by up to "
+        f"{losses[0]:.2g} error bars and its errors by up to {losses[1]:.0%}. "
+        "Export a table or JSON instead"
     )
 
 

@@ -91,7 +91,8 @@ def _is_histogram(text: Text) -> bool:
         return False
     if text.widths[1:20].count(4) > text.widths[1:20].count(2):
         return True
-    edges, counts = [], []
+    edges: list[float] = []
+    counts: list[float] = []
     for cells in (text.dialect.split(line) for line in text.sample[1:]):
         try:
             edges.append(text.dialect.number(cells[0]))

@@ -9,6 +9,7 @@ import numpy as np
 
 from bhm_mpi.analysis.result import Fit
 from bhm_mpi.analysis.summary import as_data, even_points
+from bhm_mpi.analysis.verdict import verdict_of
 from bhm_mpi.formats import source
 from bhm_mpi.formats.atomic import to_json, write_text
 from bhm_mpi.formats.text import Text, all_rows
@@ -67,9 +68,8 @@ def spline_data(fit: Fit, method: str) -> dict[str, Any]:
 
 def summary_data(fit: Fit | None, **extra: Any) -> dict[str, Any]:
     """The content of summary.json; without a fit, what a run with too little data can say."""
-    unfitted = {"accepted": False, "threshold": None, "knots": [], "consistent_with_zero": None}
     head = {"format": "bhm-mpi summary", "format_version": FORMAT_VERSION}
-    return head | (unfitted if fit is None else as_data(fit)) | extra
+    return head | verdict_of(fit) | (as_data(fit) if fit else {}) | extra
 
 
 def write_results(folder: Path, fit: Fit | None, summary: dict[str, Any]) -> None:

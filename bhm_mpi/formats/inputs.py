@@ -104,7 +104,8 @@ def read_together(team: Team, paths: Sequence[str], request: Request) -> Inputs:
 
 
 def _gathered(team: Team, names: list[str], mine: list[Input]) -> Inputs:
-    first_name, axis = team.broadcast((names[0], mine[0].items[0]._axis) if mine else (None, None))
+    leading: Any = (names[0], mine[0].items[0]._axis) if mine else None
+    first_name, axis = team.broadcast(leading)
     with team.together():
         for name, found in zip(names, mine, strict=True):
             with located(f"{first_name} and {name}"):

@@ -60,6 +60,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
     path = Path(path)
     with hdf5.reading(path / "result.h5" if path.is_dir() else path, "result") as file:
         axis, streams = hdf5.get_axis(file), get_json(file, "streams")
+        streams |= {name: tuple(value) for name, value in streams.items() if type(value) is list}
         evolution = None
         if "evolution" in file:
             group = file["evolution"]
@@ -75,9 +76,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
             zero_test=ZeroTest(**get_json(file, "zero_test")),
             histogram=_get_data(file, axis),
             options=FitOptions.of(get_json(file, "options")),
-            streams=Streams(
-                **{k: tuple(v) if isinstance(v, list) else v for k, v in streams.items()}
-            ),
+            streams=Streams(**streams),
             replicates=get(file, "replicates") if "replicates" in file else None,
             evolution=evolution,
             warnings=tuple(get_json(file, "warnings")),

@@ -61,7 +61,7 @@ def read_samples(
             if survey.lowest == survey.highest:
                 raise InputError(f"{name}: every sample has x = {survey.lowest}")
             axis = Axis.regular(survey.lowest, survey.highest, bins, transform)
-        wanted = -(-int(np.clip(_BLOCK_BYTES // (24 * axis.bins), FEW_STREAMS, _BLOCKS)) // files)
+        wanted = -(-min(max(_BLOCK_BYTES // (24 * axis.bins), FEW_STREAMS), _BLOCKS) // files)
         count = min(wanted, survey.count // _SHORTEST_BLOCK)
         if survey.is_sorted or count < min(wanted, FEW_STREAMS):
             count = 1
@@ -88,8 +88,8 @@ def _spool(blocks: Iterable[Rows], columns: Columns, spool: IO[bytes]) -> _Surve
         x = pairs[:, 0]
         survey.count += x.size
         survey.lowest, survey.highest = min(survey.lowest, x.min()), max(survey.highest, x.max())
-        survey.rises += np.count_nonzero(x[1:] > x[:-1])
-        survey.falls += np.count_nonzero(x[1:] < x[:-1])
+        survey.rises += int((x[1:] > x[:-1]).sum())
+        survey.falls += int((x[1:] < x[:-1]).sum())
         spool.write(pairs.data)
     return survey
 

@@ -26,7 +26,7 @@ class Progress:
     def __init__(self, total: int, done: int, unit: str, shown: bool = True) -> None:
         self.detail = ""
         self._format: dict[str, Any] = {"total": total, "initial": done, "unit": f" {unit}"}
-        self._format["unit_scale"] = total > 10**4
+        self._format["unit_scale"] = total >= 1000
         self._started, self._next_line = time.monotonic(), _FIRST_LINE
         self._done = done
         self._shown = shown and done < total

@@ -104,7 +104,7 @@ def _continued(plan: Plan, header: checkpoint.Header, folder: Path) -> Plan:
 
 
 def _flat(tables: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in tables.items():
         is_table = isinstance(value, dict)
         flat |= _flat(value, f"{prefix}{name}.") if is_table else {prefix + name: value}

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from bhm_mpi.analysis.verdict import verdict_of
 from bhm_mpi.errors import InputError
 from bhm_mpi.formats.atomic import to_json, write_text
 from bhm_mpi.runner import lock
@@ -25,10 +26,7 @@ _BLANK: dict[str, Any] = {
     "ranks": None,
     "checkpoint_time": None,
     "checkpoint_samples": 0,
-    "accepted": False,
-    "threshold": None,
-    "knots": [],
-    "consistent_with_zero": None,
+    **verdict_of(None),
 }
 
 
@@ -96,9 +94,3 @@ def _from_checkpoint(folder: Path) -> dict[str, Any]:
     with suppress(InputError):
         facts |= verdict_of(own.latest_fit(folder))
     return _status(facts, header.rounds)
-
-
-def verdict_of(fit: Any) -> dict[str, Any]:
-    """What the status says of the latest fit."""
-    names = ("accepted", "threshold", "consistent_with_zero")
-    return {name: getattr(fit, name) for name in names} | {"knots": fit.knots.tolist()}

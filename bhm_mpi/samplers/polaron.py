@@ -194,7 +194,9 @@ class Polaron:
         self.max_order = whole("max_order", max_order)
         length = upper - lower
         self.bare_integral = math.exp(mu * lower) * (math.expm1(mu * length) / mu if mu else length)
-        self.set_state({"tau": lower + min(length / 2, 1.0), "lines": np.empty((0, 5))})
+        self.tau = lower + min(length / 2, 1.0)
+        self.lines: np.ndarray = np.empty((0, 5))
+        self.order = 0
 
     def sample(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray, float]:
         taus = np.empty(n)

@@ -1,5 +1,6 @@
 """A spline, or a bundle of them on the same knots, as a function of the user's x."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -76,7 +77,7 @@ class Curve:
 
         cuts = np.unique([*cuts, np.clip(transform.origin, cuts[0], cuts[-1])])
         total = 0.0
-        for lower, upper in zip(cuts[:-1], cuts[1:], strict=True):
+        for lower, upper in itertools.pairwise(cuts):
             value, error, *_ = quad(integrand, lower, upper, epsabs=0, limit=200, full_output=1)
             # The integrand is positive, but quad's extrapolation makes a divergence negative.
             if not 0 <= error <= 1e-5 * value:

@@ -1,5 +1,6 @@
 """The spline on given knots that minimises Σ χ²ₙ/2ⁿ."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,7 +55,7 @@ class Solver:
             )
         if penalty is None:
             penalty = np.zeros((0, allowed.fixed.size))
-        pieces = [self.piece(*ends) for ends in zip(knots[:-1], knots[1:], strict=True)]
+        pieces = [self.piece(*ends) for ends in itertools.pairwise(knots)]
         powers = local_powers(knots, order)
         triangles = np.array([piece.triangle for piece in pieces])
 

@@ -1,6 +1,6 @@
 """The search for the fewest knots that pass."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -57,23 +57,20 @@ def search_knots(solver: Solver, options: FitOptions) -> Verdict:
 
 
 def halve(
-    solver: Solver, knots: np.ndarray, chosen: Iterable[int], min_level: int = 0
+    solver: Solver, knots: np.ndarray, chosen: Iterable[int], min_level: int = 0, spare: int = 1
 ) -> np.ndarray:
-    """Halve the chosen pieces, where each half keeps more than order + 1 usable bins."""
-    return np.sort(np.concatenate([knots, list(_middles(solver, knots, chosen, min_level))]))
-
-
-def _middles(
-    solver: Solver, knots: np.ndarray, chosen: Iterable[int], min_level: int
-) -> Iterator[float]:
+    """Halve the chosen pieces, where each half keeps more than order + `spare` usable bins."""
+    middles = []
     for j in chosen:
         lower, upper = knots[j], knots[j + 1]
         middle = _middle(solver, lower, upper)
         if lower < middle < upper and all(
-            half.usable.sum() > solver.order + 1 and np.count_nonzero(half.bins) > min_level
+            half.usable.sum() > max(solver.order + spare, 0)
+            and np.count_nonzero(half.bins) > min_level
             for half in (solver.piece(lower, middle), solver.piece(middle, upper))
         ):
-            yield middle
+            middles.append(middle)
+    return np.sort(np.concatenate([knots, middles]))
 
 
 def _middle(solver: Solver, lower: float, upper: float) -> float:

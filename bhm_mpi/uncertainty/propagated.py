@@ -1,5 +1,6 @@
 """The covariance J Σ Jᵀ of a fit that is linear in the elementary integrals."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -50,7 +51,7 @@ def _sandwich(response: Response, depth: int, diagonal: np.ndarray) -> np.ndarra
     )
     shared = ((first <= cuts[:-1, None]) & (cuts[:-1, None] < last)) @ across
     lifts = np.concatenate([response.lifts[owner[cuts[:-1]] - 1], shared[:, None]], axis=1)
-    runs = [slice(a, b) for a, b in zip(cuts[:-1], cuts[1:], strict=True)]
+    runs = [slice(a, b) for a, b in itertools.pairwise(cuts)]
     grams = np.array([local[:, run] * diagonal[run] @ local[:, run].T for run in runs])
     size = lifts.shape[2]
     return lifts.reshape(-1, size).T @ (grams @ lifts).reshape(-1, size)

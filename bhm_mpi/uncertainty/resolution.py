@@ -1,5 +1,7 @@
 """The error that the choice of the fewest knots leaves, which no fixed-knot error can see."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from bhm_mpi.errors import TooLittleData
@@ -10,13 +12,23 @@ from bhm_mpi.spline.search import halve
 
 def resolution_modes(solver: Solver, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """Finer knots, and on them the modes of the resolution error."""
-    knots = halve(solver, solution.knots, range(len(solution.pieces)))
-    try:
-        finer = solver.solve(knots)
-    except TooLittleData:
-        return solution.knots, np.zeros((solution.coefficients.size, 1))
-    same = refine(solution.knots, solution.coefficients, knots)
-    return knots, (finer.coefficients - same)[:, None]
+    for spare in (-1, 1):  # the finer fit is only a probe, so it may be less well determined
+        knots = halve(solver, solution.knots, range(len(solution.pieces)), spare=spare)
+        with suppress(TooLittleData):
+            finer = solver.solve(knots)
+            gain = (solution.chi2 - finer.chi2).max() / max(knots.size - solution.knots.size, 1)
+            difference = finer.coefficients - refine(solution.knots, solution.coefficients, knots)
+            return knots, np.sqrt(bias_share(gain)) * difference[:, None]
+    return solution.knots, np.zeros((solution.coefficients.size, 1))
+
+
+def bias_share(gain: float) -> float:
+    """The squared bias over the squared difference to the finer fit.
+
+    `gain` is the χ² that each added knot saves: about 1 if the difference is mere noise, and
+    more if it is bias, of which the finer fit then keeps some. The constants are set by coverage.
+    """
+    return float(np.clip((gain - 0.5) / 2, 0, 1.4))
 
 
 def refine(knots: np.ndarray, coefficients: np.ndarray, finer: np.ndarray) -> np.ndarray:

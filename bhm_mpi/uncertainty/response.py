@@ -5,6 +5,7 @@ columns, so all that follows is well conditioned, whatever the scale of the data
 never formed: a bin inside a piece is a short local row times that piece's `lift`.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,7 +32,7 @@ class Response:
     def parts(self) -> list[slice]:
         """The rows of each piece, and last those of the straddlers."""
         ends = np.cumsum([0, *map(len, self.local), len(self.across)]).tolist()
-        return [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
+        return [slice(a, b) for a, b in itertools.pairwise(ends)]
 
     def pull(self, residuals: np.ndarray) -> np.ndarray:
         """The z that each line of weighted residuals [line, row] causes."""
