@@ -37,6 +37,7 @@ class Dialect:
         """The dialect of these lines of data."""
         text = "\n".join(lines)
         bare = re.sub(r'"[^"\n]*"', "0", text)
+        separator: str | None
         if ";" in bare:
             separator = ";"
         elif "|" in bare:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numba
 import numpy as np
 
 from bhm_mpi.checks import MAX_VALUE, floats, require
@@ -11,6 +12,7 @@ from bhm_mpi.histogram.axis import Axis
 from bhm_mpi.histogram.moments import Moments
 from bhm_mpi.histogram.transform import forward, is_plain, taylor_term, weight
 
+_MANY = 2  # samples a bin
 _EVEN = (np.empty(0, np.uint32), 0)
 _EVEN_SLACK = 1e-3  # beyond this, so many samples are near an edge that the look-up is faster
 
@@ -28,18 +30,12 @@ def add_samples(axis: Axis, slots: Moments, x: Any, values: Any) -> None:
     if not is_plain(axis.transform):
         _check(x, values)
         x, values = _transformed(axis, x, values)
-    if not values.ndim:
-        values = np.full(min(x.size, kernels.BLOCK), values)
-
-    # The kernel checks each block before it adds it. For more blocks, keep a way back or check
-    # first, whichever is cheaper.
-    backup = [part.copy() for part in slots] if x.size > axis.bins else None
-    if backup is None and x.size > kernels.BLOCK:
-        _check(x, values)
     lookup = _EVEN if axis.slack < _EVEN_SLACK else axis.lookup
-    if not kernels.fill(_frozen(x), _frozen(values), axis.grid, axis.slack, *lookup, *slots):
-        for part, saved in zip(slots, backup or (), strict=False):
-            part[:] = saved
+    is_many = x.size > _MANY * axis.bins and not numba.config.DISABLE_JIT
+    if not values.ndim:
+        values = np.full(min(x.size, kernels.BLOCK) if is_many else x.size, values)
+    kernel = kernels.fill_many if is_many else kernels.fill_few
+    if not kernel(_frozen(x), _frozen(values), (axis.grid, axis.slack, *lookup), *slots):
         _check(x, values)
 
 

@@ -8,8 +8,11 @@ import numpy as np
 
 from bhm_mpi.checks import MAX_VALUE
 from bhm_mpi.compiled import Kernel, inlined
+from bhm_mpi.histogram.intrinsics import add_powers, prefetch
 
-BLOCK = 256
+BLOCK = 512
+_LINE = 8  # doubles in a cache line
+Bins = tuple[np.ndarray, float, np.ndarray, int]  # grid, slack, look-up table or none, its shift
 
 
 @inlined
@@ -25,32 +28,37 @@ def _bisect(x: float, grid: np.ndarray, low: int, high: int) -> int:
 
 
 @inlined
-def _locate_even(x: np.ndarray, grid: np.ndarray, slack: float, index: np.ndarray) -> None:
+def _locate_even(x: np.ndarray, grid: np.ndarray, slack: float, index: np.ndarray) -> bool:
     bins = grid.size - 1
     lower, upper = grid[0], grid[bins]
     scale = bins / (upper - lower)
     doubts = 0
     for i in range(x.size):
-        inside = (x[i] >= lower) & (x[i] <= upper)
-        position = (x[i] - lower) * scale if inside else bins + 0.5
+        outside = (x[i] < lower) | (x[i] > upper)
+        position = bins + 0.5 if outside else (x[i] - lower) * scale
         whole = np.floor(position)
-        doubts += abs(position - whole - 0.5) >= 0.5 - slack
+        doubts += not abs(position - whole - 0.5) < 0.5 - slack
         index[i] = np.int32(whole)
     if doubts:  # within rounding of an edge, only the edge itself can tell
         for i in range(x.size):
+            if x[i] != x[i]:
+                return False
             if lower <= x[i] <= upper:
                 guess = np.int64(index[i])
                 index[i] = _bisect(x[i], grid, max(guess - 1, 0), min(guess + 1, bins - 1))
+    return True
 
 
 @inlined
 def _locate_uneven(
     x: np.ndarray, grid: np.ndarray, table: np.ndarray, shift: int, index: np.ndarray
-) -> None:
+) -> bool:
     bins = grid.size - 1
     lower, upper, offset = grid[0], grid[bins], grid[1] - grid[0]
     first = np.float64(offset).view(np.int64)
+    faults = 0
     for i in range(x.size):
+        faults += x[i] != x[i]
         distance = x[i] - lower if (x[i] >= lower) & (x[i] <= upper) else 0.0
         index[i] = (np.float64(distance + offset).view(np.int64) - first) >> shift
     one = np.uint32(1)
@@ -61,42 +69,107 @@ def _locate_uneven(
         else:
             found = np.int64(high if x[i] >= grid[high] else low)
         index[i] = found if (x[i] >= lower) & (x[i] <= upper) else bins
+    return faults == 0
+
+
+@inlined
+def _locate(x: np.ndarray, bins: Bins, index: np.ndarray) -> bool:
+    """Put the bin of each x in `index`; False if one is NaN."""
+    grid, slack, table, shift = bins
+    if table.size:
+        return _locate_uneven(x, grid, table, shift, index)
+    return _locate_even(x, grid, slack, index)
+
+
+@inlined
+def _are_sound(values: np.ndarray) -> bool:
+    faults = 0
+    for i in range(values.size):
+        faults += not abs(values[i]) <= MAX_VALUE
+    return faults == 0
 
 
 @Kernel
-def fill(
+def fill_few(
     x: np.ndarray,
     values: np.ndarray,
-    grid: np.ndarray,
-    slack: float,
-    table: np.ndarray,
-    shift: int,
+    bins: Bins,
     counts: np.ndarray,
     means: np.ndarray,
     m2: np.ndarray,
 ) -> bool:
-    """Add samples by Welford's update; give up and return False at a NaN or an infinite value.
+    """Add samples by Welford's update; or none, returning False, if one is not a number."""
+    index = np.empty(x.size, np.uint32)
+    if not (_are_sound(values) and _locate(x, bins, index)):
+        return False
+    for i in range(x.size):
+        j, value = index[i], values[i]
+        count, mean = counts[j] + 1, means[j]
+        delta = value - mean
+        mean += delta / count
+        counts[j], means[j] = count, mean
+        m2[j] += delta * (value - mean)
+    return True
 
-    An empty `table` means even bins. `values` shorter than `x` serve for every block.
+
+@inlined
+def _accumulate(sums: np.ndarray, j: int, value: float) -> None:
+    row = np.uint64(j) * np.uint64(4)
+    if sums[row + np.uint64(3)] != sums[row + np.uint64(3)]:
+        sums[row + np.uint64(3)] = value
+    add_powers(sums, row, value - sums[row + np.uint64(3)])
+
+
+@Kernel
+def fill_many(
+    x: np.ndarray,
+    values: np.ndarray,
+    bins: Bins,
+    counts: np.ndarray,
+    means: np.ndarray,
+    m2: np.ndarray,
+) -> bool:
+    """The same for many samples a bin, with one of Welford's updates for all of them.
+
+    A row of `sums` is Σd, Σd², n and the centre that d is counted from: the bin's mean so far,
+    or else its first value. So near to the values, the sums do not cancel.
+    `values` that are shorter than `x` serve for every block.
     """
+    sums = np.zeros(4 * counts.size + 4)
+    sums = sums[(32 - sums.ctypes.data % 32) // 8 :]  # so that no row spans two cache lines
+    for j in range(counts.size):
+        sums[4 * j + 3] = means[j] if counts[j] else np.nan
     index = np.empty(BLOCK, np.uint32)
     for start in range(0, x.size, BLOCK):
         block = x[start : start + BLOCK]
         weights = values[start : start + BLOCK] if values.size == x.size else values
-        faults = 0
-        for i in range(block.size):
-            faults += (block[i] != block[i]) | (not abs(weights[i]) <= MAX_VALUE)
-        if faults:
+        if not _locate(block, bins, index):
             return False
-        if table.size:
-            _locate_uneven(block, grid, table, shift, index)
-        else:
-            _locate_even(block, grid, slack, index)
-        for i in range(block.size):
-            j, value = index[i], weights[i]
-            count, mean = counts[j] + 1, means[j]
-            delta = value - mean
-            mean += delta / count
-            counts[j], means[j] = count, mean
-            m2[j] += delta * (value - mean)
+        ahead = start + 2 * BLOCK
+        for line in range(block.size // _LINE):
+            prefetch(x, ahead + _LINE * line)
+            prefetch(weights, 2 * BLOCK + _LINE * line)
+            for k in range(_LINE):
+                i = np.uint64(_LINE * line + k)
+                _accumulate(sums, index[i], weights[i])
+        for rest in range(block.size // _LINE * _LINE, block.size):
+            _accumulate(sums, index[rest], weights[rest])
+    doubts = 0
+    for j in range(counts.size):
+        if sums[4 * j + 2]:  # a value that is wrong leaves its mark in the sums
+            doubts += not abs(sums[4 * j + 3]) + np.sqrt(sums[4 * j + 1]) <= MAX_VALUE
+    if doubts and not _are_sound(values):
+        return False
+    for j in range(counts.size):
+        first, second, added, centre = (
+            sums[4 * j],
+            sums[4 * j + 1],
+            sums[4 * j + 2],
+            sums[4 * j + 3],
+        )
+        if added:
+            counts[j] += np.int64(added)
+            step = first / counts[j]
+            means[j] = centre + step
+            m2[j] += max(second - first * step, 0.0)
     return True
