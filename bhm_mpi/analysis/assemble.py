@@ -65,7 +65,7 @@ def assemble(
         _modes=errors,
         _ranks=ranks,
     )
-    return replace(fit, warnings=tuple(diagnose(fit, central.scatter)))
+    return replace(fit, warnings=tuple(diagnose(fit, central)))
 
 
 def _propagated(

@@ -2,22 +2,26 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from bhm_mpi.analysis.central import Central
 from bhm_mpi.analysis.result import Fit, few_streams_warning
 from bhm_mpi.histogram.histogram import Histogram
+from bhm_mpi.spline import tree
 from bhm_mpi.uncertainty.bootstrap import FEW_STREAMS
-from bhm_mpi.uncertainty.scatter import Scatter
 
 _NAMED = 10
+_MEDIAN_CHI2 = 0.455  # of one bin
 
 
-def diagnose(fit: Fit, scatter: Scatter | None) -> Iterator[str]:
-    streams = fit.streams
+def diagnose(fit: Fit, central: Central) -> Iterator[str]:
+    streams, scatter = fit.streams, central.scatter
     has_norm = isinstance(fit.histogram, Histogram) and fit.histogram.norm is not None
     if not fit.accepted:
         worst = max(fit.levels, key=lambda level: level.deviation)
         yield (
             f"no acceptable fit: level {worst.level} has χ²/ñ = {worst.reduced_chi2:.3g}, above "
-            f"its limit {worst.limit:.3g}. {_likely_cause(fit)}"
+            f"its limit {worst.limit:.3g}. {_likely_cause(fit, central)}"
         )
     if fit.consistent_with_zero:
         yield (
@@ -60,12 +64,24 @@ def diagnose(fit: Fit, scatter: Scatter | None) -> Iterator[str]:
         )
 
 
-def _likely_cause(fit: Fit) -> str:
-    # The fine levels have many more bins than the spline has coefficients to follow them with.
+def _fails_everywhere(fit: Fit, central: Central) -> bool:
+    """Whether the bins that are too fine for the spline to follow fail, and not just a few."""
     fine = [level for level in fit.levels if level.bins > fit.spline.c.size] or fit.levels[-1:]
+    hierarchy, response = central.solver.hierarchy, central.response
+    rows = tree.level_of(response.nodes) == fine[-1].level
+    nodes = response.nodes[rows]
+    squares = (
+        (hierarchy.integrals[nodes] - response.fitted[rows]) * hierarchy.precisions[nodes]
+    ) ** 2
+    if not squares.size or any(level.deviation <= 2 for level in fine):
+        return False
+    return bool(np.median(squares) / _MEDIAN_CHI2 - 1 > (squares.mean() - 1) / 3)
+
+
+def _likely_cause(fit: Fit, central: Central) -> str:
     if fit.options.knots is not None:
         return "The given knots may be too few, or the errors of the bins too small"
-    if fit.streams.bin_errors != "streams" and all(level.deviation > 2 for level in fine):
+    if fit.streams.bin_errors != "streams" and _fails_everywhere(fit, central):
         if fit.streams.bin_errors == "given":
             return "Every fine level fails: the given errors are probably too small"
         remedy = (

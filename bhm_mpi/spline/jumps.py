@@ -24,6 +24,8 @@ def suppress_jumps(solver: Solver, verdict: Verdict, options: FitOptions) -> Ver
     # λⱼ is the least slack of the two pieces on either side of knot j.
     local = sliding_window_view(np.pad(slack, 1, constant_values=np.inf), 4).min(axis=1)
     local = np.where(np.isfinite(local), np.maximum(local, 0), 0) / len(solution.pieces)
+    if not local.any():  # among few pieces, one without slack is near every knot
+        local = np.ones_like(local)
     # A jump that is already closed must not get an infinite weight.
     closed = 1e-4 * np.linalg.norm(jumps @ solution.modes, axis=1)
     for _ in range(options.jump_iterations):

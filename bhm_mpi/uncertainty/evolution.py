@@ -12,7 +12,7 @@ from bhm_mpi.spline.hierarchy import moments_tree
 from bhm_mpi.uncertainty.refit import Refitter
 
 MIN_ROUNDS = 8
-_FALSE_ALARMS = 1e-3
+_FALSE_ALARMS = 2e-4  # of each check
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,10 @@ def evolution_of(
                 checks.append((step, start, np.sqrt(ratio)))
                 # The directions of z are worth this many independent estimates.
                 directions = np.trace(covariance) ** 2 / np.sum(covariance**2)
-                tail = special.fdtr(other_dof * directions, dof * directions, ratio)
-                stable &= bool(_FALSE_ALARMS / 2 < tail < 1 - _FALSE_ALARMS / 2)
+                if other_dof < dof:  # its sum of squares is a part of the first: a beta variable
+                    shape = np.array([other_dof, dof - other_dof]) * directions / 2
+                    tail = special.betainc(*shape, min(ratio * other_dof / dof, 1))
+                    stable &= bool(_FALSE_ALARMS / 2 < tail < 1 - _FALSE_ALARMS / 2)
     increments = (
         coefficients + _increments(np.append(0, samples), np.vstack([0 * z[0], z])) @ modes.T
     )

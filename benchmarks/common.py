@@ -1,0 +1,50 @@
+"""What the benchmarks share: the examples' plans, seeds on all cores, and tables."""
+
+import argparse
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import bhm_mpi as bhm
+from bhm_mpi.runner.plan import Plan, plan_of
+from bhm_mpi.runner.settings import read_settings
+
+T = TypeVar("T")
+ROOT = Path(__file__).parents[1]
+OUT = ROOT / "benchmarks" / "out"
+
+warnings.simplefilter("ignore", bhm.FitWarning)  # the benchmarks count the flags instead
+
+
+def seeds_argument(description: str | None, default: int) -> int:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--seeds", type=int, default=default, help="default: %(default)s")
+    return parser.parse_args().seeds
+
+
+def example(name: str, *overrides: str) -> Plan:
+    """The plan of configs/NAME.toml, with overrides as for --set."""
+    config = ROOT / "configs" / f"{name}.toml"
+    return plan_of(read_settings(str(config), overrides), config.parent, ranks=1)
+
+
+def over_seeds(work: Callable[..., T], seeds: int, *arguments: Any) -> list[T]:
+    """work(*arguments, seed) for the seeds 1, 2, ..., on all cores."""
+    with ProcessPoolExecutor() as pool:
+        chunk = max(1, seeds // 64)
+        return list(pool.map(partial(work, *arguments), range(1, seeds + 1), chunksize=chunk))
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """In Markdown, as the docs have it, and each row as soon as it is measured."""
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{' --- |' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def power(samples: float) -> str:
+    """Such as 1e6."""
+    return f"{samples:.0e}".replace("e+0", "e").replace("e+", "e")

@@ -1,0 +1,44 @@
+"""The polaron against independent values: the tables of docs/polaron.md. 10 minutes on two cores."""
+
+import numpy as np
+
+import bhm_mpi as bhm
+from benchmarks.common import example, over_seeds, print_table, seeds_argument
+from bhm_mpi.analysis.estimate import Estimate
+from bhm_mpi.runner.study import run_alone
+
+TAUS = np.array([0.5, 1, 2, 4, 8])
+PATH_INTEGRAL = ("0.57748(2)", "0.4491(1)", "0.3654(2)", "0.337(1)", "0.337(2)")
+MU, SHORT_RUN = -2.07, 1.28e7
+
+
+def energy(fit: bhm.Fit) -> Estimate:
+    """From G ∝ exp(−(E − μ)τ) at large τ."""
+    tau = np.linspace(5, 10, 51)
+    slopes = np.polyfit(tau, np.log([fit(tau), *fit.replicate_values(tau)]).T, 1)[0]
+    return Estimate(MU - slopes[0], slopes[1:].std(ddof=1))
+
+
+def short_run(seed: int) -> np.ndarray:
+    """Rows of values and errors: G at TAUS, then the energy."""
+    fit = run_alone(example("polaron", f"run.samples={SHORT_RUN}", f"run.seed={seed}"))
+    return np.column_stack([[fit(TAUS), fit.error(TAUS)], list(energy(fit))])
+
+
+def main() -> None:
+    seeds = seeds_argument(__doc__, 30)
+    fit = run_alone(example("polaron"))
+    values, errors = np.array(over_seeds(short_run, seeds)).transpose(1, 0, 2)
+    scatter = values.std(axis=0, ddof=1)
+    rows = [
+        ["Path integral", *PATH_INTEGRAL, ""],
+        ["`configs/polaron.toml`", *map(Estimate, fit(TAUS), fit.error(TAUS)), energy(fit)],
+        [f"Mean of {seeds} short runs", *map(Estimate, values.mean(axis=0), scatter / seeds**0.5)],
+        ["Their scatter / their error", *(f"{r:.2f}" for r in scatter / errors.mean(axis=0))],
+    ]
+    print_table("α = 2, μ = −2.07", ["", *(f"G({tau:g})" for tau in TAUS), "Energy"], rows)
+    print(f"\n{fit}")
+
+
+if __name__ == "__main__":
+    main()

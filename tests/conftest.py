@@ -1,0 +1,88 @@
+import json
+import shutil
+import signal
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import settings
+
+from bhm_mpi.parallel.threads import limit_process
+
+limit_process()
+pytest.register_assert_rewrite("support")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+CHAIN_CONFIG = """\
+[sampler]
+name = "chain.py:Chain"
+[histogram]
+lower = -2
+upper = 2
+bins = 64
+[run]
+samples = 120000
+streams = 24
+chunk = 50
+thermalization = 70
+[fit]
+replicates = 50
+"""
+
+
+@pytest.fixture(autouse=True)
+def _scratch(tmp_path, monkeypatch):
+    """Each test works in an empty folder, and leaves no process behind."""
+    from support.jobs import Job
+
+    monkeypatch.chdir(tmp_path)
+    yield
+    while Job.started:
+        job = Job.started.pop()
+        if job.process.poll() is None:
+            job.kill()
+
+
+@pytest.fixture(params=["mpich", "openmpi"])
+def mpi(request):
+    from support.jobs import Launcher
+
+    return Launcher.named(request.param)
+
+
+@pytest.fixture
+def cli(capsys):
+    """The command in this process, which must end with `code` and without our own traceback."""
+    from bhm_mpi.cli import main
+
+    def call(*words, code=0):
+        numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+        handlers = [signal.getsignal(number) for number in numbers]
+        try:
+            ended = main([str(word) for word in words])
+        except SystemExit as stop:
+            ended = stop.code
+        finally:
+            for number, handler in zip(numbers, handlers, strict=True):
+                signal.signal(number, handler)
+        out, err = capsys.readouterr()
+        assert ended == code, out + err
+        assert "a fault in bhm-mpi" not in err
+        return SimpleNamespace(out=out, err=err, json=lambda: json.loads(out))
+
+    return call
+
+
+@pytest.fixture
+def chain():
+    """The words that run a small Markov chain of the user's."""
+    shutil.copy(Path(__file__).parent / "support" / "chain.py", "chain.py")
+    Path("chain.toml").write_text(CHAIN_CONFIG)
+    return ("run", "chain.toml")
+
+
+@pytest.fixture
+def no_picture(monkeypatch):
+    """For the many runs whose picture is not the point: it takes most of their time."""
+    monkeypatch.setattr("bhm_mpi.cli.output.draw_if_possible", lambda fit, folder: None)
