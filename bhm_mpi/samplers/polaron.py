@@ -6,7 +6,7 @@ weight is
 
     exp(μτ − ∫p²/2) · Π 2√2πα/((2π)³q²) · exp(−(end − start)) d³q d(start) d(end).
 
-The updates draw a line's length Δ from exp(−Δ)/√(πΔ), and its q with a uniform direction and a
+A new line draws its length Δ from exp(−Δ)/√(πΔ), and its q with a uniform direction and a
 half-normal size of variance 1/Δ. That cancels all of the line's weight but α · exp(q·P), where P
 is the integral of the electron's momentum under the line, without the line itself.
 """
@@ -40,6 +40,11 @@ def _momentum_under(lines: np.ndarray, order: int, start: float, end: float) -> 
 @inlined
 def _coupling(lines: np.ndarray, i: int, p: Vector) -> float:
     return lines[i, _Q] * p[0] + lines[i, _Q + 1] * p[1] + lines[i, _Q + 2] * p[2]
+
+
+@inlined
+def _square(lines: np.ndarray, i: int) -> float:
+    return lines[i, _Q] ** 2 + lines[i, _Q + 1] ** 2 + lines[i, _Q + 2] ** 2
 
 
 @inlined
@@ -91,6 +96,41 @@ def _redraw_momentum(rng: np.random.Generator, lines: np.ndarray, order: int) ->
     _draw_line(rng, lines, order, lines[last, _START], lines[last, _END])
     if rng.random() < math.exp(_coupling(lines, order, p) - _coupling(lines, last, p)):
         _swap(lines, order, last)
+
+
+@inlined
+def _relax_momentum(rng: np.random.Generator, lines: np.ndarray, order: int) -> None:
+    """Draw q from the Gaussian about P/Δ, which leaves only 1/q² to the acceptance.
+
+    Two lines with nearly the same ends may have large momenta that cancel. Neither can then be
+    removed or redrawn, and without this update the chain would stay there for ages.
+    """
+    p, last = _pick_last(rng, lines, order), order - 1
+    length = lines[last, _END] - lines[last, _START]
+    width = 1 / math.sqrt(length)
+    x = p[0] / length + width * rng.standard_normal()
+    y = p[1] / length + width * rng.standard_normal()
+    z = p[2] / length + width * rng.standard_normal()
+    if rng.random() * (x * x + y * y + z * z) < _square(lines, last):
+        lines[last, _Q], lines[last, _Q + 1], lines[last, _Q + 2] = x, y, z
+
+
+@inlined
+def _shift_vertex(rng: np.random.Generator, lines: np.ndarray, order: int, tau: float) -> None:
+    """Move one end of a line, by about the time in which its own weight decays."""
+    before, last = _pick_last(rng, lines, order), order - 1
+    start, end = lines[last, _START], lines[last, _END]
+    energy = 1 + _square(lines, last) / 2
+    action = rng.standard_normal()
+    if rng.random() < 0.5:
+        start -= action / energy
+    else:
+        end += action / energy
+    if 0 < start < end < tau:
+        after = _momentum_under(lines, last, start, end)
+        gain = _coupling(lines, last, after) - _coupling(lines, last, before)
+        if rng.random() < math.exp(gain - action):
+            lines[last, _START], lines[last, _END] = start, end
 
 
 @inlined
@@ -155,12 +195,16 @@ def _walk(
             return i, order, bare
         for _ in range(_UPDATES_PER_SAMPLE - 2):
             choice = rng.random()
-            if choice < 0.42:
+            if choice < 0.33:
                 order += order < max_order and _add(rng, lines, order, tau, alpha)
-            elif order and choice < 0.84:
+            elif order and choice < 0.66:
                 order -= _remove(rng, lines, order, tau, alpha)
-            elif order:
+            elif order and choice < 0.74:
                 _redraw_momentum(rng, lines, order)
+            elif order and choice < 0.9:
+                _relax_momentum(rng, lines, order)
+            elif order:
+                _shift_vertex(rng, lines, order, tau)
         tau = _move_end(rng, lines, order, mu, lower, upper)
         taus[i] = tau = _stretch(rng, lines, order, tau, mu, lower, upper)
         bare += order == 0
