@@ -1,0 +1,103 @@
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from scipy.interpolate import BSpline
+from support.data import assert_same_bins, assert_same_fit, streams, weighted
+
+import bhm_mpi as bhm
+
+X = np.array([0.1, 0.5, 0.75])
+
+
+@pytest.fixture
+def fit():
+    result = bhm.fit(streams(0), replicates=50, boundary=[("lower", 1, 0.0)])
+    bhm.save("result.h5", result)
+    return result
+
+
+def test_a_saved_fit_loads_whole(fit):
+    loaded = bhm.load("result.h5")
+    assert_same_fit(loaded, fit, 0)
+    assert_same_bins(loaded.histogram, fit.histogram)
+    np.testing.assert_array_equal(loaded.replicates, fit.replicates)
+    assert (str(loaded), loaded.options, loaded.streams) == (str(fit), fit.options, fit.streams)
+
+
+def test_a_fit_of_given_integrals_loads_whole():
+    table = bhm.fit(bhm.Integrals(np.arange(33), np.arange(32) + 0.5, np.full(32, 0.1)))
+    bhm.save("table.h5", table)
+    assert_same_fit(bhm.load("table.h5"), table, 0)
+    assert bhm.load("table.h5")(7.0) == pytest.approx(7)
+
+
+def test_a_later_format_asks_for_an_upgrade(fit):
+    with h5py.File("result.h5", "r+") as file:
+        assert file.attrs["format_version"] == 1
+        assert json.loads(file["versions"][0])["numpy"] == np.__version__
+        file.attrs["format_version"] = 2
+    with pytest.raises(bhm.InputError, match="format version 2.*upgrade"):
+        bhm.load("result.h5")
+
+
+def test_a_flipped_byte_is_noticed_or_harmless(fit):
+    whole, refused = Path("result.h5").read_bytes(), 0
+    for at in np.random.default_rng(0).integers(len(whole), size=60):
+        Path("bad.h5").write_bytes(whole[:at] + bytes([whole[at] ^ 16]) + whole[at + 1 :])
+        try:
+            assert_same_fit(bhm.load("bad.h5"), fit, 0)
+        except bhm.InputError as error:
+            refused += str(error).startswith("bad.h5")
+    assert refused > 10
+
+
+@pytest.mark.parametrize("where", [["--at", *X], ["--at", "points.txt"]])
+def test_a_table_is_exported_at_given_points(fit, cli, where):
+    np.savetxt("points.txt", X)
+    cli("export", "result.h5", *where, "--method", "bootstrap", "--derivative", 1, "-o", "t.csv")
+    table = np.genfromtxt("t.csv", delimiter=",", names=True)
+    np.testing.assert_array_equal(table["value"], fit(X, 1))
+    np.testing.assert_array_equal(table["error"], fit.error(X, "bootstrap", 1))
+
+
+def test_a_table_is_exported_on_a_grid(fit, cli):
+    done = cli("export", "result.h5", "--range", 0.5, 1.5, "--points", 3)
+    table = np.genfromtxt(done.out.splitlines(), delimiter=",", names=True)
+    np.testing.assert_array_equal(table["value"], [*fit([0.5, 1]), np.nan])
+    assert "outside the domain" in done.err
+
+
+def test_the_json_is_enough_to_evaluate_the_fit_and_its_error(fit, cli):
+    data = cli("export", "result.h5", "--format", "json").json()
+    rows = BSpline.design_matrix(X, data["knot_vector"], data["order"]).toarray()
+    finer = BSpline(data["resolution"]["knot_vector"], data["resolution"]["modes"], data["order"])
+    variance = np.diag(rows @ data["covariance"] @ rows.T) + (finer(X) ** 2).sum(axis=1)
+    np.testing.assert_allclose([rows @ data["coefficients"], variance**0.5], [fit(X), fit.error(X)])
+
+
+def test_an_exported_histogram_is_the_merged_data(fit, cli):
+    cli("export", "result.h5", "--format", "histogram", "-o", "h.dat")
+    assert_same_bins(bhm.read("h.dat"), fit.histogram)
+
+
+def test_powers_of_x_warn_only_where_they_lose_precision(fit, cli):
+    assert not cli("export", "result.h5", "--format", "spline").err
+    h = weighted(0)
+    bhm.save("far.h5", bhm.fit(bhm.Histogram.from_moments(h.edges + 100, h.counts, h.means, h.m2)))
+    assert "lose precision" in cli("export", "far.h5", "--format", "spline").err
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["--method", "evolution"], "history of a run"),
+        (["--format", "json", "--points", 5], "does not apply"),
+        (["-o", "result.h5"], "never over a result"),
+    ],
+)
+def test_an_impossible_export_prints_nothing(fit, cli, words, cause):
+    done = cli("export", "result.h5", *words, code=2)
+    assert cause in done.err and not done.out
