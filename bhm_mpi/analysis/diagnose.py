@@ -11,7 +11,7 @@ from bhm_mpi.spline import tree
 from bhm_mpi.uncertainty.bootstrap import FEW_STREAMS
 
 _NAMED = 10
-_MEDIAN_CHI2 = 0.455  # of one bin
+_KEPT, _TRIMMED_CHI2 = 0.9, 0.623  # the mean χ² of one bin, without its highest tenth
 
 
 def diagnose(fit: Fit, central: Central) -> Iterator[str]:
@@ -65,17 +65,20 @@ def diagnose(fit: Fit, central: Central) -> Iterator[str]:
 
 
 def _fails_everywhere(fit: Fit, central: Central) -> bool:
-    """Whether the bins that are too fine for the spline to follow fail, and not just a few."""
-    fine = [level for level in fit.levels if level.bins > fit.spline.c.size] or fit.levels[-1:]
-    hierarchy, response = central.solver.hierarchy, central.response
-    rows = tree.level_of(response.nodes) == fine[-1].level
+    """Whether the finest level fails by noise in most bins, and not by a misfit in some.
+
+    Differences between neighbours cancel a smooth misfit, and trimming drops a sharp one.
+    """
+    hierarchy, response, finest = central.solver.hierarchy, central.response, fit.levels[-1]
+    rows = np.flatnonzero(tree.level_of(response.nodes) == finest.level)
+    rows = rows[np.argsort(response.nodes[rows])]
     nodes = response.nodes[rows]
-    squares = (
-        (hierarchy.integrals[nodes] - response.fitted[rows]) * hierarchy.precisions[nodes]
-    ) ** 2
-    if not squares.size or any(level.deviation <= 2 for level in fine):
+    if nodes.size < 8 or finest.deviation <= 2:
         return False
-    return bool(np.median(squares) / _MEDIAN_CHI2 - 1 > (squares.mean() - 1) / 3)
+    pulls = (hierarchy.integrals[nodes] - response.fitted[rows]) * hierarchy.precisions[nodes]
+    squares = np.sort(np.diff(pulls) ** 2 / 2)
+    noise = squares[: int(_KEPT * squares.size)].mean() / _TRIMMED_CHI2
+    return bool(noise - 1 > (finest.reduced_chi2 - 1) / 4)
 
 
 def _likely_cause(fit: Fit, central: Central) -> str:
@@ -83,15 +86,15 @@ def _likely_cause(fit: Fit, central: Central) -> str:
         return "The given knots may be too few, or the errors of the bins too small"
     if fit.streams.bin_errors != "streams" and _fails_everywhere(fit, central):
         if fit.streams.bin_errors == "given":
-            return "Every fine level fails: the given errors are probably too small"
+            return "The fine levels fail all over the domain: the given errors may be too small"
         remedy = (
             "Fit at least 16 independent chains, or long blocks of one, as separate histograms"
             if fit.streams.count == 1
             else "Set bin_errors = 'streams'"
         )
         return (
-            "Every fine level fails, so correlated samples (a Markov chain) are the likely cause. "
-            f"{remedy}: the scatter between such streams gives the true errors"
+            "The fine levels fail all over the domain, so correlated samples (a Markov chain) are "
+            f"the likely cause. {remedy}: the scatter between such streams gives the true errors"
         )
     return (
         "The function may have a step, a divergence or a peak that the usable bins do not "

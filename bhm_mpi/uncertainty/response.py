@@ -80,4 +80,6 @@ def response_of(solver: Solver, solution: Solution) -> Response:
 def modes_of(solution: Solution, covariance: np.ndarray) -> np.ndarray:
     """Modes of the coefficients, from a covariance of z."""
     variances, directions = np.linalg.eigh(covariance)
-    return solution.modes @ (directions * np.sqrt(np.maximum(variances, 0))) @ directions.T
+    # Few streams span few directions, and the root of a rounding error in the rest would show.
+    variances[variances < 1e-13 * variances.max(initial=0)] = 0
+    return solution.modes @ (directions * np.sqrt(variances)) @ directions.T

@@ -30,8 +30,7 @@ def test_every_rank_gets_the_serial_fit_or_the_same_error(mpi, ranks):
     for rank in range(ranks):
         found = pickle.loads(Path(f"rank{rank}.pickle").read_bytes())
         for name, fit in expected.items():
-            # Two replicates span one direction, and the rest is the root of a rounding error.
-            assert_same_fit(found[name], fit, 1e-9 if name != "few replicates" else 1e-5)
+            assert_same_fit(found[name], fit)
         for name, cause in ERRORS.items():
             assert cause in found[name]
 

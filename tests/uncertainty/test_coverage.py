@@ -76,8 +76,9 @@ def test_samples_that_come_nine_times_each_have_a_variance_ratio_of_nine():
     assert "too small" in bhm.fit(repeated, bin_errors="samples").warnings[-1]
 
 
-def test_one_correlated_histogram_fails_and_says_why():
-    fit = bhm.fit(sum(metropolis(np.random.default_rng(0), 1.0, [10_000] * 100)))
+@pytest.mark.parametrize("step", [0.2, 1.0])
+def test_one_correlated_histogram_fails_and_says_why(step):
+    fit = bhm.fit(sum(metropolis(np.random.default_rng(0), step, [10_000] * 100)))
     assert not fit.accepted
     assert "correlated samples" in fit.warnings[0] and "separate histograms" in fit.warnings[0]
 
