@@ -16,7 +16,8 @@ class Chain:
         self.memory, self.x, self.steps = memory, rng.normal(size=1), 0
 
     def sample(self, rng, n):
-        time.sleep(float(os.environ.get("CHAIN_PAUSE", 0)))
+        if "CHAIN_PAUSE" in os.environ and "SLURM_RESTART_COUNT" not in os.environ:
+            time.sleep(float(os.environ["CHAIN_PAUSE"]))
         if "CHAIN_FORBIDDEN" in os.environ:
             raise AssertionError("this run must not sample")
         path, x = rng.normal(size=n) * np.sqrt(1 - self.memory**2), float(self.x[0])

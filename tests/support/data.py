@@ -19,6 +19,10 @@ def outside_data(*parts):
     return path
 
 
+def contents(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
+
+
 def wave(x):
     """A density on [0, 1]."""
     return 1 + 0.5 * np.cos(4 * np.pi * x)
