@@ -1,4 +1,4 @@
-"""Do the error bars hold? The tables of docs/errors.md. About 15 minutes on two cores."""
+"""Do the error bars hold? The tables of docs/errors.md."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 import bhm_mpi as bhm
 from benchmarks.common import example, over_seeds, power, print_table, seeds_argument
-from benchmarks.draws import EXPONENTIAL, HELD_OUT, metropolis
+from benchmarks.draws import EXPONENTIAL, HELD_OUT, VOIDS, metropolis
 from bhm_mpi.analysis.result import METHODS
 from bhm_mpi.analysis.summary import centres
 from bhm_mpi.runner.study import Trial, run_alone, statistics, trial_of
@@ -34,7 +34,7 @@ def example_statistics(name: str, samples: float, seeds: int) -> dict[str, Any]:
 
 
 def held_out_trial(name: str, samples: float, seed: int) -> Trial:
-    shape = HELD_OUT[name]
+    shape = (HELD_OUT | VOIDS)[name]
     streams = shape.draw(np.random.default_rng([seed, int(samples)]), samples, 1)
     return trial_of(bhm.fit(streams), shape.points())
 
@@ -53,7 +53,6 @@ def independent_flags(streams: int, samples: float, seed: int) -> tuple[bool, bo
 
 
 def coverage(found: dict[str, Any], method: str = "total") -> str:
-    """Marked where not all runs were accepted."""
     if not found["methods"]:
         return "no fit"
     row = found["methods"][method]
@@ -61,12 +60,13 @@ def coverage(found: dict[str, Any], method: str = "total") -> str:
 
 
 def cell(found: dict[str, Any], seeds: int) -> str:
+    """Marked where not all runs were accepted."""
     accepted = found["accepted_runs"]
     return coverage(found) + f" ({accepted} accepted)" * (1 < accepted < seeds)
 
 
 def held_out_rows(seeds: int) -> Iterator[list[str]]:
-    for name, shape in HELD_OUT.items():
+    for name, shape in (HELD_OUT | VOIDS).items():
         x = shape.points()
         runs = (over_seeds(held_out_trial, seeds, name, samples) for samples in SIZES)
         yield [name, *(cell(statistics(trials, x, shape.truth(x)), seeds) for trials in runs)]
@@ -96,7 +96,7 @@ def main() -> None:
     found = {(e, n): example_statistics(e, n, seeds) for e in EXAMPLES for n in SIZES}
     rows = ([name, *(cell(found[name, n], seeds) for n in SIZES)] for name in EXAMPLES)
     print_table(f"Coverage of the total error at 1σ / 2σ, {seeds} seeds", header, rows)
-    print_table("The same for held-out functions", header, held_out_rows(seeds))
+    print_table("The same for other functions", header, held_out_rows(seeds))
     print_table(
         "Each method at 1e6 samples: ratio to the robust error, and coverage",
         ["Function", *METHODS],

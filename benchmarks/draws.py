@@ -56,6 +56,12 @@ HELD_OUT = {
     "semicircle": Shape(lambda x: np.sqrt(1.02 - x**2), -1, 1),
     "pair correlation": Shape(lambda x: 1 + np.sin(7 * x) * np.exp(-x) / (1 + x), 0, 4),
 }
+# Domains that the samples leave largely empty.
+VOIDS = {
+    "Gaussian on ±10σ": Shape(lambda x: _bump(x, 0, 1), -10, 10),
+    "exp(−x) on [0, 20]": Shape(lambda x: np.exp(-x), 0, 20),
+    "two peaks, 12σ apart": Shape(lambda x: _bump(x, -6, 1) + _bump(x, 6, 1), -9, 9),
+}
 
 
 def metropolis(

@@ -1,6 +1,6 @@
 """The paper's section "Numerical tests" again: the tables of docs/paper.md, and its figures.
 
-The figures go to benchmarks/out. About 10 minutes on two cores.
+The figures go to benchmarks/out.
 """
 
 from collections.abc import Iterator

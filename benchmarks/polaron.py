@@ -1,4 +1,4 @@
-"""The polaron against independent values: the tables of docs/polaron.md. 10 minutes on two cores."""
+"""The polaron against independent values: the tables of docs/polaron.md."""
 
 import numpy as np
 
@@ -20,21 +20,26 @@ def energy(fit: bhm.Fit) -> Estimate:
 
 
 def short_run(seed: int) -> np.ndarray:
-    """Rows of values and errors: G at TAUS, then the energy."""
+    """Rows of values, total errors and statistical errors: G at TAUS, then the energy."""
     fit = run_alone(example("polaron", f"run.samples={SHORT_RUN}", f"run.seed={seed}"))
-    return np.column_stack([[fit(TAUS), fit.error(TAUS)], list(energy(fit))])
+    value, error = energy(fit)
+    at_taus = [fit(TAUS), fit.error(TAUS), fit.error(TAUS, "propagated")]
+    return np.column_stack([at_taus, [value, error, error]])
 
 
 def main() -> None:
     seeds = seeds_argument(__doc__, 30)
     fit = run_alone(example("polaron"))
-    values, errors = np.array(over_seeds(short_run, seeds)).transpose(1, 0, 2)
+    values, errors, statistical = np.array(over_seeds(short_run, seeds)).transpose(1, 0, 2)
     scatter = values.std(axis=0, ddof=1)
+    widening = fit.error(TAUS) / fit.error(TAUS, "propagated")
     rows = [
         ["Path integral", *PATH_INTEGRAL, ""],
         ["`configs/polaron.toml`", *map(Estimate, fit(TAUS), fit.error(TAUS)), energy(fit)],
+        ["Its `total` / `propagated`", *(f"{r:.1f}" for r in widening), ""],
         [f"Mean of {seeds} short runs", *map(Estimate, values.mean(axis=0), scatter / seeds**0.5)],
-        ["Their scatter / their error", *(f"{r:.2f}" for r in scatter / errors.mean(axis=0))],
+        ["Their scatter / `total`", *(f"{r:.2f}" for r in scatter / errors.mean(axis=0))],
+        ["Their scatter / `propagated`", *(f"{r:.2f}" for r in scatter / statistical.mean(axis=0))],
     ]
     print_table("α = 2, μ = −2.07", ["", *(f"G({tau:g})" for tau in TAUS), "Energy"], rows)
     print(f"\n{fit}")

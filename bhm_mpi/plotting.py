@@ -75,13 +75,15 @@ class _View:
     centres: np.ndarray
     values: np.ndarray  # the fit at the centre, plus the bin's excess over the fit's integral
     errors: np.ndarray
+    is_usable: np.ndarray
 
     @classmethod
     def of(cls, fit: Fit) -> "_View":
         axis, curve = fit.histogram._axis, fit._curve
         level = min(_SHOWN_LEVEL, axis.bins.bit_length() - 1)
         bounds = axis.grid[tree.boundaries(axis.bins, level)]
-        _, integrals, variances = (p[tree.level(level)] for p in hierarchy.measure(fit.histogram))
+        measured = hierarchy.measure(fit.histogram)
+        counts, integrals, variances = (part[tree.level(level)] for part in measured)
         if fit.streams.bin_errors == "streams":
             variances = variances * fit.streams.level_ratios[level]
         powers = local_powers(curve.knots, curve.order)
@@ -101,7 +103,8 @@ class _View:
         lower, upper = forward(axis.transform, ends)
         x = inverse(axis.transform, np.linspace(lower, upper, 1000))
         x = np.geomspace(ends[0], ends[1], 1000) if is_logarithmic else np.clip(x, *ends)
-        return cls(x, is_logarithmic, centres, values, np.sqrt(variances) * scale)
+        errors = np.sqrt(variances) * scale
+        return cls(x, is_logarithmic, centres, values, errors, counts >= fit.options.min_count)
 
     def frame(self, ax: Any, label: str) -> None:
         ax.set(xlabel="x", ylabel=label, xscale="log" if self.is_logarithmic else "linear")
@@ -183,11 +186,15 @@ def _draw_residuals(ax: Any, fit: Fit, view: _View) -> None:
     for sigmas in (1, 2):
         ax.axhspan(-sigmas, sigmas, color=_DATA, alpha=0.1, lw=0)
     ax.axhline(0, color=_FIT, lw=1)
-    ax.plot(view.centres[noisy], pulls, "o", ms=3, color=_DATA)
-    reach = max(3.5, 1.1 * np.abs(pulls).max(initial=0))
+    x, usable = view.centres[noisy], view.is_usable[noisy]
+    ax.plot(x[usable], pulls[usable], "o", ms=3, color=_DATA)
+    ax.plot(x[~usable], pulls[~usable], "o", ms=3, color=_DATA, mfc="none", mew=0.6)
+    reach = max(3.5, 1.1 * np.abs(pulls[usable]).max(initial=0))
     ax.set_ylim(-reach, reach)
     view.frame(ax, "(data − fit) / error of the data")
-    _title(ax, f"Residuals of {view.centres.size} bins")
+    _title(
+        ax, f"Residuals of {view.centres.size} bins" + " (open: few samples)" * (not usable.all())
+    )
 
 
 def _draw_levels(ax: Any, fit: Fit) -> None:

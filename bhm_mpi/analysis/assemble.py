@@ -36,6 +36,7 @@ def assemble(
     merged, solver, axis = collected.merged, central.solver, collected.merged._axis
     solution, accepted, threshold = central.verdict
     covariance, streams = _propagated(collected, central, options, between)
+    covariance += propagated.from_padding(central.response, solver.hierarchy)
     modes = {"covariance": solution.modes, "propagated": modes_of(solution, covariance)}
     if not central.measured.noisy.any():  # all values are zero, and the weights made up
         modes["covariance"] = np.zeros_like(solution.modes)

@@ -1,11 +1,13 @@
 """The root's part of a fit: bin errors, the hierarchy, the knots and the spline."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 from bhm_mpi.analysis.collect import Collected
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, TooLittleData
+from bhm_mpi.histogram.axis import Axis
 from bhm_mpi.histogram.histogram import Histogram
-from bhm_mpi.spline import hierarchy, search
+from bhm_mpi.spline import hierarchy, search, voids
 from bhm_mpi.spline.boundary import conditions_of
 from bhm_mpi.spline.jumps import suppress_jumps
 from bhm_mpi.spline.least_squares import Solver
@@ -42,13 +44,22 @@ def central_fit(collected: Collected, options: FitOptions) -> Central:
             raise InputError("the streams are copies of one another, so their scatter is no error")
         used = measured._replace(variances=measured.variances * scatter.ratios)
 
-    solver = Solver(hierarchy.build(axis.grid, used, options), options.order, conditions)
-    if options.knots is None:
-        verdict = search.search_knots(solver, options)
-    else:
-        solution = solver.solve(search.given_knots(axis, options.knots))
-        verdict = search.judge(solver, solution, options.ladder)
+    candidates = voids.hierarchies(axis.grid, used, options)
+    solver = Solver(next(candidates), options.order, conditions)
+    verdict = _verdict(solver, axis, options)
+    if not verdict.accepted and (padded := next(candidates, None)):
+        second = Solver(padded, options.order, conditions)
+        with suppress(TooLittleData):
+            if (better := _verdict(second, axis, options)).accepted:
+                solver, verdict = second, better
     if options.suppress_jumps:
         verdict = suppress_jumps(solver, verdict, options)
     response = response_of(solver, verdict.solution)
     return Central(measured, scatter, used is not measured, solver, verdict, response)
+
+
+def _verdict(solver: Solver, axis: Axis, options: FitOptions) -> search.Verdict:
+    if options.knots is None:
+        return search.search_knots(solver, options)
+    solution = solver.solve(search.given_knots(axis, options.knots))
+    return search.judge(solver, solution, options.ladder)

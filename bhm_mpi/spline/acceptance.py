@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bhm_mpi.spline.hierarchy import rounded_up
 from bhm_mpi.spline.least_squares import Solution
 
 
@@ -43,6 +44,6 @@ def piece_slack(solution: Solution, threshold: float, usable_fraction: float) ->
     bins = np.array([piece.bins for piece in solution.pieces])
     usable = np.array([piece.usable for piece in solution.pieces])
     tested = (usable > 0) & ~np.logical_or.accumulate(usable < usable_fraction * bins, axis=1)
-    usable = np.maximum(usable, 1)
+    usable = rounded_up(np.array([piece.expected_chi2 for piece in solution.pieces]))
     slack = acceptance_limit(usable, threshold) - solution.piece_chi2 / usable
     return np.where(tested, slack, np.inf).min(axis=1)

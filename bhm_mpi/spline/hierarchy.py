@@ -36,10 +36,21 @@ class Hierarchy:
     integrals: np.ndarray
     precisions: np.ndarray  # 1/error; 0 for a bin that is not usable or has no error
     usable: np.ndarray
+    padding: np.ndarray | None = None  # what `voids` has added to the variances
 
     @property
     def depth(self) -> int:
         return self.integrals.size.bit_length() - 2
+
+    def expected_chi2(self, part: slice) -> np.ndarray:
+        """What each bin adds to ñ: 1 if it is usable, but less if its variance is padded."""
+        padded = 0.0 if self.padding is None else self.padding[part] * self.precisions[part] ** 2
+        return self.usable[part] - padded
+
+    @property
+    def level_bins(self) -> np.ndarray:
+        """ñ of each level."""
+        return rounded_up(tree.level_sums(self.expected_chi2(slice(None))))
 
     def extent(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper ends of bins."""
@@ -52,6 +63,11 @@ class Hierarchy:
         last = int(self.bounds.searchsorted(upper, "right")) - 1
         starts = [-(-first >> shift) for shift in range(self.depth, -1, -1)]
         return [(j, max(j, last >> (self.depth - n))) for n, j in enumerate(starts)]
+
+
+def rounded_up(expected_chi2: np.ndarray) -> np.ndarray:
+    """ñ as a count, by which χ² can be divided."""
+    return np.maximum(np.ceil(expected_chi2), 1).astype(np.int64)
 
 
 def moments_tree(histogram: Histogram) -> Moments:

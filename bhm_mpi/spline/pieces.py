@@ -17,6 +17,7 @@ class Piece(NamedTuple):
     triangle: np.ndarray  # the same for Σ χ²ₙ/2ⁿ
     bins: np.ndarray  # on each level, how many bins lie inside
     usable: np.ndarray  # and how many of them are usable
+    expected_chi2: np.ndarray
 
 
 def level_weights(depth: int) -> np.ndarray:
@@ -54,16 +55,18 @@ def compress(hierarchy: Hierarchy, lower: float, upper: float, order: int) -> Pi
     nodes, rows = piece_rows(hierarchy, lower, upper, order)
     levels = np.zeros((len(nodes), order + 2, order + 2))
     bins, usable = np.zeros((2, len(nodes)), np.int64)
-    start = 0
+    expected, start = np.zeros(len(nodes)), 0
     for n, part in enumerate(nodes):
         if size := part.stop - part.start:
             block = rows[:, start : start + size].T
             levels[n, :size] = block if size <= order + 2 else upper_triangle(block)
             bins[n], usable[n] = size, np.count_nonzero(hierarchy.usable[part])
+            expected[n] = hierarchy.expected_chi2(part).sum()
             start += size
     bins[-1] = min(bins[-1], np.count_nonzero(_last_widths(hierarchy, nodes[-1])))
     weighted = levels * level_weights(hierarchy.depth)[:, None, None]
-    return Piece(levels, upper_triangle(weighted.reshape(-1, order + 2))[:-1], bins, usable)
+    triangle = upper_triangle(weighted.reshape(-1, order + 2))[:-1]
+    return Piece(levels, triangle, bins, usable, expected)
 
 
 def _last_widths(hierarchy: Hierarchy, nodes: slice) -> np.ndarray:

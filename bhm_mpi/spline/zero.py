@@ -23,7 +23,7 @@ class ZeroTest:
 def zero_test(hierarchy: Hierarchy, error_dof: np.ndarray | None = None) -> ZeroTest:
     """Test all levels. `error_dof` are each level's degrees of freedom in estimated errors."""
     chi2 = tree.level_sums((hierarchy.integrals * hierarchy.precisions) ** 2)
-    bins = tree.level_sums(hierarchy.usable.astype(float))
+    bins = hierarchy.level_bins
     if error_dof is None:
         tails = special.chdtrc(bins, chi2)
     else:

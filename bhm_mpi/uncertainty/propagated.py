@@ -26,6 +26,13 @@ def from_samples(
     return _sandwich(response, hierarchy.depth, diagonal) - share * np.outer(z, z)
 
 
+def from_padding(response: Response, hierarchy: Hierarchy) -> np.ndarray | float:
+    """The covariance of z that the padded variances add: an empty bin is not exactly zero."""
+    if hierarchy.padding is None:
+        return 0.0
+    return _sandwich(response, hierarchy.depth, hierarchy.padding[tree.level(hierarchy.depth)])
+
+
 def _sandwich(response: Response, depth: int, diagonal: np.ndarray) -> np.ndarray:
     """J · diagonal · Jᵀ, where J's column for a deepest bin sums the rows of the bins above it."""
     *inside, straddling = response.parts

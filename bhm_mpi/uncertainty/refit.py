@@ -21,14 +21,15 @@ class Refitter:
     @classmethod
     def of(cls, response: Response, merged: Histogram) -> "Refitter":
         central = moments_tree(merged).at(response.nodes)
-        return cls(response, central, sample_variance(central, merged.total))
+        variances = sample_variance(central, merged.total)
+        return cls(response, central, np.where(response.is_padded, np.inf, variances))
 
     def __call__(self, bins: Moments, totals: np.ndarray, divisors: np.ndarray) -> np.ndarray:
         """The z of each line of `bins`, [line, row], given its number of samples and divisor."""
         response = self.response
         variances = sample_variance(bins, totals[:, None])
         # Weights relative to the central ones, so that a variance ratio from the streams carries
-        # over. A bin that has lost all its scatter keeps the central weight.
+        # over. A padded bin, or one that has lost all its scatter, keeps the central weight.
         relative = np.ones_like(variances)
         np.divide(
             self.variances, variances, out=relative, where=variances > ROUNDING * self.variances

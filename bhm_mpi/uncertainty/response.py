@@ -21,6 +21,7 @@ class Response:
 
     nodes: np.ndarray  # the bin of each row
     weights: np.ndarray  # 1/(error · √2ⁿ)
+    is_padded: np.ndarray  # see voids
     fitted: np.ndarray  # the spline's integral over the bin
     local: list[np.ndarray]  # for each piece, [row, m]
     lifts: np.ndarray  # [piece, m, z]
@@ -63,8 +64,10 @@ def response_of(solver: Solver, solution: Solution) -> Response:
     precisions = hierarchy.precisions[solution.straddlers]
     factor = factors[tree.level_of(solution.straddlers)]
     penalty = solution.penalty @ solution.modes
+    bins = np.concatenate([*nodes, solution.straddlers])
     return Response(
-        nodes=np.concatenate([*nodes, solution.straddlers]),
+        nodes=bins,
+        is_padded=hierarchy.expected_chi2(slice(None))[bins] < 1,
         weights=np.concatenate([*weights, precisions * factor]),
         fitted=np.concatenate(
             [*fitted, solution.straddler_rows @ solution.coefficients / precisions]

@@ -61,6 +61,8 @@ def compare(
     reach = -(-_POOLED_DOF // (streams - 1))
     for n in range(bins.size):
         part = tree.level(n)
+        if n:  # for the bins that have no usable neighbour
+            ratios[part] = ratios[tree.level(n - 1)].repeat(2)
         pooled = _window_sums(known[part].astype(float), reach)
         np.divide(_window_sums(raw[part], reach), pooled, out=ratios[part], where=pooled > 0)
     identical = bool(tails.size and means.max() < 1e-6)
