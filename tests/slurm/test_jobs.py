@@ -1,5 +1,6 @@
 """The templates in jobs/, as they are, through sbatch."""
 
+import time
 from pathlib import Path
 
 import pytest
@@ -27,6 +28,7 @@ def logs():
 def release(cluster, job, *changes):
     """Spare a requeued job the two minutes for which SLURM holds it back."""
     cluster.until(lambda: cluster.job(job)["JobState"] == "PENDING")
+    time.sleep(2)  # a start in the second of the requeue counts as revoked
     cluster.ask("scontrol", "update", f"JobId={job}", "StartTime=now", *changes)
 
 

@@ -1,0 +1,1 @@
+"""Speed and scale, each figure beside its yardstick: python -m benchmarks.speed [PART...]."""

@@ -1,0 +1,16 @@
+"""The tables of docs/performance.md. It needs the extras mpich and dev, and an idle machine."""
+
+import argparse
+
+from benchmarks.speed import commands, fill, fitting, growth, scale
+
+PARTS = {
+    part.__name__.rpartition(".")[2]: part for part in (fill, fitting, commands, growth, scale)
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument(
+    "parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (default: all)"
+)
+for name in parser.parse_args().parts or PARTS:
+    PARTS[name].main()

@@ -1,0 +1,75 @@
+"""Timing on a noisy machine: the contenders take turns, and the median of each counts."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.common import ROOT
+
+BIN = Path(sys.executable).parent
+HEADER = ("Work", "Ours", "Beside", "Theirs", "Ratio", "Target", "Met")
+_LIMIT = 1800  # seconds
+
+
+class Usage(NamedTuple):
+    seconds: float
+    megabytes: float  # the peak of the largest process
+    output: str
+
+
+def in_turns(*works: Callable[[], object], turns: int = 7) -> list[float]:
+    """Seconds for each."""
+    seconds = np.empty((turns, len(works)))
+    for turn, i in np.ndindex(seconds.shape):
+        start = time.perf_counter()
+        works[i]()
+        seconds[turn, i] = time.perf_counter() - start
+    return np.median(seconds, axis=0).tolist()
+
+
+def process(*words: object, ranks: int = 1) -> Usage:
+    """Run `python WORDS`, from its start to its end."""
+    launcher = [BIN / "mpiexec", "-n", ranks] * (ranks > 1)
+    # A child's peak starts from the size of its parent, so a small process stands between.
+    between = (
+        "import resource, subprocess, sys, time; start = time.perf_counter(); "
+        f"subprocess.run(sys.argv[1:], check=True, timeout={_LIMIT}); "
+        "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)[2])"
+    )
+    command = map(str, (sys.executable, "-c", between, *launcher, sys.executable, *words))
+    env = os.environ | {"PYTHONPATH": str(ROOT)}
+    done = subprocess.run(list(command), capture_output=True, text=True, env=env, check=False)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    output, _, last = done.stdout.rstrip().rpartition("\n")
+    return Usage(float(last.split()[0]), int(last.split()[1]) / 1024, output)
+
+
+def processes_in_turns(*runs: Callable[[], Usage], turns: int) -> list[float]:
+    return np.median([[run().seconds for run in runs] for _ in range(turns)], axis=0).tolist()
+
+
+def duration(seconds: float) -> str:
+    unit, name = next((u, n) for u, n in _UNITS if seconds >= u or n == "ns")
+    return f"{float(f'{seconds / unit:.3g}'):g} {name}"
+
+
+_UNITS = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
+
+
+def faster(work: str, ours: float, peer: str, theirs: float, target: float) -> Sequence[str]:
+    ratio = theirs / ours
+    verdict = f"{ratio:.3g}× faster", f"{target:g}×", "yes" if ratio >= target else "**no**"
+    return work, duration(ours), peer, duration(theirs), *verdict
+
+
+def at_most(work: str, ours: float, peer: str, theirs: float, target: float) -> Sequence[str]:
+    ratio = ours / theirs
+    verdict = f"{ratio:.2f} of it", f"≤ {target:g}", "yes" if ratio <= target else "**no**"
+    return work, duration(ours), peer, duration(theirs), *verdict

@@ -1,0 +1,57 @@
+"""One rank of a job whose round, bootstrap and checkpoint are measured: phases.py STREAMS DIR."""
+
+import json
+import resource
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import example
+from bhm_mpi.analysis.flow import fit_together
+from bhm_mpi.formats import checkpoint
+from bhm_mpi.formats.result import save
+from bhm_mpi.parallel.launch import join
+
+_SAMPLES = 2**27
+
+
+def main(streams: int, folder: Path) -> None:
+    team, plan = join(), example("oscillating", f"run.streams={streams}")
+    mine = plan.new_streams(team.share(streams))
+    for stream in mine:
+        while stream.samples < _SAMPLES // streams:
+            stream.advance(_SAMPLES // streams, 0, plan.chunk)
+    histograms = [stream.histogram for stream in mine]
+    header = checkpoint.Header(plan.settings, None, plan.axis, streams, _SAMPLES, [], [])
+
+    def measured(work: Callable[[], object]) -> dict[str, float]:
+        """Seconds, and the bytes that the root and the busiest other rank hand to MPI."""
+        team.sum(np.zeros(1))
+        start, before = time.perf_counter(), team.bytes_sent
+        work()
+        seconds, sent = time.perf_counter() - start, team.gather(team.bytes_sent - before) or [0]
+        return {"seconds": seconds, "root": sent[0], "other": max(sent[1:], default=0)}
+
+    def write() -> None:
+        blocks = checkpoint.blocks_of(histograms, [stream.save() for stream in mine])
+        team.funnel(blocks, lambda arriving: checkpoint.write(folder, header, arriving))
+
+    fit = fit_together(team, histograms, plan.options)
+    without = replace(plan.options, replicates=0)
+    phases = {
+        "round": measured(lambda: fit_together(team, histograms, without)),
+        "fit with bootstrap": measured(lambda: fit_together(team, histograms, plan.options)),
+        "checkpoint": measured(write),
+    }
+    peaks = team.gather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    if team.is_root:
+        save(folder / "result.h5", fit)
+        print(json.dumps({"phases": phases, "megabytes": max(peaks)}))
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), Path(sys.argv[2]))
