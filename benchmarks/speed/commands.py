@@ -1,5 +1,6 @@
 """Whole commands, from the start of Python to its end."""
 
+import compileall
 from collections.abc import Iterator, Sequence
 from contextlib import chdir
 from functools import partial
@@ -66,5 +67,6 @@ def _rows() -> Iterator[Sequence[str]]:
 
 
 def main() -> None:
+    compileall.compile_dir(ROOT / "bhm_mpi", quiet=1)  # as installing it does
     with TemporaryDirectory() as folder, chdir(folder):
         print_table("Commands", HEADER, _rows())

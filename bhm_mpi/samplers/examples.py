@@ -36,29 +36,28 @@ def _shapes(kind: int, x: np.ndarray) -> np.ndarray:
 
 
 @Kernel
-def _draw(
-    rng: np.random.Generator, n: int, kind: int, cells: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Rejection sampling under a staircase of cells with equal areas.
+def _draw(rng: np.random.Generator, x: np.ndarray, kind: int, cells: np.ndarray) -> np.ndarray:
+    """Turn uniform numbers `x` into positions, and return their signs.
 
-    One random number picks a cell and a height in it. Below the lowest |f| of the cell the point
-    is sure to be accepted, and that same number, stretched, serves as its position.
+    This is rejection sampling under a staircase of cells with equal areas. One number picks a
+    cell and a height in it. Below the lowest |f| of the cell the point is sure to be accepted,
+    and that same number, stretched, serves as its position.
     """
-    x, signs = np.empty(n), np.empty(n)
-    done = 0
-    while done < n:
-        u = rng.random() * len(cells)
-        j = np.uint32(u)
-        height = u - j
-        if height < cells[j, 0]:
-            x[done], signs[done] = cells[j, 1] + height * cells[j, 2], cells[j, 3]
-            done += 1
-        else:
-            x[done] = cells[j, 1] + rng.random() * cells[j, 4]
-            value = _shape(kind, x[done])
-            signs[done] = math.copysign(1, value)
-            done += height * cells[j, 5] < abs(value)
-    return x, signs
+    signs = np.empty(x.size)
+    for i in range(x.size):
+        u = x[i] * len(cells)
+        while True:
+            j, height = np.uint32(np.int32(u)), u - np.int32(u)
+            if height < cells[j, 0]:
+                x[i], signs[i] = cells[j, 1] + height * cells[j, 2], cells[j, 3]
+                break
+            x[i] = cells[j, 1] + rng.random() * cells[j, 4]
+            value = _shape(kind, x[i])
+            if height * cells[j, 5] < abs(value):
+                signs[i] = math.copysign(1, value)
+                break
+            u = rng.random() * len(cells)
+    return signs
 
 
 class Example:
@@ -71,7 +70,8 @@ class Example:
         self.domain = (lower, upper)
 
     def __call__(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
-        return _draw(rng, n, self._kind, self._cells)
+        x = rng.random(n)
+        return x, _draw(rng, x, self._kind, self._cells)
 
     def truth(self, x: np.ndarray) -> np.ndarray:
         inside = (x >= self.domain[0]) & (x <= self.domain[1])
