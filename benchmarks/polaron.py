@@ -12,11 +12,11 @@ PATH_INTEGRAL = ("0.57748(2)", "0.4491(1)", "0.3654(2)", "0.337(1)", "0.337(2)")
 MU, SHORT_RUN = -2.07, 1.28e7
 
 
-def energy(fit: bhm.Fit) -> Estimate:
+def energy(fit: bhm.Fit, mu: float = MU) -> Estimate:
     """From G ∝ exp(−(E − μ)τ) at large τ."""
     tau = np.linspace(5, 10, 51)
     slopes = np.polyfit(tau, np.log([fit(tau), *fit.replicate_values(tau)]).T, 1)[0]
-    return Estimate(MU - slopes[0], slopes[1:].std(ddof=1))
+    return Estimate(mu - slopes[0], slopes[1:].std(ddof=1))
 
 
 def short_run(seed: int) -> np.ndarray:
@@ -25,6 +25,15 @@ def short_run(seed: int) -> np.ndarray:
     value, error = energy(fit)
     at_taus = [fit(TAUS), fit.error(TAUS), fit.error(TAUS, "propagated")]
     return np.column_stack([at_taus, [value, error, error]])
+
+
+def coupling_row(alpha: float) -> list[object]:
+    """Against the weak-coupling series, to third order."""
+    series = -alpha - 0.0159196 * alpha**2 - 0.000806 * alpha**3
+    mu = round(series, 2)
+    params = f"sampler.params={{alpha={alpha}, mu={mu}}}"
+    fit = run_alone(example("polaron", f"run.samples={SHORT_RUN}", params))
+    return [alpha, mu, energy(fit, mu), f"{series:.4f}", Estimate(fit(0.0), fit.error(0.0))]
 
 
 def main() -> None:
@@ -42,6 +51,8 @@ def main() -> None:
         ["Their scatter / `propagated`", *(f"{r:.2f}" for r in scatter / statistical.mean(axis=0))],
     ]
     print_table("α = 2, μ = −2.07", ["", *(f"G({tau:g})" for tau in TAUS), "Energy"], rows)
+    header = ["α", "μ", "Energy", "Series", "G(0), which is 1"]
+    print_table("Other couplings, one short run each", header, map(coupling_row, (0.5, 1.0, 3.0)))
     print(f"\n{fit}")
 
 

@@ -8,7 +8,10 @@ from dataclasses import dataclass
 _COMMENT = re.compile(r"#|//|(?:^|\s)[%!]")
 # Fortran writes D for E, and leaves the letter out before an exponent of three digits.
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.I | re.A)
-_NOT_FINITE = re.compile(r"[+-]?(nan.*|inf(inity)?|∞)|n/?a|null|none|\*+", re.I)
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)")
+_NOT_FINITE = re.compile(
+    rf"[+-]?(nan.*|inf(inity)?|∞)|n/?a|null|none|\*+|{_SPREADSHEET_ERROR.pattern}", re.I
+)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _CLEAN = str.maketrans({"\ufeff": "", "\x1a": "", "\u200b": "", "\u2212": "-", "\xa0": " "})
 
@@ -17,7 +20,7 @@ def split_comment(line: str) -> tuple[str, str]:
     """The content of a line, and its comment."""
     line = line.translate(_CLEAN).rstrip("\n")
     mark = _COMMENT.search(line)
-    if mark is None or re.match(r"#(N/A|DIV|VALUE|REF|NUM|NAME)", line[mark.start() :]):
+    if mark is None or _SPREADSHEET_ERROR.match(line, mark.start()):
         return line, ""  # a spreadsheet's error is a wrong cell, not a comment
     return line[: mark.start()], line[mark.end() :]
 

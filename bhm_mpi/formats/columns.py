@@ -107,7 +107,8 @@ def header_names(dialect: Dialect, line: str, width: int) -> list[str]:
     """The names in a line, in lower case, without units, brackets and punctuation."""
     line = re.sub(r"\([^)]*\)|\[[^\]]*\]", "", line.rpartition(":")[2])
     splits = [dialect.split(line), *(Dialect(mark).split(line) for mark in (",", ";", None))]
-    cells = next((cells for cells in splits if len(cells) == width), splits[0])
+    suited = (cells for cells in splits if len(cells) == width > 1)
+    cells = next(suited, max(splits, key=len) if width == 1 else splits[0])
     if cells and all(map(looks_numeric, cells)):
         return []
     return [re.sub(r"[\W_]", "", cell.lower()) for cell in cells]

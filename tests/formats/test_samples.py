@@ -96,3 +96,18 @@ def test_wrong_arrays_are_refused_with_the_cause():
         with pytest.raises(bhm.InputError, match=cause):
             bhm.read(source, **keywords)
     assert sum(bhm.read("two.h5", dataset="y")).edges[-1] == PAIRS[:, 1].max()
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("x,value\n#DIV/0!,1\n" + "0.5,1\n0.25,2\n" * 9, "line 2, column 1: '#DIV/0!'"),
+        ("#N/A\n" + "0.5\n0.25\n" * 9, "line 1, column 1: '#N/A'"),
+        ("x,value\n" + "0.5,\n0.25,\n" * 9, "line 2: 1 cells, but the header on line 1 names 2"),
+        ("x;weight\n" + "0.5\n0.25\n" * 9, "line 2: 1 cells, but the header on line 1 names 2"),
+    ],
+)
+def test_a_lost_row_or_column_is_not_passed_over(tmp_path, text, cause):
+    (tmp_path / "samples.csv").write_text(text)
+    with pytest.raises(bhm.InputError, match=cause):
+        bhm.read("samples.csv")

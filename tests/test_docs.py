@@ -1,0 +1,53 @@
+"""The manual's examples, links and list of settings. docs/architecture.md has the conventions."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+from support.data import ROOT
+from support.jobs import Job, Launcher, missing
+
+from bhm_mpi.runner.settings import _TABLES
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.M | re.S)
+
+
+@pytest.mark.filterwarnings("error::bhm_mpi.FitWarning")
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if re.search("```(python|sh)", page.read_text())],
+    ids=lambda page: page.stem,
+)
+def test_the_examples_run(page):
+    names = {}
+    for language, code in BLOCK.findall(page.read_text()):
+        if named := re.match(r"(?:#|//|!) (\w+\.\w+)\n", code):
+            Path(named[1]).write_text(code)
+        elif language == "python":
+            exec(code, names)
+        elif language == "sh":
+            if "mpiexec" in code:
+                Launcher.named("mpich")
+            if (tool := code.split()[0]) in ("cc", "gfortran") and not shutil.which(tool):
+                missing(tool, f"{tool} is not installed")
+            Job("bash", "-e", "-o", "pipefail", "-c", code).finish().expect(0)
+        else:
+            assert language in ("console", "text")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_every_link_leads_somewhere(page):
+    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", BLOCK.sub("", page.read_text())):
+        target = page.parent / name if name else page
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+
+
+def test_the_reference_has_every_setting():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    listed = set(re.findall(r"`((?:sampler|histogram|run|fit)\.\w+)`", text))
+    assert listed == {f"{table}.{name}" for table, names in _TABLES.items() for name in names}
