@@ -171,9 +171,8 @@ def _draw_fit(ax: Any, fit: Fit, view: _View) -> None:
     data, pieces = fit.histogram, fit.knots.size - 1
     text = f"{pieces} piece{'s' * (pieces != 1)} of order {fit.options.order}"
     text += f", {data.total:,} samples" if isinstance(data, Histogram) else ""
-    flags = ["NOT ACCEPTED"] * (not fit.accepted) + [
-        "CONSISTENT WITH ZERO"
-    ] * fit.consistent_with_zero
+    flags = ["NOT ACCEPTED"] * (not fit.accepted)
+    flags += ["CONSISTENT WITH ZERO"] * fit.consistent_with_zero
     if flags:
         _title(ax, f"{', '.join(flags)}: {text}", color=_ALARM, weight="bold", fontsize="large")
     else:
@@ -255,7 +254,8 @@ def _draw_convergence(ax: Any, rounds: list[Any]) -> None:
     _title(ax, "Error of each round's fit")
     if np.isnan(errors).all():
         return
-    ax.loglog(samples, errors[-1] * np.sqrt(samples[-1] / samples), color=_DATA, lw=1, label="1/√N")
+    typical = np.nanmedian(errors * np.sqrt(samples))
+    ax.loglog(samples, typical / np.sqrt(samples), color=_DATA, lw=1, label="1/√N")
     ax.plot(samples[is_sound], errors[is_sound], "o", ms=3, color=_FIT)
     if not is_sound.all():
         label = "not accepted, or consistent with zero"

@@ -65,5 +65,6 @@ def main() -> None:
     cost = ["Time", "Peak memory"]
     print_table("`bhm.fit`", ["Bins", "Pieces", *cost, "Time a bin"], _fit_rows())
     with TemporaryDirectory() as folder, chdir(folder):
+        run("oscillating")  # compiles, so that no figure includes that
         print_table("`bhm-mpi fit FILE`", ["File", *cost], _reader_rows())
         print_table("`bhm-mpi run`", ["Config", *cost], _run_rows())

@@ -1,0 +1,41 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+from support.data import CONFIGS, weighted
+
+import bhm_mpi as bhm
+
+pytestmark = pytest.mark.filterwarnings("ignore::bhm_mpi.FitWarning")
+
+
+def test_the_callers_axes_get_the_fit_and_its_knots():
+    fit, ax = bhm.fit(weighted(0)), Figure().subplots()
+    assert bhm.plot(fit, ax) is ax
+    lines = {line.get_label(): line.get_data() for line in ax.lines}
+    x, values = lines["fit ± total error"]
+    np.testing.assert_array_equal(values, fit(x))
+    np.testing.assert_array_equal(lines["knots"][0], fit.knots)
+
+
+@pytest.mark.parametrize(
+    ("function", "noise", "flag"),
+    [(lambda x: 1.0 + (x > 0.3), 0, "NOT ACCEPTED"), (np.zeros_like, 1, "CONSISTENT WITH ZERO")],
+)
+def test_a_doubtful_fit_says_so_on_the_picture(function, noise, flag):
+    pyplot.switch_backend("agg")
+    ax = bhm.plot(bhm.fit(weighted(0, 10**6, function, noise=noise)))
+    assert flag in ax.get_title("left") and len(ax.figure.axes) == 3
+    pyplot.close(ax.figure)
+
+
+def test_a_run_is_drawn_with_its_evolution_in_each_format(cli):
+    cli("run", CONFIGS / "divergent.toml", "-o", "run")
+    assert Path("run/fit.png").read_bytes().startswith(b"\x89PNG")
+    cli("plot", "run/checkpoint.h5", "-o", "fit.pdf")
+    assert Path("fit.pdf").read_bytes().startswith(b"%PDF")
+    cli("plot", "run", "-o", "fit.svg")
+    assert all(label in Path("fit.svg").read_text() for label in ("1/√N", "true function"))
+    assert ".png, .pdf, .svg" in cli("plot", "run", "-o", "fit.doc", code=2).err
