@@ -19,6 +19,7 @@ from bhm_mpi.parallel.team import Poll, T, Team
 
 _RECORD = np.dtype([("counts", np.int64), ("means", np.float64), ("m2", np.float64)])
 _SPIN, _LONGEST_SLEEP = 2e-4, 5e-3  # seconds
+_CALLED_AHEAD = 32  # so that a rank has woken up by its turn
 
 
 def _until(done: Callable[[], bool]) -> None:
@@ -126,6 +127,7 @@ class MpiTeam(Team):
                 for _ in arriving:  # after a failure, too, the senders must be let go
                     pass
             return
+        _wait(self._comm.Irecv(bytearray(), 0))
         try:
             for block in blocks:
                 data = pickle.dumps(block)
@@ -135,8 +137,13 @@ class MpiTeam(Team):
             _wait(self._comm.Issend(b"", 0))
 
     def _receive(self, own: Iterable[T]) -> Iterator[T]:
+        """A rank sends only once it is called, or MPI might buffer a block of every rank here."""
+        for source in range(1, min(_CALLED_AHEAD, self.size)):
+            _wait(self._comm.Isend(b"", source))
         yield from own
         for source in range(1, self.size):
+            if (ahead := source + _CALLED_AHEAD - 1) < self.size:
+                _wait(self._comm.Isend(b"", ahead))
             while data := self._next_message(source):
                 yield pickle.loads(data)
 

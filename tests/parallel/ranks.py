@@ -8,6 +8,7 @@ from mpi4py import MPI
 from support.data import streams, weighted
 
 import bhm_mpi as bhm
+from bhm_mpi.parallel import mpi
 
 warnings.simplefilter("ignore")
 world = MPI.COMM_WORLD
@@ -45,4 +46,6 @@ for name, case in cases.items():
         found[name] = case()
     except bhm.InputError as error:
         found[name] = str(error)
+mpi._CALLED_AHEAD = 3  # fewer than the ranks, as in a large job
+mpi.world().funnel([rank] * (rank % 3), lambda blocks: found.update(funnel=list(blocks)))
 Path(f"rank{rank}.pickle").write_bytes(pickle.dumps(found))

@@ -33,6 +33,7 @@ def test_every_rank_gets_the_serial_fit_or_the_same_error(mpi, ranks):
             assert_same_fit(found[name], fit)
         for name, cause in ERRORS.items():
             assert cause in found[name]
+        assert found.get("funnel") == (None if rank else {2: [1], 7: [1, 2, 2, 4, 5, 5]}[ranks])
 
 
 @pytest.mark.parametrize(("ranks", "count"), [(2, 21), (3, 21), (7, 21), (3, 2)])
