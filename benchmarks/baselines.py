@@ -79,7 +79,7 @@ def smoothing_spline(histogram: bhm.Histogram, x: np.ndarray) -> tuple[np.ndarra
     centres, at = np.arange(_SMOOTHED_BINS) + 0.5, (x - edges[0]) / width
     rows = [
         make_smoothing_spline(centres / 8, integrals / width, weights / weights.mean(), lam)(at / 8)
-        for lam in (None, *np.geomspace(1e-3, 1e5, 25))
+        for lam in (None, *np.geomspace(1e-6, 1e5, 34))
     ]
     return rows[0], np.array(rows[1:])
 

@@ -87,4 +87,4 @@ def outliers(profiles: np.ndarray, measured: Measured, min_count: int) -> np.nda
     width = max(
         1.48 * np.median(np.abs(distance - typical)), typical * np.sqrt(2 / 9 / known.sum())
     )
-    return np.flatnonzero(distance > typical + 6 * (1 + 8 / len(profiles)) * width)
+    return np.flatnonzero(distance > typical + 8 * (1 + 8 / len(profiles)) * width)
