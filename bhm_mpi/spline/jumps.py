@@ -32,6 +32,10 @@ def suppress_jumps(solver: Solver, verdict: Verdict, options: FitOptions) -> Ver
         former = np.maximum(np.abs(jumps @ solution.coefficients), closed)
         weights = np.divide(np.sqrt(local), former, out=np.zeros_like(former), where=former > 0)
         solution = _strongest(solver, solution, jumps * weights[:, None], threshold)
+    # These weights can push the jumps onto the knots without slack. Equal ones cannot raise them.
+    before = np.linalg.norm(jumps @ verdict.solution.coefficients)
+    if np.linalg.norm(jumps @ solution.coefficients) >= before > 0:
+        solution = _strongest(solver, verdict.solution, jumps / before, threshold)
     return Verdict(solution, accepted, threshold)
 
 

@@ -104,7 +104,7 @@ def test_a_header_or_the_user_tells_the_columns(text, keywords):
         ("1,5\n2,25\n0,5\n", "line 1: .*decimal comma, or two numbers"),
         ("only words\n", "line 1: the file ends without a row"),
         ("", "ends without a row"),
-        (gzip.compress(TABLE.encode())[:-9], "gzip file is damaged or cut short"),
+        (gzip.compress(TABLE.encode(), mtime=0)[:-9], "gzip file is damaged or cut short"),
     ],
 )
 def test_a_wrong_file_is_refused_with_its_line_and_the_cause(text, message):

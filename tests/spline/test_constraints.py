@@ -68,3 +68,9 @@ def test_jump_suppression_keeps_the_knots_and_the_verdict_and_lowers_the_jumps(s
         # The weight is the largest that passes, so one level stands at its limit.
         assert max(v.reduced_chi2 / v.limit for v in fit.levels) == pytest.approx(1, abs=0.01)
         assert np.abs(fit.replicate_values(X).mean(axis=0) - fit(X)).max() < fit.error(X).min()
+
+
+def test_jumps_fall_also_where_the_papers_weights_would_only_move_them():
+    for seed in range(15):
+        data = weighted(seed, function=lambda x: 3 + np.cos(27 * x))
+        assert jumps(bhm.fit(data, suppress_jumps=True)) < jumps(bhm.fit(data))
