@@ -39,10 +39,11 @@ def process(*words: object, ranks: int = 1) -> Usage:
     # A child's peak starts from the size of its parent, so a small process stands between.
     between = (
         "import resource, subprocess, sys, time; start = time.perf_counter(); "
-        f"subprocess.run(sys.argv[1:], check=True, timeout={_LIMIT}); "
+        "subprocess.run(sys.argv[1:], check=True); "
         "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)[2])"
     )
-    command = map(str, (sys.executable, "-c", between, *launcher, sys.executable, *words))
+    limited = ("timeout", _LIMIT, *launcher)  # subprocess's own limit polls only every 50 ms
+    command = map(str, (sys.executable, "-c", between, *limited, sys.executable, *words))
     env = os.environ | {"PYTHONPATH": str(ROOT)}
     done = subprocess.run(list(command), capture_output=True, text=True, env=env, check=False)
     if done.returncode:
