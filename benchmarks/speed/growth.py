@@ -15,7 +15,8 @@ from bhm_mpi.formats.cpp_histogram import histogram_lines
 
 _FIT = """
 import bhm_mpi as bhm
-from benchmarks.speed.fitting import in_turns, peaks
+from benchmarks.speed.fitting import peaks
+from benchmarks.speed.measure import in_turns
 histogram = peaks({bins})
 print(bhm.fit(histogram).knots.size - 1, *in_turns(lambda: bhm.fit(histogram), turns=3))
 """

@@ -55,7 +55,7 @@ def assemble(
     fit = Fit(
         accepted=accepted,
         threshold=threshold,
-        levels=level_table(solution.chi2, solver.usable, threshold),
+        levels=level_table(solution.chi2, solver.hierarchy.level_bins, threshold),
         zero_test=zero_test(solver.hierarchy, error_dof),
         histogram=merged,
         options=options,

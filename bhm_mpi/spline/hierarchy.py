@@ -1,6 +1,7 @@
 """Integrals and their errors on every level, and which of them a fit can use."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -42,12 +43,12 @@ class Hierarchy:
     def depth(self) -> int:
         return self.integrals.size.bit_length() - 2
 
-    def expected_chi2(self, part: slice) -> np.ndarray:
+    def expected_chi2(self, part: slice | np.ndarray) -> np.ndarray:
         """What each bin adds to ñ: 1 if it is usable, but less if its variance is padded."""
         padded = 0.0 if self.padding is None else self.padding[part] * self.precisions[part] ** 2
         return self.usable[part] - padded
 
-    @property
+    @cached_property
     def level_bins(self) -> np.ndarray:
         """ñ of each level."""
         return rounded_up(tree.level_sums(self.expected_chi2(slice(None))))

@@ -37,7 +37,6 @@ class Solver:
 
     def __init__(self, hierarchy: Hierarchy, order: int, conditions: Conditions) -> None:
         self.hierarchy, self.order, self.conditions = hierarchy, order, conditions
-        self.usable = hierarchy.level_bins
         self._pieces: dict[tuple[float, float], Piece] = {}
 
     def piece(self, lower: float, upper: float) -> Piece:

@@ -24,7 +24,7 @@ class Verdict(NamedTuple):
 
 def worst_deviation(solver: Solver, solution: Solution) -> float:
     """The lowest threshold at which every level passes."""
-    return float(deviations(solution.chi2, solver.usable).max())
+    return float(deviations(solution.chi2, solver.hierarchy.level_bins).max())
 
 
 def judge(solver: Solver, solution: Solution, ladder: list[float]) -> Verdict:

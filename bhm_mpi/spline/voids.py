@@ -19,7 +19,7 @@ _FEW = 0.1  # of min_count: the samples that a void lacks, and those that pad a 
 
 def hierarchies(grid: np.ndarray, measured: Measured, options: FitOptions) -> Iterator[Hierarchy]:
     """Those to try in turn: the paper's unless there is a void, and ours if there nearly is."""
-    papers = build(grid, measured, options)
+    papers = build(grid, measured, options)  # also with a void, since it refuses unfit data
     can_pad = grid.size > 1 << _LEVEL and measured.noisy.any() and measured.counts[1] < np.inf
     least = measured.counts[tree.level(_LEVEL)].min() if can_pad else np.inf
     if least >= _FEW * options.min_count:

@@ -67,7 +67,7 @@ def response_of(solver: Solver, solution: Solution) -> Response:
     bins = np.concatenate([*nodes, solution.straddlers])
     return Response(
         nodes=bins,
-        is_padded=hierarchy.expected_chi2(slice(None))[bins] < 1,
+        is_padded=hierarchy.expected_chi2(bins) < 1,
         weights=np.concatenate([*weights, precisions * factor]),
         fitted=np.concatenate(
             [*fitted, solution.straddler_rows @ solution.coefficients / precisions]
