@@ -1,14 +1,15 @@
 """The compiled fill. Samples are located a block at a time, in loops that vectorise.
 
 The arrays of moments have one more entry than there are bins: it takes the samples outside.
-Indices are unsigned, which spares numba the test for negative ones.
+Indices are unsigned, which spares numba the test for negative ones. Bin j is located as 4j, where
+its row of sums starts in `fill_many`.
 """
 
 import numpy as np
 
 from bhm_mpi.checks import MAX_VALUE
 from bhm_mpi.compiled import Kernel, inlined
-from bhm_mpi.histogram.intrinsics import add_powers, prefetch
+from bhm_mpi.histogram.intrinsics import add_four, prefetch
 
 BLOCK = 512
 _LINE = 8  # doubles in a cache line
@@ -28,7 +29,7 @@ def _bisect(x: float, grid: np.ndarray, low: int, high: int) -> int:
 
 
 @inlined
-def _locate_even(x: np.ndarray, grid: np.ndarray, slack: float, index: np.ndarray) -> bool:
+def _locate_even(x: np.ndarray, grid: np.ndarray, slack: float, rows: np.ndarray) -> bool:
     bins = grid.size - 1
     lower, upper = grid[0], grid[bins]
     scale = bins / (upper - lower)
@@ -36,22 +37,21 @@ def _locate_even(x: np.ndarray, grid: np.ndarray, slack: float, index: np.ndarra
     for i in range(x.size):
         outside = (x[i] < lower) | (x[i] > upper)
         position = bins + 0.5 if outside else (x[i] - lower) * scale
-        whole = np.floor(position)
-        doubts += not abs(position - whole - 0.5) < 0.5 - slack
-        index[i] = np.int32(whole)
+        doubts += not abs(position - np.rint(position)) > slack
+        rows[i] = 4 * np.int32(position)
     if doubts:  # within rounding of an edge, only the edge itself can tell
         for i in range(x.size):
             if x[i] != x[i]:
                 return False
             if lower <= x[i] <= upper:
-                guess = np.int64(index[i])
-                index[i] = _bisect(x[i], grid, max(guess - 1, 0), min(guess + 1, bins - 1))
+                guess = np.int64(rows[i]) // 4
+                rows[i] = 4 * _bisect(x[i], grid, max(guess - 1, 0), min(guess + 1, bins - 1))
     return True
 
 
 @inlined
 def _locate_uneven(
-    x: np.ndarray, grid: np.ndarray, table: np.ndarray, shift: int, index: np.ndarray
+    x: np.ndarray, grid: np.ndarray, table: np.ndarray, shift: int, rows: np.ndarray
 ) -> bool:
     bins = grid.size - 1
     lower, upper, offset = grid[0], grid[bins], grid[1] - grid[0]
@@ -60,25 +60,25 @@ def _locate_uneven(
     for i in range(x.size):
         faults += x[i] != x[i]
         distance = x[i] - lower if (x[i] >= lower) & (x[i] <= upper) else 0.0
-        index[i] = (np.float64(distance + offset).view(np.int64) - first) >> shift
+        rows[i] = (np.float64(distance + offset).view(np.int64) - first) >> shift
     one = np.uint32(1)
     for i in range(x.size):
-        low, high = table[index[i]], table[index[i] + one]
+        low, high = table[rows[i]], table[rows[i] + one]
         if high > low + one:
             found = _bisect(x[i], grid, np.int64(low), np.int64(high))
         else:
             found = np.int64(high if x[i] >= grid[high] else low)
-        index[i] = found if (x[i] >= lower) & (x[i] <= upper) else bins
+        rows[i] = 4 * (found if (x[i] >= lower) & (x[i] <= upper) else bins)
     return faults == 0
 
 
 @inlined
-def _locate(x: np.ndarray, bins: Bins, index: np.ndarray) -> bool:
-    """Put the bin of each x in `index`; False if one is NaN."""
+def _locate(x: np.ndarray, bins: Bins, rows: np.ndarray) -> bool:
+    """Put 4 times the bin of each x in `rows`; False if one is NaN."""
     grid, slack, table, shift = bins
     if table.size:
-        return _locate_uneven(x, grid, table, shift, index)
-    return _locate_even(x, grid, slack, index)
+        return _locate_uneven(x, grid, table, shift, rows)
+    return _locate_even(x, grid, slack, rows)
 
 
 @inlined
@@ -99,11 +99,11 @@ def fill_few(
     m2: np.ndarray,
 ) -> bool:
     """Add samples by Welford's update; or none, returning False, if one is not a number."""
-    index = np.empty(x.size, np.uint32)
-    if not (_are_sound(values) and _locate(x, bins, index)):
+    rows = np.empty(x.size, np.uint32)
+    if not (_are_sound(values) and _locate(x, bins, rows)):
         return False
     for i in range(x.size):
-        j, value = index[i], values[i]
+        j, value = rows[i] >> np.uint32(2), values[i]
         count, mean = counts[j] + 1, means[j]
         delta = value - mean
         mean += delta / count
@@ -113,11 +113,29 @@ def fill_few(
 
 
 @inlined
-def _accumulate(sums: np.ndarray, j: int, value: float) -> None:
-    row = np.uint64(j) * np.uint64(4)
-    if sums[row + np.uint64(3)] != sums[row + np.uint64(3)]:
-        sums[row + np.uint64(3)] = value
-    add_powers(sums, row, value - sums[row + np.uint64(3)])
+def _add_one(sums: np.ndarray, row: int, value: float) -> None:
+    if sums[row + 3] != sums[row + 3]:
+        sums[row + 3] = value
+    d = value - sums[row + 3]
+    sums[row] += d
+    sums[row + 1] += d * d
+    sums[row + 2] += 1
+
+
+@inlined
+def _add_lines(
+    sums: np.ndarray, rows: np.ndarray, x: np.ndarray, values: np.ndarray, i: int
+) -> int:
+    """Add samples from i on, until a bin has no centre or few are left. Returns the next."""
+    while i + _LINE <= x.size:
+        prefetch(x, i + 2 * BLOCK)
+        prefetch(values, i + 2 * BLOCK)
+        if not add_four(sums, rows, values, i):
+            return i
+        if not add_four(sums, rows, values, i + 4):
+            return i + 4
+        i += _LINE
+    return i
 
 
 @Kernel
@@ -139,21 +157,16 @@ def fill_many(
     sums = sums[(32 - sums.ctypes.data % 32) // 8 :]  # so that no row spans two cache lines
     for j in range(counts.size):
         sums[4 * j + 3] = means[j] if counts[j] else np.nan
-    index = np.empty(BLOCK, np.uint32)
+    rows = np.empty(BLOCK, np.uint32)
     for start in range(0, x.size, BLOCK):
         block = x[start : start + BLOCK]
         weights = values[start : start + BLOCK] if values.size == x.size else values
-        if not _locate(block, bins, index):
+        if not _locate(block, bins, rows):
             return False
-        ahead = start + 2 * BLOCK
-        for line in range(block.size // _LINE):
-            prefetch(x, ahead + _LINE * line)
-            prefetch(weights, 2 * BLOCK + _LINE * line)
-            for k in range(_LINE):
-                i = np.uint64(_LINE * line + k)
-                _accumulate(sums, index[i], weights[i])
-        for rest in range(block.size // _LINE * _LINE, block.size):
-            _accumulate(sums, index[rest], weights[rest])
+        i = _add_lines(sums, rows, block, weights, 0)
+        while i < block.size:
+            _add_one(sums, rows[i], weights[i])
+            i = _add_lines(sums, rows, block, weights, i + 1)
     doubts = 0
     for j in range(counts.size):
         if sums[4 * j + 2]:  # a value that is wrong leaves its mark in the sums
