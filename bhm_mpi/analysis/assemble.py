@@ -36,7 +36,7 @@ def assemble(
     merged, solver, axis = collected.merged, central.solver, collected.merged._axis
     solution, accepted, threshold = central.verdict
     covariance, streams = _propagated(collected, central, options, between)
-    covariance += propagated.from_padding(central.response, solver.hierarchy)
+    covariance += propagated.from_padding(central.jacobian, solver.hierarchy)
     modes = {"covariance": solution.modes, "propagated": modes_of(solution, covariance)}
     if not central.measured.noisy.any():  # all values are zero, and the weights made up
         modes["covariance"] = np.zeros_like(solution.modes)
@@ -74,9 +74,7 @@ def _propagated(
 ) -> tuple[np.ndarray, Streams]:
     """The best statistical covariance of z, and what the streams had to say about it."""
     merged, solution = collected.merged, central.verdict.solution
-    within = propagated.from_samples(
-        central.response, central.solver.hierarchy, central.measured, merged
-    )
+    within = propagated.from_samples(central.jacobian, central.measured, merged)
     if not isinstance(merged, Histogram):
         return within, Streams(1, "given", None, None, ())
     if between is None or collected.profiles is None or collected.numbers is None:

@@ -12,6 +12,7 @@ from bhm_mpi.spline.boundary import conditions_of
 from bhm_mpi.spline.jumps import suppress_jumps
 from bhm_mpi.spline.least_squares import Solver
 from bhm_mpi.spline.options import FitOptions
+from bhm_mpi.uncertainty.jacobian import Jacobian, jacobian_of
 from bhm_mpi.uncertainty.response import Response, response_of
 from bhm_mpi.uncertainty.scatter import Scatter, compare
 
@@ -24,6 +25,7 @@ class Central:
     solver: Solver
     verdict: search.Verdict
     response: Response
+    jacobian: Jacobian
 
 
 def central_fit(collected: Collected, options: FitOptions) -> Central:
@@ -55,7 +57,8 @@ def central_fit(collected: Collected, options: FitOptions) -> Central:
     if options.suppress_jumps:
         verdict = suppress_jumps(solver, verdict, options)
     response = response_of(solver, verdict.solution)
-    return Central(measured, scatter, used is not measured, solver, verdict, response)
+    jacobian = jacobian_of(response, solver.hierarchy.depth)
+    return Central(measured, scatter, used is not measured, solver, verdict, response, jacobian)
 
 
 def _verdict(solver: Solver, axis: Axis, options: FitOptions) -> search.Verdict:

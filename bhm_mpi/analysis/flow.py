@@ -13,14 +13,14 @@ from bhm_mpi.analysis.central import Central, central_fit
 from bhm_mpi.analysis.collect import Collected, collect
 from bhm_mpi.analysis.result import Fit
 from bhm_mpi.errors import FitWarning
-from bhm_mpi.histogram.histogram import Histogram
+from bhm_mpi.histogram.histogram import Histogram, divisor
 from bhm_mpi.parallel.launch import team_of
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.parallel.threads import one_thread
+from bhm_mpi.spline import tree
 from bhm_mpi.spline.options import FitOptions
 from bhm_mpi.uncertainty import bootstrap, propagated
 from bhm_mpi.uncertainty.refit import Refitter
-from bhm_mpi.uncertainty.response import Response
 
 
 def fit(
@@ -110,32 +110,34 @@ def fit_collected(
                 central = central_fit(collected, options)
         scatter = replicates = None
         if collected.streams > 1:
-            scatter, replicates = _from_streams(team, collected, central, options)
+            scatter = _scatter(team, collected, central)
+            if options.replicates:
+                replicates = _bootstrap(team, collected, central, options)
         return team.on_root(
             lambda: assemble(collected, central, options, scatter, replicates, history, team.size)
         )
 
 
-def _from_streams(
-    team: Team, collected: Collected, central: Central, options: FitOptions
-) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray] | None]:
-    """The covariance of z from the scatter between the streams, and the bootstrap."""
+def _scatter(team: Team, collected: Collected, central: Central) -> np.ndarray:
+    """On the root: the covariance of z from the scatter between the streams."""
+    merged = collected.merged
     shared: Any = None
+    assert isinstance(merged, Histogram)
     if team.is_root:
-        shared = collected.merged, central.response, central.solver.hierarchy.integrals
-    merged, response, integrals = team.broadcast(shared)
+        hierarchy = central.solver.hierarchy
+        shared = central.jacobian, hierarchy.integrals[tree.level(hierarchy.depth)], divisor(merged)
+    jacobian, integrals, norm = team.broadcast(shared)
     with team.together():
-        scatter = propagated.from_streams(response, collected.mine, merged, integrals)
-    scatter = team.sum(scatter) / (collected.streams - 1)
-    if not options.replicates:
-        return scatter, None
-    return scatter, _bootstrap(team, collected, merged, response, options)
+        scatter = propagated.from_streams(jacobian, collected.mine, integrals, norm)
+    return team.sum(scatter) * (merged.total / (collected.streams - 1))
 
 
 def _bootstrap(
-    team: Team, collected: Collected, merged: Histogram, response: Response, options: FitOptions
+    team: Team, collected: Collected, central: Central, options: FitOptions
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """On the root: the replicates' z, and their covariance."""
+    shared: Any = (central.response, collected.merged) if team.is_root else None
+    response, merged = team.broadcast(shared)
     first = team.offset(len(collected.mine))
     with team.together():
         refitter = Refitter.of(response, merged)

@@ -186,6 +186,14 @@ def stack(histograms: Sequence[Histogram]) -> Moments:
     return Moments(*(np.array(rows) for rows in zip(*(h._slots for h in histograms), strict=True)))
 
 
+def value_sums(histograms: Sequence[Histogram]) -> tuple[np.ndarray, np.ndarray]:
+    """The sum of the values for each [histogram, bin], and the column of the `total`s."""
+    counts = np.array([h._slots.counts for h in histograms])
+    sums = np.array([h._slots.means for h in histograms])
+    sums *= counts
+    return sums[:, :-1], counts.sum(axis=1, keepdims=True)
+
+
 def combine(axis: Axis, histograms: Sequence[Histogram]) -> Histogram:
     """A new histogram with the samples of all of them."""
     for histogram in histograms:

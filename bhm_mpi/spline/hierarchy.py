@@ -53,17 +53,29 @@ class Hierarchy:
         """ñ of each level."""
         return rounded_up(tree.level_sums(self.expected_chi2(slice(None))))
 
+    @cached_property
+    def _ends(self) -> np.ndarray:
+        ends = np.zeros((2, self.integrals.size))
+        for n in range(self.depth + 1):
+            bounds = self.bounds[:: 1 << (self.depth - n)]
+            ends[0, tree.level(n)], ends[1, tree.level(n)] = bounds[:-1], bounds[1:]
+        return ends
+
+    @cached_property
+    def has_width(self) -> np.ndarray:
+        """False for the empty bins that the deepest level can have."""
+        return self._ends[1] > self._ends[0]
+
     def extent(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper ends of bins."""
-        first, last = tree.span(nodes, self.depth)
-        return self.bounds[first], self.bounds[last]
+        return self._ends[0][nodes], self._ends[1][nodes]
 
-    def inside(self, lower: float, upper: float) -> list[tuple[int, int]]:
-        """For each level, the range of j of the bins that lie within [lower, upper]."""
-        first = int(self.bounds.searchsorted(lower, "left"))
-        last = int(self.bounds.searchsorted(upper, "right")) - 1
-        starts = [-(-first >> shift) for shift in range(self.depth, -1, -1)]
-        return [(j, max(j, last >> (self.depth - n))) for n, j in enumerate(starts)]
+    def inside(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each [j, level]: the first bin within [lower[j], upper[j]], and how many they are."""
+        levels = np.arange(self.depth + 1)
+        first = -(-self.bounds.searchsorted(lower, "left")[:, None] >> levels[::-1])
+        last = (self.bounds.searchsorted(upper, "right")[:, None] - 1) >> levels[::-1]
+        return (1 << levels) + first, np.maximum(last - first, 0)
 
 
 def rounded_up(expected_chi2: np.ndarray) -> np.ndarray:

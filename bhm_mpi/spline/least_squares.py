@@ -1,6 +1,5 @@
 """The spline on given knots that minimises Σ χ²ₙ/2ⁿ."""
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +10,7 @@ from bhm_mpi.spline import tree
 from bhm_mpi.spline.basis import interval_integrals, local_powers, spread
 from bhm_mpi.spline.boundary import Conditions, freedom
 from bhm_mpi.spline.hierarchy import Hierarchy
-from bhm_mpi.spline.pieces import Piece, compress, level_weights, upper_triangle
+from bhm_mpi.spline.pieces import Piece, compress, level_weights
 
 _SINGULAR = 1e-14
 
@@ -39,10 +38,12 @@ class Solver:
         self.hierarchy, self.order, self.conditions = hierarchy, order, conditions
         self._pieces: dict[tuple[float, float], Piece] = {}
 
-    def piece(self, lower: float, upper: float) -> Piece:
-        if (lower, upper) not in self._pieces:
-            self._pieces[lower, upper] = compress(self.hierarchy, lower, upper, self.order)
-        return self._pieces[lower, upper]
+    def pieces(self, lower: np.ndarray, upper: np.ndarray) -> list[Piece]:
+        keys = list(zip(lower.tolist(), upper.tolist(), strict=True))
+        if new := [j for j, key in enumerate(keys) if key not in self._pieces]:
+            compressed = compress(self.hierarchy, lower[new], upper[new], self.order)
+            self._pieces.update(zip((keys[j] for j in new), compressed, strict=True))
+        return [self._pieces[key] for key in keys]
 
     def solve(self, knots: np.ndarray, penalty: np.ndarray | None = None) -> Solution:
         hierarchy, order = self.hierarchy, self.order
@@ -54,7 +55,7 @@ class Solver:
             )
         if penalty is None:
             penalty = np.zeros((0, allowed.fixed.size))
-        pieces = [self.piece(*ends) for ends in itertools.pairwise(knots)]
+        pieces = self.pieces(knots[:-1], knots[1:])
         powers = local_powers(knots, order)
         triangles = np.array([piece.triangle for piece in pieces])
 
@@ -104,10 +105,10 @@ def _least_squares(design: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np
     if scale.all():
         system = np.zeros((max(rows, size + 1), size + 1), order="F")
         system[:rows, :size], system[:rows, size] = design / scale, data
-        triangle = upper_triangle(system)
-        inverse, singular = lapack.dtrtri(triangle[:size, :size])
+        triangle = np.triu(lapack.dgeqrf(system, lwork=64 * (size + 1), overwrite_a=True)[0][:size])
+        inverse, singular = lapack.dtrtri(triangle[:, :size])
         if not singular and np.abs(inverse).max() * _SINGULAR < 1:
-            solution = lapack.dtrtrs(triangle[:size, :size], triangle[:size, size])[0]
+            solution = lapack.dtrtrs(triangle[:, :size], triangle[:, size])[0]
             return solution / scale, inverse / scale[:, None]
     raise TooLittleData(
         f"too few samples: the usable bins do not determine the spline's {size} coefficients. "

@@ -1,13 +1,18 @@
-"""The bins inside one piece, compressed to small triangles that no other knot affects."""
+"""The bins inside each piece, compressed to small triangles that no other knot affects.
 
-from functools import cache
+A run is the bins of one level inside one piece. Short runs are worked on many at a time, or
+NumPy's cost for each call would be most of a small fit.
+"""
+
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from bhm_mpi.spline.basis import power_integrals
 from bhm_mpi.spline.hierarchy import Hierarchy
+
+BINS_AT_ONCE = 2**12
 
 
 class Piece(NamedTuple):
@@ -25,63 +30,50 @@ def level_weights(depth: int) -> np.ndarray:
     return 0.5 ** (np.arange(depth + 1) / 2)
 
 
-def piece_rows(
-    hierarchy: Hierarchy, lower: float, upper: float, order: int
-) -> tuple[list[slice], np.ndarray]:
-    """The bins inside a piece, level by level, and their columns of the design.
+def local_design(
+    hierarchy: Hierarchy, nodes: np.ndarray, lower: np.ndarray, upper: np.ndarray, order: int
+) -> np.ndarray:
+    """Entry [m, ...] is for the bin nodes[...] in the piece from lower[...] to upper[...].
 
-    A column holds the bin's integrals of the powers of u and then its sampled integral, all
-    divided by its error.
+    It is the bin's integral of uᵐ, and last its sampled integral, all divided by its error.
     """
-    starts, ends, nodes = [], [], []
-    for n, (first, last) in enumerate(hierarchy.inside(lower, upper)):
-        step = 1 << (hierarchy.depth - n)
-        bounds = hierarchy.bounds[first * step : last * step + 1 : step]
-        starts.append(bounds[:-1])
-        ends.append(bounds[1:])
-        nodes.append(slice((1 << n) + first, (1 << n) + last))
-    a, b = np.concatenate(starts), np.concatenate(ends)
-    precisions = np.concatenate([hierarchy.precisions[part] for part in nodes])
-    rows = np.empty((order + 2, a.size))
-    scale = 2 / (upper - lower)
+    a, b = hierarchy.extent(nodes)
+    precisions, scale = hierarchy.precisions[nodes], 2 / (upper - lower)
+    design = np.empty((order + 2, *nodes.shape))
     factor = (b - a) * precisions
-    power_integrals((a - lower) * scale - 1, (b - lower) * scale - 1, factor, rows[:-1])
-    rows[-1] = np.concatenate([hierarchy.integrals[part] for part in nodes]) * precisions
-    return nodes, rows
+    power_integrals((a - lower) * scale - 1, (b - lower) * scale - 1, factor, design[:-1])
+    np.multiply(hierarchy.integrals[nodes], precisions, out=design[-1])
+    return design
 
 
-def compress(hierarchy: Hierarchy, lower: float, upper: float, order: int) -> Piece:
-    """The piece [lower, upper], ready for any fit that has it."""
-    nodes, rows = piece_rows(hierarchy, lower, upper, order)
-    levels = np.zeros((len(nodes), order + 2, order + 2))
-    bins, usable = np.zeros((2, len(nodes)), np.int64)
-    expected, start = np.zeros(len(nodes)), 0
-    for n, part in enumerate(nodes):
-        if size := part.stop - part.start:
-            block = rows[:, start : start + size].T
-            levels[n, :size] = block if size <= order + 2 else upper_triangle(block)
-            bins[n], usable[n] = size, np.count_nonzero(hierarchy.usable[part])
-            expected[n] = hierarchy.expected_chi2(part).sum()
-            start += size
-    bins[-1] = min(bins[-1], np.count_nonzero(_last_widths(hierarchy, nodes[-1])))
+def compress(hierarchy: Hierarchy, lower: np.ndarray, upper: np.ndarray, order: int) -> list[Piece]:
+    """The pieces from lower[j] to upper[j], ready for any fit that has them."""
+    first, sizes = hierarchy.inside(lower, upper)
+    width = order + 2
+    levels = np.zeros((*sizes.shape, width, width))
+    bins, usable = np.zeros((2, *sizes.shape), np.int64)
+    expected = np.zeros(sizes.shape)
+    for j, n in _batches(sizes):
+        size = sizes[j, n, None]
+        steps = np.arange(size[0, 0])
+        nodes = (first[j, n, None] + steps) * (steps < size)  # entry 0 is idle, so it pads
+        design = local_design(hierarchy, nodes, lower[j, None], upper[j, None], order)
+        blocks = design.transpose(1, 2, 0)
+        levels[j, n, : steps.size] = blocks[:, :width]
+        if tall := np.count_nonzero(size > width):
+            levels[j[:tall], n[:tall]] = np.linalg.qr(blocks[:tall], "r")
+        bins[j, n] = hierarchy.has_width[nodes].sum(axis=1)
+        usable[j, n] = hierarchy.usable[nodes].sum(axis=1)
+        expected[j, n] = hierarchy.expected_chi2(nodes).sum(axis=1)
     weighted = levels * level_weights(hierarchy.depth)[:, None, None]
-    triangle = upper_triangle(weighted.reshape(-1, order + 2))[:-1]
-    return Piece(levels, triangle, bins, usable, expected)
+    triangles = np.asarray(np.linalg.qr(weighted.reshape(lower.size, -1, width), "r"))[:, :-1]
+    return list(map(Piece, levels, triangles, bins, usable, expected))
 
 
-def _last_widths(hierarchy: Hierarchy, nodes: slice) -> np.ndarray:
-    """Widths of bins of the deepest level, the only one that can have empty bins."""
-    first, last = (end - (1 << hierarchy.depth) for end in (nodes.start, nodes.stop))
-    return hierarchy.bounds[first + 1 : last + 1] - hierarchy.bounds[first:last]
-
-
-def upper_triangle(matrix: np.ndarray) -> np.ndarray:
-    """R of the QR decomposition of a matrix that is not wider than tall."""
-    width = matrix.shape[1]
-    packed = lapack.dgeqrf(matrix, lwork=64 * width)[0][:width]
-    return packed * _mask(width) if width < 16 else np.triu(packed)
-
-
-@cache
-def _mask(width: int) -> np.ndarray:
-    return np.triu(np.ones((width, width)))
+def _batches(sizes: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """Indices of the runs that have bins, from the longest on. A batch is padded to its first."""
+    waiting = np.argsort(-sizes, axis=None, kind="stable")[: np.count_nonzero(sizes)]
+    while waiting.size:
+        count = max(1, BINS_AT_ONCE // sizes.flat[waiting[0]])
+        yield np.unravel_index(waiting[:count], sizes.shape)
+        waiting = waiting[count:]

@@ -1,6 +1,5 @@
 """The search for the fewest knots that pass."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,8 @@ from bhm_mpi.spline.acceptance import deviations, piece_slack
 from bhm_mpi.spline.boundary import freedom
 from bhm_mpi.spline.least_squares import Solution, Solver
 from bhm_mpi.spline.options import MAX_PIECES, FitOptions
+
+_ALL = slice(None)
 
 
 class Verdict(NamedTuple):
@@ -57,35 +58,33 @@ def search_knots(solver: Solver, options: FitOptions) -> Verdict:
 
 
 def halve(
-    solver: Solver, knots: np.ndarray, chosen: Iterable[int], min_level: int = 0, spare: int = 1
+    solver: Solver,
+    knots: np.ndarray,
+    chosen: np.ndarray | slice = _ALL,
+    min_level: int = 0,
+    spare: int = 1,
 ) -> np.ndarray:
     """Halve the chosen pieces, where each half keeps more than order + `spare` usable bins."""
-    middles = []
-    for j in chosen:
-        lower, upper = knots[j], knots[j + 1]
-        middle = _middle(solver, lower, upper)
-        if lower < middle < upper and all(
-            half.usable.sum() > max(solver.order + spare, 0)
-            and np.count_nonzero(half.bins) > min_level
-            for half in (solver.piece(lower, middle), solver.piece(middle, upper))
-        ):
-            middles.append(middle)
-    return np.sort(np.concatenate([knots, middles]))
-
-
-def _middle(solver: Solver, lower: float, upper: float) -> float:
-    """The boundary at the middle index of a piece."""
     bounds = solver.hierarchy.bounds
     # A piece of several bins ends at even indices; an empty bin gives such an end an odd twin.
-    ends = (bounds.searchsorted([lower, upper]) + 1) // 2 * 2
-    return float(bounds[ends.sum() // 2])
+    indices = (bounds.searchsorted(knots) + 1) // 2 * 2
+    middles = bounds[(indices[:-1] + indices[1:])[chosen] // 2]
+    cuts = np.array([knots[:-1][chosen], middles, knots[1:][chosen]])
+    cuts = cuts[:, (cuts[0] < middles) & (middles < cuts[2])]
+    if not cuts.size:
+        return knots
+    halves = solver.pieces(cuts[:2].ravel(), cuts[1:].ravel())
+    usable = np.sum([half.usable for half in halves], axis=1)
+    levels = np.count_nonzero([half.bins for half in halves], axis=1)
+    suffices = (usable > max(solver.order + spare, 0)) & (levels > min_level)
+    return np.sort(np.concatenate([knots, cuts[1, suffices.reshape(2, -1).all(axis=0)]]))
 
 
 def _simplest(solver: Solver) -> Solution:
     """One piece, or as few as the boundary conditions need."""
     knots = solver.hierarchy.bounds[[0, -1]]
     while freedom(solver.conditions, knots) is None:
-        finer = halve(solver, knots, range(knots.size - 1))
+        finer = halve(solver, knots)
         if finer.size == knots.size:
             raise TooLittleData("too few samples for the pieces that the boundary conditions need")
         knots = finer

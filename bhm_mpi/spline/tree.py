@@ -50,6 +50,14 @@ def sums(values: np.ndarray) -> np.ndarray:
     return tree
 
 
+def coarsened(values: np.ndarray, n: int) -> np.ndarray:
+    """Only level n of those sums."""
+    if values.shape[-1] == 1 << n:
+        return values
+    bounds = boundaries(values.shape[-1], n)
+    return np.add.reduceat(values, bounds[:-1], axis=-1) * (np.diff(bounds) > 0)
+
+
 def merged(bins: Moments) -> Moments:
     """The tree of Welford merges of elementary bins, which lie along the last axis."""
     tree = Moments(*map(_with_leaves, bins))

@@ -13,7 +13,7 @@ from bhm_mpi.spline.search import halve
 def resolution_modes(solver: Solver, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """Finer knots, and on them the modes of the resolution error."""
     for spare in (-1, 1):  # the finer fit is only a probe, so it may be less well determined
-        knots = halve(solver, solution.knots, range(len(solution.pieces)), spare=spare)
+        knots = halve(solver, solution.knots, spare=spare)
         with suppress(TooLittleData):
             finer = solver.solve(knots)
             gain = (solution.chi2 - finer.chi2).max() / max(knots.size - solution.knots.size, 1)
@@ -32,14 +32,13 @@ def bias_share(gain: float) -> float:
 
 
 def refine(knots: np.ndarray, coefficients: np.ndarray, finer: np.ndarray) -> np.ndarray:
-    """The coefficients of the same splines on more knots (Boehm's insertion)."""
-    order = len(coefficients) - knots.size + 1
-    vector = knot_vector(knots, order)
-    for knot in np.setdiff1d(finer, knots):
-        j = int(vector.searchsorted(knot)) - 1
-        i = np.arange(j - order + 1, j + 1)
-        share = (knot - vector[i]) / (vector[i + order] - vector[i])
-        mixed = (coefficients[i - 1].T + share * (coefficients[i] - coefficients[i - 1]).T).T
-        coefficients = np.concatenate([coefficients[: j - order + 1], mixed, coefficients[j:]])
-        vector = np.insert(vector, j + 1, knot)
-    return coefficients
+    """The coefficients of the same spline on more knots (the Oslo algorithm)."""
+    order = coefficients.size - knots.size + 1
+    old, new = knot_vector(knots, order), knot_vector(finer, order)
+    i = np.arange(finer.size - 1 + order)[:, None]
+    nearby = old.searchsorted(new[i], "right") - 1 + np.arange(-order, 1)
+    mixed = coefficients[nearby]
+    for degree in range(order, 0, -1):
+        left, right = old[nearby[:, -degree:]], old[nearby[:, -degree:] + degree]
+        mixed = mixed[:, :-1] + (new[i + degree] - left) / (right - left) * np.diff(mixed)
+    return mixed[:, 0]

@@ -12,7 +12,7 @@ import numpy as np
 
 from bhm_mpi.spline import tree
 from bhm_mpi.spline.least_squares import Solution, Solver
-from bhm_mpi.spline.pieces import level_weights, piece_rows
+from bhm_mpi.spline.pieces import BINS_AT_ONCE, level_weights, local_design
 
 
 @dataclass(frozen=True)
@@ -45,39 +45,52 @@ class Response:
 
 def response_of(solver: Solver, solution: Solution) -> Response:
     hierarchy, order = solver.hierarchy, solver.order
-    factors = level_weights(hierarchy.depth)
     _, singular, axes = np.linalg.svd(np.array([p.triangle[:, :-1] for p in solution.pieces]))
     seen = singular > 1e-15 * singular[:, :1]
     inverse = np.divide(1, singular, out=np.zeros_like(singular), where=seen)
-    nodes, weights, fitted, local, lifts = [], [], [], [], []
-    for j, powers in enumerate(solution.powers):
-        parts, columns = piece_rows(hierarchy, solution.knots[j], solution.knots[j + 1], order)
-        inside = np.concatenate([np.arange(part.start, part.stop) for part in parts])
-        factor = np.repeat(factors, [part.stop - part.start for part in parts])
-        keep = np.flatnonzero(hierarchy.precisions[inside])
-        rows = columns[:-1].take(keep, axis=1) * factor[keep]
-        nodes.append(inside[keep])
-        weights.append(hierarchy.precisions[nodes[-1]] * factor[keep])
-        fitted.append(powers @ solution.coefficients[j : j + order + 1] @ rows / weights[-1])
-        local.append(rows.T @ (axes[j].T * inverse[j]))
-        lifts.append(singular[j, :, None] * axes[j] @ powers @ solution.modes[j : j + order + 1])
+    nearby = np.arange(len(solution.pieces))[:, None] + np.arange(order + 1)
+    polynomials = (solution.powers @ solution.coefficients[nearby, None])[..., 0]
+    nodes, sizes, weights, design = _inside(solver, solution.knots)
+    blocks = np.split(design, sizes.cumsum()[:-1], axis=1)
+    fitted = np.concatenate([p @ block for p, block in zip(polynomials, blocks, strict=True)])
+    scaled_axes = axes.mT * inverse[:, None]
     precisions = hierarchy.precisions[solution.straddlers]
-    factor = factors[tree.level_of(solution.straddlers)]
+    factor = level_weights(hierarchy.depth)[tree.level_of(solution.straddlers)]
     penalty = solution.penalty @ solution.modes
-    bins = np.concatenate([*nodes, solution.straddlers])
+    bins = np.concatenate([nodes, solution.straddlers])
     return Response(
         nodes=bins,
         is_padded=hierarchy.expected_chi2(bins) < 1,
-        weights=np.concatenate([*weights, precisions * factor]),
+        weights=np.concatenate([weights, precisions * factor]),
         fitted=np.concatenate(
-            [*fitted, solution.straddler_rows @ solution.coefficients / precisions]
+            [fitted / weights, solution.straddler_rows @ solution.coefficients / precisions]
         ),
-        local=local,
-        lifts=np.array(lifts),
+        local=[block.T @ matrix for block, matrix in zip(blocks, scaled_axes, strict=True)],
+        lifts=singular[..., None] * axes @ solution.powers @ solution.modes[nearby],
         across=solution.straddler_rows * factor[:, None] @ solution.modes,
         penalty=penalty,
         penalty_pull=-(solution.penalty @ solution.coefficients) @ penalty,
     )
+
+
+def _inside(solver: Solver, knots: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The weighed bins inside each piece in turn, how many each has, their weights and design."""
+    hierarchy = solver.hierarchy
+    first, runs = hierarchy.inside(knots[:-1], knots[1:])
+    nodes = (first.ravel() + runs.ravel() - runs.cumsum()).repeat(runs.ravel())
+    nodes += np.arange(nodes.size)
+    owners = np.arange(len(runs), dtype=np.int32).repeat(runs.sum(axis=1))
+    is_weighed = hierarchy.precisions[nodes] > 0
+    nodes, owners = nodes[is_weighed], owners[is_weighed]
+    factors = level_weights(hierarchy.depth)[tree.level_of(nodes)]
+    design = np.empty((solver.order + 1, nodes.size))
+    for start in range(0, nodes.size, 4 * BINS_AT_ONCE):
+        part = slice(start, start + 4 * BINS_AT_ONCE)
+        ends = knots[owners[part]], knots[owners[part] + 1]
+        columns = local_design(hierarchy, nodes[part], *ends, solver.order)
+        np.multiply(columns[:-1], factors[part], out=design[:, part])
+    sizes = np.bincount(owners, minlength=len(runs))
+    return nodes, sizes, hierarchy.precisions[nodes] * factors, design
 
 
 def modes_of(solution: Solution, covariance: np.ndarray) -> np.ndarray:

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bhm_mpi.histogram.histogram import Histogram, batches, divisor
+from bhm_mpi.histogram.histogram import Histogram, batches, divisor, value_sums
 from bhm_mpi.histogram.moments import Moments, merge, merge_rows
 from bhm_mpi.spline import tree
 from bhm_mpi.spline.hierarchy import Measured
-from bhm_mpi.uncertainty.propagated import stream_sums
 
 _FALSE_ALARMS = 1e-3
 _POOLED_DOF = 128  # to each side of a bin
@@ -36,8 +35,8 @@ def stream_moments(streams: Sequence[Histogram], bins: int) -> tuple[Moments, np
     coarse = tree.level(min(PROFILE_LEVEL, depth))
     moments, profiles = Moments.empty(2 << depth), [np.empty((0, 1 + coarse.start))]
     for batch in batches(streams):
-        sizes = np.array([[stream.total] for stream in batch])
-        means = stream_sums(batch) / sizes
+        sums, sizes = value_sums(batch)
+        means = tree.sums(sums / sizes)
         moments = merge(moments, merge_rows(Moments(sizes, means, np.zeros_like(sizes))))
         profiles.append(np.hstack([sizes, means[:, coarse]]))
     return moments, np.concatenate(profiles)

@@ -1,0 +1,63 @@
+"""J, the matrix that turns a change of the deepest level's integrals into z."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from bhm_mpi.spline import tree
+from bhm_mpi.uncertainty.response import Response
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """Along a run of bins under the same piece and straddlers, J is (local · lift)ᵀ.
+
+    So it takes a few numbers for each bin, however many pieces there are.
+    """
+
+    local: np.ndarray  # [m, bin]
+    runs: list[slice]
+    lifts: np.ndarray  # [run, m, z]
+
+    @property
+    def depth(self) -> int:
+        return self.local.shape[1].bit_length() - 1
+
+    def __call__(self, changes: np.ndarray) -> np.ndarray:
+        """The z of each line of `changes`, [line, bin]."""
+        local = [changes[:, run] @ self.local[:, run].T for run in self.runs]
+        return np.concatenate(local, axis=1) @ self.lifts.reshape(-1, self.lifts.shape[2])
+
+    def sandwich(self, diagonal: np.ndarray) -> np.ndarray:
+        """J · diagonal · Jᵀ."""
+        scaled, size = self.local * diagonal, self.lifts.shape[2]
+        grams = np.array([scaled[:, run] @ self.local[:, run].T for run in self.runs])
+        return self.lifts.reshape(-1, size).T @ (grams @ self.lifts).reshape(-1, size)
+
+
+def jacobian_of(response: Response, depth: int) -> Jacobian:
+    """The column of a deepest bin is the sum of the rows of all bins above it."""
+    *inside, straddling = response.parts
+    width = response.lifts.shape[1]
+    local = np.zeros((width + 1, 2 << depth))
+    owner = np.zeros(2 << depth, np.int32)
+    for j, (part, rows) in enumerate(zip(inside, response.local, strict=True)):
+        local[:width, response.nodes[part]] = rows.T * response.weights[part]
+        owner[response.nodes[part]] = j + 1
+    for n in range(depth):
+        for side in (0, 1):
+            halves = slice((2 << n) + side, 4 << n, 2)
+            local[:, halves] += local[:, tree.level(n)]
+            np.maximum(owner[halves], owner[tree.level(n)], out=owner[halves])
+    local, owner = local[:, tree.level(depth)].copy(), owner[tree.level(depth)]
+    local[width] = 1
+
+    first, last = tree.span(response.nodes[straddling], depth)
+    across = response.across * response.weights[straddling, None]
+    cuts = np.unique(
+        np.concatenate([[0, owner.size], first, last, np.flatnonzero(np.diff(owner)) + 1])
+    )
+    shared = ((first <= cuts[:-1, None]) & (cuts[:-1, None] < last)) @ across
+    lifts = np.concatenate([response.lifts[owner[cuts[:-1]] - 1], shared[:, None]], axis=1)
+    return Jacobian(local, [slice(a, b) for a, b in itertools.pairwise(cuts.tolist())], lifts)
