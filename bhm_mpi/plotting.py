@@ -1,5 +1,6 @@
 """Pictures of a fit. They use no display unless the caller asks for pyplot's."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -262,7 +263,9 @@ def _draw_convergence(ax: Any, rounds: list[Any]) -> None:
         ax.plot(samples[~is_sound], errors[~is_sound], "x", ms=4, color=_ALARM, label=label)
     low, high = ax.get_ylim()
     ax.set_ylim(low / 1.2, high * max(1.5, (high / low) ** 0.2))  # room for the legend
-    ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
-    ax.yaxis.set_major_formatter("{x:g}")
+    for axis in (ax.xaxis, ax.yaxis):  # typeset powers of ten would take a fifth of the drawing
+        low, high = axis.get_view_interval()
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+        axis.set_major_formatter(lambda value, _: re.sub(r"e\+?(-?)0?", r"e\1", f"{value:g}"))
     ax.minorticks_off()
     ax.legend(loc="upper center", ncols=2, frameon=False, fontsize="small")

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
+from bhm_mpi.cli import collector
 from bhm_mpi.cli.arguments import Parser, join_numbers
 from bhm_mpi.cli.exits import EXIT_CODES, Session
 from bhm_mpi.parallel.threads import limit_process
@@ -54,7 +55,8 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
     for name, job in _COMMANDS.items():
         command = commands.add_parser(name, help=job)
         if name == chosen:
-            module = import_module(f"{__name__}.{name}")
+            with collector.importing():
+                module = import_module(f"{__name__}.{name}")
             command.description, command.epilog = module.__doc__, f"examples:\n{module.EXAMPLES}"
             command.set_defaults(execute=module.execute)
             module.configure(command)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from bhm_mpi.analysis.flow import fit_together
 from bhm_mpi.analysis.result import Fit
-from bhm_mpi.cli import exits, fit_flags, fit_parameters, output
+from bhm_mpi.cli import collector, exits, fit_flags, fit_parameters, output
 from bhm_mpi.cli.arguments import add_json
 from bhm_mpi.errors import InputError
 from bhm_mpi.formats.cpp_parameters import Parameters, parameters_in
@@ -41,6 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
+    collector.skip_at_exit()
     team = session.join()
     with team.together():
         request, flags = fit_flags.request_of(arguments), fit_flags.options_of(arguments)

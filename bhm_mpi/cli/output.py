@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bhm_mpi.cli import exits
+from bhm_mpi.cli import collector, exits
 from bhm_mpi.formats.atomic import replacing, to_json
 
 if TYPE_CHECKING:
@@ -44,9 +44,10 @@ def draw_if_possible(fit: "Fit", folder: Path) -> None:
     if find_spec("matplotlib") is None:
         return
     try:
-        from bhm_mpi.plotting import save_picture
+        with collector.paused():
+            from bhm_mpi.plotting import save_picture
 
-        save_picture(fit, folder / "fit.png")
+            save_picture(fit, folder / "fit.png")
     except Exception as error:
         warn([f"fit.png could not be drawn: {error}"])
 

@@ -8,7 +8,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bhm_mpi.cli import exits, output
+from bhm_mpi.cli import collector, exits, output
 from bhm_mpi.cli.arguments import add_config, add_json
 from bhm_mpi.runner.stopping import Stopper
 
@@ -34,12 +34,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
     stopper = Stopper()
-    team = session.join()
-    stopper.listen()
-    from bhm_mpi.runner.plan import read_plan
-    from bhm_mpi.runner.run import run
+    with collector.importing():
+        team = session.join()
+        stopper.listen()
+        from bhm_mpi.runner.plan import read_plan
+        from bhm_mpi.runner.run import run
 
     plan = read_plan(team, arguments.config, arguments.set, team.size)
+    if plan.sampler.is_built_in:
+        collector.skip_at_exit()
     folder = Path(arguments.output or Path("runs", Path(arguments.config).stem))
     outcome = run(team, plan, folder, stopper, arguments.restart)
     if team.is_root:

@@ -42,6 +42,10 @@ class Sampler:
     def has_state(self) -> bool:
         return inspect.isclass(self.target)
 
+    @property
+    def is_built_in(self) -> bool:
+        return self.name in BUILT_IN
+
     def suggests(self, setting: str) -> Any:
         """The sampler's own `domain`, `transform`, `chunk` or `thermalization`, if it has one."""
         return getattr(self.target, setting, None)

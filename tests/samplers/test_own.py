@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support.data import assert_same_streams
+from support.jobs import alone
 
 import bhm_mpi as bhm
 from bhm_mpi.samplers import state
@@ -82,6 +83,23 @@ def test_a_late_failure_on_one_rank_ends_the_job_and_spares_the_checkpoint(mpi, 
     job = mpi.run(3, *words, "--set", "run.samples=1e12", "--set", "run.fit_every=1e12").expect(1)
     assert job.err.count("stream 13 failed") == 1 and "AssertionError: lost" in job.err
     assert_same_streams(bhm.read("out"), before)
+
+
+def test_a_samplers_garbage_is_collected_and_its_open_file_is_not_lost():
+    source = """\
+import weakref
+log, knots = open("log.txt", "w"), weakref.WeakSet()
+class Knot: pass
+def f(rng, n):
+    for _ in range(n):
+        knots.add(knot := Knot())
+        knot.itself = knot
+    print(len(knots), file=log)
+    return rng.random(n), 1.0 + rng.random(n)
+"""
+    alone(*own(source)).finish().expect(0)
+    alive = np.loadtxt("log.txt")
+    assert alive.size == 32 and alive.max() < 8000  # of 16,000
 
 
 def test_a_state_comes_back_bit_for_bit_and_type_for_type():
