@@ -2,10 +2,11 @@
 
 import argparse
 
-from benchmarks.speed import commands, fill, fitting, growth, scale
+from benchmarks.speed import commands, fill, fitting, growth, runs, scale
 
 PARTS = {
-    part.__name__.rpartition(".")[2]: part for part in (fill, fitting, commands, growth, scale)
+    part.__name__.rpartition(".")[2]: part
+    for part in (fill, fitting, commands, runs, growth, scale)
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

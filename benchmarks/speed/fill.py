@@ -23,6 +23,7 @@ def _per_sample(edges: np.ndarray, axis: boost.axis.Axis) -> np.ndarray:
         lambda: ours.fill(x, values),
         lambda: theirs.fill(x, sample=values),
         lambda: x.sum() + values.sum(),
+        turns=41,
     )
     np.testing.assert_allclose(ours.means, theirs.values(), rtol=1e-6)
     return np.array(seconds) / _SAMPLES

@@ -1,16 +1,13 @@
 """How time and memory grow with the bins and the samples. Each figure has a process of its own."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import chdir
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from benchmarks.common import ROOT, power, print_table
-from benchmarks.speed.commands import command, run
 from benchmarks.speed.fitting import peaks
-from benchmarks.speed.measure import Usage, duration, process
+from benchmarks.speed.measure import Usage, as_installed, command, duration, process, run
 from bhm_mpi.formats.cpp_histogram import histogram_lines
 
 _FIT = """
@@ -65,7 +62,6 @@ def _run_rows() -> Iterator[Sequence[str]]:
 def main() -> None:
     cost = ["Time", "Peak memory"]
     print_table("`bhm.fit`", ["Bins", "Pieces", *cost, "Time a bin"], _fit_rows())
-    with TemporaryDirectory() as folder, chdir(folder):
-        run("oscillating")  # compiles, so that no figure includes that
+    with as_installed():
         print_table("`bhm-mpi fit FILE`", ["File", *cost], _reader_rows())
         print_table("`bhm-mpi run`", ["Config", *cost], _run_rows())

@@ -1,11 +1,14 @@
 """Timing on a noisy machine: the contenders take turns, and the median of each counts."""
 
+import compileall
 import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import chdir, contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +18,7 @@ from benchmarks.common import ROOT
 BIN = Path(sys.executable).parent
 HEADER = ("Work", "Ours", "Beside", "Theirs", "Ratio", "Target", "Met")
 _LIMIT = 1800  # seconds
+_COMMAND = ("-m", "bhm_mpi")
 
 
 class Usage(NamedTuple):
@@ -23,7 +27,7 @@ class Usage(NamedTuple):
     output: str
 
 
-def in_turns(*works: Callable[[], object], turns: int = 7) -> list[float]:
+def in_turns(*works: Callable[[], object], turns: int = 15) -> list[float]:
     """Seconds for each."""
     seconds = np.empty((turns, len(works)))
     for turn, i in np.ndindex(seconds.shape):
@@ -43,13 +47,32 @@ def process(*words: object, ranks: int = 1) -> Usage:
         "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)[2])"
     )
     limited = ("timeout", _LIMIT, *launcher)  # subprocess's own limit polls only every 50 ms
-    command = map(str, (sys.executable, "-c", between, *limited, sys.executable, *words))
+    line = map(str, (sys.executable, "-c", between, *limited, sys.executable, *words))
     env = os.environ | {"PYTHONPATH": str(ROOT)}
-    done = subprocess.run(list(command), capture_output=True, text=True, env=env, check=False)
+    done = subprocess.run(list(line), capture_output=True, text=True, env=env, check=False)
     if done.returncode:
         raise RuntimeError(done.stderr)
     output, _, last = done.stdout.rstrip().rpartition("\n")
     return Usage(float(last.split()[0]), int(last.split()[1]) / 1024, output)
+
+
+def command(*words: object) -> Usage:
+    return process(*_COMMAND, *words)
+
+
+def run(example: str, *settings: str, ranks: int = 1, program: Sequence[str] = _COMMAND) -> Usage:
+    words = [word for setting in settings for word in ("--set", setting)]
+    config = ROOT / "configs" / f"{example}.toml"
+    return process(*program, "run", config, "--restart", *words, ranks=ranks)
+
+
+@contextmanager
+def as_installed() -> Iterator[None]:
+    """In an empty folder, with the bytecode and the kernels compiled."""
+    compileall.compile_dir(ROOT / "bhm_mpi", quiet=1)
+    with TemporaryDirectory() as folder, chdir(folder):
+        run("oscillating", "run.samples=1e8")
+        yield
 
 
 def processes_in_turns(*runs: Callable[[], Usage], turns: int) -> list[float]:
@@ -64,10 +87,10 @@ def duration(seconds: float) -> str:
 _UNITS = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
 
 
-def faster(work: str, ours: float, peer: str, theirs: float, target: float) -> Sequence[str]:
+def faster(work: str, ours: float, peer: str, theirs: float, target: float | None) -> Sequence[str]:
     ratio = theirs / ours
-    verdict = f"{ratio:.3g}× faster", f"{target:g}×", "yes" if ratio >= target else "**no**"
-    return work, duration(ours), peer, duration(theirs), *verdict
+    verdict = (f"{target:g}×", "yes" if ratio >= target else "**no**") if target else ("", "")
+    return work, duration(ours), peer, duration(theirs), f"{ratio:.3g}× faster", *verdict
 
 
 def at_most(work: str, ours: float, peer: str, theirs: float, target: float) -> Sequence[str]:

@@ -1,15 +1,19 @@
 """What `bhm-mpi run` of the oscillating example is set against: peers.py numpy|bare SAMPLES."""
 
+import math
 import sys
 
-import numpy as np
+from bhm_mpi.cli import collector
+from bhm_mpi.parallel.threads import limit_process
 
 _CHUNK = 2**16
-_LOWER, _UPPER = 1.0, np.pi + 0.6
+_LOWER, _UPPER = 1.0, math.pi + 0.6
 
 
 def rejection_into_boost(samples: int) -> None:
-    import boost_histogram as boost
+    with collector.importing():
+        import boost_histogram as boost
+        import numpy as np
 
     rng, axis = np.random.default_rng(0), boost.axis.Regular(1024, _LOWER, _UPPER)
     histogram, ones = boost.Histogram(axis, storage=boost.storage.Mean()), np.ones(_CHUNK)
@@ -22,8 +26,11 @@ def rejection_into_boost(samples: int) -> None:
 
 def bare(samples: int) -> None:
     """Our sampler and our fill, with one stream, and no fit or file."""
-    from bhm_mpi import Histogram
-    from bhm_mpi.samplers.examples import oscillating
+    with collector.importing():
+        import numpy as np
+
+        from bhm_mpi import Histogram
+        from bhm_mpi.samplers.examples import oscillating
 
     rng, histogram = np.random.default_rng(0), Histogram.regular(_LOWER, _UPPER, 1024)
     for _ in range(samples // _CHUNK):
@@ -31,4 +38,6 @@ def bare(samples: int) -> None:
 
 
 if __name__ == "__main__":
+    limit_process()  # the peers start and end as cheaply as the command does
+    collector.skip_at_exit()
     {"numpy": rejection_into_boost, "bare": bare}[sys.argv[1]](int(float(sys.argv[2])))
