@@ -266,6 +266,6 @@ def _draw_convergence(ax: Any, rounds: list[Any]) -> None:
     for axis in (ax.xaxis, ax.yaxis):  # typeset powers of ten would take a fifth of the drawing
         low, high = axis.get_view_interval()
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
-        axis.set_major_formatter(lambda value, _: re.sub(r"e\+?(-?)0?", r"e\1", f"{value:g}"))
+        axis.set_major_formatter(lambda value, _: re.sub(r"e\+?(-?)0?", r"e\1", f"{value:.4g}"))
     ax.minorticks_off()
     ax.legend(loc="upper center", ncols=2, frameon=False, fontsize="small")

@@ -74,6 +74,15 @@ def test_values_of_1e9_plus_or_minus_1_keep_their_variance(at_once):
     assert (histogram + histogram).m2[0] == pytest.approx(8000, rel=1e-6)
 
 
+@pytest.mark.parametrize("lane", range(8))
+def test_a_bin_may_get_its_first_sample_anywhere_among_repeats_of_another(lane):
+    x, values = np.full(64, 0.1), np.random.default_rng(lane).normal(3, 1, 64)
+    x[[17 + lane, 18 + lane, 40]] = 0.9
+    histogram = bhm.Histogram.regular(0, 1, 4)
+    histogram.fill(x, values)
+    assert_moments(histogram, x, values)
+
+
 @pytest.mark.parametrize("x", [0.5, [0.1, 0.9], np.arange(3000) % 2, np.linspace(0, 1, 999)[::-2]])
 def test_values_default_to_1_for_any_kind_of_positions(x):
     histogram = bhm.Histogram.regular(0, 1, 8)

@@ -49,6 +49,20 @@ def test_boundary_conditions_equal_a_constrained_dense_svd():
     assert_equals_dense(fit, DenseFit(histogram, fit.knots, pins=pins))
 
 
+def test_many_bins_in_long_and_short_pieces_equal_a_dense_svd():
+    edges, counts = np.linspace(0, 1, 10_001), np.full(10_000, 400)
+    means = np.random.default_rng(0).normal(wave(edges[1:]), 0.05)
+    histogram = bhm.Histogram.from_moments(edges, counts, means, m2=counts)
+    fit = bhm.fit(histogram, knots=[0.001, 0.002, 0.05, 0.1, 0.9])
+    dense = DenseFit(histogram, fit.knots)
+    assert_equals_dense(fit, dense)
+    integrals = counts * means / histogram.total
+    rows = dense.basis(X) @ dense.jacobian
+    variances = rows**2 @ (counts * (1 + means**2) / histogram.total) - (rows @ integrals) ** 2
+    expected = np.sqrt(variances / (histogram.total - 1))
+    np.testing.assert_allclose(fit.error(X, "propagated"), expected, rtol=1e-8)
+
+
 def test_four_bins_are_enough():
     fit = bhm.fit(bhm.Histogram.from_moments([0, 1, 2, 3, 4], [1000, 3000, 5000, 7000]))
     assert fit.accepted

@@ -47,9 +47,9 @@ class DenseFit:
         self.coefficients = fixed + self.modes @ u.T @ ((integrals - self.rows @ fixed) * weights)
         pulls = (self.rows @ self.coefficients - integrals) / errors
         self.chi2 = np.bincount(levels.astype(int), pulls**2)
-        index = np.arange(histogram.counts.size)
-        covers = (first[:, None] <= index) & (index < end[:, None])
-        self.jacobian = self.modes @ u.T * weights @ covers  # to the elementary integrals
+        self.jacobian = np.zeros((size, histogram.counts.size))  # to the elementary integrals
+        for column, a, b in zip((self.modes @ u.T * weights).T, first, end, strict=True):
+            self.jacobian[:, int(a) : int(b)] += column[:, None]
 
     def __call__(self, x):
         return self.basis(x) @ self.coefficients

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from scipy import integrate
+from scipy.interpolate import BSpline
 from support.data import streams, weighted
 from support.dense import DenseFit
 
@@ -13,6 +14,7 @@ from bhm_mpi.analysis.flow import fit_together
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.spline.options import FitOptions
 from bhm_mpi.uncertainty.bootstrap import replicate_weights
+from bhm_mpi.uncertainty.resolution import refine
 
 X = np.linspace(0, 1, 41)
 
@@ -34,6 +36,34 @@ def test_propagated_is_the_dense_sandwich(fit):
     sigma = (np.diag(squares) - np.outer(integrals, integrals)) / (h.total - 1)
     rows = dense.basis(X) @ dense.jacobian
     np.testing.assert_allclose(fit.covariance(X, "propagated"), rows @ sigma @ rows.T, atol=1e-13)
+
+
+@pytest.mark.parametrize("bins", [64, 100, 1000])  # the last level: full, with gaps, not usable
+def test_with_a_norm_propagated_is_the_scatter_of_the_streams(bins):
+    rng, edges = np.random.default_rng(0), np.linspace(0, 1, bins + 1)
+    sizes = rng.integers(200, 1000, 40)
+    norms = rng.normal(sizes, 20)
+    plain = [weighted(k, size, edges=edges) for k, size in enumerate(sizes)]
+    parts = [
+        bhm.Histogram.from_moments(edges, h.counts, h.means, h.m2, norm=norm)
+        for h, norm in zip(plain, norms, strict=True)
+    ]
+    fit = bhm.fit(parts, bin_errors="samples", replicates=0)
+    dense, sums = DenseFit(sum(plain), fit.knots), np.array([h.counts * h.means for h in parts])
+    changes = (sums - np.outer(norms, sums.sum(axis=0) / norms.sum())) / norms.sum()
+    pulls = dense.basis(X) @ dense.jacobian @ changes.T
+    expected = np.sqrt(pulls**2 @ (sizes.sum() / sizes) / 39)
+    np.testing.assert_allclose(fit.error(X, "propagated"), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("order", range(8))
+def test_more_knots_leave_a_spline_as_it_was(order):
+    rng = np.random.default_rng(order)
+    knots, coefficients = np.array([0, 0.01, 0.3, 0.35, 1]), rng.normal(size=4 + order)
+    finer = np.union1d(knots, rng.random(9))
+    before = BSpline(np.pad(knots, order, "edge"), coefficients, order)
+    after = BSpline(np.pad(finer, order, "edge"), refine(knots, coefficients, finer), order)
+    np.testing.assert_allclose(after(X), before(X), atol=1e-13)
 
 
 def test_given_errors_propagate_as_independent():
