@@ -71,7 +71,8 @@ def as_installed() -> Iterator[None]:
     """In an empty folder, with the bytecode and the kernels compiled."""
     compileall.compile_dir(ROOT / "bhm_mpi", quiet=1)
     with TemporaryDirectory() as folder, chdir(folder):
-        run("oscillating", "run.samples=1e8")
+        for samples in ("1e6", "1e8"):  # small and large chunks have a kernel each
+            run("oscillating", f"run.samples={samples}")
         yield
 
 
