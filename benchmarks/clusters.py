@@ -102,8 +102,8 @@ def kill_once(folder: Path, dice: random.Random, settings: list[str]) -> Counter
         with suppress(OSError):
             return any(
                 "checkpoint" in name
-                for gate in set(run.glob(".job-*")) - old
-                for name in os.listdir(gate)
+                for job_folder in set(run.glob(".job-*")) - old
+                for name in os.listdir(job_folder)
             )
         return False
 

@@ -7,6 +7,7 @@ import numpy as np
 import bhm_mpi as bhm
 from benchmarks import baselines
 from benchmarks.common import papers_example
+from bhm_mpi.analysis.result.observables import PLAIN
 
 CASES = (
     ("cubic", 1e4),
@@ -38,9 +39,9 @@ def compare(name: str, samples: float, seed: int, with_baselines: bool = True) -
     plan = papers_example(name)
     assert plan.sampler.truth
     positions, values = plan.sampler.target(np.random.default_rng(seed), int(samples))
-    histogram = bhm.Histogram(plan.axis.edges)
+    histogram = bhm.Histogram(plan.layout.axis_for(PLAIN).edges)
     histogram.fill(positions, values)
-    fit, x = bhm.fit(histogram, acceptance="paper"), plan.axis.centres(500)
+    fit, x = bhm.fit(histogram, acceptance="paper"), plan.layout.axis_for(PLAIN).centres(500)
     domain = (fit.knots[0], fit.knots[-1])
     rows = [fit(x)]
     if with_baselines:

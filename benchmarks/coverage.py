@@ -17,7 +17,8 @@ from benchmarks.common import (
     seeds_argument,
 )
 from benchmarks.draws import EXPONENTIAL, HELD_OUT, PAPERS, VOIDS, metropolis
-from bhm_mpi.analysis.records import METHODS
+from bhm_mpi.analysis.result.observables import PLAIN
+from bhm_mpi.analysis.result.records import METHODS
 from bhm_mpi.runner.study import Trial, statistics, trial_of
 
 SHAPES = PAPERS | HELD_OUT | VOIDS
@@ -32,12 +33,12 @@ CHAINS = {
 
 def example_trial(name: str, samples: float, seed: int) -> Trial:
     plan = example(name, f"run.samples={samples}", f"run.seed={seed}")
-    return trial_of(fit_of(plan), plan.axis.centres(200))
+    return trial_of(fit_of(plan), plan.layout.axis_for(PLAIN).centres(200))
 
 
 def example_statistics(name: str, samples: float, seeds: int) -> dict[str, Any]:
     plan = example(name)
-    x = plan.axis.centres(200)
+    x = plan.layout.axis_for(PLAIN).centres(200)
     assert plan.sampler.truth
     return statistics(over_seeds(example_trial, seeds, name, samples), x, plan.sampler.truth(x))
 

@@ -9,6 +9,7 @@ import bhm_mpi as bhm
 from benchmarks import baselines
 from benchmarks.common import OUT, fit_of, over_seeds, papers_example, power
 from benchmarks.comparison import CASES, compare
+from bhm_mpi.analysis.result.observables import PLAIN
 
 _PROBES = np.array([1.0, 1.5, 2.0, 2.5])
 
@@ -108,7 +109,7 @@ def _polaron() -> None:
         chain = plan.sampler.target(rng, **plan.sampler.params)
         chain.sample(rng, plan.thermalization)
         chains.append(chain.sample(rng, plan.samples // plan.streams))
-        streams.append(bhm.Histogram(plan.axis.edges))
+        streams.append(bhm.Histogram(plan.layout.axis_for(PLAIN).edges))
         streams[-1].fill(*chains[-1])
     fit, taus = bhm.fit(streams, acceptance="paper"), np.concatenate([chain[0] for chain in chains])
     weights = np.full(taus.size, taus.size / sum(chain[2] for chain in chains))

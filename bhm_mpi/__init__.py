@@ -12,9 +12,9 @@ from bhm_mpi.errors import FitWarning, InputError
 from bhm_mpi.version import __version__
 
 if TYPE_CHECKING:
-    from bhm_mpi.analysis.flow import fit
-    from bhm_mpi.analysis.result import Fit
-    from bhm_mpi.analysis.rounds import converged
+    from bhm_mpi.analysis.flow.fit import fit
+    from bhm_mpi.analysis.result.fit import Fit
+    from bhm_mpi.analysis.result.rounds import converged
     from bhm_mpi.histogram.histogram import Histogram
     from bhm_mpi.histogram.integrals import Integrals, Points
     from bhm_mpi.histogram.transform import Transform
@@ -42,13 +42,13 @@ __all__ = [
 
 # Imported on first use, so that `bhm-mpi --help` and `status` do not pay for NumPy.
 _HOMES = {
-    "Fit": "analysis.result",
+    "Fit": "analysis.result.fit",
     "Histogram": "histogram.histogram",
     "Integrals": "histogram.integrals",
     "Points": "histogram.integrals",
     "Transform": "histogram.transform",
-    "converged": "analysis.rounds",
-    "fit": "analysis.flow",
+    "converged": "analysis.result.rounds",
+    "fit": "analysis.flow.fit",
     "load": "storage.results",
     "plot": "pictures.figure",
     "read": "readers.inputs",

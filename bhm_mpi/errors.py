@@ -3,6 +3,9 @@
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
+
+Json = dict[str, Any]  # an object of a JSON or TOML file
 
 
 class InputError(ValueError):

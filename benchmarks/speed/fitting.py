@@ -9,15 +9,15 @@ import bhm_mpi as bhm
 from benchmarks.common import print_table
 from benchmarks.draws import TRIPLE_GAUSSIAN
 from benchmarks.speed.measure import HEADER, faster, in_turns, share
+from bhm_mpi.estimators.fewest.estimator import search_fewest
+from bhm_mpi.estimators.fewest.least_squares import Solver
+from bhm_mpi.estimators.options import FitOptions
 from bhm_mpi.histogram.histogram import axis_of, combine
 from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.build import measure
 from bhm_mpi.measurements.hierarchy import usable_levels
-from bhm_mpi.measurements.weighing import weigh
-from bhm_mpi.spline.boundary import conditions_of
-from bhm_mpi.spline.fewest.estimator import search
-from bhm_mpi.spline.fewest.least_squares import Solver
-from bhm_mpi.spline.options import FitOptions
+from bhm_mpi.measurements.weighting import weigh
+from bhm_mpi.spline.boundary import boundary_conditions
 
 _LOOPED = 50  # replicates of the loop that are timed
 
@@ -34,7 +34,7 @@ def peaks(bins: int) -> bhm.Histogram:
 def _solver(histogram: bhm.Histogram) -> Solver:
     axis, options = axis_of(histogram), FitOptions()
     levels = usable_levels(measure(histogram), options.min_count, options.usable_fraction)
-    return Solver(levels, options.order, conditions_of(axis, options))
+    return Solver(levels, options.order, boundary_conditions(axis, options.order))
 
 
 def _dense_design(histogram: bhm.Histogram, spline: BSpline) -> np.ndarray:
@@ -58,7 +58,7 @@ def _rows() -> Iterator[Sequence[str]]:
     fit = bhm.fit(histogram)
     design = _dense_design(histogram, fit.spline)
     ours, svd = in_turns(
-        lambda: search(weigh(measure(histogram), "auto", 100, True), FitOptions()),
+        lambda: search_fewest(weigh(measure(histogram), "auto", 100, True), FitOptions()),
         lambda: np.linalg.svd(design, full_matrices=False),
     )
     work = f"Knot search, 2^16 bins, {fit.knots.size - 1} pieces"

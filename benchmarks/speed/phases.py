@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import example
-from bhm_mpi.analysis.flow import fit_together
-from bhm_mpi.analysis.observables import PLAIN
+from bhm_mpi.analysis.flow.fit import fit_together
+from bhm_mpi.analysis.result.observables import PLAIN
 from bhm_mpi.parallel.launch import join
 from bhm_mpi.runner import saving
 from bhm_mpi.storage import checkpoint, fence
@@ -29,7 +29,11 @@ def main(streams: int, folder: Path) -> None:
         while stream.samples < _SAMPLES // streams:
             stream.advance(_SAMPLES // streams, 0, plan.chunk)
     histograms = [stream.histograms[PLAIN] for stream in mine]
-    layout = {PLAIN: plan.axis}, plan.layout.observables({PLAIN: False}), {PLAIN: []}
+    layout = (
+        {PLAIN: plan.layout.axis_for(PLAIN)},
+        plan.layout.observables({PLAIN: False}),
+        {PLAIN: []},
+    )
     header = checkpoint.Header(plan.settings, None, streams, _SAMPLES, *layout)
 
     def measured(work: Callable[[], object]) -> dict[str, float]:

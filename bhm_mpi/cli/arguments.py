@@ -5,10 +5,13 @@ import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import IO, Any, NoReturn
+from typing import IO, TYPE_CHECKING, Any, NoReturn
 
 from bhm_mpi.errors import InputError
 from bhm_mpi.parallel.launch import is_first_task, let_first_task_speak
+
+if TYPE_CHECKING:
+    from bhm_mpi.histogram.axes import Range
 
 # For each flag that takes several numbers, how many words it may take.
 _LISTS = {
@@ -88,7 +91,7 @@ def is_numbers(text: str) -> bool:
     return _NUMBERS.fullmatch(",".join(split(text))) is not None
 
 
-def pairs(flag: str, values: list[float]) -> Any:
+def pairs(flag: str, values: list[float]) -> "Range":
     """(lower, upper), or such a pair for each axis."""
     if len(values) % 2:
         raise InputError(f"{flag} takes two numbers for each axis, the lower and the upper end")

@@ -53,9 +53,9 @@ class Session:
 
     def _failed(self, error: BaseException, message: str, code: int) -> int:
         team = self._team
-        is_alone = team is not None and team.size > 1 and not hasattr(error, "on_every_rank")
+        is_alone = team is not None and team.size > 1 and not team.all_have(error)
         is_speaker = team.is_root if team else launch.is_first_task()
-        if message and (is_alone or is_speaker or hasattr(error, "needs_telling")):
+        if message and (is_alone or is_speaker or isinstance(error, launch.UnknownToFirstTask)):
             with suppress(OSError):
                 print(f"bhm-mpi: error: {message}", file=sys.stderr, flush=True)
         elif message and team is None:

@@ -13,15 +13,15 @@ from pathlib import Path
 
 import numpy as np
 
-from bhm_mpi.analysis.observables import PLAIN, Outcome
-from bhm_mpi.analysis.records import METHODS
-from bhm_mpi.analysis.result import Fit
-from bhm_mpi.analysis.verdict import verdict_of
+from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.result.observables import PLAIN, Outcome
+from bhm_mpi.analysis.result.records import METHODS
+from bhm_mpi.analysis.summary.verdict import verdict_of
 from bhm_mpi.checks import whole
 from bhm_mpi.cli import exits, output
 from bhm_mpi.cli.arguments import add_observable, add_source, is_numbers, number, numbers, pairs
 from bhm_mpi.errors import FitWarning, InputError
-from bhm_mpi.histogram.axes import corners, domain_in_words, mesh, range_pairs, variable_names
+from bhm_mpi.histogram.axes import corners, mesh, range_pairs, variable_names
 from bhm_mpi.histogram.histogram import axis_of
 from bhm_mpi.histogram.transform import is_plain
 from bhm_mpi.measurements.build import sampled
@@ -148,7 +148,7 @@ def _lines(fit: Fit, kind: str, arguments: argparse.Namespace) -> Iterable[str]:
 
 def _points(fit: Fit, arguments: argparse.Namespace) -> np.ndarray:
     binning = axis_of(fit.histogram)
-    axes, count = len(binning.axes), arguments.points
+    axes, count = binning.variables, arguments.points
     if count is not None:
         count = whole("--points", count, 2, round(10 ** (7 / axes)))
     if arguments.at is not None:
@@ -178,6 +178,6 @@ def _points(fit: Fit, arguments: argparse.Namespace) -> np.ndarray:
     x, (lower, upper) = x.reshape(-1, axes), corners(binning)
     if outside := np.count_nonzero(((x < lower) | (x > upper)).any(axis=1)):
         output.warn(
-            [f"{outside} points are outside the domain {domain_in_words(binning)}, and get nan"]
+            [f"{outside} points are outside the domain {binning.domain_in_words()}, and get nan"]
         )
     return x if axes > 1 else x[:, 0]

@@ -9,14 +9,13 @@ under mpiexec they are shared out among the ranks.
 import argparse
 import sys
 from pathlib import Path
-from typing import Any
 
-from bhm_mpi.analysis.distributed import fit_all
-from bhm_mpi.analysis.observables import PLAIN, Outcome
-from bhm_mpi.analysis.records import with_origin
+from bhm_mpi.analysis.flow.distributed import fit_all
+from bhm_mpi.analysis.result.fit import with_origin
+from bhm_mpi.analysis.result.observables import PLAIN, Outcome
 from bhm_mpi.cli import collector, exits, fit_flags, fit_over, fit_parameters, output
 from bhm_mpi.cli.arguments import add_json, add_observable, add_verbose
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, Json
 from bhm_mpi.measurements.series import TOO_SHORT
 from bhm_mpi.readers.cpp_parameters import Parameters, parameters_in
 from bhm_mpi.readers.together import read_together
@@ -80,7 +79,7 @@ def _prepare(arguments: argparse.Namespace) -> tuple[list[str], Parameters | Non
 
 def _deliver(
     outcomes: dict[str, Outcome],
-    origin: dict[str, Any],
+    origin: Json,
     parameters: Parameters | None,
     arguments: argparse.Namespace,
 ) -> int:

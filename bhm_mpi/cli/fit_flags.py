@@ -2,14 +2,14 @@
 
 import argparse
 from dataclasses import fields
-from typing import Any
 
 from bhm_mpi.cli.arguments import number, numbers, pairs, split
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, Json
+from bhm_mpi.estimators.keywords import CHOICES
+from bhm_mpi.estimators.options import FitOptions
 from bhm_mpi.histogram.transform import KINDS, Transform
 from bhm_mpi.readers.columns import ALIASES, ROLES
 from bhm_mpi.readers.request import FORMATS, Request, chosen_columns
-from bhm_mpi.spline.options import CHOICES, FitOptions
 
 _NUMBERS = {
     "order": "polynomial degree, 0 to 7",
@@ -94,7 +94,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         add(f"--{name.replace('_', '-')}", choices=CHOICES[name], help=text)
 
 
-def counts(text: str) -> Any:
+def counts(text: str) -> float | list[float]:
     found = [number(word) for word in split(text)]
     return found[0] if len(found) == 1 else found
 
@@ -104,7 +104,7 @@ def condition(text: str) -> tuple[str, float, float]:
     return side, number(derivative), float(value)
 
 
-def options_of(arguments: argparse.Namespace) -> dict[str, Any]:
+def options_of(arguments: argparse.Namespace) -> Json:
     """Those that are given: the rest may come from a parameter file or from an earlier fit."""
     given = _given(arguments, [field.name for field in fields(FitOptions) if field.name != "over"])
     if "range" in given:
@@ -139,5 +139,5 @@ def request_of(arguments: argparse.Namespace) -> Request:
     )
 
 
-def _given(arguments: argparse.Namespace, names: list[str]) -> dict[str, Any]:
+def _given(arguments: argparse.Namespace, names: list[str]) -> Json:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}

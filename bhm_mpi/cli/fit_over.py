@@ -3,17 +3,17 @@
 import argparse
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
-from bhm_mpi.analysis.observables import PLAIN, Observable, check_denominators
-from bhm_mpi.errors import InputError, located, suggest
+from bhm_mpi.analysis.result.observables import PLAIN, Observable, check_denominators
+from bhm_mpi.errors import InputError, Json, located, suggest
+from bhm_mpi.estimators.keywords import checked_options
+from bhm_mpi.estimators.options import COUNTS, HISTOGRAMS, FitOptions
 from bhm_mpi.measurements.build import Data
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.readers.detect import split_path
 from bhm_mpi.readers.request import Request
 from bhm_mpi.readers.together import Inputs, read_together
 from bhm_mpi.samplers.loading import load_function
-from bhm_mpi.spline.options import COUNTS, HISTOGRAMS, FitOptions
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -41,7 +41,7 @@ def resolve(
     team: Team,
     inputs: Inputs,
     request: Request,
-    flags: dict[str, Any],
+    flags: Json,
     arguments: argparse.Namespace,
 ) -> tuple[dict[str, Observable], dict[str, list[Data]]]:
     """What to fit, and this rank's data by name. Flags hold for all that is asked for."""
@@ -69,9 +69,9 @@ def resolve(
     return {name: one for name, one in found.items() if name in needed}, data
 
 
-def _changed(observable: Observable, flags: dict[str, Any], over: str | None) -> Observable:
+def _changed(observable: Observable, flags: Json, over: str | None) -> Observable:
     if over is None:
-        return replace(observable, options=FitOptions.of(asdict(observable.options) | flags))
-    options = FitOptions.of(asdict(observable.options) | flags | {"over": over})
+        return replace(observable, options=checked_options(asdict(observable.options) | flags))
+    options = checked_options(asdict(observable.options) | flags | {"over": over})
     function = load_function(over, Path()) if ":" in over else None
     return Observable(options, observable.is_average, function)

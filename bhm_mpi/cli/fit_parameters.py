@@ -1,12 +1,11 @@
 """`bhm-mpi fit fit.param`: standing in for the C++ program in a user's existing scripts."""
 
 from pathlib import Path
-from typing import Any
 
-from bhm_mpi.analysis.result import Fit
-from bhm_mpi.analysis.summary import describe, describe_levels
+from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.summary.text import describe, describe_levels
 from bhm_mpi.cli import exits, output
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, Json
 from bhm_mpi.histogram.histogram import axis_of
 from bhm_mpi.readers.cpp_parameters import Parameters
 from bhm_mpi.storage import cpp_files
@@ -30,7 +29,7 @@ def data_files(parameters: Parameters, name: str, as_json: bool) -> list[str]:
     return [parameters.data] if parameters.data else []
 
 
-def deliver(fit: Fit, parameters: Parameters, summary: dict[str, Any], as_json: bool) -> int:
+def deliver(fit: Fit, parameters: Parameters, summary: Json, as_json: bool) -> int:
     method = cpp_files.usual_method(fit)
     output.write_lines(cpp_files.spline_lines(fit, method), parameters.spline)
     if parameters.grid:

@@ -5,13 +5,14 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bhm_mpi.cli import collector, exits
+from bhm_mpi.errors import Json
 from bhm_mpi.storage.atomic import replacing, to_json
 
 if TYPE_CHECKING:
-    from bhm_mpi.analysis.observables import Outcome
+    from bhm_mpi.analysis.result.observables import Outcome
 
 
 def tell(message: str) -> None:
@@ -24,10 +25,8 @@ def warn(messages: Iterable[str]) -> None:
         tell(f"warning: {message}")
 
 
-def show(
-    outcomes: "Mapping[str, Outcome]", summary: dict[str, Any], as_json: bool, verbose: bool
-) -> None:
-    from bhm_mpi.analysis.overview import describe_all
+def show(outcomes: "Mapping[str, Outcome]", summary: Json, as_json: bool, verbose: bool) -> None:
+    from bhm_mpi.analysis.summary.overview import describe_all
 
     if as_json:
         print(to_json(summary), end="", flush=True)

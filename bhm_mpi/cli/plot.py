@@ -69,7 +69,7 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
 
 
 def _write_report(source: Path, only: str | None, scales: "Scales", path: Path) -> None:
-    from bhm_mpi.analysis.observables import Outcome
+    from bhm_mpi.analysis.result.observables import Outcome
     from bhm_mpi.pictures.report import report_page
     from bhm_mpi.runner.status import NAME, read_status
     from bhm_mpi.storage.latest import latest_file, latest_outcomes, provenance

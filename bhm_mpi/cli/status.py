@@ -10,10 +10,10 @@ import sys
 import time
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
 
 from bhm_mpi.cli import exits
 from bhm_mpi.cli.arguments import add_json
+from bhm_mpi.errors import Json
 from bhm_mpi.runner.status import read_status
 from bhm_mpi.storage.atomic import to_json
 
@@ -47,11 +47,11 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
         time.sleep(_WATCH_INTERVAL)
 
 
-def state_in_words(status: dict[str, Any]) -> str:
+def state_in_words(status: Json) -> str:
     return status["state"] + (f" ({status['reason']})" if status["reason"] else "")
 
 
-def _described(status: dict[str, Any], most_rounds: int | None) -> str:
+def _described(status: Json, most_rounds: int | None) -> str:
     if status["target_samples"] is None:
         return "State       running (starting)"
     samples, target = status["samples"], status["target_samples"]
@@ -83,17 +83,17 @@ def _described(status: dict[str, Any], most_rounds: int | None) -> str:
     return "\n".join(lines)
 
 
-def _observable(found: dict[str, Any]) -> str:
+def _observable(found: Json) -> str:
     if "value" in found:
         return f"{found['value']:.8g} ± {found['error']:.2g}"
     return _cells(found["last_round"]) if found["last_round"] else "no round yet"
 
 
-def _row(number: int, row: dict[str, Any]) -> str:
+def _row(number: int, row: Json) -> str:
     return f"{number:5} {row['samples']:17,} {_cells(row)}"
 
 
-def _cells(row: dict[str, Any]) -> str:
+def _cells(row: Json) -> str:
     if row["pieces"] is None:
         return "not fitted, to save time" if row.get("is_skipped") else "too little data"
     error, drift, change = (

@@ -6,10 +6,10 @@ method is set against it and, where the sampler has truth(x), against the true f
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 from bhm_mpi.cli import exits, output
 from bhm_mpi.cli.arguments import add_config, add_json, number
+from bhm_mpi.errors import Json
 from bhm_mpi.storage.atomic import to_json, write_text
 
 EXAMPLES = """\
@@ -54,7 +54,7 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
     return exits.DONE if is_told else exits.NO_FIT
 
 
-def _described(found: dict[str, Any]) -> str:
+def _described(found: Json) -> str:
     from statistics import median
 
     lines = [

@@ -9,7 +9,7 @@ import numpy as np
 
 from bhm_mpi.checks import MAX_BINS, floats, memory_at_hand, require_memory
 from bhm_mpi.errors import InputError, TooLarge, located
-from bhm_mpi.histogram.axis import Axis
+from bhm_mpi.histogram.axis import Axis, Binning
 from bhm_mpi.histogram.transform import Transform, forward, is_plain
 
 MAX_AXES = 4
@@ -20,7 +20,7 @@ Transforms = Transform | Sequence[Transform | None] | None
 
 
 @dataclass(frozen=True, eq=False)
-class Axes:
+class Axes(Binning):
     """Bins are counted with the last axis running fastest."""
 
     axes: tuple[Axis, ...]
@@ -33,19 +33,6 @@ class Axes:
             )
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(axis.bins for axis in self.axes)
-
-    @property
-    def bins(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def leaves(self) -> int:
-        """The boxes on the finest level of the hierarchy, some of which may be empty."""
-        return math.prod(axis.leaves for axis in self.axes)
-
-    @property
     def edges(self) -> tuple[np.ndarray, ...]:
         return tuple(axis.edges for axis in self.axes)
 
@@ -53,27 +40,23 @@ class Axes:
     def transform(self) -> tuple[Transform, ...]:
         return tuple(axis.transform for axis in self.axes)
 
-    def __str__(self) -> str:
-        return f"{' × '.join(map(str, self.shape))} bins on {domain_in_words(self)}"
-
-    def require_same(self, other: "Binning") -> None:
-        if len(other.axes) != len(self.axes):
+    def require_same(self, other: Binning) -> None:
+        if other.variables != self.variables:
             raise InputError(f"the histograms have different axes: {self} and {other}")
         for mine, theirs in zip(self.axes, other.axes, strict=True):
             mine.require_same(theirs)
 
     def even_points(self, count: int) -> np.ndarray:
-        """[point, axis]: a grid of about `count` points, as `Axis.even_points` makes them."""
         return mesh([axis.even_points(self._each(count)) for axis in self.axes])
 
     def centres(self, count: int) -> np.ndarray:
         return mesh([axis.centres(self._each(count)) for axis in self.axes])
 
+    def diagonal(self, count: int) -> np.ndarray:
+        return np.column_stack([axis.centres(count) for axis in self.axes])
+
     def _each(self, count: int) -> int:
-        return max(round(count ** (1 / len(self.axes))), 2)
-
-
-Binning = Axis | Axes
+        return max(round(count ** (1 / self.variables)), 2)
 
 
 def product_of(axes: Sequence[Axis]) -> Binning:
@@ -81,15 +64,15 @@ def product_of(axes: Sequence[Axis]) -> Binning:
 
 
 def single(binning: Binning, what: str = "this") -> Axis:
-    """For what is only defined in one variable."""
-    if isinstance(binning, Axes):
-        raise InputError(f"{what} is for one variable, and the data have {len(binning.axes)}")
+    """The one axis, for `what` is only defined in one variable."""
+    if not isinstance(binning, Axis):
+        raise InputError(f"{what} is for one variable, and the data have {binning.variables}")
     return binning
 
 
 def with_edges(edges: Any, transform: Transforms = None) -> Binning:
     """From one row of edges, or from a row for each axis."""
-    if isinstance(edges, Axis | Axes):
+    if isinstance(edges, Binning):
         return edges
     is_list = isinstance(edges, list | tuple) or np.ndim(edges) > 1
     rows = list(edges) if is_list and len(edges) and np.iterable(edges[0]) else [edges]
@@ -163,10 +146,6 @@ def corners(binning: Binning) -> np.ndarray:
     return np.array([axis.edges[[0, -1]] for axis in binning.axes]).T
 
 
-def domain_in_words(binning: Binning, digits: int = 10) -> str:
-    return " × ".join(f"[{a:.{digits}g}, {b:.{digits}g}]" for a, b in corners(binning).T)
-
-
 def in_words(binning: Binning, x: np.ndarray) -> str:
     """A point, as `Axis.place` gives it."""
     pairs = zip(binning.axes, np.reshape(x, (-1, 1)), strict=True)
@@ -175,7 +154,7 @@ def in_words(binning: Binning, x: np.ndarray) -> str:
 
 
 def variable_names(binning: Binning) -> list[str]:
-    count = len(binning.axes)
+    count = binning.variables
     return ["x"] if count == 1 else [f"x{number + 1}" for number in range(count)]
 
 

@@ -1,7 +1,11 @@
 """The edges of the elementary bins, in the user's x and in the spline's y."""
 
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,9 +18,80 @@ _CELLS_PER_BIN = 16
 _MAX_CELLS = 2**22
 
 
+T = TypeVar("T")
+
+
+class Binning(ABC):
+    """The elementary bins of a histogram: an `Axis`, or for several variables `Axes`."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def axes(self) -> tuple["Axis", ...]: ...
+        @property
+        def edges(self) -> np.ndarray | tuple[np.ndarray, ...]: ...
+        @property
+        def transform(self) -> Transform | tuple[Transform, ...]: ...
+
+    @property
+    def variables(self) -> int:
+        return len(self.axes)
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        """The shape of one position: () for a number, or (variables,)."""
+        return (self.variables,) * (self.variables > 1)
+
+    def per_variable(self, items: Iterable[T]) -> T | tuple[T, ...]:
+        """One item for each axis as users get them: a tuple, or for one variable the item alone."""
+        each = tuple(items)
+        return each if self.point_shape else each[0]
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.edges.size - 1 for axis in self.axes)
+
+    @cached_property
+    def bins(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def leaves(self) -> int:
+        """The bins of the hierarchy's finest level, some of which may be empty."""
+        return math.prod(1 << (bins - 1).bit_length() for bins in self.shape)
+
+    @property
+    def tree_bins(self) -> int:
+        """The bins that the hierarchy is built on. Several axes are filled up to powers of two."""
+        return self.leaves if self.point_shape else self.bins
+
+    def __str__(self) -> str:
+        return f"{' × '.join(map(str, self.shape))} bins on {self.domain_in_words()}"
+
+    def domain_in_words(self, digits: int = 10) -> str:
+        ends = (axis.edges[[0, -1]] for axis in self.axes)
+        return " × ".join(f"[{a:.{digits}g}, {b:.{digits}g}]" for a, b in ends)
+
+    @abstractmethod
+    def require_same(self, other: "Binning") -> None:
+        """Refuse to mix histograms on `other` with histograms on these bins."""
+
+    @abstractmethod
+    def even_points(self, count: int) -> np.ndarray:
+        """About `count` points that are even in y, without an end at which f cannot be finite."""
+
+    @abstractmethod
+    def centres(self, count: int) -> np.ndarray:
+        """The middles of about `count` parts of the domain that are equal in y."""
+
+    @abstractmethod
+    def diagonal(self, count: int) -> np.ndarray:
+        """`count` points from the lower end of the domain to the upper."""
+
+
 @dataclass(frozen=True, eq=False)
-class Axis:
-    """Read-only, so that any number of histograms can share one."""
+class Axis(Binning):
+    """The bins of one variable. Read-only, so that any number of histograms can share one."""
 
     edges: np.ndarray  # in x
     grid: np.ndarray  # in y
@@ -64,30 +139,13 @@ class Axis:
         return cls(edges, grid, transform)
 
     @property
-    def bins(self) -> int:
-        return self.edges.size - 1
-
-    @property
     def axes(self) -> tuple["Axis", ...]:
-        """So that one axis can stand wherever `Axes` can."""
         return (self,)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.bins,)
-
-    @property
-    def leaves(self) -> int:
-        return 1 << (self.bins - 1).bit_length()
-
-    def __str__(self) -> str:
-        return f"{self.bins} bins on [{self.edges[0]:.10g}, {self.edges[-1]:.10g}]"
 
     def __reduce__(self) -> tuple[object, ...]:
         return Axis, (self.edges, self.grid, self.transform)
 
-    def require_same(self, other: object) -> None:
-        """Refuse to mix histograms on `other` with histograms on this axis."""
+    def require_same(self, other: Binning) -> None:
         if other is self:
             return
         if not isinstance(other, Axis):
@@ -111,17 +169,17 @@ class Axis:
         return f"x = {x:.{int(np.clip(digits, 3, 16))}g}"
 
     def even_points(self, count: int) -> np.ndarray:
-        """Points that are even in y, without an end at which the function cannot be finite."""
         return self.within(np.linspace(self.grid[0], self.grid[-1], count))
 
+    diagonal = even_points
+
     def within(self, y: np.ndarray) -> np.ndarray:
-        """The same for any points in y that run from one end to the other."""
+        """The x of points y that run from end to end, less an end at which f cannot be finite."""
         x = inverse(self.transform, y)
         x[[0, -1]] = self.edges[[0, -1]]
         return x[np.isfinite(x) & (weight(self.transform, x) > 0)]
 
     def centres(self, count: int) -> np.ndarray:
-        """The middles of `count` parts of the domain that are equal in y."""
         lower, upper = self.grid[[0, -1]]
         return inverse(self.transform, lower + (np.arange(count) + 0.5) / count * (upper - lower))
 

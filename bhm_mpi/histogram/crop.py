@@ -6,8 +6,8 @@ import numpy as np
 
 from bhm_mpi.checks import MIN_BINS
 from bhm_mpi.errors import InputError
-from bhm_mpi.histogram.axes import Binning, Range, product_of, range_pairs
-from bhm_mpi.histogram.axis import Axis
+from bhm_mpi.histogram.axes import Range, product_of, range_pairs
+from bhm_mpi.histogram.axis import Axis, Binning
 from bhm_mpi.histogram.histogram import Histogram, axis_of, from_slots, steps_of, trace_of
 from bhm_mpi.histogram.integrals import Integrals, Points, Table, adds_up, of_weights
 from bhm_mpi.histogram.moments import Moments
@@ -18,7 +18,7 @@ _NEAR = 1e-6  # of a bin: an end that was typed with few digits is still that ed
 def cropped_axis(binning: Binning, domain: Range) -> tuple[Binning, tuple[slice, ...]]:
     """The bins that overlap the domain."""
     axes, parts = zip(
-        *map(_cropped, binning.axes, range_pairs(domain, len(binning.axes))), strict=True
+        *map(_cropped, binning.axes, range_pairs(domain, binning.variables)), strict=True
     )
     return product_of(axes), parts
 
@@ -39,7 +39,10 @@ def _cropped(axis: Axis, domain: np.ndarray) -> tuple[Axis, slice]:
 
 
 def cropped(histograms: Sequence[Histogram], domain: Range) -> list[Histogram]:
-    """The samples of the other bins count as outside, so the function keeps its normalisation."""
+    """The histograms in a part of the domain.
+
+    Other samples count as outside, which keeps the norm.
+    """
     if not histograms:
         return []
     axis, part = cropped_axis(axis_of(histograms[0]), domain)
@@ -57,7 +60,7 @@ def cropped(histograms: Sequence[Histogram], domain: Range) -> list[Histogram]:
 
 def cropped_table(table: Table, domain: Range) -> Table:
     if isinstance(table, Points):
-        (lower, upper), slack = range_pairs(domain, 1)[0], _NEAR * np.diff(table.edges)
+        (lower, upper), slack = range_pairs(domain, 1)[0], _NEAR * table.widths
         inside = (table.x >= lower - slack) & (table.x <= upper + slack)
         if inside.sum() < MIN_BINS:
             raise InputError(

@@ -6,8 +6,8 @@ import numpy as np
 from bhm_mpi.checks import MAX_VALUE, require
 from bhm_mpi.errors import InputError
 from bhm_mpi.histogram import kernels
-from bhm_mpi.histogram.axes import Binning, is_untransformed
-from bhm_mpi.histogram.axis import Axis
+from bhm_mpi.histogram.axes import is_untransformed
+from bhm_mpi.histogram.axis import Axis, Binning
 from bhm_mpi.histogram.moments import Moments
 from bhm_mpi.histogram.transform import forward, taylor_term, weight
 
@@ -18,7 +18,7 @@ _EVEN_SLACK = 1e-3  # beyond this, so many samples are near an edge that the loo
 
 def as_rows(binning: Binning, x: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One row of positions, or [point, axis]; and a value for each, or one for all."""
-    count = len(binning.axes)
+    count = binning.variables
     if count == 1 and x.ndim > 1:
         raise InputError(f"x must be one row of positions, not of shape {x.shape}")
     if count > 1 and x.shape[-1:] != (count,):
@@ -38,7 +38,7 @@ def add_samples(binning: Binning, slots: Moments, x: np.ndarray, values: np.ndar
     """Add to `slots`, the bins and one more for what falls outside."""
     if not is_untransformed(binning):
         _check(x, values)
-        columns = list(x.reshape(len(x), len(binning.axes)).T)
+        columns = list(x.reshape(len(x), binning.variables).T)
         for a, axis in enumerate(binning.axes):
             columns[a], values = _transformed(axis, columns[a], values)
         x = np.column_stack(columns) if x.ndim > 1 else columns[0]

@@ -4,14 +4,25 @@ Counts become a density, and sums of weights stay in weights per unit of x. Whic
 histogram holds is told by its storage, never by the numbers in it.
 """
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bhm_mpi.checks import floats
 from bhm_mpi.errors import InputError
 from bhm_mpi.histogram.histogram import Histogram
 from bhm_mpi.histogram.integrals import Integrals, of_weights
+
+
+class PlottableHistogram(Protocol):
+    """A histogram that follows the UHI protocol, as those of hist, boost-histogram and ROOT do."""
+
+    def values(self) -> ArrayLike: ...
+    def variances(self) -> ArrayLike | None: ...
+
+
+Foreign = PlottableHistogram | tuple[np.ndarray | list[np.ndarray], ...]  # or numpy.histogram's
 
 
 def is_foreign(data: Any) -> bool:

@@ -2,16 +2,18 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bhm_mpi.checks import MAX_COUNT, MAX_VALUE, floats, per_bin, real, require, whole
 from bhm_mpi.errors import InputError
-from bhm_mpi.histogram.axes import Binning, Transforms, is_untransformed, regular, with_edges
+from bhm_mpi.histogram.axes import Transforms, is_untransformed, regular, with_edges
+from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.moments import Moments, merge, merge_rows
 from bhm_mpi.histogram.trace import NO_TRACE, Trace, joined
+from bhm_mpi.histogram.transform import Transform
 
 
 class Binned:
@@ -20,12 +22,12 @@ class Binned:
     _axis: Binning
 
     @property
-    def edges(self) -> Any:
+    def edges(self) -> np.ndarray | tuple[np.ndarray, ...]:
         """The boundaries of the bins, in x; with several axes, a tuple of them."""
         return self._axis.edges
 
     @property
-    def transform(self) -> Any:
+    def transform(self) -> Transform | tuple[Transform, ...]:
         """The change of variable in which the data are binned and fitted, or one an axis."""
         return self._axis.transform
 

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from bhm_mpi.checks import MAX_VALUE, MIN_BINS, floats, per_bin, require, whole
 from bhm_mpi.errors import InputError
-from bhm_mpi.histogram.axes import Binning, with_edges
-from bhm_mpi.histogram.axis import Axis
+from bhm_mpi.histogram.axes import with_edges
+from bhm_mpi.histogram.axis import Axis, Binning
 from bhm_mpi.histogram.histogram import Binned
 
 
@@ -93,6 +93,11 @@ class Points(Binned):
         self._axis = Axis.of(
             np.concatenate([self.x[:1], (self.x[1:] + self.x[:-1]) / 2, self.x[-1:]])
         )
+
+    @property
+    def widths(self) -> np.ndarray:
+        """Of the stretch that each point stands for."""
+        return np.diff(self._axis.axes[0].edges)
 
     def __repr__(self) -> str:
         what = f"{len(self.values)} streams" if self.values.ndim == 2 else _about(self.errors)

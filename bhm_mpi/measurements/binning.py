@@ -1,17 +1,18 @@
 """The bins for raw samples, as far as the user has left them open."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from bhm_mpi.checks import MIN_BINS
 from bhm_mpi.errors import InputError
-from bhm_mpi.histogram.axes import Binning, Range, Transforms, product_of, range_pairs, regular
-from bhm_mpi.histogram.axis import Axis
+from bhm_mpi.histogram.axes import Range, Transforms, product_of, range_pairs, regular
+from bhm_mpi.histogram.axis import Axis, Binning
 from bhm_mpi.histogram.trace import lattice_of
 from bhm_mpi.histogram.transform import forward, is_plain
 
-GLIMPSE = 2**16  # samples
+PREVIEW = 2**16  # samples
 
 
 class Extent(NamedTuple):
@@ -20,13 +21,16 @@ class Extent(NamedTuple):
     samples: int
     lowest: np.ndarray  # on each axis
     highest: np.ndarray
-    glimpse: np.ndarray  # [sample, axis]: some from all over the series
+    preview: np.ndarray  # [sample, axis]: some from all over the series
 
 
 def binning_for(
-    extent: Extent, domain: Range | None, bins: Any = None, transform: Transforms = None
+    extent: Extent,
+    domain: Range | None,
+    bins: int | Sequence[int] | None = None,
+    transform: Transforms = None,
 ) -> Binning:
-    """By default from the least sample to the greatest, and such that they suit any lattice."""
+    """The bins for raw samples: by default from the least to the greatest, suiting a lattice."""
     if domain is None and (extent.lowest == extent.highest).any():
         raise InputError(
             f"every sample has x = {extent.lowest[extent.lowest == extent.highest][0]}"
@@ -36,12 +40,12 @@ def binning_for(
     even = regular(lower, upper, bins, transform)
     if bins is not None:
         return even
-    pairs = zip(even.axes, extent.glimpse.T, strict=True)
+    pairs = zip(even.axes, extent.preview.T, strict=True)
     return product_of([_on_lattice(axis, x, extent.samples) or axis for axis, x in pairs])
 
 
 def _on_lattice(axis: Axis, x: np.ndarray, count: int) -> Axis | None:
-    """With edges halfway between the only positions that occur, if even bins would show them."""
+    """An axis with edges halfway between the only positions that occur, if even bins show them."""
     # A fixed number of digits rounds the largest numbers most.
     largest = x[np.abs(x) >= (decade := 10 ** np.floor(np.log10(np.abs(x).max() or 1)))]
     found = [
@@ -76,7 +80,7 @@ def _on_lattice(axis: Axis, x: np.ndarray, count: int) -> Axis | None:
 
 
 def _is_half_covered(x: np.ndarray, point: float, inwards: float) -> bool:
-    """Samples that end at a round number, as at 0, are rounded to it from one side only."""
+    """Whether samples are rounded to the end `point` from one side only, as they are to 0."""
     steps = np.rint((x - point) / inwards)
     beyond, own, near, far = (int(np.count_nonzero(steps == n)) for n in (-1, 0, 1, 2))
     expected = near**2 / max(far, 1) if min(near, far) > 400 else (near + far) / 2

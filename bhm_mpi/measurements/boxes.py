@@ -8,7 +8,8 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from bhm_mpi.histogram.axes import Axes, Binning
+from bhm_mpi.histogram.axes import Axes
+from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.transform import inverse
 from bhm_mpi.measurements import tree
 
@@ -50,50 +51,50 @@ def to_leaves(binning: Binning, values: np.ndarray) -> np.ndarray:
     return leaves
 
 
-def from_leaves(axes: Axes, leaves: np.ndarray) -> np.ndarray:
+def from_leaves(axes: Binning, leaves: np.ndarray) -> np.ndarray:
     """From [..., leaf] to [..., *shape]."""
     return np.take(leaves, _leaf_of_bin(axes.shape), axis=-1)
 
 
-def as_array(axes: Axes, level: np.ndarray) -> np.ndarray:
+def as_array(axes: Binning, level: np.ndarray) -> np.ndarray:
     """From [..., box] of any one level to an index for each axis, empty boxes included."""
     return np.take(level, _positions(axes.shape, level.shape[-1].bit_length() - 1), axis=-1)
 
 
-def volumes(axes: Axes) -> np.ndarray:
+def volumes(axes: Binning) -> np.ndarray:
     """Of the bins, in y."""
     return reduce(np.multiply.outer, [np.diff(axis.grid) for axis in axes.axes])
 
 
-def middles(axes: Axes) -> list[np.ndarray]:
+def middles(axes: Binning) -> list[np.ndarray]:
     """Of the bins along each axis, in y."""
     return [(axis.grid[1:] + axis.grid[:-1]) / 2 for axis in axes.axes]
 
 
-def middles_in_x(axes: Axes) -> list[np.ndarray]:
+def middles_in_x(axes: Binning) -> list[np.ndarray]:
     return [inverse(axis.transform, y) for axis, y in zip(axes.axes, middles(axes), strict=True)]
 
 
-def running_volume(axes: Axes) -> np.ndarray:
+def running_volume(axes: Binning) -> np.ndarray:
     """At the boundaries between the leaves."""
     return np.append(0, to_leaves(axes, volumes(axes).ravel()).cumsum())
 
 
-def volume_at(axes: Axes, bounds: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def volume_at(axes: Binning, bounds: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """The running volume at places [..., axis], which are given as shares of each axis's bins."""
     index = np.minimum(shares * axes.shape, np.array(axes.shape) - 1).astype(np.intp)
     leaves = _leaf_of_bin(axes.shape)[tuple(np.moveaxis(index, -1, 0))]
     return (bounds[leaves] + bounds[leaves + 1]) / 2
 
 
-def point_at(axes: Axes, bounds: np.ndarray, volume: float) -> np.ndarray:
+def point_at(axes: Binning, bounds: np.ndarray, volume: float) -> np.ndarray:
     """The middle of the bin at a running volume."""
     leaf = bounds.searchsorted(volume, "right") - 1
     index = np.unravel_index(np.abs(_leaf_of_bin(axes.shape) - leaf).argmin(), axes.shape)
     return np.array([row[i] for row, i in zip(middles_in_x(axes), index, strict=True)])
 
 
-def rises(axes: Axes, means: np.ndarray) -> np.ndarray:
+def rises(axes: Binning, means: np.ndarray) -> np.ndarray:
     """[axis, *shape]: by how much a smooth function with these means rises across each bin."""
     slopes = np.gradient(means, *middles(axes), edge_order=2)
     widths = np.ix_(*(np.diff(axis.grid) for axis in axes.axes))

@@ -23,14 +23,16 @@ from bhm_mpi.histogram.moments import Moments, sample_variance
 from bhm_mpi.measurements import series, tree
 from bhm_mpi.measurements.binning import binning_for
 from bhm_mpi.measurements.boxes import to_leaves
-from bhm_mpi.measurements.measure import Measure
+from bhm_mpi.measurements.measure import PointMasses
 from bhm_mpi.measurements.measurements import Deviations, Measurements
 from bhm_mpi.measurements.tables import widths_of
 
 Data = Histogram | Table
 
 
-def sorted_out(data: object, domain: Range | None = None) -> tuple[list[Histogram], list[Table]]:
+def streams_and_tables(
+    data: object, domain: Range | None = None
+) -> tuple[list[Histogram], list[Table]]:
     """What a user gave to `fit`, as streams and as tables with given errors."""
     if data is None:
         return [], []
@@ -89,8 +91,8 @@ def _of_table(table: Table) -> Measurements:
         tree.sums(to_leaves(axis_of(table), part.ravel())) for part in parts
     )
     if isinstance(table, Points):  # the last one must lie inside the last bin
-        at_points = Measure(
-            np.minimum(table.x, np.nextafter(table.x[-1], -np.inf)), np.diff(table.edges)
+        at_points = PointMasses(
+            np.minimum(table.x, np.nextafter(table.x[-1], -np.inf)), table.widths
         )
     return Measurements(axis_of(table), counts, values, variances, measure=at_points)
 

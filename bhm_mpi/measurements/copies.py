@@ -15,7 +15,7 @@ _FIRST = 96  # samples, which a longer copy of a stream has too
 
 
 def marks_of(stream: Histogram | Table) -> Iterator[bytes]:
-    """None for a stream that another may well equal by chance, or because it is not random."""
+    """Hashes that a copy of the stream shares; none if another stream may equal it by chance."""
     if not isinstance(stream, Histogram):
         if np.unique(numbers := numbers_of(stream)).size > 3:
             yield _digest(numbers)

@@ -5,14 +5,14 @@ from typing import cast
 
 import numpy as np
 
-from bhm_mpi.histogram.axes import Binning
+from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import Histogram, batches, value_sums
 from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.boxes import to_leaves
 from bhm_mpi.measurements.measurements import Deviations
 
 MOST_GROUPS, _MOST_NUMBERS = 256, 2**23
-_OUTLINE_LEVEL = 4
+_COARSE_LEVEL = 4
 
 
 def _layout(streams: int, axis: Binning) -> tuple[int, int]:
@@ -26,9 +26,9 @@ def of_rows(rows: np.ndarray, sizes: np.ndarray, axis: Binning) -> Deviations:
     (groups, depth), rows = _layout(len(rows), axis), to_leaves(axis, rows)
     lines = np.column_stack([sizes, sizes, tree.coarsened(rows, depth)])
     starts = (np.arange(len(rows)) * groups // len(rows)).searchsorted(np.arange(groups))
-    means = tree.coarsened(rows, min(_OUTLINE_LEVEL, depth)) / sizes[:, None]
-    outlines = np.column_stack([np.arange(len(rows)), sizes, means])
-    return cast(Deviations, deviations_of(np.add.reduceat(lines, starts), outlines))
+    means = tree.coarsened(rows, min(_COARSE_LEVEL, depth)) / sizes[:, None]
+    coarse_histograms = np.column_stack([np.arange(len(rows)), sizes, means])
+    return cast(Deviations, deviations_of(np.add.reduceat(lines, starts), coarse_histograms))
 
 
 def group_sums(mine: Sequence[Histogram], first: int, streams: int, axis: Binning) -> np.ndarray:
@@ -46,16 +46,18 @@ def group_sums(mine: Sequence[Histogram], first: int, streams: int, axis: Binnin
     return sums
 
 
-def outlines_of(mine: Sequence[Histogram], numbers: np.ndarray, axis: Binning) -> np.ndarray:
+def coarse_histograms_of(
+    mine: Sequence[Histogram], numbers: np.ndarray, axis: Binning
+) -> np.ndarray:
     """A few numbers for each single stream, by which one that is unlike the rest can be named."""
-    depth = min(_OUTLINE_LEVEL, tree.full_depth(axis.leaves))
+    depth = min(_COARSE_LEVEL, tree.full_depth(axis.leaves))
     lines = [np.empty((0, 1 + (1 << depth)))]
     for sums, sizes in map(value_sums, batches(mine)):
         lines.append(np.hstack([sizes, tree.coarsened(to_leaves(axis, sums), depth) / sizes]))
     return np.column_stack([numbers, np.concatenate(lines)])
 
 
-def deviations_of(sums: np.ndarray, outlines: np.ndarray) -> Deviations | None:
+def deviations_of(sums: np.ndarray, coarse_histograms: np.ndarray) -> Deviations | None:
     """D_g = (S_g − Z_g·S/Z)/Z · √(N/(N_g·(G − 1))), for sums S, divisors Z and sizes N."""
     sizes, norms, rows = sums[:, 0], sums[:, 1], sums[:, 2:]
     if not (norm := norms.sum()):
@@ -64,4 +66,4 @@ def deviations_of(sums: np.ndarray, outlines: np.ndarray) -> Deviations | None:
     rows = rows - np.outer(norms / norm, rows.sum(axis=0))
     rows *= scale[:, None]
     of_norm = (norms - sizes * (norm / sizes.sum())) * scale
-    return Deviations(rows, of_norm, sizes, len(outlines), outlines)
+    return Deviations(rows, of_norm, sizes, len(coarse_histograms), coarse_histograms)

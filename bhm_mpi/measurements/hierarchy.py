@@ -7,7 +7,7 @@ import numpy as np
 
 from bhm_mpi.errors import InputError, TooLittleData
 from bhm_mpi.measurements import tree
-from bhm_mpi.measurements.measure import Measure
+from bhm_mpi.measurements.measure import PointMasses
 from bhm_mpi.measurements.measurements import Measurements
 
 
@@ -19,21 +19,25 @@ class Hierarchy:
     values: np.ndarray
     precisions: np.ndarray  # 1/error; 0 for a bin that is not usable or has no error
     usable: np.ndarray
-    measure: Measure | None  # in one variable
-    padding: np.ndarray | None = None  # what `sparse` has added to the variances
+    measure: PointMasses | None  # in one variable
+    added_variance: np.ndarray | None = None  # what `sparse` has added to the variances
 
     @property
     def depth(self) -> int:
         return self.values.size.bit_length() - 2
 
     @property
-    def paddings(self) -> np.ndarray:
-        return np.zeros(self.values.size) if self.padding is None else self.padding
+    def added_variances(self) -> np.ndarray:
+        return np.zeros(self.values.size) if self.added_variance is None else self.added_variance
 
     def expected_chi2(self, part: slice | np.ndarray) -> np.ndarray:
-        """What each bin adds to ñ: 1 if it is usable, but less if its variance is padded."""
-        padded = 0.0 if self.padding is None else self.padding[part] * self.precisions[part] ** 2
-        return self.usable[part] - padded
+        """What each bin adds to ñ: 1 if it is usable, but less if its variance was raised."""
+        added = (
+            0.0
+            if self.added_variance is None
+            else self.added_variance[part] * self.precisions[part] ** 2
+        )
+        return self.usable[part] - added
 
     @cached_property
     def level_bins(self) -> np.ndarray:
@@ -70,10 +74,6 @@ def rounded_up(expected_chi2: np.ndarray) -> np.ndarray:
     return np.maximum(np.ceil(expected_chi2), 1).astype(np.int64)
 
 
-def point_masses(measured: Measurements) -> Measure | None:
-    return measured.measure if isinstance(measured.measure, Measure) else None
-
-
 def usable_levels(measured: Measurements, min_count: int, usable_fraction: float) -> Hierarchy:
     """Keep the levels that have enough usable bins."""
     counts, values, variances = measured.counts, measured.values, measured.variances
@@ -98,5 +98,5 @@ def usable_levels(measured: Measurements, min_count: int, usable_fraction: float
     precisions = np.zeros(2 << depth)
     np.divide(1, np.sqrt(variances[keep]), out=precisions, where=(usable & noisy)[keep])
     return Hierarchy(
-        measured.bounds(depth), values[keep], precisions, usable[keep], point_masses(measured)
+        measured.bounds(depth), values[keep], precisions, usable[keep], measured.line_measure
     )

@@ -1,24 +1,63 @@
 """What a bin does to the spline, if it does not simply integrate it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Self, cast
 
 import numpy as np
 
 from bhm_mpi.errors import InputError
-from bhm_mpi.histogram.axes import Axes, Binning, mesh
+from bhm_mpi.histogram.axes import Axes, mesh, single
+from bhm_mpi.histogram.axis import Axis, Binning
 from bhm_mpi.histogram.transform import inverse
-from bhm_mpi.measurements import boxes
+from bhm_mpi.measurements import boxes, tree
 
 _CELLS = 2048  # at least, each with two Gauss points
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
 
-class Measure(NamedTuple):
-    """Point masses: a bin's value is Σ mass · s(place) over those inside it."""
+class Measure(ABC):
+    """What the spline is integrated against in each bin: `PointMasses` or a `BoxMeasure`."""
+
+    masses: np.ndarray
+
+    @abstractmethod
+    def on_level(self, binning: Binning, n: int) -> np.ndarray:
+        """The mass in each bin of level n."""
+
+    @abstractmethod
+    def cut_to(self, binning: Binning) -> "Measure":
+        """The part that lies in the domain of `binning`."""
+
+    @abstractmethod
+    def as_array(self) -> np.ndarray:
+        """All its numbers, from which `from_array` makes it again."""
+
+    def with_masses(self, masses: np.ndarray) -> Self:
+        return replace(self, masses=masses)  # type: ignore[type-var]
+
+    @staticmethod
+    def from_array(rows: np.ndarray) -> "Measure":
+        return PointMasses(*rows) if rows.ndim == 2 else BoxMeasure(rows[0], rows[1:])
+
+
+@dataclass(frozen=True)
+class PointMasses(Measure):
+    """In one variable: a bin's value is Σ mass · s(place) over the points inside it."""
 
     places: np.ndarray  # in y, rising
     masses: np.ndarray
+
+    def on_level(self, binning: Binning, n: int) -> np.ndarray:
+        return self.totals(single(binning).grid[tree.boundaries(binning.bins, n)])
+
+    def cut_to(self, binning: Binning) -> "PointMasses":
+        part = slice(*self.places.searchsorted(single(binning).grid[[0, -1]]))
+        return PointMasses(self.places[part], self.masses[part])
+
+    def as_array(self) -> np.ndarray:
+        return np.array([self.places, self.masses])
 
     def inside(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each point in each interval: the number of the interval, and of the point."""
@@ -34,17 +73,28 @@ class Measure(NamedTuple):
         )
 
 
-class BoxMeasure(NamedTuple):
+@dataclass(frozen=True)
+class BoxMeasure(Measure):
     """In several variables: the mass in each bin, and where in the bin its centre lies."""
 
     masses: np.ndarray  # [*shape]
-    leanings: np.ndarray  # [axis, *shape]: from the middle, in widths of the bin
+    offsets: np.ndarray  # [axis, *shape]: from the middle, in widths of the bin
     # A sampled mass has noise in common with the value. Then a fit takes its steps by the mass in
     # a few neighbours, and its weights from that in many.
     smoothed: tuple[np.ndarray, np.ndarray] | None = None
 
+    def on_level(self, binning: Binning, n: int) -> np.ndarray:
+        return tree.coarsened(boxes.to_leaves(binning, self.masses.ravel()), n)
 
-AnyMeasure = Measure | BoxMeasure
+    def cut_to(self, binning: Binning) -> "BoxMeasure":
+        if self.masses.shape != binning.shape:
+            raise InputError(
+                "the function of `over` was stored for another range: name it again with --over"
+            )
+        return self
+
+    def as_array(self) -> np.ndarray:
+        return np.concatenate([self.masses[None], self.offsets])
 
 
 def _gauss_points(bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,35 +104,36 @@ def _gauss_points(bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return within, bounds[:-1, None] + np.diff(bounds)[:, None] * within
 
 
-def of_length(bounds: np.ndarray) -> Measure:
+def of_length(bounds: np.ndarray) -> PointMasses:
     return of_bins(bounds, np.diff(bounds), np.zeros(bounds.size - 1))
 
 
-def of_function(axis: Binning, function: Callable[[np.ndarray], np.ndarray]) -> AnyMeasure:
-    """For the integral against a known function of x."""
-    if isinstance(axis, Axes):
-        return _in_boxes(axis, function)
-    within, places = _gauss_points(axis.grid)
-    values = _real(function(inverse(axis.transform, places.ravel())))
-    return Measure(places.ravel(), values * np.diff(axis.grid).repeat(within.size) / within.size)
+def of_function(
+    binning: Binning, function: Callable[[np.ndarray], np.ndarray], part: Binning | None = None
+) -> Measure:
+    """The measure g(x)·dx of a known function. If only `part` is fitted, that much suffices."""
+    if not isinstance(binning, Axis):
+        return _in_boxes(cast(Axes, part or binning), function)
+    within, places = _gauss_points(binning.grid)
+    values = _real(function(inverse(binning.transform, places.ravel())))
+    widths = np.diff(binning.grid).repeat(within.size)
+    return PointMasses(places.ravel(), values * widths / within.size)
 
 
-def at_points(points: Measure, function: Callable[[np.ndarray], np.ndarray]) -> Measure:
+def at_points(points: PointMasses, function: Callable[[np.ndarray], np.ndarray]) -> PointMasses:
     """For values at points, which are the spline times a known function."""
-    return Measure(points.places, points.masses * _real(function(points.places)))
+    return PointMasses(points.places, points.masses * _real(function(points.places)))
 
 
 def _in_boxes(axes: Axes, function: Callable[[np.ndarray], np.ndarray]) -> BoxMeasure:
-    sums, moments = np.zeros(axes.bins), np.zeros((len(axes.axes), axes.bins))
-    for within in mesh([_GAUSS] * len(axes.axes)):
+    sums, moments = np.zeros(axes.bins), np.zeros((axes.variables, axes.bins))
+    for within in mesh([_GAUSS] * axes.variables):
         pairs = zip(axes.axes, within, strict=True)
         rows = [inverse(a.transform, a.grid[:-1] + share * np.diff(a.grid)) for a, share in pairs]
         sums += (values := _real(function(mesh(rows))))
         moments += np.outer(within - 0.5, values)
-    leanings = np.divide(moments, sums, out=moments, where=sums != 0).reshape(-1, *axes.shape)
-    return BoxMeasure(
-        sums.reshape(axes.shape) / 2 ** len(axes.axes) * boxes.volumes(axes), leanings
-    )
+    offsets = np.divide(moments, sums, out=moments, where=sums != 0).reshape(-1, *axes.shape)
+    return BoxMeasure(sums.reshape(axes.shape) / 2**axes.variables * boxes.volumes(axes), offsets)
 
 
 def _real(values: np.ndarray) -> np.ndarray:
@@ -91,11 +142,11 @@ def _real(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def of_bins(bounds: np.ndarray, masses: np.ndarray, slopes: np.ndarray) -> Measure:
+def of_bins(bounds: np.ndarray, masses: np.ndarray, slopes: np.ndarray) -> PointMasses:
     """For these masses in the bins, each tilted by a logarithmic slope."""
     within, places = _gauss_points(bounds)
     tilts = np.clip(slopes * np.diff(bounds), -2, 2)[:, None] * (within - 0.5)
     is_wide = np.diff(bounds) > 0
-    return Measure(
+    return PointMasses(
         places[is_wide].ravel(), (masses[:, None] * (1 + tilts) / within.size)[is_wide].ravel()
     )

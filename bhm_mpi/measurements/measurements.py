@@ -1,17 +1,17 @@
 """What is known of the bins, whatever kind of input it came from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bhm_mpi.histogram.axes import Axes, Binning, in_words, single
-from bhm_mpi.histogram.axis import Axis
+from bhm_mpi.histogram.axes import in_words, single
+from bhm_mpi.histogram.axis import Axis, Binning
 from bhm_mpi.histogram.trace import NO_TRACE, Trace
 from bhm_mpi.measurements import boxes, tree
-from bhm_mpi.measurements.measure import AnyMeasure, BoxMeasure, Measure
+from bhm_mpi.measurements.measure import Measure, PointMasses
 
 ROUNDING = 1e-12  # an error below this share of its value is zero
 FEW_STREAMS = 16  # below this, their scatter says too little about each single error
@@ -38,7 +38,9 @@ class Deviations:
     of_norm: np.ndarray  # [group]: the same for the norm, relative to it
     sizes: np.ndarray  # [group]: its steps
     streams: int
-    outlines: np.ndarray  # [stream]: its number, its size, and its sums per sample on one level
+    coarse_histograms: (
+        np.ndarray
+    )  # [stream]: its number, its size, and its sums per sample on one level
     shares: np.ndarray | None = None  # [bin of D, finest bin in it], if D is on a coarser level
     are_all_errors: bool = False  # if the streams are tables with no errors of their own
 
@@ -81,7 +83,7 @@ class Denominator(NamedTuple):
     ratios: np.ndarray  # a rough estimate: by how much the numerator follows a change of the value
     # In one variable: the measure as the bins' neighbours suggest it. A fit on the finest bins
     # needs that, since a bin's own mass has noise in common with its value, and would bias it.
-    steady: Callable[[], Measure] | None = None
+    smoothed_measure: Callable[[], PointMasses] | None = None
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,7 @@ class Measurements:
     trace: Trace = NO_TRACE
     ratios: np.ndarray | float = 1.0  # by which the streams have multiplied the variances
     needs_streams: bool = False  # if the variances are no guide, as with many entries a step
-    measure: AnyMeasure | None = None  # None if the bins simply integrate
+    measure: Measure | None = None  # None if the bins simply integrate
     denominator: Denominator | None = None  # if the measure was sampled
     undefined: tuple[tuple[float, float], ...] = ()  # stretches of y where the measure may be zero
 
@@ -108,19 +110,25 @@ class Measurements:
 
     def bounds(self, level: int) -> np.ndarray:
         """Of the bins of a level: in y, or in several variables in the running volume."""
-        if isinstance(self.axis, Axes):
-            return self._running_volume[:: 1 << self.depth - level]
-        return self.axis.grid[tree.boundaries(self.axis.bins, level)]
+        if isinstance(self.axis, Axis):
+            return self.axis.grid[tree.boundaries(self.axis.bins, level)]
+        return self._running_volume[:: 1 << self.depth - level]
 
     @cached_property
     def _running_volume(self) -> np.ndarray:
-        return boxes.running_volume(cast(Axes, self.axis))
+        return boxes.running_volume(self.axis)
 
     def place(self, y: float) -> str:
         """A place among the `bounds`, in words."""
-        if isinstance(self.axis, Axes):
-            return in_words(self.axis, boxes.point_at(self.axis, self._running_volume, y))
-        return self.axis.place(y)
+        if isinstance(self.axis, Axis):
+            return self.axis.place(y)
+        return in_words(self.axis, boxes.point_at(self.axis, self._running_volume, y))
+
+    def stretches(self, ends: Sequence[tuple[float, float]]) -> str:
+        """Some stretches of the `bounds`, in words."""
+        if not isinstance(self.axis, Axis):
+            return f"in parts of the domain, as near {self.place(sum(ends[0]) / 2)}"
+        return ", and ".join(f"between {self.place(a)} and {self.place(b)}" for a, b in ends)
 
     @property
     def line(self) -> Axis:
@@ -128,16 +136,15 @@ class Measurements:
         return single(self.axis)
 
     @property
-    def line_measure(self) -> Measure | None:
-        assert not isinstance(self.measure, BoxMeasure)
-        return self.measure
+    def line_measure(self) -> PointMasses | None:
+        """The measure in one variable; None in several."""
+        return self.measure if isinstance(self.measure, PointMasses) else None
 
     def masses(self, level: int) -> np.ndarray:
         """What the spline 1 would put into the bins of a level."""
-        if isinstance(self.measure, BoxMeasure):
-            return tree.coarsened(boxes.to_leaves(self.axis, self.measure.masses.ravel()), level)
-        bounds = self.bounds(level)
-        return self.measure.totals(bounds) if self.measure else np.diff(bounds)
+        if self.measure:
+            return self.measure.on_level(self.axis, level)
+        return np.diff(self.bounds(level))
 
     @property
     def is_sum(self) -> bool:

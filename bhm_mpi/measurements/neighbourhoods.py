@@ -1,6 +1,6 @@
 """Means over the neighbours of each bin of a grid, as far out as it takes to find some samples."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,8 @@ _CLEAR = 30  # samples, from which a bin may show that it is unlike its neighbou
 _LEAST = 1e-4  # of the mean variance
 
 
-class OnGrid(NamedTuple):
+@dataclass(frozen=True)
+class OnGrid:
     """Reads the finest level of Measurements as arrays with an index for each axis."""
 
     axes: Axes
@@ -62,30 +63,30 @@ def smoothed(
     return np.where(is_unlike, values, usual)
 
 
-def stream_ratios(weighed: Measurements, axes: Axes) -> np.ndarray | float:
+def stream_ratios(weighted: Measurements, axes: Axes) -> np.ndarray | float:
     """By which the streams' scatter multiplies the variance of each bin, without its noise."""
-    if isinstance(weighed.ratios, float):
-        return weighed.ratios
-    ratios, width = OnGrid(axes)(weighed.ratios), max(axes.shape) // 8 | 1
+    if isinstance(weighted.ratios, float):
+        return weighted.ratios
+    ratios, width = OnGrid(axes)(weighted.ratios), max(axes.shape) // 8 | 1
     return np.maximum(blurred(ratios, width) / blurred(np.ones(axes.shape), width), 1e-12)
 
 
-def independent_counts(weighed: Measurements, axes: Axes) -> np.ndarray:
-    return OnGrid(axes)(weighed.counts) / np.maximum(stream_ratios(weighed, axes), 1)
+def independent_counts(weighted: Measurements, axes: Axes) -> np.ndarray:
+    return OnGrid(axes)(weighted.counts) / np.maximum(stream_ratios(weighted, axes), 1)
 
 
-def smoothed_variances(measured: Measurements, weighed: Measurements, axes: Axes) -> np.ndarray:
+def smoothed_variances(measured: Measurements, weighted: Measurements, axes: Axes) -> np.ndarray:
     """Of each bin, for its weight in a fit; 0 for one that gets none."""
     on_grid, volumes = OnGrid(axes), boxes.volumes(axes)
     if measured.is_sum or measured.needs_streams:
         variances = smoothed(
-            on_grid(measured.squares), volumes, independent_counts(weighed, axes), ENOUGH
+            on_grid(measured.squares), volumes, independent_counts(weighted, axes), ENOUGH
         )
     else:
         variances = on_grid(measured.variances)
         if measured.samples is not None or np.isinf(measured.counts[1]):
-            return variances * stream_ratios(weighed, axes)
+            return variances * stream_ratios(weighted, axes)
         # Sums of weights, whose errors come from the same samples as their values.
         variances = smoothed(variances, volumes, on_grid(measured.counts), ENOUGH)
     least = _LEAST * min(1, 1e5 / measured.counts[1]) * variances.sum() * volumes / volumes.sum()
-    return np.maximum(variances, least) * stream_ratios(weighed, axes)
+    return np.maximum(variances, least) * stream_ratios(weighted, axes)

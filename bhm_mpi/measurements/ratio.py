@@ -6,7 +6,8 @@ g becomes the measure of the bins, and the noise is that of numerator − r·den
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, reduce
+from functools import reduce
+from typing import cast
 
 import numpy as np
 
@@ -19,8 +20,8 @@ from bhm_mpi.histogram.transform import Transform, inverse, taylor_term, weight
 from bhm_mpi.measurements import boxes, tree
 from bhm_mpi.measurements import neighbourhoods as near
 from bhm_mpi.measurements.build import moments_tree
-from bhm_mpi.measurements.measure import AnyMeasure, BoxMeasure, Measure, of_bins
-from bhm_mpi.measurements.measurements import Denominator, Measurements
+from bhm_mpi.measurements.measure import BoxMeasure, Measure, PointMasses, of_bins
+from bhm_mpi.measurements.measurements import Denominator, Deviations, Measurements
 from bhm_mpi.measurements.scatter import window_means
 
 _FOR_VARIANCE, _FOR_RATIO, _FOR_SLOPE = 100, 100, 1000  # effective samples in a window
@@ -35,24 +36,18 @@ def counted(histogram: Histogram) -> Histogram:
     return from_slots(axis_of(histogram), slots, histogram.norm, steps=steps_of(histogram))
 
 
-def over_function(numerator: Measurements, measure: AnyMeasure) -> Measurements:
-    bounds = _tested_bounds(numerator)
-    if isinstance(measure, Measure):
-        part = slice(*measure.places.searchsorted(bounds[[0, -1]]))
-        measure = Measure(measure.places[part], measure.masses[part])
-    elif measure.masses.shape != numerator.axis.shape:
-        raise InputError(
-            "the function of `over` was stored for another range: name it again with --over"
-        )
+def over_function(numerator: Measurements, measure: Measure) -> Measurements:
+    """The same data, to be fitted against a known `measure`."""
+    bounds, measure = _tested_bounds(numerator), measure.cut_to(numerator.axis)
     if not measure.masses.any():
         raise InputError("the function of `over` is zero everywhere")
-    sizes = replace(numerator, measure=measure._replace(masses=np.abs(measure.masses)))
+    sizes = replace(numerator, measure=measure.with_masses(np.abs(measure.masses)))
     is_zero = (sizes.masses(tree.full_depth(bounds.size - 1)) == 0) & (np.diff(bounds) > 0)
     return replace(numerator, measure=measure, undefined=_stretches(bounds, is_zero))
 
 
 def over_counts(numerator: Measurements, counts: Measurements, data: Histogram) -> Measurements:
-    """The mean of the values. Given the positions, its variance is that within the bins."""
+    """Measurements of the mean of the values. Given x, its variance is that within the bins."""
     bins = moments_tree(data)
     # Values that happen to be all equal, as an efficiency's near 1, are not known exactly.
     windows = tree.smallest_with((bins.counts >= _FOR_VARIANCE) & (bins.m2 > 0))
@@ -78,85 +73,91 @@ def over_histograms(numerator: Measurements, denominator: Measurements) -> Measu
 def _divided(
     numerator: Measurements, below: Measurements, factors: np.ndarray, variances: np.ndarray | None
 ) -> Measurements:
-    """`factors` turn the finest values of `below` into masses, and `variances` are the finest."""
-    bounds, factors = numerator.bounds(numerator.depth), np.nan_to_num(factors, posinf=0)
-    masses = tree.sums(tree.leaves(below.values) * factors)
-    counts = np.divide(
-        below.values**2, below.squares, out=np.zeros(masses.size), where=below.squares > 0
-    )
-    # Rounding must not make 100 plain counts fewer than 100.
-    counts = np.minimum(counts * (1 + 2 * below.anticorrelation + 1e-9), below.counts)
+    """The numerator with the denominator `below` as its measure.
+
+    `factors` turn the finest values of `below` into masses. `variances` are those of the finest
+    bins, or None if the denominator has noise too, which only the streams can tell.
+    """
+    factors = np.nan_to_num(factors, posinf=0)
+    masses, counts = tree.sums(tree.leaves(below.values) * factors), _effective_counts(below)
     undefined = _stretches(_tested_bounds(below), _may_be_zero(below))
-    if undefined == (tuple(bounds[[0, -1]]),) and counts[1] < _FOR_RATIO:
+    if undefined == (tuple(numerator.bounds(0)),) and counts[1] < _FOR_RATIO:
         raise InputError("the denominator is consistent with zero all over the domain: sample more")
-    measure: AnyMeasure
-    worth, steady = _effective_leaves(counts, below.counts), None
-    if isinstance(axes := numerator.axis, Axes):
-        rough, measure = _in_boxes(
-            axes, numerator.values, masses, tree.sums(worth), variances is None
-        )
-    else:
-        nodes, middles = _windows(counts, _FOR_RATIO, bounds)
-        rough = np.interp(
-            _middles(bounds), middles, _quotient(numerator.values[nodes], masses[nodes])
-        )
-        measure = of_bins(bounds, tree.leaves(masses), slopes := _slopes(masses, counts, bounds))
-        if variances is None:
-            steady = partial(_steady, bounds, tree.leaves(masses), worth, slopes)
-    denominator = Denominator(tree.leaves(below.values), rough * factors, steady)
+    in_geometry = _in_boxes if isinstance(numerator.axis, Axes) else _on_a_line
+    rough, measure, smoothed = in_geometry(numerator, masses, counts, below, variances is None)
+    denominator = Denominator(tree.leaves(below.values), rough * factors, smoothed)
     if variances is None:  # only a scale, on which the streams' scatter is smoothed
         nodes = tree.smallest_with(counts >= _FOR_SLOPE)
         typical = _quotient(numerator.values[nodes], masses[nodes]) * factors
         variances = tree.leaves(numerator.squares) + typical**2 * tree.leaves(below.squares)
-    deviations = numerator.deviations
-    if deviations and below.deviations:
-        ratios = denominator.ratios.reshape(1 << deviations.depth, -1).mean(axis=1)
-        rows = deviations.rows - ratios * below.deviations.rows
-        deviations = replace(deviations, rows=rows, of_norm=0 * deviations.of_norm)
     return replace(
         numerator,
         counts=counts,
         variances=tree.sums(variances),
         norm=None,
-        deviations=deviations,
+        deviations=_net_deviations(numerator.deviations, below.deviations, denominator.ratios),
         measure=measure,
         denominator=denominator,
         undefined=undefined,
     )
 
 
+def _effective_counts(below: Measurements) -> np.ndarray:
+    """Kish's (Σv)²/Σv² for each node. Rounding must not make 100 plain counts fewer than 100."""
+    counts = _quotient(below.values**2, np.maximum(below.squares, 0))
+    return np.minimum(counts * (1 + 2 * below.anticorrelation + 1e-9), below.counts)
+
+
+def _net_deviations(
+    above: Deviations | None, below: Deviations | None, ratios: np.ndarray
+) -> Deviations | None:
+    """The deviations of numerator − ratio · denominator."""
+    if not (above and below):
+        return above
+    rows = above.rows - ratios.reshape(1 << above.depth, -1).mean(axis=1) * below.rows
+    return replace(above, rows=rows, of_norm=0 * above.of_norm)
+
+
 def _effective_leaves(effective: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Effective samples that add up. Signs cancel only between samples, so not within a leaf."""
+    """Effective samples for each leaf that add up. Signs cancel only between leaves."""
     nodes = tree.smallest_with(effective >= 4 * _FOR_RATIO)
     return tree.leaves(counts) * _quotient(effective[nodes], counts[nodes])
 
 
-def _steady(
-    bounds: np.ndarray, masses: np.ndarray, counts: np.ndarray, slopes: np.ndarray
-) -> Measure:
-    return of_bins(bounds, near.smoothed(masses, np.diff(bounds), counts, _FOR_STEP), slopes)
+def _on_a_line(
+    above: Measurements, masses: np.ndarray, counts: np.ndarray, below: Measurements, is_noisy: bool
+) -> tuple[np.ndarray, Measure, Callable[[], PointMasses] | None]:
+    """The rough ratio in each leaf, the measure, and how to get the measure without its noise."""
+    bounds = above.bounds(above.depth)
+    nodes, middles = _windows(counts, _FOR_RATIO, bounds)
+    rough = np.interp(_middles(bounds), middles, _quotient(above.values[nodes], masses[nodes]))
+    slopes, masses = _slopes(masses, counts, bounds), tree.leaves(masses)
+
+    def smoothed() -> PointMasses:
+        worth = _effective_leaves(counts, below.counts)
+        return of_bins(bounds, near.smoothed(masses, np.diff(bounds), worth, _FOR_STEP), slopes)
+
+    return rough, of_bins(bounds, masses, slopes), smoothed if is_noisy else None
 
 
 def _in_boxes(
-    axes: Axes, values: np.ndarray, masses: np.ndarray, counts: np.ndarray, is_noisy: bool
-) -> tuple[np.ndarray, BoxMeasure]:
-    """The rough ratio in each leaf, and the measure. Given the positions, counts have no noise."""
-    values, masses, counts = (near.OnGrid(axes)(part) for part in (values, masses, counts))
-    signs = np.sign(near.blurred(masses, max(axes.shape) // 8 | 1))
+    above: Measurements, masses: np.ndarray, counts: np.ndarray, below: Measurements, is_noisy: bool
+) -> tuple[np.ndarray, Measure, None]:
+    """The same in several variables, where the measure holds its own smoothed masses."""
+    axes, counts = cast(Axes, above.axis), tree.sums(_effective_leaves(counts, below.counts))
+    values, masses, counts = map(near.OnGrid(axes), (above.values, masses, counts))
+    signs, volumes = np.sign(near.blurred(masses, max(axes.shape) // 8 | 1)), boxes.volumes(axes)
     rough = near.around(values * signs, masses * signs, counts, _FOR_RATIO)
-    steady, volumes = (
-        near.smoothed(masses, boxes.volumes(axes), counts, _FOR_RATIO),
-        boxes.volumes(axes),
-    )
-    densities = np.abs(np.where(counts >= _FOR_RATIO, masses, steady)) / volumes
+    usual = near.smoothed(masses, volumes, counts, _FOR_RATIO)
+    densities = np.abs(np.where(counts >= _FOR_RATIO, masses, usual)) / volumes
     slopes = boxes.rises(axes, np.log(np.maximum(densities, 1e-12 * densities.max())))
-    smoothed = (near.smoothed(masses, volumes, counts, _FOR_STEP), steady) if is_noisy else None
+    smoothed = (near.smoothed(masses, volumes, counts, _FOR_STEP), usual) if is_noisy else None
     measure = BoxMeasure(masses, np.clip(slopes, -2, 2) / 12, smoothed)
-    return boxes.to_leaves(axes, rough.ravel()), measure
+    return boxes.to_leaves(axes, rough.ravel()), measure, None
 
 
 def as_in(final: Measurements, numerator: Measurements, below: Measurements) -> Measurements:
-    """Other data of the ratio `final`, to first order as if they had its denominator."""
+    """Earlier data of the ratio `final`, shifted to first order as if they had its denominator."""
     assert final.denominator
     change = (tree.leaves(below.values) - final.denominator.values) * final.denominator.ratios
     variances = final.variances * (final.samples or 1) / (numerator.samples or 1)
@@ -176,7 +177,7 @@ def _at_middles(
         return function(
             axis.transform, inverse(axis.transform, _middles(measured.bounds(measured.depth)))
         )
-    rows = map(function, axis.transform, boxes.middles_in_x(axis))
+    rows = map(function, [one.transform for one in axis.axes], boxes.middles_in_x(axis))
     with np.errstate(invalid="ignore"):
         factors = boxes.to_leaves(axis, reduce(np.multiply.outer, rows).ravel())
     return np.where(factors == 0, 1, factors)
@@ -201,7 +202,10 @@ def _windows(counts: np.ndarray, least: float, bounds: np.ndarray) -> tuple[np.n
 
 
 def _slopes(masses: np.ndarray, counts: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """Of ln|g|. Within a bin the samples lean to one side, which many bins would add up."""
+    """The slope of ln|g| in each bin.
+
+    Its samples lean to one side, which many bins would add up.
+    """
     nodes, middles = _windows(counts, _FOR_SLOPE, bounds)
     if nodes.size < 2 or not masses[nodes].all():
         return np.zeros(bounds.size - 1)
@@ -211,7 +215,7 @@ def _slopes(masses: np.ndarray, counts: np.ndarray, bounds: np.ndarray) -> np.nd
 
 def _tested_bounds(measured: Measurements) -> np.ndarray:
     return measured.bounds(
-        min(_TESTED_LEVEL + len(measured.axis.axes) - 1, measured.axis.bins.bit_length() - 1)
+        min(_TESTED_LEVEL + measured.axis.variables - 1, measured.axis.bins.bit_length() - 1)
     )
 
 

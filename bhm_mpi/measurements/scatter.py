@@ -45,7 +45,7 @@ def scatter_of(measured: Measurements, min_count: int) -> Scatter | None:
 
 
 def _variances(deviations: Deviations, measured: Measurements) -> np.ndarray:
-    """Of every bin, between the streams. The norm only scales them all, so it is left out."""
+    """Each bin's variance between the streams, less that of the norm, which scales them all."""
     variances = deviations.variances
     if measured.norm is not None:
         values = measured.values[tree.level(deviations.depth)]
@@ -78,9 +78,13 @@ def window_means(values: np.ndarray, known: np.ndarray, reach: int) -> np.ndarra
 
 
 def outliers(deviations: Deviations, measured: Measurements, min_count: int) -> tuple[int, ...]:
-    """The streams whose outline is far from the rest's, as that of a stuck chain is."""
-    outlines = deviations.outlines
-    numbers, sizes, means = outlines[:, 0], outlines[:, 1], outlines[:, 2:]
+    """The streams whose coarse histogram is far from the rest's, as that of a stuck chain is."""
+    coarse_histograms = deviations.coarse_histograms
+    numbers, sizes, means = (
+        coarse_histograms[:, 0],
+        coarse_histograms[:, 1],
+        coarse_histograms[:, 2:],
+    )
     coarse = slice(means.shape[1], 2 * means.shape[1])
     known = (measured.noisy & (measured.counts >= min_count))[coarse]
     if len(sizes) < 4 or not known.any():

@@ -9,10 +9,11 @@ import numpy as np
 from bhm_mpi.checks import floats, require
 from bhm_mpi.errors import InputError
 from bhm_mpi.histogram import foreign
-from bhm_mpi.histogram.axes import MAX_AXES, Binning, corners
+from bhm_mpi.histogram.axes import MAX_AXES, corners
+from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import Histogram, set_trace, trace_of
 from bhm_mpi.histogram.trace import UNTRACED
-from bhm_mpi.measurements.binning import GLIMPSE, Extent
+from bhm_mpi.measurements.binning import PREVIEW, Extent
 from bhm_mpi.measurements.measurements import FEW_STREAMS
 
 _BLOCKS, _SHORTEST_BLOCK, _BLOCK_BYTES = 128, 100, 2**28
@@ -34,7 +35,7 @@ class Series:
     def parts(self, start: int, stop: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         return (self.read(i, min(i + _AT_ONCE, stop)) for i in range(start, stop, _AT_ONCE))
 
-    def glimpse(self, count: int) -> np.ndarray:
+    def preview(self, count: int) -> np.ndarray:
         """[sample, axis]: about `count` positions, in short runs from all over the series."""
         runs = min(_SLICES, count // 4)
         starts = np.unique(np.arange(runs + 1) * self.count // runs).tolist()
@@ -43,7 +44,7 @@ class Series:
 
     @property
     def extent(self) -> Extent:
-        return Extent(self.count, self.lowest, self.highest, self.glimpse(GLIMPSE))
+        return Extent(self.count, self.lowest, self.highest, self.preview(PREVIEW))
 
 
 def is_series(data: object) -> bool:
@@ -56,7 +57,7 @@ def is_series(data: object) -> bool:
 
 
 def is_in_order(rises: int, falls: int) -> bool:
-    """Allows for a first and a last line that are something else."""
+    """Whether a column is sorted, but for a first and a last line that are something else."""
     return min(rises, falls) <= 2 and max(rises, falls) >= 8
 
 
@@ -141,12 +142,12 @@ def _slice_means(series: Series, axis: Binning) -> np.ndarray:
     """[slice, feature]: the mean of value · cos(kπq), where q is the quantile of x, for k < 4."""
     slices = min(_SLICES, 1 << series.count.bit_length() - 1)
     ends = (np.arange(slices + 1) * series.count // slices).tolist()
-    quantiles = np.quantile(series.glimpse(4 * slices), np.arange(1, 16) / 16, axis=0)
+    quantiles = np.quantile(series.preview(4 * slices), np.arange(1, 16) / 16, axis=0)
     cuts = np.clip(quantiles, *corners(axis)).T
     sums = np.zeros((slices, len(cuts), 16))
     for lines, start, stop in zip(sums, ends, ends[1:], strict=False):
         for x, values in series.parts(start, stop):
             for line, own, column in zip(lines, cuts, x.reshape(len(x), -1).T, strict=True):
                 line += np.bincount(own.searchsorted(column), values, line.size) / (stop - start)
-    waves = np.cos(np.pi * np.outer((np.arange(16) + 0.5) / 16, np.arange(4)))
-    return (sums @ waves).reshape(slices, -1)
+    cosines = np.cos(np.pi * np.outer((np.arange(16) + 0.5) / 16, np.arange(4)))
+    return (sums @ cosines).reshape(slices, -1)

@@ -10,29 +10,29 @@ _WINDOWS = 32  # at least, where there are samples for as many
 _FEWEST, _MOST = 30, 1000  # samples in a window
 
 
-def smoothed_variances(measured: Measurements, weighed: Measurements) -> np.ndarray:
+def smoothed_variances(measured: Measurements, weighted: Measurements) -> np.ndarray:
     """For each finest bin, Σv² of its surroundings; times its ratio from the streams, if any."""
-    if measured.denominator and measured.denominator.steady:
+    if measured.denominator and measured.denominator.smoothed_measure:
         widths, counts = np.diff(measured.bounds(measured.depth)), tree.leaves(measured.counts)
-        return smoothed(tree.leaves(measured.variances), widths, counts, ENOUGH) * _ratios(weighed)
+        return smoothed(tree.leaves(measured.variances), widths, counts, ENOUGH) * _ratios(weighted)
     if not measured.is_sum:
-        return tree.leaves(weighed.variances)
+        return tree.leaves(weighted.variances)
     widths = tree.sums(np.diff(measured.bounds(measured.depth)))
     variances = _interpolated(measured, measured.squares, widths) * tree.leaves(widths)
-    return variances * _ratios(weighed)
+    return variances * _ratios(weighted)
 
 
-def dispersions(measured: Measurements, weighed: Measurements) -> np.ndarray:
+def dispersions(measured: Measurements, weighted: Measurements) -> np.ndarray:
     """For each finest bin, the variance over the value, which for plain counts is a constant."""
     if not measured.is_sum:
-        variances = tree.leaves(weighed.variances)
+        variances = tree.leaves(weighted.variances)
         return variances / np.maximum(tree.leaves(measured.values), np.sqrt(variances) + 1e-300)
     sizes = np.maximum(measured.values, np.sqrt(measured.squares))
-    return _interpolated(measured, measured.squares, sizes) * _ratios(weighed)
+    return _interpolated(measured, measured.squares, sizes) * _ratios(weighted)
 
 
-def _ratios(weighed: Measurements) -> np.ndarray:
-    return tree.leaves(np.broadcast_to(weighed.ratios, weighed.values.shape))
+def _ratios(weighted: Measurements) -> np.ndarray:
+    return tree.leaves(np.broadcast_to(weighted.ratios, weighted.values.shape))
 
 
 def _interpolated(measured: Measurements, above: np.ndarray, below: np.ndarray) -> np.ndarray:

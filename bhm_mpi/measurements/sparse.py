@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bhm_mpi.measurements import tree
-from bhm_mpi.measurements.hierarchy import Hierarchy, point_masses, usable_levels
+from bhm_mpi.measurements.hierarchy import Hierarchy, usable_levels
 from bhm_mpi.measurements.measurements import Measurements
 
 _LEVEL = 4  # an empty stretch is a sixteenth of the bins, or more
@@ -18,7 +18,7 @@ _FEW = 0.1  # of min_count: the samples that it lacks, and those that pad a bin
 
 
 def hierarchies(measured: Measurements, min_count: int, fraction: float) -> Iterator[Hierarchy]:
-    """Those to try in turn: the paper's unless a stretch is empty, and ours if one nearly is."""
+    """The hierarchies to try: the paper's unless a stretch is empty, and ours if one nearly is."""
     papers = usable_levels(measured, min_count, fraction)  # in any case: it refuses unfit data
     counts = measured.counts
     can_pad = measured.axis.bins >= 1 << _LEVEL and measured.noisy.any() and counts[1] < np.inf
@@ -26,10 +26,10 @@ def hierarchies(measured: Measurements, min_count: int, fraction: float) -> Iter
     if least >= _FEW * min_count:
         yield papers
     if least < min_count:
-        yield padded(measured, min_count, fraction)
+        yield with_sparse_bins(measured, min_count, fraction)
 
 
-def padded(
+def with_sparse_bins(
     measured: Measurements, min_count: int, usable_fraction: float, usual: np.ndarray | None = None
 ) -> Hierarchy:
     """Keep the levels whose usable bins hold `usable_fraction` of the samples, with all bins.
@@ -50,12 +50,14 @@ def padded(
     for n in range(1, depth + 1):
         part = tree.level(n)
         unit[part] = np.where(full[part], unit[part], unit[tree.level(n - 1)].repeat(2))
-    padding = np.where(full[keep], 0, _FEW * min_count * unit)
+    added_variance = np.where(full[keep], 0, _FEW * min_count * unit)
     if usual is not None:
-        padding += np.maximum(usual - variances, 0)[keep] * ~full[keep]
-    padding[tree.level(depth)][np.diff(bounds) == 0] = 0
+        added_variance += np.maximum(usual - variances, 0)[keep] * ~full[keep]
+    added_variance[tree.level(depth)][np.diff(bounds) == 0] = 0
 
-    raised, weighed = variances[keep] + padding, (full & noisy)[keep] | (padding > 0)
-    precisions = np.divide(1, np.sqrt(raised), out=np.zeros_like(raised), where=weighed)
-    usable = weighed | (full & (values != 0))[keep]
-    return Hierarchy(bounds, values[keep], precisions, usable, point_masses(measured), padding)
+    raised, weighted = variances[keep] + added_variance, (full & noisy)[keep] | (added_variance > 0)
+    precisions = np.divide(1, np.sqrt(raised), out=np.zeros_like(raised), where=weighted)
+    usable = weighted | (full & (values != 0))[keep]
+    return Hierarchy(
+        bounds, values[keep], precisions, usable, measured.line_measure, added_variance
+    )

@@ -58,7 +58,7 @@ def combined(tables: Sequence[Table]) -> tuple[Table, Deviations | None]:
 
 def widths_of(table: Table) -> np.ndarray | float:
     """What turns its numbers into the values of bins."""
-    return np.diff(table.edges) if isinstance(table, Points) else 1.0
+    return table.widths if isinstance(table, Points) else 1.0
 
 
 def _shares(variances: np.ndarray) -> np.ndarray:

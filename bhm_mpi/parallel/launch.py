@@ -21,6 +21,10 @@ _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMI_ID", "PMIX_RANK", "PALS_RANKI
 _ON_THE_NODE = ("PALS_LOCAL_SIZE", "PMI_LOCAL_SIZE", "MPI_LOCALNRANKS")
 
 
+class UnknownToFirstTask(RunError):
+    """The launcher gave only ranks, so task 0 takes itself to be alone. The others must speak."""
+
+
 def _first_set(names: Sequence[str]) -> tuple[str, int] | None:
     found = ((name, int(os.environ[name])) for name in names if os.environ.get(name, "").isdigit())
     return next(found, None)
@@ -86,14 +90,12 @@ def join() -> "Team":
             f"elsewhere, install bhm-mpi with the extra [mpich]. {alone}"
         ) from None
     if (tasks := _known_tasks()) and tasks[1] > 1 == team.size:
-        refusal = RunError(
+        refusal = UnknownToFirstTask if tasks[0] in _RANKS else RunError
+        raise refusal(
             f"the launcher started {'' if tasks[0] in _SIZES else 'at least '}{tasks[1]} tasks "
             f"({tasks[0]}), but MPI sees only one, so "
             "each task would repeat the same work in the same folder. Nothing was written. "
             "With srun, add --mpi=pmi2 or --mpi=pmix (srun --mpi=list shows the choices). "
             f"With mpiexec, use the one that belongs to the library in use, {team.library}. {alone}"
         )
-        if tasks[0] in _RANKS:  # the first task cannot know of the others
-            refusal.needs_telling = True  # type: ignore[attr-defined]
-        raise refusal
     return team

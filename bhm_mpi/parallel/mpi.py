@@ -74,6 +74,7 @@ class _Pending(Poll):
 
 class MpiTeam(Team):
     def __init__(self, comm: object) -> None:
+        super().__init__()
         if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
             raise InputError(f"comm must be an mpi4py intracommunicator, not {comm!r}")
         self._comm = comm

@@ -16,12 +16,6 @@ T = TypeVar("T")
 E = TypeVar("E", bound=BaseException)
 
 
-def on_every_rank(error: BaseException) -> BaseException:
-    """Mark an error that all ranks raise, so that one reports it and none needs aborting."""
-    error.on_every_rank = True  # type: ignore[attr-defined]
-    return error
-
-
 class Poll:
     """A sum over the ranks that may still be under way."""
 
@@ -43,6 +37,9 @@ class Team:
     size = 1
     library: str | None = None
     traffic: ClassVar[Counter[str]] = Counter()  # "bytes" that this process has handed to MPI
+
+    def __init__(self) -> None:
+        self._common_error: list[BaseException] = []  # the last one; copies of a team share it
 
     @property
     def is_root(self) -> bool:
@@ -122,7 +119,15 @@ class Team:
         if shared is not None:
             if error is not None and str(error) == str(shared):
                 shared = error  # which has its traceback
-            raise on_every_rank(shared)
+            self.raise_on_all(shared)
+
+    def raise_on_all(self, error: BaseException) -> NoReturn:
+        """Raise an error that every rank has, so that one reports it and none needs aborting."""
+        self._common_error[:] = [error]
+        raise error
+
+    def all_have(self, error: BaseException) -> bool:
+        return any(error is common for common in self._common_error)
 
     @contextmanager
     def together(self) -> Iterator[None]:

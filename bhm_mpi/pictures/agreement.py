@@ -1,15 +1,18 @@
 """How well the fit agrees with the data: its residuals, and χ² on each level."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bhm_mpi.analysis.result import Fit
+from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.pictures.style import ALARM, DATA, FIT, title
 from bhm_mpi.pictures.view import View
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Panel
 
-def draw_residuals(ax: Any, fit: Fit, view: View) -> None:
+
+def draw_residuals(ax: "Panel", fit: Fit, view: View) -> None:
     noisy = view.errors > 0
     pulls = (view.values - fit(view.centres))[noisy] / view.errors[noisy]
     for sigmas in (1, 2):
@@ -26,7 +29,7 @@ def draw_residuals(ax: Any, fit: Fit, view: View) -> None:
     )
 
 
-def draw_levels(ax: Any, fit: Fit) -> None:
+def draw_levels(ax: "Panel", fit: Fit) -> None:
     levels, chi2, limits = np.array([(v.level, v.reduced_chi2, v.limit) for v in fit.levels]).T
     fails = chi2 > limits
     ax.bar(levels, chi2, 0.6, color=np.where(fails, ALARM, FIT))

@@ -1,8 +1,11 @@
 """The fit with its band and its knots, over the data."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
-from bhm_mpi.analysis.result import Fit
+import numpy as np
+
+from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.errors import Json
 from bhm_mpi.pictures.style import (
     ALARM,
     FIT,
@@ -15,15 +18,19 @@ from bhm_mpi.pictures.style import (
 )
 from bhm_mpi.pictures.view import View, truth_of
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Panel
 
-def draw_fit(ax: Any, fit: Fit, view: View) -> None:
+
+def draw_fit(ax: "Panel", fit: Fit, view: View) -> None:
     """No limit is fixed, so that a scale may still be set afterwards."""
     draw_data(ax, view.centres, view.values, view.errors)
     draw_band(ax, view.x, fit(view.x), fit.error(view.x))
     if truth := truth_of(fit, view):
         ax.plot(*truth, "--", lw=1.2, color=TRUTH, zorder=4, label="true function")
-    knots = fit.knots[(fit.knots >= view.x[0]) & (fit.knots <= view.x[-1])]
-    ticks = {"transform": ax.get_xaxis_transform(), "scaley": False, "in_layout": False}
+    knots = np.asarray(fit.knots)
+    knots = knots[(knots >= view.x[0]) & (knots <= view.x[-1])]
+    ticks: Json = {"transform": ax.get_xaxis_transform(), "scaley": False, "in_layout": False}
     ax.plot(knots, 0 * knots, ls="", marker=2, ms=7, color=FIT, label="knots", **ticks)
     for number, (place,) in enumerate(named_places(fit)):
         ax.axvline(place, color=ALARM, ls=":", lw=1.5, label=None if number else "see the warning")

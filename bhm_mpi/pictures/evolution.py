@@ -1,22 +1,23 @@
 """How the fit and its error changed over the rounds of a run."""
 
 import re
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from bhm_mpi.analysis.records import Round
-from bhm_mpi.analysis.result import Fit
-from bhm_mpi.analysis.rounds import curve_of
-from bhm_mpi.histogram.axes import single
-from bhm_mpi.histogram.histogram import axis_of
+from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.analysis.result.records import Round
 from bhm_mpi.pictures.style import ALARM, DATA, FIT, TRUTH, title
 from bhm_mpi.pictures.view import View, truth_of
+from bhm_mpi.spline.curve import Curve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Panel
 
 _SHOWN_ROUNDS = 5
 
 
-def draw_evolution(ax: Any, fit: Fit, view: View, rounds: list[Round]) -> None:
+def draw_evolution(ax: "Panel", fit: Fit, view: View, rounds: list[Round]) -> None:
     """Where f spans decades, differences are only visible relative to it."""
     from matplotlib import colormaps
 
@@ -29,7 +30,8 @@ def draw_evolution(ax: Any, fit: Fit, view: View, rounds: list[Round]) -> None:
     last = len(rounds) - 1
     chosen = sorted({last >> n for n in range(1, _SHOWN_ROUNDS)})
     for shade, k in zip(np.linspace(0.85, 0.1, len(chosen)), chosen, strict=True):
-        if curve := curve_of(rounds[k], single(axis_of(fit.histogram))):
+        if rounds[k].knots:
+            curve = cast(Curve, details_of(fit).curve).from_sketch(rounds[k].sketch)
             label = f"after {rounds[k].samples / rounds[last].samples:.0%}"
             color = colormaps["viridis"](shade)
             ax.plot(view.x, (curve(view.x) - final) / unit, lw=1, color=color, label=label)
@@ -52,7 +54,7 @@ def draw_evolution(ax: Any, fit: Fit, view: View, rounds: list[Round]) -> None:
     title(ax, "How the fit settled as the run went on")
 
 
-def draw_convergence(ax: Any, rounds: list[Round]) -> None:
+def draw_convergence(ax: "Panel", rounds: list[Round]) -> None:
     from matplotlib import ticker
 
     samples, errors = np.array([(r.samples, r.relative_error or np.nan) for r in rounds]).T

@@ -5,10 +5,10 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from bhm_mpi.analysis.records import Round, details_of
-from bhm_mpi.analysis.result import Fit
+from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.analysis.result.records import Round
 from bhm_mpi.errors import InputError, RunError
 from bhm_mpi.pictures.agreement import draw_levels, draw_residuals
 from bhm_mpi.pictures.curve import draw_fit
@@ -18,10 +18,16 @@ from bhm_mpi.pictures.style import AUTOMATIC, SCALES, Scales, headline
 from bhm_mpi.pictures.view import View
 from bhm_mpi.storage.atomic import replacing
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Panel
+    from matplotlib.figure import Figure
+
 _SUFFIXES = (".png", ".pdf", ".svg")
 
 
-def plot(fit: Fit, ax: Any = None, *, xscale: str | None = None, yscale: str | None = None) -> Any:
+def plot(
+    fit: Fit, ax: "Panel | None" = None, *, xscale: str | None = None, yscale: str | None = None
+) -> "Panel":
     """Draw the fit, with its error band and knots, over the binned data.
 
     Parameters
@@ -86,7 +92,7 @@ def save_overview(fits: Mapping[str, Fit], path: Path, scales: Scales) -> None:
 
 
 @contextmanager
-def _figure_in(path: Path) -> Iterator[Any]:
+def _figure_in(path: Path) -> Iterator["Figure"]:
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"{path}: the name of a picture must end in {', '.join(_SUFFIXES)}")
     _require_matplotlib()
@@ -104,22 +110,22 @@ def _require_matplotlib() -> None:
         raise RunError("pictures need matplotlib: install bhm-mpi with the extra [plot]") from None
 
 
-def _draw_main(ax: Any, fit: Fit, scales: Scales) -> None:
-    if isinstance(fit.knots, tuple):
+def _draw_main(ax: "Panel", fit: Fit, scales: Scales) -> None:
+    if details_of(fit).curve.axis.variables > 1:
         draw_map(ax, Grid.of(fit), scales)
     else:
         draw_fit(ax, fit, View.of(fit, scales))
 
 
-def _draw_all(figure: Any, fit: Fit, scales: Scales) -> Any:
+def _draw_all(figure: "Figure", fit: Fit, scales: Scales) -> "Panel":
     """With fixed margins, because a layout engine would draw everything twice."""
     rounds = [record for record in details_of(fit).rounds if record.pieces]
-    draw = _draw_surface if isinstance(fit.knots, tuple) else _draw_curve
+    draw = _draw_surface if details_of(fit).curve.axis.variables > 1 else _draw_curve
     return draw(figure, fit, scales, rounds)
 
 
-def _draw_surface(figure: Any, fit: Fit, scales: Scales, rounds: list[Round]) -> Any:
-    grid, axes = Grid.of(fit), len(fit.knots)
+def _draw_surface(figure: "Figure", fit: Fit, scales: Scales, rounds: list[Round]) -> "Panel":
+    grid, axes = Grid.of(fit), details_of(fit).curve.axis.variables
     rows = 1 + math.ceil((axes + 1 + (len(rounds) > 1)) / 3)
     figure.set_size_inches(13, height := 3.7 * rows + 0.4)
     margins = {"left": 0.06, "right": 0.97, "bottom": 0.6 / height, "top": 1 - 0.8 / height}
@@ -138,7 +144,7 @@ def _draw_surface(figure: Any, fit: Fit, scales: Scales, rounds: list[Round]) ->
     return main
 
 
-def _draw_curve(figure: Any, fit: Fit, scales: Scales, rounds: list[Round]) -> Any:
+def _draw_curve(figure: "Figure", fit: Fit, scales: Scales, rounds: list[Round]) -> "Panel":
     view = View.of(fit, scales)
     has_evolution = len(rounds) > 1
     height = 10.5 if has_evolution else 7.5

@@ -4,12 +4,12 @@ With more than two variables, the maps show the plane of the first two through t
 """
 
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from bhm_mpi.analysis.records import details_of
-from bhm_mpi.analysis.result import Fit
+from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.errors import Json
 from bhm_mpi.histogram.axes import Axes, mesh, variable_names
 from bhm_mpi.histogram.histogram import axis_of
 from bhm_mpi.histogram.transform import inverse, weight
@@ -23,6 +23,9 @@ from bhm_mpi.pictures.style import (
     named_places,
     title,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Panel
 
 _PIXELS = 96
 
@@ -88,13 +91,13 @@ class Grid:
         return f" at {places}" * bool(places)
 
 
-def draw_map(ax: Any, grid: Grid, scales: Scales, of_error: bool = False) -> None:
+def draw_map(ax: "Panel", grid: Grid, scales: Scales, of_error: bool = False) -> None:
     from matplotlib.colors import CenteredNorm, LogNorm
 
     x, y = (grid.along(a, _PIXELS + 1) for a in (0, 1))
     points = grid.points({0: (x[1:] + x[:-1]) / 2, 1: (y[1:] + y[:-1]) / 2})
     values = (grid.fit.error if of_error else grid.fit)(points).reshape(_PIXELS, _PIXELS)
-    style: dict[str, Any] = {"cmap": "magma" if of_error else "viridis"}
+    style: Json = {"cmap": "magma" if of_error else "viridis"}
     if scales.of_values(values) == "log" and (values > 0).any():
         style["norm"] = LogNorm()
     elif values.min() < -0.1 * np.abs(values).max():
@@ -103,21 +106,21 @@ def draw_map(ax: Any, grid: Grid, scales: Scales, of_error: bool = False) -> Non
     title(ax, ("Total error" if of_error else "Fit") + grid.held(0, 1))
 
 
-def draw_residual_map(ax: Any, grid: Grid, scales: Scales) -> None:
+def draw_residual_map(ax: "Panel", grid: Grid, scales: Scales) -> None:
     pulls = grid.pulls[grid.cut(0, 1)].T
     _show(ax, grid, scales, ax.pcolormesh(*grid.edges[:2], pulls, cmap="RdBu_r", vmin=-4, vmax=4))
     ax.set_facecolor("0.85")
     title(ax, "(data − fit) / error" + " (grey: few samples)" * bool(np.isnan(pulls).any()))
 
 
-def _show(ax: Any, grid: Grid, scales: Scales, image: Any) -> None:
+def _show(ax: "Panel", grid: Grid, scales: Scales, image: Any) -> None:
     ax.figure.colorbar(image, ax=ax)
     ax.set(xlabel="x1", ylabel="x2", xscale=scales.of_places(grid.edges[0]))
     for place in named_places(grid.fit):
         ax.plot(*place[:2], "o", ms=16, mfc="none", mec=ALARM, mew=2, scalex=False, scaley=False)
 
 
-def draw_cut(ax: Any, grid: Grid, a: int, scales: Scales) -> None:
+def draw_cut(ax: "Panel", grid: Grid, a: int, scales: Scales) -> None:
     x, line = grid.along(a, 400), grid.cut(a)
     values = grid.fit(points := grid.points({a: x}))
     draw_data(ax, grid.centres[a], grid.values[line], grid.errors[line])

@@ -6,13 +6,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from importlib.resources import files
 from string import Template
-from typing import Any
 
-from bhm_mpi.analysis.observables import Outcome
-from bhm_mpi.analysis.overview import state_of, value_of
-from bhm_mpi.analysis.records import details_of, sound_methods
-from bhm_mpi.analysis.result import Fit
-from bhm_mpi.analysis.summary import describe
+from bhm_mpi.analysis.result.fit import Fit, details_of, sound_methods
+from bhm_mpi.analysis.result.observables import Outcome
+from bhm_mpi.analysis.summary.overview import state_of, value_of
+from bhm_mpi.analysis.summary.text import describe
+from bhm_mpi.errors import Json
 from bhm_mpi.pictures.figure import picture_bytes
 from bhm_mpi.pictures.style import Scales
 from bhm_mpi.storage.export import joined, table_lines, usual_points
@@ -49,9 +48,7 @@ def _embedded(kind: str, data: bytes) -> str:
     return f"data:{kind};base64,{base64.b64encode(data).decode()}"
 
 
-def report_page(
-    title: str, outcomes: Mapping[str, Outcome], facts: Mapping[str, Any], scales: Scales
-) -> str:
+def report_page(title: str, outcomes: Mapping[str, Outcome], facts: Json, scales: Scales) -> str:
     """`facts` may have a `state` in words, the `settings` and the `versions`."""
     named = {name or "f(x)": outcome for name, outcome in outcomes.items()}
     parts = [_tag("h1", title), _tag("p", facts.get("state", ""), class_="state")]
@@ -144,7 +141,7 @@ def _evolution(fit: Fit) -> Iterator[_Html]:
         yield _folded("Evolution, round by round", _table(head, rows))
 
 
-def _flat(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def _flat(tables: Json, prefix: str = "") -> Iterator[tuple[str, str]]:
     for name, value in tables.items():
         if isinstance(value, dict):
             yield from _flat(value, f"{prefix}{name}.")

@@ -1,14 +1,16 @@
 """What all pictures share: colours, scales, and the marks for data, bands and warnings."""
 
 import re
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from bhm_mpi.analysis.records import details_of
-from bhm_mpi.analysis.result import Fit
-from bhm_mpi.analysis.summary import in_pieces
+from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.errors import Json
 from bhm_mpi.measurements.build import sampled
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Panel
 
 FIT, DATA, TRUTH, ALARM = "#0b62a4", "#555555", "#e07b00", "#c1121f"
 SCALES = ("linear", "log")
@@ -33,29 +35,29 @@ class Scales(NamedTuple):
 AUTOMATIC = Scales()
 
 
-def title(ax: Any, text: str, **style: Any) -> None:
-    ax.set_title(text, loc="left", y=1.0, parse_math=False, **{"fontsize": "medium"} | style)
+def title(ax: "Panel", text: str, **style: Any) -> None:
+    ax.set_title(text, loc="left", y=1.0, parse_math=False, fontsize="medium", **style)
 
 
-def headline(fit: Fit, room: float) -> tuple[str, dict[str, Any]]:
+def headline(fit: Fit, room: float) -> tuple[str, Json]:
     """The verdict, with as much more as goes into `room` inches; and its style."""
     flags = ["NOT ACCEPTED"] * (not fit.accepted) + [
         "CONSISTENT WITH ZERO"
     ] * fit.consistent_with_zero
     count, data = len(fit.warnings), sampled(fit.histogram)
     parts = flags or ["Accepted" + f" with {count} warning{'s' * (count != 1)}" * bool(count)]
-    for more in (in_pieces(details_of(fit).curve), data and f"{data.total:,} samples"):
+    for more in (details_of(fit).curve.in_words(), data and f"{data.total:,} samples"):
         if more and 0.1 * len(", ".join([*parts, more])) < room:
             parts.append(more)
     text = (", " if 0.1 * len(", ".join(parts)) < room else "\n").join(parts)
     return text, {"color": ALARM, "weight": "bold" if flags else "normal"} if count or flags else {}
 
 
-def draw_data(ax: Any, x: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
+def draw_data(ax: "Panel", x: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
     ax.errorbar(x, values, errors, fmt="o", ms=2.5, lw=0.8, color=DATA, label="data")
 
 
-def draw_band(ax: Any, x: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
+def draw_band(ax: "Panel", x: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
     ax.plot(x, values, color=FIT, zorder=3, label="fit ± total error")
     ax.fill_between(x, values - errors, values + errors, color=FIT, alpha=0.25, lw=0)
 

@@ -1,13 +1,12 @@
 """A fit in one variable: the data as they are shown, and the points at which it is drawn."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bhm_mpi.analysis.records import details_of
-from bhm_mpi.analysis.result import Fit
-from bhm_mpi.analysis.shown import shown_bins, shown_level
+from bhm_mpi.analysis.result.coarse_bins import coarse_bins, coarse_level
+from bhm_mpi.analysis.result.fit import Fit, details_of
 from bhm_mpi.histogram.axes import single
 from bhm_mpi.histogram.histogram import axis_of
 from bhm_mpi.histogram.integrals import Points
@@ -15,6 +14,9 @@ from bhm_mpi.histogram.transform import forward, inverse, weight
 from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.build import measure
 from bhm_mpi.pictures.style import Scales
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Panel
 
 
 @dataclass(frozen=True)
@@ -32,11 +34,11 @@ class View:
     @classmethod
     def of(cls, fit: Fit, scales: Scales) -> "View":
         axis, details = single(axis_of(fit.histogram)), details_of(fit)
-        level = shown_level(axis)
+        level = coarse_level(axis)
         bounds = axis.grid[tree.boundaries(axis.bins, level)]
         shown = details.shown
         if shown is None:  # a result in format 1
-            shown = shown_bins(measure(fit.histogram), details.curve)
+            shown = coarse_bins(measure(fit.histogram), details.curve)
             if fit.streams.bin_errors == "streams":
                 shown[1] *= np.sqrt(fit.streams.level_ratios[level])
         centres = inverse(axis.transform, (bounds[:-1] + bounds[1:]) / 2)
@@ -66,7 +68,7 @@ class View:
         yscale = scales.of_values(np.where(~(values <= 0.5 * errors), fit(centres), 0))
         return cls(x, xscale, yscale, centres, values, errors, counts >= fit.options.min_count)
 
-    def frame(self, ax: Any, label: str) -> None:
+    def frame(self, ax: "Panel", label: str) -> None:
         ax.set(xlabel="x", ylabel=label, xscale=self.xscale)
         ax.margins(x=0.01)
 

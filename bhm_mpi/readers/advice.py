@@ -14,7 +14,7 @@ _BOOKKEEPING = re.compile(r".*__|weights?|minuslog.*|chi2.*|chain|draw")
 def variables_of(sheet: Sheet) -> list[int]:
     """The columns that may be raw samples."""
     varying = (
-        i for i in sheet.numeric if np.nanmax(sheet.glimpse[:, i]) > np.nanmin(sheet.glimpse[:, i])
+        i for i in sheet.numeric if np.nanmax(sheet.preview[:, i]) > np.nanmin(sheet.preview[:, i])
     )
     found = [i for i in varying if not (sheet.names and _BOOKKEEPING.fullmatch(sheet.names[i]))]
     return [i for i in found if i != sheet.numeric[0] or not sheet.is_in_order(i)]
@@ -31,14 +31,14 @@ def choices_for(sheet: Sheet, files: int) -> list[tuple[str, str]]:
         if sheet.is_in_order(first) and not (sheet.header and sheet.header.subject)
         else []
     )
-    is_long = len(sheet.glimpse) * files >= 100 or sheet.width > 100
+    is_long = len(sheet.preview) * files >= 100 or sheet.width > 100
     samples = _samples(sheet) if is_long or not tables else []
     return samples + tables if is_timed or not _has_a_curve(sheet) else tables + samples
 
 
 def _has_a_curve(sheet: Sheet) -> bool:
     """Whether the second column changes slowly, as a function of the first would."""
-    values = sheet.glimpse[:, sheet.numeric[:2][-1]]
+    values = sheet.preview[:, sheet.numeric[:2][-1]]
     values = values[np.isfinite(values)]
     return values.size > 2 and bool(np.diff(values).std() < 0.5 * values.std())
 
@@ -76,12 +76,12 @@ def _tables(sheet: Sheet, files: int) -> list[tuple[str, str]]:
         i: names.meaning(sheet.names[i], sheet.names[i - 1]) if sheet.names else ""
         for i in rest[1:]
     }
-    errors = [i for i in rest[1:] if (sheet.glimpse[:, i] >= 0).all()]
+    errors = [i for i in rest[1:] if (sheet.preview[:, i] >= 0).all()]
     errors.sort(key=lambda i: meant[i] not in ERRORS)
     found = []
     if sheet.is_whole(rest[0]):
         centres = " --no-points" * bool(
-            not has_edges and np.nanmin(sheet.glimpse[:, columns[0]]) == 0
+            not has_edges and np.nanmin(sheet.preview[:, columns[0]]) == 0
         )
         found.append((f"{place} --counts {word(rest[0])}{centres}", "the counts of a histogram"))
     role = meant[errors[0]] if errors and meant[errors[0]] in ERRORS else "error"

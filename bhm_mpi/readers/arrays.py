@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 from numpy.lib import format as npy
@@ -12,6 +12,9 @@ from bhm_mpi.readers.blocks import Rows
 from bhm_mpi.readers.header import Header
 from bhm_mpi.readers.request import Request, one_of
 from bhm_mpi.readers.sheet import Sheet
+
+if TYPE_CHECKING:
+    import h5py
 
 _NUMBERS = 2**18  # in a block
 Read = Callable[
@@ -64,7 +67,7 @@ def npy_sheet(stream: IO[bytes], name: str, request: Request) -> Sheet:
     return sheet_of(name, rows, width, read)
 
 
-def hdf5_sheet(file: Any, name: str, request: Request) -> Sheet:
+def hdf5_sheet(file: "h5py.File", name: str, request: Request) -> Sheet:
     """The named dataset, or the file's only one."""
     found: list[str] = []
     file.visititems(lambda path, item: found.append(path) if hasattr(item, "dtype") else None)

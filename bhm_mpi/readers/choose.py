@@ -126,12 +126,12 @@ def _is_only_a_comment(sheet: Sheet) -> bool:
     """As many words as columns may be chance, if none is a name and the numbers speak clearly."""
     if not (sheet.header and sheet.header.is_comment) or any(map(names.meaning, sheet.names)):
         return False
-    last = sheet.glimpse[:, -1]
+    last = sheet.preview[:, -1]
     if sheet.width <= 2:
         return sheet.width == 1 or bool((np.abs(last) == 1).all())
     with np.errstate(all="ignore"):
         scatter = (
-            np.median(np.abs(np.diff(sheet.glimpse[:, -2], 4)) / np.sqrt(70) / last[2:-2])
+            np.median(np.abs(np.diff(sheet.preview[:, -2], 4)) / np.sqrt(70) / last[2:-2])
             if last.size > 12
             else 0
         )
@@ -139,7 +139,7 @@ def _is_only_a_comment(sheet: Sheet) -> bool:
 
 
 def _by_number(sheet: Sheet, request: Request) -> Columns | None:
-    used = sheet.numeric if len(sheet.glimpse) > 3 else list(range(sheet.width))
+    used = sheet.numeric if len(sheet.preview) > 3 else list(range(sheet.width))
     layout = by_number(len(used), request.format)
     if len(used) == 3 and request.format != "samples" and sheet.are_edges(*used[:2]):
         # A line f = x + width with its errors would look the same, but is far less likely.
@@ -147,9 +147,9 @@ def _by_number(sheet: Sheet, request: Request) -> Columns | None:
     if len(used) == 2 and request.format == "table":
         layout = ("x", "value")
     if layout is None or (
-        len(used) > 2 and len(sheet.glimpse) > 20 and not sheet.is_in_order(used[0])
+        len(used) > 2 and len(sheet.preview) > 20 and not sheet.is_in_order(used[0])
     ):
         return None
-    if len(used) == 4 and len(sheet.glimpse) > 8 and not sheet.are_edges(*used[:2]):
+    if len(used) == 4 and len(sheet.preview) > 8 and not sheet.are_edges(*used[:2]):
         return None
     return Columns(layout, tuple(used), "by their number")

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from bhm_mpi.checks import whole
-from bhm_mpi.errors import InputError, located, suggest
+from bhm_mpi.errors import InputError, Json, located, suggest
+from bhm_mpi.estimators.keywords import checked_options
 from bhm_mpi.readers.cells import Dialect
-from bhm_mpi.spline.options import FitOptions
 from bhm_mpi.storage import source
 
-_DEFAULTS: dict[str, Any] = {
+_DEFAULTS: Json = {
     "Data": "",
     "OutputName": "",
     "GridOutput": "",
@@ -51,7 +51,7 @@ class Parameters:
     spline: str  # for standard output,
     grid: str  # and for no file
     grid_points: int
-    options: dict[str, Any]
+    options: Json
     fail_on_bad_fit: bool
     fail_on_zero_fit: bool
     verbose: bool
@@ -78,7 +78,7 @@ def _are_parameters(head: str) -> bool:
 
 
 def parse_parameters(text: str, name: str) -> Parameters:
-    given: dict[str, Any] = {}
+    given: Json = {}
     for number, line in enumerate(text.split("\n"), 1):
         if not line.partition("#")[0].strip():
             continue
@@ -86,7 +86,7 @@ def parse_parameters(text: str, name: str) -> Parameters:
             key, value = _setting(line)
             if given.setdefault(key, value) != value:
                 raise InputError(f"{key} is given twice, with different values")
-    values: dict[str, Any] = _DEFAULTS | {"Verbose": bool(given.get("OutputName"))} | given
+    values: Json = _DEFAULTS | {"Verbose": bool(given.get("OutputName"))} | given
     options = {option: values[key] for key, option in _OPTIONS.items()} | {"acceptance": "paper"}
     if values["ThresholdSteps"]:
         options["threshold"] = (
@@ -131,5 +131,5 @@ def _setting(line: str) -> tuple[str, Any]:
         if key == "GridPoints":
             whole("the number of points", value, 2, 10**8)
         elif key in _OPTIONS:
-            FitOptions.of({_OPTIONS[key]: value})
+            checked_options({_OPTIONS[key]: value})
     return key, value

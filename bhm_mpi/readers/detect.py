@@ -99,7 +99,7 @@ def _read_text(text: Text, request: Request, spool: Spool) -> Input:
         elif request.format != "slices":
             text.drop_numbered_header()
         header = mesh or (None if request.columns is not None else header_of(text))
-        found = read_sheet(Sheet(text.name, header, text.glimpse(), text.blocks), request, spool)
+        found = read_sheet(Sheet(text.name, header, text.preview(), text.blocks), request, spool)
     if not text.complete:
         found.warnings.append(f"{text.name}: the last line has no line end, so it may be cut short")
     return found

@@ -3,21 +3,26 @@
 import os
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
-from bhm_mpi.analysis.observables import PLAIN
+from numpy.typing import ArrayLike
+
+from bhm_mpi.analysis.result.observables import PLAIN
 from bhm_mpi.errors import FitWarning, InputError
 from bhm_mpi.histogram import foreign
 from bhm_mpi.histogram.axes import Range, Transforms
+from bhm_mpi.histogram.foreign import Foreign
+from bhm_mpi.measurements.build import Data
 from bhm_mpi.measurements.series import is_series, series_of
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.readers.columns import ALIASES, ROLES
 from bhm_mpi.readers.request import Input, Request, chosen_columns
 from bhm_mpi.readers.together import all_binned, read_together
 
+FilePath = str | os.PathLike[str]
+
 
 def read(
-    source: Any,
+    source: FilePath | Sequence[FilePath] | ArrayLike | Foreign,
     *,
     format: str | None = None,
     columns: str | Sequence[str] | None = None,
@@ -27,7 +32,7 @@ def read(
     transform: Transforms = None,
     points: bool | None = None,
     **roles: str | int | Sequence[str | int] | None,
-) -> Any:
+) -> Data | list[Data] | dict[str, list[Data]]:
     """Read data for `fit`. The content tells the format.
 
     Parameters
@@ -80,12 +85,13 @@ def read(
         request.allow_only("an array of samples", "range", "bins", "transform")
         found = all_binned(Team(), [Input(series_of(source), "")], request)[0]
         _warn(found.warnings)
-        return found.data
+        return list(found.items[PLAIN])
     single = not isinstance(source, list | tuple)
-    paths = [source] if single else source
-    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+    given = list(source) if isinstance(source, list | tuple) else [source]
+    paths = [os.fspath(path) for path in given if isinstance(path, str | os.PathLike)]
+    if not paths or len(paths) < len(given):
         raise InputError(f"cannot read {source!r}: give a path, paths, samples or a histogram")
-    inputs = read_together(Team(), [os.fspath(path) for path in paths], request)
+    inputs = read_together(Team(), paths, request)
     _warn(inputs.warnings)
     curves = {
         name: items
@@ -94,7 +100,8 @@ def read(
     }
     if PLAIN not in curves:
         return curves
-    return inputs.mine[0].data if single and len(inputs.observables) == 1 else curves[PLAIN]
+    is_one = single and isinstance(inputs.mine[0].data, Data)
+    return curves[PLAIN][0] if is_one else curves[PLAIN]
 
 
 def _warn(messages: list[str]) -> None:

@@ -3,12 +3,12 @@
 from dataclasses import replace
 from pathlib import Path
 
-from bhm_mpi.analysis.observables import PLAIN, Observable
-from bhm_mpi.analysis.records import details_of
+from bhm_mpi.analysis.result.fit import details_of
+from bhm_mpi.analysis.result.observables import PLAIN, Observable
 from bhm_mpi.errors import InputError, TooLarge, Unreadable
-from bhm_mpi.measurements.build import sorted_out
+from bhm_mpi.estimators.keywords import checked_options
+from bhm_mpi.measurements.build import streams_and_tables
 from bhm_mpi.readers.request import Input
-from bhm_mpi.spline.options import FitOptions
 from bhm_mpi.storage import checkpoint, hdf5
 from bhm_mpi.storage.result import read_fit
 from bhm_mpi.storage.results import curve_folders
@@ -58,7 +58,7 @@ def read_result(path: Path) -> Input:
             "give the run's folder, whose checkpoint has the streams"
         )
     with hdf5.reading(path, "result") as file:  # only the options that it was given
-        options = FitOptions.of(hdf5.get_json(file, "options") | {"bin_errors": "auto"})
+        options = checked_options(hdf5.get_json(file, "options") | {"bin_errors": "auto"})
     details = details_of(fit)
     seeds, settings = details.origin.get("seeds", []), details.origin["settings"]
     observables = {PLAIN: Observable(options, function=details.measure)}
@@ -74,5 +74,5 @@ def _one_of_a_run(folder: Path) -> Input:
     observables = {PLAIN: observable}
     if below := observable.denominator:
         data[below], observables[below] = found.items[below], found.observables[below]
-    streams = {key: sorted_out(items)[0] for key, items in data.items()}
+    streams = {key: streams_and_tables(items)[0] for key, items in data.items()}
     return replace(found, data=streams if below else streams[PLAIN], observables=observables)

@@ -4,10 +4,9 @@ import re
 import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
-from bhm_mpi.analysis.observables import PLAIN, Observable
-from bhm_mpi.errors import InputError, suggest
+from bhm_mpi.analysis.result.observables import PLAIN, Observable
+from bhm_mpi.errors import InputError, Json, suggest
 from bhm_mpi.histogram.axes import Range, Transforms, checked_range
 from bhm_mpi.histogram.histogram import Histogram
 from bhm_mpi.measurements.build import Data
@@ -57,7 +56,7 @@ class Request:
                 raise InputError(f"the option '{name}' does not apply to {what}")
 
 
-def chosen_columns(given: Mapping[str, Any]) -> dict[str, list[str | int]]:
+def chosen_columns(given: Json) -> dict[str, list[str | int]]:
     """From a name or a number for each role. x may have several, in a list or between commas."""
     chosen = {}
     for role, choice in given.items():
@@ -94,11 +93,11 @@ def one_of(keys: list[str], request: Request, what: str) -> str:
 @dataclass(frozen=True)
 class Input:
     # A dict for named observables. A Series waits for the bins that suit all files.
-    data: Data | list[Any] | dict[str, list[Histogram]] | Series
+    data: Data | Sequence[Data] | dict[str, list[Histogram]] | Series
     note: str  # how it was read
     warnings: list[str] = field(default_factory=list)
     seeds: list[int] = field(default_factory=list)  # of the runs that it comes from
-    settings: dict[str, Any] | None = None  # of the run, if it is one
+    settings: Json | None = None  # of the run, if it is one
     observables: dict[str, Observable] = field(default_factory=dict)  # as it was fitted before
 
     @property
@@ -107,4 +106,4 @@ class Input:
         assert not isinstance(self.data, Series)
         if isinstance(self.data, dict):
             return self.data
-        return {PLAIN: self.data if isinstance(self.data, list) else [self.data]}
+        return {PLAIN: self.data if isinstance(self.data, Sequence) else [self.data]}

@@ -52,12 +52,12 @@ def _is_table(sheet: Sheet, columns: Columns, request: Request) -> bool:
     x = columns.numbers[columns.roles.index("x")]
     if request.format or not sheet.is_in_order(x):
         return request.format == "table"
-    steps = np.diff(sheet.glimpse[:, x])
-    is_mesh = np.nanmin(sheet.glimpse[:, x]) == 0 or np.ptp(steps) < 0.2 * np.abs(steps).min()
+    steps = np.diff(sheet.preview[:, x])
+    is_mesh = np.nanmin(sheet.preview[:, x]) == 0 or np.ptp(steps) < 0.2 * np.abs(steps).min()
     is_timed = bool(sheet.names) and names.counts_steps(sheet.names[x])
     if len(request.files) > 1 and (is_mesh or request.points) and (request.chosen or not is_timed):
         return True
-    if request.columns is None and len(sheet.glimpse) > 8:
+    if request.columns is None and len(sheet.preview) > 8:
         _refuse_bare_table(sheet, request)
     return False
 

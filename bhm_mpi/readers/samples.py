@@ -8,7 +8,7 @@ import numpy as np
 
 from bhm_mpi.checks import MAX_VALUE
 from bhm_mpi.errors import InputError
-from bhm_mpi.histogram.axes import Binning
+from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import trace_of
 from bhm_mpi.measurements.series import Series, cut, is_in_order
 from bhm_mpi.readers.blocks import Rows

@@ -20,12 +20,12 @@ _LISTED = 24
 class Sheet:
     name: str
     header: Header | None
-    glimpse: np.ndarray  # [row, column] of the first rows; NaN where there is no number
+    preview: np.ndarray  # [row, column] of the first rows; NaN where there is no number
     blocks: Callable[[Sequence[int]], Iterator[Rows]]  # all rows, with only these columns
 
     @property
     def width(self) -> int:
-        return self.glimpse.shape[1]
+        return self.preview.shape[1]
 
     @property
     def names(self) -> list[str]:
@@ -34,20 +34,20 @@ class Sheet:
     @cached_property
     def numeric(self) -> list[int]:
         """The columns that are not text."""
-        return np.flatnonzero(np.isfinite(self.glimpse).any(axis=0)).tolist()
+        return np.flatnonzero(np.isfinite(self.preview).any(axis=0)).tolist()
 
     def is_in_order(self, column: int) -> bool:
-        steps = np.diff(self.glimpse[:, column])
+        steps = np.diff(self.preview[:, column])
         odd = min(np.count_nonzero(~(steps > 0)), np.count_nonzero(~(steps < 0)))
         return steps.size > 2 and bool(odd <= 2 * (steps.size > 8))
 
     def is_whole(self, column: int) -> bool:
-        values = self.glimpse[:, column]
+        values = self.preview[:, column]
         return bool(((values >= 0) & (values == np.floor(values))).all())
 
     def are_edges(self, lower: int, upper: int) -> bool:
         """Whether each row's `upper` is its neighbour's `lower`."""
-        starts, ends = self.glimpse[np.argsort(self.glimpse[:, lower])][:, [lower, upper]].T
+        starts, ends = self.preview[np.argsort(self.preview[:, lower])][:, [lower, upper]].T
         return starts.size > 2 and bool(
             np.mean(np.abs(starts[1:] - ends[:-1]) < 1e-3 * np.abs(ends - starts)[1:]) > 0.6
         )

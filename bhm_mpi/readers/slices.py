@@ -54,8 +54,8 @@ def _is_index(sheet: Sheet) -> bool:
         return names.counts_steps(sheet.names[0])
     return (
         sheet.is_whole(0)
-        and len(sheet.glimpse) > 2
-        and bool((np.diff(sheet.glimpse[:, 0]) == 1).all())
+        and len(sheet.preview) > 2
+        and bool((np.diff(sheet.preview[:, 0]) == 1).all())
     )
 
 

@@ -77,7 +77,7 @@ class Text:
             or (len(cells) > 1 and self.dialect.separator is None)
         ):
             return
-        rest = self.glimpse()[1:]
+        rest = self.preview()[1:]
         is_apart = (
             len(cells) == 1
             and np.abs(rest).min() > np.ptp(rest) / 20
@@ -93,7 +93,7 @@ class Text:
             self.has_index = cells[0] == ""
             del self._numbers[0], self.sample[0], self.widths[0]
 
-    def glimpse(self) -> np.ndarray:
+    def preview(self) -> np.ndarray:
         """[row, column] of the sample; NaN where there is no number."""
         width = self.width
         rows = [self.dialect.split(line)[:width] for line in self.sample]

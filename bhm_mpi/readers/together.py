@@ -6,25 +6,25 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from bhm_mpi.analysis.observables import Observable
+from bhm_mpi.analysis.flow.collect import refuse_copies
+from bhm_mpi.analysis.result.observables import Observable
 from bhm_mpi.checks import MAX_STREAMS, require_memory, whole
-from bhm_mpi.errors import InputError, located
-from bhm_mpi.histogram.axes import Binning, require_room
+from bhm_mpi.errors import InputError, Json, located
+from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.histogram.axes import require_room
+from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import axis_of, share_axis
 from bhm_mpi.measurements.binning import Extent, binning_for
 from bhm_mpi.measurements.build import Data
-from bhm_mpi.measurements.copies import first_copies, marks_of
 from bhm_mpi.measurements.measurements import FEW_STREAMS
 from bhm_mpi.measurements.series import Series
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.readers.detect import read_path
 from bhm_mpi.readers.request import Input, Request
 from bhm_mpi.readers.samples import Spool, binned
-from bhm_mpi.spline.options import FitOptions
 from bhm_mpi.storage.source import STDIN, name_of
 
 _NOTES = 8
@@ -36,7 +36,7 @@ class Inputs:
     notes: list[str]  # the rest is the same on all ranks
     warnings: list[str]
     seeds: list[int]
-    settings: dict[str, Any] | None  # of the first run, if all have the same sampler
+    settings: Json | None  # of the first run, if all have the same sampler
     observables: dict[str, Observable]  # with the options of an earlier fit, if all inputs agree
 
     @property
@@ -45,7 +45,7 @@ class Inputs:
         return {name: [item for found in self.mine for item in found.items[name]] for name in names}
 
     @property
-    def origin(self) -> dict[str, Any]:
+    def origin(self) -> Json:
         return {"inputs": self.notes, "seeds": self.seeds, "settings": self.settings}
 
 
@@ -78,8 +78,8 @@ def read_together(team: Team, paths: Sequence[str], request: Request) -> Inputs:
 def all_binned(team: Team, mine: list[Input], request: Request) -> list[Input]:
     """All raw samples get the same bins."""
     series = [found.data for found in mine if isinstance(found.data, Series)]
-    glimpse = team.first(series[0].extent.glimpse if series else None)
-    if glimpse is None:
+    preview = team.first(series[0].extent.preview if series else None)
+    if preview is None:
         return mine
     parts = team.gather([(one.count, one.lowest, one.highest) for one in series])
 
@@ -87,7 +87,7 @@ def all_binned(team: Team, mine: list[Input], request: Request) -> list[Input]:
         counts, lowest, highest = zip(*itertools.chain(*parts), strict=True)
         if len({row.size for row in lowest}) > 1:
             raise InputError("the files have different numbers of variables")
-        extent = Extent(sum(counts), np.min(lowest, axis=0), np.max(highest, axis=0), glimpse)
+        extent = Extent(sum(counts), np.min(lowest, axis=0), np.max(highest, axis=0), preview)
         with located(name_of(request.files[0])) if request.files else nullcontext():
             return binning_for(extent, request.range, request.bins, request.transform)
 
@@ -122,21 +122,10 @@ def _gathered(team: Team, names: list[str], mine: list[Input]) -> Inputs:
         ]
     )
     summary = team.on_root(lambda: _summary([x for part in parts for x in part]))
-    _refuse_copies(team, names, mine)
+    streams = [next(iter(found.items.values())) for found in mine]
+    files = [name for name, some in zip(names, streams, strict=True) for _ in some]
+    refuse_copies(team, list(itertools.chain(*streams)), files)
     return replace(summary, mine=mine)
-
-
-def _refuse_copies(team: Team, names: list[str], mine: list[Input]) -> None:
-    """The fit would refuse them too, but could not name the files."""
-    pairs = zip(names, mine, strict=True)
-    streams = ((name, one) for name, found in pairs for one in next(iter(found.items.values())))
-    arrived = team.gather([(mark, name) for name, one in streams for mark in marks_of(one)])
-    with team.together():
-        if copies := first_copies(itertools.chain(*arrived)):
-            raise InputError(
-                "{} and {} hold the same samples, which would count twice: leave one out, and give "
-                "each run its own seed".format(*copies)
-            )
 
 
 def _summary(inputs: list[tuple[str, Input]]) -> Inputs:

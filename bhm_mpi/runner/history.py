@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from bhm_mpi.analysis.records import Round
+from bhm_mpi.analysis.result.records import Round
 from bhm_mpi.histogram.histogram import Histogram
 from bhm_mpi.uncertainty.evolution import MIN_ROUNDS
 

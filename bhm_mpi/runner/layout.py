@@ -6,20 +6,22 @@ from pathlib import Path
 
 import numpy as np
 
-from bhm_mpi.analysis.averages import AVERAGE_AXIS
-from bhm_mpi.analysis.collect import require_room_to_fit
-from bhm_mpi.analysis.observables import PLAIN, Observable, check_denominators
+from bhm_mpi.analysis.flow.averages import AVERAGE_AXIS
+from bhm_mpi.analysis.flow.collect import require_room_to_fit
+from bhm_mpi.analysis.result.observables import PLAIN, Observable, check_denominators
 from bhm_mpi.errors import InputError, located, suggest
-from bhm_mpi.histogram.axes import Binning, regular, with_edges
-from bhm_mpi.histogram.axis import Axis
+from bhm_mpi.estimators.keywords import checked_options
+from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.estimators.table import estimator_for, suited_to
+from bhm_mpi.histogram.axes import regular, single, with_edges
+from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.crop import cropped_axis
 from bhm_mpi.measurements.measure import of_function
 from bhm_mpi.runner.settings import HistogramTable, ObservableTable, Settings
 from bhm_mpi.samplers.loading import Sampler, load_function
 from bhm_mpi.samplers.output import PARTS
-from bhm_mpi.spline.boundary import conditions_of
+from bhm_mpi.spline.boundary import boundary_conditions
 from bhm_mpi.spline.knots import break_knots, given_knots
-from bhm_mpi.spline.options import FitOptions
 
 _EVEN = ("lower", "upper", "bins")
 
@@ -78,22 +80,19 @@ class Layout:
         axis = self.axis_for(name)
         with located(self._place(name, "fit")):
             part = cropped_axis(axis, options.range)[0] if options.range else axis
-            suited = options.suited_to(len(axis.axes))
-            if isinstance(part, Axis):
-                conditions_of(part, suited)
-                break_knots(part, options.breaks, options.order)
-                given_knots(part, options.knots or ())
+            suited = suited_to(axis, options)
+            if "knots" in estimator_for(suited, axis).options:
+                boundary_conditions(single(part), suited.order, suited.boundary, suited.periodic)
+                break_knots(single(part), options.breaks, options.order)
+                given_knots(single(part), options.knots or ())
             if options.over and ":" in options.over:
-                measure = of_function(
-                    axis if isinstance(axis, Axis) else part,
-                    load_function(options.over, self.folder),
-                )
-                return Observable(options, function=measure)
+                function = load_function(options.over, self.folder)
+                return Observable(options, function=of_function(axis, function, part))
         return Observable(options)
 
     def options_for(self, name: str) -> FitOptions:
         with located(self._place(name, "fit")):
-            return FitOptions.of(asdict(self.settings.fit) | self._table(name).fit)
+            return checked_options(asdict(self.settings.fit) | self._table(name).fit)
 
     def _table(self, name: str) -> ObservableTable:
         """The table of a complex observable serves for a part that has none."""

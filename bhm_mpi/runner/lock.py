@@ -14,9 +14,9 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, Json
 from bhm_mpi.storage import fence
 
 NAME = "run.lock"
@@ -26,7 +26,7 @@ _WATCHED_BEATS = 6
 _DYING = 3.0  # the ranks of a killed job may take this long to go
 
 
-def holder(folder: Path) -> dict[str, Any] | None:
+def holder(folder: Path) -> Json | None:
     """The `host` and `pid` of the job that seems to be running there. Takes no lock."""
     try:
         silent = time.time() - (folder / NAME).stat().st_mtime

@@ -6,21 +6,20 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
-from bhm_mpi.analysis.averages import AVERAGE_AXIS
-from bhm_mpi.analysis.observables import PLAIN
-from bhm_mpi.analysis.summary import bins_data, transform_data
+from bhm_mpi.analysis.flow.averages import AVERAGE_AXIS
+from bhm_mpi.analysis.result.observables import PLAIN
+from bhm_mpi.analysis.summary.data import bins_data, transform_data
 from bhm_mpi.checks import whole
-from bhm_mpi.errors import InputError, RunError, TooLittleData, located
-from bhm_mpi.histogram.axes import Binning, corners, require_room
-from bhm_mpi.histogram.axis import Axis
+from bhm_mpi.errors import InputError, Json, RunError, TooLittleData, located
+from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.histogram.axes import corners, require_room
+from bhm_mpi.histogram.axis import Axis, Binning
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.runner.layout import Layout, NoDomain
 from bhm_mpi.runner.settings import Settings, read_settings
 from bhm_mpi.samplers.loading import Sampler, load_sampler
 from bhm_mpi.samplers.stream import Stream
-from bhm_mpi.spline.options import FitOptions
 
 _STREAMS, _ROUNDS = 128, 40
 _NEEDS_STREAMS = "bin_errors = 'streams' needs run.streams of at least 2"
@@ -47,11 +46,6 @@ class Plan:
         """One stream's share of `total` samples."""
         return total // self.streams + (stream < total % self.streams)
 
-    @property
-    def axis(self) -> Binning:
-        """Of a run with one plain curve."""
-        return self.layout.axis_for(PLAIN)
-
     def new_streams(self, numbers: range) -> list[Stream]:
         self.require_memory(len(numbers), self.layout.axes.values())
         return [Stream(self.sampler, self.seed, n, self.layout.axis_for) for n in numbers]
@@ -63,7 +57,7 @@ class Plan:
             require_room(axes[-1], size, f"on one rank, {streams} streams of")
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Json:
         """The config that says all of this, as it is stored."""
         names = ("samples", "seed", "streams", "chunk", "thermalization", "fit_every")
         tables = {
@@ -79,7 +73,7 @@ class Plan:
             }
         return json.loads(json.dumps(tables, default=str))
 
-    def _binning(self, name: str) -> dict[str, Any]:
+    def _binning(self, name: str) -> Json:
         try:
             axis = self.layout.axis_for(name)
         except NoDomain:
@@ -89,9 +83,9 @@ class Plan:
         return {"lower": lower, "upper": upper, "bins": bins, "transform": transform_data(axis)}
 
 
-def _ends(binning: Binning) -> list[Any]:
+def _ends(binning: Binning) -> list[float | tuple[float, ...]]:
     """Two numbers, or two corners."""
-    return [end[0] if len(end) == 1 else tuple(end) for end in corners(binning).tolist()]
+    return [binning.per_variable(end) for end in corners(binning).tolist()]
 
 
 def read_plan(team: Team, path: str, overrides: Sequence[str], ranks: int) -> Plan:

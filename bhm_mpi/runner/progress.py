@@ -4,9 +4,10 @@ import statistics
 import sys
 import time
 from contextlib import suppress
-from typing import Any
 
 from tqdm import tqdm
+
+from bhm_mpi.errors import Json
 
 _FIRST_LINE, _RAREST_LINE = 5.0, 900.0  # seconds
 _YOUNG, _FEWEST = 60.0, 3  # seconds in which compiling still shows; updates that make a rate
@@ -26,7 +27,7 @@ class Progress:
 
     def __init__(self, total: int, done: int, unit: str, shown: bool = True) -> None:
         self.detail = ""
-        self._format: dict[str, Any] = {
+        self._format: Json = {
             "total": total,
             "unit": f" {unit}",
             "unit_scale": total >= 1000,

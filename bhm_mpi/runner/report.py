@@ -3,11 +3,11 @@
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
-from bhm_mpi.analysis.observables import PLAIN, Outcome
-from bhm_mpi.analysis.records import details_of
-from bhm_mpi.analysis.verdict import verdicts_of
+from bhm_mpi.analysis.result.fit import details_of
+from bhm_mpi.analysis.result.observables import PLAIN, Outcome
+from bhm_mpi.analysis.summary.verdict import verdicts_of
+from bhm_mpi.errors import Json
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.runner.history import History
 from bhm_mpi.runner.plan import Plan
@@ -24,7 +24,7 @@ class Report:
     def __init__(self, team: Team, plan: Plan, folder: Path, done: int, history: History) -> None:
         """`history` is the run's own, which grows."""
         self._is_root, self._folder, self._history = team.is_root, folder, history
-        self._facts: dict[str, Any] = {"samples": done, "target_samples": plan.samples}
+        self._facts: Json = {"samples": done, "target_samples": plan.samples}
         self._facts |= {"streams": plan.streams, "ranks": team.size}
         self._outcomes: dict[str, Outcome] = {}
         self._next_status = 0.0

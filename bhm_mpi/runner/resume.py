@@ -5,16 +5,15 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from bhm_mpi.analysis.averages import AVERAGE_AXIS
-from bhm_mpi.analysis.observables import Observable
-from bhm_mpi.errors import InputError, RunError, TooLarge, Unreadable
-from bhm_mpi.histogram.axes import Binning
+from bhm_mpi.analysis.flow.averages import AVERAGE_AXIS
+from bhm_mpi.analysis.result.observables import Observable
+from bhm_mpi.errors import InputError, Json, RunError, TooLarge, Unreadable
+from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import Histogram, share_axis
-from bhm_mpi.parallel.team import Team, on_every_rank
+from bhm_mpi.parallel.team import Team
 from bhm_mpi.runner import saving, status
 from bhm_mpi.runner.history import History
 from bhm_mpi.runner.plan import Plan
@@ -37,7 +36,7 @@ class Start:
     streams: list[Stream]  # this rank's
     history: History
     observables: dict[str, Observable] | None = None  # None until the sampler has named them
-    stored: dict[str, Any] | None = None  # the settings in checkpoint.h5, if that is whole
+    stored: Json | None = None  # the settings in checkpoint.h5, if that is whole
 
 
 def start(team: Team, plan: Plan, folder: Path, restart: bool) -> Start:
@@ -67,7 +66,7 @@ def start(team: Team, plan: Plan, folder: Path, restart: bool) -> Start:
             observables = plan.layout.observables(kinds)
         team.on_root(lambda: _announce(plan, header, folder, faults))  # noqa: B023
         return Start(plan, streams, history, observables, None if faults else header.settings)
-    raise on_every_rank(
+    team.raise_on_all(
         InputError(
             f"no checkpoint can be read, and nothing was overwritten. {'. '.join(faults)}. "
             "Put back a copy, or begin anew with --restart"
@@ -84,7 +83,7 @@ def _patiently(team: Team, path: Path) -> _Stored:
     try:
         return _read(team, path)
     except Unreadable as error:
-        raise on_every_rank(RunError(f"{error}. Nothing was changed: try again later")) from None
+        team.raise_on_all(RunError(f"{error}. Nothing was changed: try again later"))
 
 
 def _read(team: Team, path: Path) -> _Stored:
@@ -142,8 +141,8 @@ def _is_like(one: Binning, other: Binning) -> bool:
     return all(np.abs(a.grid - b.grid).max() <= 1e-9 * np.diff(a.grid).min() for a, b in pairs)
 
 
-def _flat(tables: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
+def _flat(tables: Json, prefix: str = "") -> Json:
+    flat: Json = {}
     for name, value in tables.items():
         is_table = isinstance(value, dict)
         flat |= _flat(value, f"{prefix}{name}.") if is_table else {prefix + name: value}

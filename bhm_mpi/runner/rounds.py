@@ -4,10 +4,11 @@ import time
 from collections.abc import Mapping
 from dataclasses import replace
 
-from bhm_mpi.analysis.distributed import fit_rounds
-from bhm_mpi.analysis.observables import Observable, Outcome
-from bhm_mpi.analysis.records import Round
-from bhm_mpi.analysis.rounds import round_of
+from bhm_mpi.analysis.flow.distributed import fit_rounds
+from bhm_mpi.analysis.result.observables import Observable, Outcome
+from bhm_mpi.analysis.result.records import Round
+from bhm_mpi.analysis.result.rounds import round_of
+from bhm_mpi.estimators.table import estimator_for
 from bhm_mpi.measurements.build import sampled
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.runner.history import History
@@ -84,14 +85,15 @@ class Rounds:
     ) -> tuple[list[int], list[set[str]]]:
         """The samples at the ends of the next rounds, and the observables that they do not fit.
 
-        Several variables are fitted ever more rarely. The clock has a say only where a round takes
+        Slow estimators are used ever more rarely. The clock has a say only where a round takes
         seconds, and never if the fits may end the run.
         """
         plan, totals = self._plan, [self._history.samples]
         skipped: list[set[str]] = []
-        axes = (plan.layout.axis_for(name, one.is_average) for name, one in observables.items())
-        surfaces = {
-            name for name, axis in zip(observables, axes, strict=True) if len(axis.axes) > 1
+        slow = {
+            name
+            for name, one in observables.items()
+            if not one.is_average and estimator_for(one.options, plan.layout.axis_for(name)).is_slow
         }
         may_end = bool(plan.given.run.target_error)
         is_late = self._spent + self._each > _SHARE * (time.monotonic() - self._started)
@@ -102,7 +104,7 @@ class Rounds:
             elif is_late and self._each > _DEAR and not may_end:
                 skipped.append(set(observables))
             else:
-                skipped.append(set() if _is_a_step(number, _GROWTH if may_end else 2) else surfaces)
+                skipped.append(set() if _is_a_step(number, _GROWTH if may_end else 2) else slow)
         return totals[1:], skipped
 
     def _record(self, outcomes: dict[str, Outcome], samples: int, skipped: set[str]) -> None:

@@ -5,16 +5,15 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from bhm_mpi.analysis.distributed import fit_all
-from bhm_mpi.analysis.observables import PLAIN, Outcome
-from bhm_mpi.analysis.records import with_origin
-from bhm_mpi.errors import Interrupted
+from bhm_mpi.analysis.flow.distributed import fit_all
+from bhm_mpi.analysis.result.fit import with_origin
+from bhm_mpi.analysis.result.observables import PLAIN, Outcome
+from bhm_mpi.errors import Interrupted, Json
 from bhm_mpi.histogram.histogram import Histogram
-from bhm_mpi.parallel.team import Team, on_every_rank
+from bhm_mpi.parallel.team import Team
 from bhm_mpi.runner import lock, resume, saving
 from bhm_mpi.runner.plan import Plan
 from bhm_mpi.runner.report import Report
@@ -32,7 +31,7 @@ _TRUTH_POINTS = 1024
 @dataclass(frozen=True)
 class Ending:
     outcomes: dict[str, Outcome]  # that this rank has: all on the root, and none elsewhere
-    summary: dict[str, Any] | None  # on the root
+    summary: Json | None  # on the root
     stopped_by: str | None
 
 
@@ -67,7 +66,7 @@ class _Run:
         self.sampling = Sampling(
             team, self.plan, start.streams, self.history.samples, stopper.signalled
         )
-        self.gate = fence.gate_of(folder / checkpoint.NAME) if team.is_root else None
+        self.job_folder = fence.job_folder_of(folder / checkpoint.NAME) if team.is_root else None
         self.rounds = Rounds(team, self.plan, self.history, self.sampling)
         self.observables = start.observables or {}
         done = self._count()
@@ -125,7 +124,7 @@ class _Run:
         self.sampling.fail_together()
         kinds = self.team.first(next((s.kinds for s in streams if s.histograms), None))
         if kinds is None:  # the first chunks were all given up
-            raise on_every_rank(
+            self.team.raise_on_all(
                 Interrupted(
                     "stopped during the sampler's first call, before there was anything to save"
                 )
@@ -147,7 +146,9 @@ class _Run:
         return self.history.samples >= self.plan.samples or self.rounds.is_precise
 
     def _wishes(self) -> Wishes:
-        is_lost = bool(self.gate and not self.gate.exists())  # which saving will then report
+        is_lost = bool(
+            self.job_folder and not self.job_folder.exists()
+        )  # which saving will then report
         return Wishes(
             bool(self._stop_reason()), is_lost or self._checkpoint_due(), self.rounds.are_due()
         )
@@ -191,7 +192,7 @@ class _Run:
             self._publish("running")
             self.saved_at = time.monotonic()
 
-    def _publish(self, state: str) -> tuple[dict[str, Outcome], dict[str, Any] | None]:
+    def _publish(self, state: str) -> tuple[dict[str, Outcome], Json | None]:
         """The full fits of all samples so far, written to the folder."""
         start, plan, summary = time.monotonic(), self.plan, None
         outcomes = fit_all(self.team, self.observables, self.histograms, self.history.snapshots)
@@ -212,7 +213,7 @@ class _Run:
         """The true function is stored as points, so that drawing a result never runs a sampler."""
         if outcome.fit is None:
             return outcome
-        origin: dict[str, Any] = {"settings": self.plan.settings, "seeds": [self.plan.seed]}
+        origin: Json = {"settings": self.plan.settings, "seeds": [self.plan.seed]}
         x = self.plan.layout.axis_for(name).centres(_TRUTH_POINTS)
         if x.ndim == 1 and (truth := self.plan.sampler.truth(x, name)) is not None:
             origin["truth"] = [x.tolist(), truth.tolist()]

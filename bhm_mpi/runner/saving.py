@@ -24,19 +24,19 @@ def save(
         map(len, mine[1])
     )
     is_large = team.size > 1 and team.sum(np.array([size]))[0] > PARTS_FROM
-    if not (is_large and (gate := _shared_gate(team, folder))):
+    if not (is_large and (job_folder := _shared_gate(team, folder))):
         with team.together():
             team.funnel(
                 parts.parcels_of(*mine),
                 lambda parcels: checkpoint.write(folder, header, history, parcels),
             )
         return
-    staged = team.on_root(lambda: _new_folder(gate))
+    staged = team.on_root(lambda: _new_folder(job_folder))
     with team.together():
         try:
             parts.write_part(staged, team.rank, header.axes, mine)
         finally:
-            fence.require_open(gate)
+            fence.require_open(job_folder)
     starts = (
         [team.share_of(rank, header.streams).start for rank in range(team.size + 1)]
         if team.is_root
@@ -51,22 +51,28 @@ def load(team: Team, path: Path, header: checkpoint.Header) -> parts.Streams:
     def streams_of(rank: int, file: Path = path) -> parts.Streams:
         return checkpoint.read_streams(file, header.axes, team.share_of(rank, header.streams))
 
-    gate = _shared_gate(team, path.parent)
+    job_folder = _shared_gate(team, path.parent)
     with team.together():
-        return streams_of(team.rank, gate.parent / path.name) if gate else team.deal(streams_of)
+        return (
+            streams_of(team.rank, job_folder.parent / path.name)
+            if job_folder
+            else team.deal(streams_of)
+        )
 
 
 def _shared_gate(team: Team, folder: Path) -> Path | None:
     """Its name is this job's own, so a rank that sees it has the root's folder."""
-    gate = team.broadcast(fence.gate_of(folder / checkpoint.NAME) if team.is_root else None)
+    job_folder = team.broadcast(
+        fence.job_folder_of(folder / checkpoint.NAME) if team.is_root else None
+    )
     try:
-        is_seen = bool(gate and gate.is_dir())
+        is_seen = bool(job_folder and job_folder.is_dir())
     except OSError:
         is_seen = False
-    return gate if team.lowest(is_seen) else None
+    return job_folder if team.lowest(is_seen) else None
 
 
-def _new_folder(gate: Path) -> Path:
-    fence.require_open(gate)
-    (folder := gate / f"{parts.PREFIX}{secrets.token_hex(6)}").mkdir()
+def _new_folder(job_folder: Path) -> Path:
+    fence.require_open(job_folder)
+    (folder := job_folder / f"{parts.PREFIX}{secrets.token_hex(6)}").mkdir()
     return folder

@@ -16,9 +16,10 @@ from pydantic import (
 )
 
 from bhm_mpi.checks import MAX_BINS, MAX_COUNT, MAX_STREAMS, MIN_BINS, real, whole
-from bhm_mpi.errors import InputError, located, suggest
+from bhm_mpi.errors import InputError, Json, located, suggest
+from bhm_mpi.estimators.keywords import checked_options
+from bhm_mpi.estimators.options import FitOptions
 from bhm_mpi.histogram.transform import Transform
-from bhm_mpi.spline.options import FitOptions
 from bhm_mpi.storage.source import read_text
 
 
@@ -60,7 +61,7 @@ def _transform(value: object) -> Transform:
     return Transform(**value)
 
 
-def _require_known(table: dict[str, Any], known: Sequence[str]) -> None:
+def _require_known(table: Json, known: Sequence[str]) -> None:
     for name in table:
         if name not in known:
             homes = [home for home, names in _TABLES.items() if name in names]
@@ -84,7 +85,7 @@ class _Table(BaseModel):
 
 class SamplerTable(_Table):
     name: str
-    params: dict[str, Any] = {}
+    params: Json = {}
 
 
 class HistogramTable(_Table):
@@ -98,7 +99,7 @@ class HistogramTable(_Table):
 
 
 class ObservableTable(HistogramTable):
-    fit: Annotated[dict[str, Any], BeforeValidator(lambda table: _known_options(table))] = {}
+    fit: Annotated[Json, BeforeValidator(lambda table: _known_options(table))] = {}
 
 
 class RunTable(_Table):
@@ -132,10 +133,10 @@ _TABLES = {
 
 
 def _options(table: object) -> FitOptions:
-    return FitOptions.of(_known_options(table))
+    return checked_options(_known_options(table))
 
 
-def _known_options(table: object) -> dict[str, Any]:
+def _known_options(table: object) -> Json:
     if not isinstance(table, dict):
         raise InputError(f"it must be a table, not {table!r}")
     _require_known(table, _TABLES["fit"])
@@ -155,7 +156,7 @@ def read_settings(path: str, overrides: Sequence[str] = ()) -> Settings:
         return settings_of(tables)
 
 
-def settings_of(tables: dict[str, Any]) -> Settings:
+def settings_of(tables: Json) -> Settings:
     try:
         return Settings.model_validate(tables)
     except ValidationError as error:
@@ -171,7 +172,7 @@ def settings_of(tables: dict[str, Any]) -> Settings:
     raise InputError(f"in [{name}]: {cause}" if name else cause)
 
 
-def _put(tables: dict[str, Any], override: str) -> None:
+def _put(tables: Json, override: str) -> None:
     name, equals, text = (part.strip() for part in override.partition("="))
     *path, key = name.split(".")
     if not (equals and path and text):

@@ -5,19 +5,19 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from bhm_mpi.analysis.verdict import NO_VERDICT, verdicts_of
-from bhm_mpi.errors import InputError, RunError
+from bhm_mpi.analysis.summary.verdict import NO_VERDICT, verdicts_of
+from bhm_mpi.errors import InputError, Json, RunError
 from bhm_mpi.runner import lock
 from bhm_mpi.storage.atomic import to_json, write_text
 
 if TYPE_CHECKING:
-    from bhm_mpi.analysis.records import Round
+    from bhm_mpi.analysis.result.records import Round
 
 NAME = "status.json"
 FORMAT_VERSION = 2  # 1 for a run with one plain curve, whose layout has not changed
-_BLANK: dict[str, Any] = {
+_BLANK: Json = {
     "format": "bhm-mpi status",
     "format_version": 1,
     "state": "running",  # or "stopped", or "done"
@@ -33,15 +33,13 @@ _BLANK: dict[str, Any] = {
 }
 
 
-def write_status(
-    folder: Path, facts: dict[str, Any], rounds: "Mapping[str, Sequence[Round]]"
-) -> None:
+def write_status(folder: Path, facts: Json, rounds: "Mapping[str, Sequence[Round]]") -> None:
     """A failure is not worth a run: if the disk is full, the checkpoint will say so."""
     with suppress(OSError, RunError):
         write_text(folder / NAME, to_json(_status(facts, rounds), indent=None), durable=False)
 
 
-def _status(facts: dict[str, Any], rounds: "Mapping[str, Sequence[Round]]") -> dict[str, Any]:
+def _status(facts: Json, rounds: "Mapping[str, Sequence[Round]]") -> Json:
     """With several observables, each has its last round, and `rounds` have the worst of all."""
     rows = [_worst(records) for records in zip(*rounds.values(), strict=True)]
     status = _BLANK | facts | {"rounds": rows}
@@ -54,12 +52,12 @@ def _status(facts: dict[str, Any], rounds: "Mapping[str, Sequence[Round]]") -> d
     return status
 
 
-def _last(records: "Sequence[Round]") -> dict[str, Any] | None:
+def _last(records: "Sequence[Round]") -> Json | None:
     fitted = [record for record in records if not record.is_skipped]
     return _worst(fitted[-1:]) if fitted else None
 
 
-def _worst(records: "Sequence[Round]") -> dict[str, Any]:
+def _worst(records: "Sequence[Round]") -> Json:
     records = [record for record in records if not record.is_skipped] or records
     curves = [record for record in records if record.pieces != 0] or records
     columns = zip(curves[0]._fields[:-3], zip(*curves, strict=True), strict=False)
@@ -70,7 +68,7 @@ def _worst(records: "Sequence[Round]") -> dict[str, Any]:
     return row | {"accepted": all(record.accepted for record in records), "worst_level": level}
 
 
-def read_status(folder: Path) -> dict[str, Any]:
+def read_status(folder: Path) -> Json:
     """The stored status, with what only the present can tell."""
     if (
         not (folder / NAME).exists()
@@ -99,7 +97,7 @@ def read_status(folder: Path) -> dict[str, Any]:
     return status
 
 
-def _stored(folder: Path) -> dict[str, Any] | None:
+def _stored(folder: Path) -> Json | None:
     """The file is not synced to disk, so a crash of the node may leave it damaged."""
     try:
         status = json.loads((folder / NAME).read_bytes())
@@ -111,7 +109,7 @@ def _stored(folder: Path) -> dict[str, Any] | None:
     raise InputError(f"{folder / NAME} has format version {version}: upgrade bhm-mpi")
 
 
-def _from_checkpoint(folder: Path) -> dict[str, Any]:
+def _from_checkpoint(folder: Path) -> Json:
     if not folder.is_dir():
         raise InputError(f"{folder}: there is no such folder")
     from bhm_mpi.storage import checkpoint, latest

@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bhm_mpi.analysis.distributed import fit_all
-from bhm_mpi.analysis.observables import PLAIN, Outcome
-from bhm_mpi.analysis.records import METHODS, Round, details_of, sound_methods
-from bhm_mpi.analysis.result import Fit
-from bhm_mpi.errors import TooLittleData
+from bhm_mpi.analysis.flow.distributed import fit_all
+from bhm_mpi.analysis.result.fit import Fit, details_of, sound_methods
+from bhm_mpi.analysis.result.observables import PLAIN, Outcome
+from bhm_mpi.analysis.result.records import METHODS, Round
+from bhm_mpi.errors import Json, TooLittleData
 from bhm_mpi.histogram.histogram import axis_of, combine
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.runner.history import History
@@ -66,7 +66,7 @@ def _trial(outcome: Outcome) -> Trial | None:
     return None
 
 
-def study(team: Team, plan: Plan, runs: int) -> dict[str, Any]:
+def study(team: Team, plan: Plan, runs: int) -> Json:
     """Run r has the seed `plan.seed` + r, so the outcome does not depend on the ranks."""
     progress, mine = Progress(runs, 0, "runs", shown=team.is_root), {}
     for first in range(0, runs, team.size):
@@ -82,7 +82,7 @@ def study(team: Team, plan: Plan, runs: int) -> dict[str, Any]:
     return team.on_root(lambda: head | _findings(plan, [numbered[n] for n in range(runs)]))
 
 
-def _findings(plan: Plan, runs: Sequence[dict[str, Trial | None]]) -> dict[str, Any]:
+def _findings(plan: Plan, runs: Sequence[dict[str, Trial | None]]) -> Json:
     each = {}
     for name in runs[0]:
         trials = [trial for run in runs if (trial := run[name])]
@@ -92,10 +92,10 @@ def _findings(plan: Plan, runs: Sequence[dict[str, Trial | None]]) -> dict[str, 
     return found | {"settings": plan.settings}
 
 
-def statistics(trials: Sequence[Trial], x: np.ndarray, truth: np.ndarray | None) -> dict[str, Any]:
+def statistics(trials: Sequence[Trial], x: np.ndarray, truth: np.ndarray | None) -> Json:
     """Over the accepted runs, since nobody would quote the others."""
     kept = [trial for trial in trials if trial.accepted]
-    found: dict[str, Any] = {
+    found: Json = {
         "accepted_runs": len(kept),
         "runs_consistent_with_zero": sum(trial.consistent_with_zero for trial in trials),
         "methods": {},

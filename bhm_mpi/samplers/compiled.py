@@ -13,8 +13,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bhm_mpi.analysis.observables import PLAIN
-from bhm_mpi.errors import InputError, RunError, suggest
+from bhm_mpi.analysis.result.observables import PLAIN
+from bhm_mpi.errors import InputError, Json, RunError, suggest
 
 INTERFACE_VERSION = 1
 SUFFIXES = (".so", ".dylib")
@@ -51,7 +51,7 @@ class CompiledChain:
 
     def __init__(self, rng: np.random.Generator, /, **params: object) -> None:
         self._params, self._steps = params, 0
-        self._asked: dict[str, Any] = {}  # with the strings that the library may point to
+        self._asked: Json = {}  # with the strings that the library may point to
         self._curves: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
         self._norms: dict[str, float] = {}
         self._averages: dict[str, np.ndarray] = {}

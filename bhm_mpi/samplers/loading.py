@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from bhm_mpi.analysis.observables import PLAIN
-from bhm_mpi.errors import InputError, suggest
+from bhm_mpi.analysis.result.observables import PLAIN
+from bhm_mpi.errors import InputError, Json, suggest
 from bhm_mpi.samplers import compiled
 from bhm_mpi.spline.quadrature import Weight, vectorised
 
@@ -39,7 +39,7 @@ class Sampler:
 
     name: str
     target: Any
-    params: dict[str, Any]
+    params: Json
     fingerprint: str | None = None  # a hash of a user's file, as it was when it was loaded
 
     @property
@@ -87,7 +87,7 @@ class Sampler:
             raise InputError(f"truth(x) of the sampler '{self.name}' failed:\n{cause}") from None
 
 
-def load_sampler(name: str, params: dict[str, Any], folder: Path) -> Sampler:
+def load_sampler(name: str, params: Json, folder: Path) -> Sampler:
     """A built-in sampler, a shared library, or the name of an object. `folder` is the config's."""
     source: Path | None = None
     if name.endswith(compiled.SUFFIXES):

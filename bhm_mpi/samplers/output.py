@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhm_mpi.analysis.observables import PLAIN
+from bhm_mpi.analysis.result.observables import PLAIN
 from bhm_mpi.checks import floats, real
 from bhm_mpi.errors import InputError, located
 

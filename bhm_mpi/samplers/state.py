@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, Json
 
 _PLAIN_KINDS = "biufcSU"
 
 
-def encode(state: dict[str, Any]) -> bytes:
+def encode(state: Json) -> bytes:
     return json.dumps(_packed(state, "state"), separators=(",", ":")).encode()
 
 
-def decode(data: bytes) -> dict[str, Any]:
+def decode(data: bytes) -> Json:
     return _unpacked(json.loads(data))
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bhm_mpi.analysis.averages import AVERAGE_AXIS, average_places
+from bhm_mpi.analysis.flow.averages import AVERAGE_AXIS, average_places
 from bhm_mpi.errors import InputError, RunError, located
-from bhm_mpi.histogram.axes import Binning
+from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import Histogram, axis_of, fill_steps, set_trace, steps_of
 from bhm_mpi.histogram.trace import UNTRACED
 from bhm_mpi.samplers import state
@@ -97,7 +97,7 @@ class Stream:
         try:
             x = average_places(steps) if entries.x is None else entries.x
             histogram, values = self.histograms[name], entries.values
-            axes = len(axis_of(histogram).axes)
+            axes = axis_of(histogram).variables
             rows = flattened(x, values, steps) if axes == 1 else as_points(x, values, steps, axes)
             fill_steps(histogram, *rows, entries.norm, steps)
         except InputError as error:

@@ -1,1 +1,1 @@
-"""Bases, constraints, the acceptance test and the estimators: plain functions of arrays."""
+"""The spline types, `Curve` and `Surface`, with their bases, integrals and boundary conditions."""

@@ -3,11 +3,14 @@
 Powers of x itself would lose all precision on a domain that is far from zero.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bhm_mpi.measurements.measure import Measure
+from bhm_mpi.measurements.measure import PointMasses
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 def knot_vector(knots: np.ndarray, order: int) -> np.ndarray:
@@ -48,7 +51,7 @@ def power_integrals(
     start: np.ndarray,
     end: np.ndarray,
     order: int,
-    measure: Measure | None,
+    measure: PointMasses | None,
 ) -> np.ndarray:
     """Entry [m, ...] is the integral of uᵐ from a to b, in the piece from `start` to `end`."""
     scale, out = 2 / (end - start), np.empty((order + 1, *a.shape))
@@ -85,7 +88,7 @@ def interval_integrals(
     powers: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
-    measure: Measure | None = None,
+    measure: PointMasses | None = None,
 ) -> np.ndarray:
     """Entry [r, i] is the integral of B-spline i from lower[r] to upper[r]."""
     pieces, width, _ = powers.shape
@@ -101,8 +104,17 @@ def interval_integrals(
     return integrals
 
 
-def bin_matrix(knots: np.ndarray, order: int, bounds: np.ndarray, measure: Measure | None) -> Any:
-    """The same for consecutive bins, as a sparse matrix."""
+def design_matrix(knots: np.ndarray, order: int, y: np.ndarray) -> "csr_array":
+    """Entry [p, i] is B-spline i at y[p]."""
+    from scipy.interpolate import BSpline
+
+    return BSpline.design_matrix(y, knot_vector(knots, order), order)
+
+
+def bin_matrix(
+    knots: np.ndarray, order: int, bounds: np.ndarray, measure: PointMasses | None
+) -> "csr_array":
+    """Entry [b, i] is the integral of B-spline i from bounds[b] to bounds[b + 1]."""
     from scipy.sparse import csr_array
 
     cuts = np.union1d(bounds, knots)
@@ -117,3 +129,16 @@ def bin_matrix(knots: np.ndarray, order: int, bounds: np.ndarray, measure: Measu
     return csr_array(
         (entries.ravel(), columns.ravel(), rows), (bounds.size - 1, knots.size - 1 + order)
     )
+
+
+def refine(knots: np.ndarray, coefficients: np.ndarray, finer: np.ndarray) -> np.ndarray:
+    """The coefficients of the same spline on more knots (the Oslo algorithm)."""
+    order = coefficients.shape[-1] - knots.size + 1
+    old, new = knot_vector(knots, order), knot_vector(finer, order)
+    i = np.arange(finer.size - 1 + order)[:, None]
+    nearby = old.searchsorted(new[i], "right") - 1 + np.arange(-order, 1)
+    mixed = coefficients[..., nearby]
+    for degree in range(order, 0, -1):
+        left, right = old[nearby[:, -degree:]], old[nearby[:, -degree:] + degree]
+        mixed = mixed[..., :-1] + (new[i + degree] - left) / (right - left) * np.diff(mixed)
+    return mixed[..., 0]

@@ -9,39 +9,40 @@ from bhm_mpi.errors import InputError
 from bhm_mpi.histogram.axis import Axis
 from bhm_mpi.histogram.transform import chain_rule, weight
 from bhm_mpi.spline.basis import local_powers
-from bhm_mpi.spline.options import FitOptions
 
+Boundary = tuple[tuple[str, int, float], ...]  # each with a side, a derivative and its value
 _SIDES = ("lower", "upper")
 
 
-class Conditions(NamedTuple):
+class BoundaryConditions(NamedTuple):
     """Condition c asks that Σ factors[c, side, k] · s⁽ᵏ⁾(side) equal values[c]."""
 
     factors: np.ndarray
     values: np.ndarray
 
 
-class Freedom(NamedTuple):
+class FreeCoefficients(NamedTuple):
     """The coefficients that meet the conditions: `fixed` plus any mix of `free`'s columns."""
 
     fixed: np.ndarray
     free: np.ndarray
 
 
-def conditions_of(axis: Axis, options: FitOptions) -> Conditions:
+def boundary_conditions(
+    axis: Axis, order: int, boundary: Boundary = (), periodic: object = False
+) -> BoundaryConditions:
     """The user's conditions on f(x), as conditions on the spline. Contradictions are refused."""
-    order = options.order
-    factors = [_at_end(axis, order, side, derivative) for side, derivative, _ in options.boundary]
-    values = [value for _, _, value in options.boundary]
-    if options.periodic:
+    factors = [_at_end(axis, order, side, derivative) for side, derivative, _ in boundary]
+    values = [value for _, _, value in boundary]
+    if periodic:
         if not all(_is_regular(axis, side) for side in _SIDES):
             raise InputError("a periodic fit needs finite ends, away from the weight's origin")
         for k in range(order):
             factors.append(_at_end(axis, order, "lower", k) - _at_end(axis, order, "upper", k))
             values.append(0.0)
     seen: dict[tuple[str, int], tuple[str, float]] = {}
-    for side, derivative, value in options.boundary:
-        joined = options.periodic and derivative < order
+    for side, derivative, value in boundary:
+        joined = periodic and derivative < order
         other_side, other = seen.setdefault(("both" if joined else side, derivative), (side, value))
         if other != value:
             raise InputError(
@@ -49,7 +50,7 @@ def conditions_of(axis: Axis, options: FitOptions) -> Conditions:
                 f"{other} at the {other_side} end and {value} at the {side} end"
                 + (" of a periodic fit" if side != other_side else "")
             )
-    return Conditions(np.reshape(factors, (-1, 2, order + 1)), np.array(values))
+    return BoundaryConditions(np.reshape(factors, (-1, 2, order + 1)), np.array(values))
 
 
 def _is_regular(axis: Axis, side: str) -> bool:
@@ -73,26 +74,28 @@ def _at_end(axis: Axis, order: int, side: str, derivative: int) -> np.ndarray:
     return factors
 
 
-def freedom(conditions: Conditions, knots: np.ndarray) -> Freedom | None:
+def free_coefficients(conditions: BoundaryConditions, knots: np.ndarray) -> FreeCoefficients | None:
     """What the conditions leave free on these knots; None if the pieces are too few for them."""
     order = conditions.factors.shape[2] - 1
     size = knots.size - 1 + order
     fixed, identity = np.zeros(size), np.eye(size)
     if not conditions.values.size:
-        return Freedom(fixed, identity)
+        return FreeCoefficients(fixed, identity)
     rows = np.einsum("csk,ski->ci", conditions.factors, _end_derivatives(knots, order))
     scale = np.abs(rows).max(axis=1)
     scale[scale == 0] = 1
     touched = rows.any(axis=0)
     rows, values = rows[:, touched] / scale[:, None], conditions.values / scale
     if not touched.any():
-        return None if values.any() else Freedom(fixed, identity)
+        return None if values.any() else FreeCoefficients(fixed, identity)
     left, singular, right = np.linalg.svd(rows)
     rank = int((singular > 1e-12 * singular[0]).sum())
     fixed[touched] = right[:rank].T @ (left[:, :rank].T @ values / singular[:rank])
     if rank == size or np.abs(rows @ fixed[touched] - values).max() > 1e-9 * np.abs(values).max():
         return None
-    return Freedom(fixed, np.hstack([identity[:, touched] @ right[rank:].T, identity[:, ~touched]]))
+    return FreeCoefficients(
+        fixed, np.hstack([identity[:, touched] @ right[rank:].T, identity[:, ~touched]])
+    )
 
 
 def _end_derivatives(knots: np.ndarray, order: int) -> np.ndarray:

@@ -1,125 +1,107 @@
-"""A spline, or a bundle of them on the same knots, as a function of the user's x."""
+"""A spline of one variable."""
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, Json
 from bhm_mpi.histogram.axis import Axis
-from bhm_mpi.histogram.transform import chain_rule, forward, inverse, is_plain, weight
-from bhm_mpi.measurements.measure import Measure, of_length
+from bhm_mpi.histogram.transform import chain_rule, forward, inverse, is_plain, taylor_term, weight
+from bhm_mpi.measurements.measure import PointMasses, of_length
 from bhm_mpi.measurements.measurements import Measurements
-from bhm_mpi.spline.basis import bin_matrix, interval_integrals, knot_vector, local_powers
+from bhm_mpi.spline.basis import (
+    bin_matrix,
+    design_matrix,
+    interval_integrals,
+    knot_vector,
+    local_powers,
+)
+from bhm_mpi.spline.quadrature import Weight, adaptive_points, gauss_points_between
+from bhm_mpi.spline.spline import LARGEST_EXPONENT, Orders, Sketch, Spline, times_exponential
+
+if TYPE_CHECKING:
+    from scipy.interpolate import BSpline
+    from scipy.sparse import csr_array
+
+_FIRST_PANELS = 512
 
 
 @dataclass(frozen=True)
-class Curve:
-    """s(y(x))/weight(x). For a bundle, each column of `coefficients` is one spline s.
-
-    With an `exponent`, s is multiplied by the exponential of that spline. A positive fit then has
-    s = 1, and the bundles of its errors have the changes of its exponent as s.
-    """
+class Curve(Spline):
+    """A sum of B-splines in y. A knot that is repeated is a break."""
 
     axis: Axis
     knots: np.ndarray  # in y
     coefficients: np.ndarray
     exponent: np.ndarray | None = None
+    OWN_ARRAYS = ("knots", "coefficients")
 
     @property
     def order(self) -> int:
         return len(self.coefficients) - self.knots.size + 1
 
-    def like(self, coefficients: np.ndarray) -> "Curve":
-        """Other splines on the same knots."""
-        return replace(self, coefficients=coefficients)
-
-    @property
-    def parameters(self) -> np.ndarray:
-        """The coefficients that a fit adjusts."""
-        return self.coefficients if self.exponent is None else self.exponent
-
-    def with_parameters(self, parameters: np.ndarray) -> "Curve":
-        return curve_from(self.axis, self.knots, parameters, self.exponent is not None)
-
-    @property
-    def pieces(self) -> int:
-        return int(np.count_nonzero(np.diff(self.knots)))
-
-    @cached_property
-    def adjusted(self) -> "Curve":
-        """The plain spline of the `parameters`."""
-        return self if self.exponent is None else Curve(self.axis, self.knots, self.exponent)
+    def exponential(self, exponent: np.ndarray) -> Self:
+        return replace(self, coefficients=np.ones_like(exponent), exponent=exponent)
 
     def in_y(self, y: np.ndarray, derivative: int = 0) -> np.ndarray:
+        """The spline times its exponential, or a derivative by y."""
         if self.exponent is None:
             return self.spline(y, derivative)
-        slopes = [self.adjusted.spline(y, k) for k in range(derivative + 1)]
-        factors = [np.exp(slopes[0])]
-        for n in range(derivative):  # by Leibniz's rule for (eˢ)′ = s′·eˢ
-            factors.append(
-                sum(math.comb(n, k) * slopes[k + 1] * factors[n - k] for k in range(n + 1))
-            )
-        terms = (
-            math.comb(derivative, k) * self.spline(y, derivative - k).T * factor.T
-            for k, factor in enumerate(factors)
+        return times_exponential(
+            lambda k: self.spline(y, *k), lambda k: self.adjusted.spline(y, *k), (derivative,)
         )
-        return np.sum(list(terms), axis=0).T
 
     @cached_property
-    def spline(self) -> Any:
+    def spline(self) -> "BSpline":
         from scipy.interpolate import BSpline
 
         vector = knot_vector(self.knots, self.order)
         return BSpline(vector, self.coefficients, self.order, extrapolate=False)
 
     @property
-    def knots_in_x(self) -> np.ndarray:
+    def axis_knots(self) -> list[np.ndarray]:
         knots = inverse(self.axis.transform, np.unique(self.knots))
         knots[[0, -1]] = self.axis.edges[[0, -1]]
-        return knots
+        return [knots]
 
-    def __call__(self, x: np.ndarray, derivative: int = 0) -> np.ndarray:
-        """The values at a row of points; NaN outside the domain."""
-        edges, transform = self.axis.edges, self.axis.transform
+    def __call__(self, x: np.ndarray, derivative: Orders = ()) -> np.ndarray:
+        edges, transform, order = self.axis.edges, self.axis.transform, sum(derivative)
         y = np.clip(forward(transform, x), self.knots[0], self.knots[-1])
         y[~((x >= edges[0]) & (x <= edges[-1]))] = np.nan
         if is_plain(transform):
-            return self.in_y(y, derivative)
+            return self.in_y(y, order)
         with np.errstate(invalid="ignore"):
-            factors = chain_rule(transform, x, derivative)
+            factors = chain_rule(transform, x, order)
             return np.sum([(self.in_y(y, k).T * a).T for k, a in enumerate(factors)], axis=0)
 
-    def bin_matrix(self, bounds: np.ndarray, measure: Measure | None) -> Any:
+    def bin_matrix(self, bounds: np.ndarray, measure: PointMasses | None) -> "csr_array":
         """Sparse: what each coefficient adds to the bins between consecutive bounds."""
         if self.exponent is not None:
-            places, masses = measure or of_length(np.union1d(self.axis.grid, self.knots))
-            measure = Measure(
-                places, masses * np.exp(np.minimum(self.adjusted.spline(places), 300))
-            )
+            measure = measure or of_length(np.union1d(self.axis.grid, self.knots))
+            measure = measure.with_masses(measure.masses * self._growth(measure.places))
         return bin_matrix(self.knots, self.order, bounds, measure)
 
-    def level_matrix(self, measured: Measurements, n: int) -> Any:
-        """The same for the bins of a level."""
+    def level_matrix(self, measured: Measurements, n: int) -> "csr_array":
         return self.bin_matrix(measured.bounds(n), measured.line_measure)
 
-    def bin_integrals(self, bounds: np.ndarray, measure: Measure | None) -> np.ndarray:
+    def bin_integrals(self, bounds: np.ndarray, measure: PointMasses | None) -> np.ndarray:
         return self.bin_matrix(bounds, measure) @ self.coefficients
 
-    def integral(self, a: float, b: float) -> np.ndarray:
-        """The integral over x from a to b, where a ≤ b lie in the domain."""
+    def integral(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         if is_plain(self.axis.transform):
             powers = local_powers(self.knots, self.order)
-            weights = interval_integrals(self.knots, powers, np.array([a]), np.array([b]))[0]
+            weights = interval_integrals(self.knots, powers, lower, upper)[0]
             return weights @ self.coefficients
-        knots = self.knots_in_x[np.unique(self.knots, return_inverse=True)[1]]
+        knots = self.axis_knots[0][np.unique(self.knots, return_inverse=True)[1]]
         weights = np.zeros(len(self.coefficients))
         for i in range(weights.size):
             if np.any(self.coefficients[i]):  # one that is pinned to zero cannot diverge
-                support = np.clip(knots[max(i - self.order, 0) : i + 2], a, b)
+                support = np.clip(knots[max(i - self.order, 0) : i + 2], lower, upper)
                 weights[i] = self._quadrature(i, support)
         return weights @ self.coefficients
 
@@ -149,10 +131,70 @@ class Curve:
             total += value
         return total
 
+    def _growth(self, y: np.ndarray) -> np.ndarray | float:
+        """exp(exponent)"""
+        if self.exponent is None:
+            return 1.0
+        return np.exp(np.minimum(self.adjusted.spline(y), LARGEST_EXPONENT))
 
-def curve_from(
-    axis: Axis, knots: np.ndarray, parameters: np.ndarray, is_logarithmic: bool
-) -> Curve:
-    if is_logarithmic:
-        return Curve(axis, knots, np.ones_like(parameters), parameters)
-    return Curve(axis, knots, parameters)
+    def weighted_integrals(
+        self, error_modes: Sequence[Self], g: Weight, lower: np.ndarray, upper: np.ndarray
+    ) -> list[np.ndarray]:
+        curves, transform = [self, *error_modes], self.axis.transform
+        a, b = np.clip(forward(transform, np.append(lower, upper)), *self.knots[[0, -1]])
+        cuts = np.concatenate([np.linspace(a, b, _FIRST_PANELS + 1), *(c.knots for c in curves)])
+        # These vanish only where all of a curve's columns do, so they show where it diverges.
+        sizes = [c.like(np.abs(np.c_[c.coefficients]).max(axis=1)) for c in curves]
+
+        def density(y: np.ndarray) -> np.ndarray:
+            x = inverse(transform, y)
+            is_regular = np.isfinite(x) & (weight(transform, x) > 0)  # or an end, within rounding
+            x = np.where(is_regular, x, x[np.argmax(is_regular)])
+            return is_regular * g(x) / (weight(transform, x) * taylor_term(transform, x, 1))
+
+        y, weights = adaptive_points(
+            np.unique(np.clip(cuts, a, b)),
+            density,
+            lambda y: np.sum([size.in_y(y) for size in sizes], axis=0),
+        )
+        return [
+            (weights * c._growth(y)) @ design_matrix(c.knots, c.order, y) @ c.coefficients
+            for c in curves
+        ]
+
+    def fine_points(self) -> np.ndarray:
+        count = self.knots.size
+        y = np.interp(np.arange(0, count - 0.9, 0.125), np.arange(count), self.knots)
+        return self.axis.within(y)
+
+    def norm_of(self, splines: Sequence[Self]) -> float:
+        y, weights = gauss_points_between(np.unique(self.knots))
+        return math.sqrt(sum(np.sum(weights @ one.in_y(y) ** 2) for one in splines))
+
+    def sketch(self) -> Sketch:
+        return Sketch(self.knots.tolist(), self.parameters.tolist(), self.exponent is not None)
+
+    def from_sketch(self, sketch: Sketch) -> "Curve":
+        plain = Curve(self.axis, np.array(sketch.knots), np.array(sketch.coefficients))
+        return plain.exponential(plain.coefficients) if sketch.is_logarithmic else plain
+
+    def beside(self, earlier: Sketch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        other = self.from_sketch(earlier)
+        y, weights = gauss_points_between(np.union1d(self.knots, other.knots))
+        return weights, self.in_y(y), other.in_y(y)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"knots": self.knots, "coefficients": self.coefficients}
+
+    def as_json(self, error_modes: Sequence[Self]) -> Json:
+        noise, *bias = error_modes
+        data = {
+            "knot_vector": self.spline.t.tolist(),
+            "covariance": (noise.coefficients @ noise.coefficients.T).tolist(),
+        }
+        for one in bias:
+            data["resolution"] = {
+                "knot_vector": one.spline.t.tolist(),
+                "modes": one.spline.c.tolist(),
+            }
+        return data

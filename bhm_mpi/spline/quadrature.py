@@ -1,18 +1,30 @@
 """Integrals of splines against a weight, which may oscillate fast, jump or diverge at a point."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
 from bhm_mpi.errors import InputError
-from bhm_mpi.histogram.transform import forward, inverse, taylor_term, weight
-from bhm_mpi.spline.basis import knot_vector
-from bhm_mpi.spline.curve import Curve
 
 Weight = Callable[[np.ndarray], np.ndarray]
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
-_FIRST_PANELS, _MOST_PANELS, _HALVINGS = 512, 2**19, 200
+_MOST_PANELS, _HALVINGS = 2**19, 200
 _TOLERANCE = 1e-13  # of ∫|g·f|, for each panel
+
+
+_legendre = cache(np.polynomial.legendre.leggauss)
+
+
+def gauss_points(lower: np.ndarray, upper: np.ndarray, count: int = 16) -> np.ndarray:
+    """[points or weights, interval, point] of Gauss–Legendre quadrature."""
+    (nodes, weights), half = _legendre(count), (upper - lower)[:, None] / 2
+    y = np.minimum(lower[:, None] + half * (1 + nodes), upper[:, None])
+    return np.array([y, half * weights])
+
+
+def gauss_points_between(knots: np.ndarray, count: int = 16) -> np.ndarray:
+    """[points or weights, point] for all pieces in a row."""
+    return gauss_points(knots[:-1], knots[1:], count).reshape(2, -1)
 
 
 def unit_weight(x: np.ndarray) -> np.ndarray:
@@ -39,42 +51,14 @@ def vectorised(function: object, name: str) -> Weight:
     return values
 
 
-def weighted_integrals(curves: list[Curve], g: Weight, a: float, b: float) -> list[np.ndarray]:
-    """∫ g·f from a to b, for each curve or bundle."""
-    from scipy.interpolate import BSpline
-
-    transform, ends = curves[0].axis.transform, curves[0].knots[[0, -1]]
-    lower, upper = np.clip(forward(transform, np.array([a, b])), *ends)
-    cuts = [np.linspace(lower, upper, _FIRST_PANELS + 1), *(curve.knots for curve in curves)]
-    # Each of these vanishes only where its bundle does, so they show where the integral diverges.
-    sizes = [c.like(np.abs(c.coefficients).reshape(len(c.coefficients), -1).max(1)) for c in curves]
-
-    def density(y: np.ndarray) -> np.ndarray:
-        x = inverse(transform, y)
-        is_regular = np.isfinite(x) & (weight(transform, x) > 0)  # or within rounding of an end
-        x = np.where(is_regular, x, x[np.argmax(is_regular)])
-        return is_regular * g(x) / (weight(transform, x) * taylor_term(transform, x, 1))
-
-    y, weights = _adapted(
-        np.unique(np.clip(np.concatenate(cuts), lower, upper)),
-        density,
-        lambda y: np.sum([size.in_y(y) for size in sizes], axis=0),
-    )
-    return [
-        (weights * c.like(np.ones(len(c.coefficients))).in_y(y))
-        @ BSpline.design_matrix(y, knot_vector(c.knots, c.order), c.order)
-        @ c.coefficients
-        for c in curves
-    ]
-
-
-def _adapted(cuts: np.ndarray, density: Weight, size: Weight) -> tuple[np.ndarray, np.ndarray]:
+def adaptive_points(
+    cuts: np.ndarray, density: Weight, size: Weight
+) -> tuple[np.ndarray, np.ndarray]:
     """Gauss points and weights for `density`, fine enough for its product with `size`."""
 
     def panels(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
-        half = (upper - lower)[:, None] / 2
-        y = np.minimum(lower[:, None] + half * (1 + _NODES), upper[:, None])
-        weights = half * _WEIGHTS * density(y.ravel()).reshape(y.shape)
+        y, weights = gauss_points(lower, upper)
+        weights = weights * density(y.ravel()).reshape(y.shape)
         return y, weights, weights * size(y)
 
     if cuts.size < 2:

@@ -11,9 +11,7 @@ import numpy as np
 
 from bhm_mpi.measurements.measurements import LinearMap
 from bhm_mpi.spline.curve import Curve
-from bhm_mpi.spline.surface.surface import Surface
-
-Spline = Curve | Surface
+from bhm_mpi.spline.spline import Spline
 
 
 class Refit(Protocol):
@@ -39,16 +37,17 @@ class Solution:
     modes: np.ndarray  # [coefficient, mode]; modes · modesᵀ is the paper's covariance (AᵀA)⁻¹
     jacobian: LinearMap
     refit: Refit
-    bias: Spline  # a bundle, whose squares add up to the square of the bias
+    bias: Spline  # modes, whose squares add up to the square of the bias
     unresolved: Unresolved | None = None  # on the knots of `bias`
+    has_many_bins: bool = False  # too many to send to all ranks; its refit must then be linear
 
-    def bundle(self, covariance: np.ndarray) -> Spline:
+    def error_modes(self, covariance: np.ndarray) -> Spline:
         """Splines whose squares add up to the variance, from a covariance of the amplitudes."""
         return self.curve.like(self.modes @ square_root(covariance))
 
 
 def square_root(covariance: np.ndarray) -> np.ndarray:
-    """The symmetric one, which changes little if the covariance does."""
+    """The symmetric square root, which changes little if the covariance does."""
     variances, directions = np.linalg.eigh(covariance)
     # Few streams span few directions, and the root of a rounding error in the rest would show.
     variances[variances < 1e-13 * variances.max(initial=0)] = 0

@@ -17,20 +17,22 @@ def replacing(path: Path, previous: Path | None = None, durable: bool = True) ->
     if path.exists() and not path.is_file():  # such as /dev/stdout: nothing to replace
         yield path
         return
-    gate, path = fence.gate_of(path), path.resolve()
-    is_fenced = gate is not None and gate == fence.gate_of(path)  # unless a link leads elsewhere
+    job_folder, path = fence.job_folder_of(path), path.resolve()
+    is_fenced = job_folder is not None and job_folder == fence.job_folder_of(
+        path
+    )  # unless a link leads elsewhere
     own = f".{path.name}.partial" if is_fenced else f".{path.name}.{secrets.token_hex(4)}.partial"
-    partial = (gate if gate and is_fenced else path.parent) / own
+    partial = (job_folder if job_folder and is_fenced else path.parent) / own
     try:
         yield partial
         if durable:
             sync(partial)
         if previous and path.exists():
             _keep(fence.through(path), fence.through(previous))
-        fence.require_open(gate)
+        fence.require_open(job_folder)
         partial.replace(path)
     except OSError as error:
-        fence.require_open(gate)
+        fence.require_open(job_folder)
         raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from None
     finally:
         with suppress(OSError):

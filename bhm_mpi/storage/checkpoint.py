@@ -6,18 +6,19 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
-from bhm_mpi.analysis.averages import AVERAGE_AXIS
-from bhm_mpi.analysis.observables import PLAIN, Observable
-from bhm_mpi.analysis.records import Round
+import h5py
+
+from bhm_mpi.analysis.flow.averages import AVERAGE_AXIS
+from bhm_mpi.analysis.result.observables import PLAIN, Observable
+from bhm_mpi.analysis.result.records import Round
 from bhm_mpi.checks import MAX_STREAMS, whole
-from bhm_mpi.errors import InputError
-from bhm_mpi.histogram.axes import Binning
+from bhm_mpi.errors import InputError, Json
+from bhm_mpi.estimators.keywords import checked_options
+from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import Histogram
-from bhm_mpi.measurements.measure import AnyMeasure
+from bhm_mpi.measurements.measure import Measure
 from bhm_mpi.samplers.output import check_names
-from bhm_mpi.spline.options import FitOptions
 from bhm_mpi.storage import fence, hdf5
 from bhm_mpi.storage.atomic import sync
 from bhm_mpi.storage.parts import (
@@ -39,7 +40,7 @@ NAME, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
 class Header:
     """All but the streams and the history. Each dict has an entry for every observable."""
 
-    settings: dict[str, Any]  # with every default filled in
+    settings: Json  # with every default filled in
     fingerprint: str | None  # of the sampler's source
     streams: int
     samples: int  # of all streams
@@ -77,7 +78,7 @@ def commit(
     starts: list[int],
 ) -> None:
     """The same for parts that are all in `staged`. They count once the checkpoint names them."""
-    fence.require_open(fence.gate_of(folder / NAME))
+    fence.require_open(fence.job_folder_of(folder / NAME))
     staged.rename(folder / staged.name)
     with suppress(OSError):
         sync(folder)
@@ -97,14 +98,14 @@ def _clear_old_parts(folder: Path) -> None:
             shutil.rmtree(fence.through(path), ignore_errors=True)
 
 
-def _parts_of(file: Any) -> Parts | None:
+def _parts_of(file: h5py.Group) -> Parts | None:
     parts = Parts(**hdf5.get_json(file, "parts")) if "parts" in file else None
     if parts and not re.fullmatch(rf"{re.escape(PREFIX)}\w+", parts.folder):
         raise InputError("the file is damaged: it names no folder of parts")
     return parts
 
 
-def _put_header(file: Any, header: Header) -> None:
+def _put_header(file: h5py.Group, header: Header) -> None:
     file.attrs["samples"] = header.samples
     hdf5.put_json(file, "settings", header.settings)
     hdf5.put_json(file, "fingerprint", header.fingerprint)
@@ -118,9 +119,7 @@ def _put_header(file: Any, header: Header) -> None:
         group = group_of(file, name)
         hdf5.put_json(group, "rounds", [record._asdict() for record in header.rounds[name]])
         hdf5.put_axis(group, header.axes[name])
-        if isinstance(
-            observable.function, AnyMeasure
-        ):  # so that reading runs none of the user's code
+        if isinstance(observable.function, Measure):  # so that reading runs none of the user's code
             hdf5.put_measure(group, observable.function)
 
 
@@ -143,7 +142,7 @@ def read_header(path: Path) -> Header:
             },
             observables={
                 name: Observable(
-                    FitOptions.of(kind["fit"]), kind["is_average"], hdf5.get_measure(groups[name])
+                    checked_options(kind["fit"]), kind["is_average"], hdf5.get_measure(groups[name])
                 )
                 for name, kind in kinds.items()
             },

@@ -7,9 +7,9 @@ from typing import cast
 import numpy as np
 from numpy.polynomial import polynomial
 
-from bhm_mpi.analysis.records import details_of
-from bhm_mpi.analysis.result import Fit
+from bhm_mpi.analysis.result.fit import Fit, details_of
 from bhm_mpi.errors import InputError
+from bhm_mpi.estimators.table import estimator_for
 from bhm_mpi.histogram.axes import single
 from bhm_mpi.histogram.histogram import Histogram, axis_of, divisor
 from bhm_mpi.histogram.transform import is_plain
@@ -31,7 +31,7 @@ def usual_method(fit: Fit) -> str:
 
 def spline_lines(fit: Fit, method: str) -> Iterator[str]:
     values, variances = _powers_of_x(fit, method)
-    if not is_plain(fit.histogram.transform):
+    if not is_plain(line_of(fit).axis.transform):
         yield f"# weight * f as a function of y, for {fit.histogram.transform}"
     yield f"{fit.spline.k} {len(values)}"
     yield _line(np.unique(line_of(fit).knots))
@@ -81,12 +81,12 @@ def precision_warning(fit: Fit, method: str) -> str | None:
 
 
 def _modes(fit: Fit, method: str) -> Curve:
-    curve, bundles = line_of(fit), details_of(fit).errors_by(method).bundles
+    curve, splines = line_of(fit), details_of(fit).errors_by(method).splines
     if curve.exponent is not None:
         raise InputError("a spline file cannot hold a fit of ln f: export a table or JSON")
-    if method == "total" and fit.options.estimator == "fewest":
+    if method == "total" and not estimator_for(fit.options, curve.axis).is_penalised:
         raise InputError("a spline file cannot hold the total error, which has finer knots")
-    return curve.like(np.hstack([bundle.coefficients for bundle in bundles]))
+    return curve.like(np.hstack([one.coefficients for one in splines]))
 
 
 def _powers_of_x(fit: Fit, method: str) -> tuple[np.ndarray, np.ndarray]:

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from bhm_mpi.analysis.arguments import Derivative
-from bhm_mpi.analysis.observables import PLAIN, Outcome
-from bhm_mpi.analysis.records import details_of, knots_as_lists
-from bhm_mpi.analysis.result import Fit
-from bhm_mpi.analysis.summary import as_data, transform_data
-from bhm_mpi.analysis.verdict import joint_verdict, verdict_of
-from bhm_mpi.histogram.axes import Binning, variable_names
-from bhm_mpi.spline.surface.surface import Surface
+from bhm_mpi.analysis.result.arguments import Derivative
+from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.analysis.result.observables import PLAIN, Outcome
+from bhm_mpi.analysis.summary.data import as_data, knots_data, transform_data
+from bhm_mpi.analysis.summary.verdict import joint_verdict, verdict_of
+from bhm_mpi.errors import Json
+from bhm_mpi.histogram.axes import variable_names
+from bhm_mpi.histogram.axis import Binning
 
 FORMAT_VERSION = 1  # of the tables and of the JSON
 _POINTS = {1: 1001, 2: 101**2, 3: 21**3, 4: 11**4}
@@ -21,7 +21,7 @@ RESULT_FILES = ("result.h5", "fit.csv", "summary.json", "fit.png")
 
 def usual_points(binning: Binning) -> np.ndarray:
     """Those of a table, unless others are asked for."""
-    return binning.even_points(_POINTS[len(binning.axes)])
+    return binning.even_points(_POINTS[binning.variables])
 
 
 def joined(lines: Iterable[str]) -> str:
@@ -49,48 +49,24 @@ def table_lines(
         yield f"{','.join(map(repr, row.tolist()))},{FORMAT_VERSION}"
 
 
-def spline_data(fit: Fit, method: str) -> dict[str, Any]:
+def spline_data(fit: Fit, method: str) -> Json:
     """All it takes to evaluate the fit and its error elsewhere."""
-    curve, (statistical, *resolution) = (
-        details_of(fit).curve,
-        details_of(fit).errors_by(method).bundles,
-    )
-    data = {
+    curve = details_of(fit).curve
+    return {
         "format": "bhm-mpi spline",
         "format_version": FORMAT_VERSION,
         "accepted": fit.accepted,
         "consistent_with_zero": fit.consistent_with_zero,
         "order": curve.order,
-        "logarithmic": fit.options.estimator == "positive",
+        "logarithmic": curve.exponent is not None,
         "transform": transform_data(curve.axis),
-        "knots": knots_as_lists(fit),
-        "knot_vector": [t.tolist() for t in fit.spline.t]
-        if isinstance(curve, Surface)
-        else fit.spline.t.tolist(),
+        "knots": knots_data(fit),
         "coefficients": fit.spline.c.tolist(),
         "method": method,
-        "covariance": (statistical.coefficients @ statistical.coefficients.T).tolist(),
-    }
-    if isinstance(curve, Surface):  # its covariance is that of its terms
-        modes = np.hstack([bundle.coefficients for bundle in (statistical, *resolution)])
-        terms = {
-            "functions": [one.functions.tolist() for one in curve.along],
-            "factors": curve.factors.tolist(),
-        }
-        return data | {
-            "format_version": 2,
-            "covariance": (modes @ modes.T).tolist(),
-            "terms": terms,
-        }
-    for bundle in resolution:
-        data["resolution"] = {
-            "knot_vector": bundle.spline.t.tolist(),
-            "modes": bundle.spline.c.tolist(),
-        }
-    return data
+    } | curve.as_json(details_of(fit).errors_by(method).splines)
 
 
-def summary_data(outcomes: Mapping[str, Outcome], **extra: Any) -> dict[str, Any]:
+def summary_data(outcomes: Mapping[str, Outcome], **extra: Any) -> Json:
     """The content of summary.json."""
     head = {"format": "bhm-mpi summary", "format_version": FORMAT_VERSION}
     if PLAIN in outcomes:
@@ -101,6 +77,6 @@ def summary_data(outcomes: Mapping[str, Outcome], **extra: Any) -> dict[str, Any
     return head | extra | {"observables": entries}
 
 
-def _entry(outcome: Outcome) -> dict[str, Any]:
+def _entry(outcome: Outcome) -> Json:
     details = as_data(outcome.fit) if outcome.fit else {"warnings": list(outcome.warnings)}
     return verdict_of(outcome) | details

@@ -19,11 +19,11 @@ import numpy as np
 
 from bhm_mpi.checks import require_memory
 from bhm_mpi.errors import InputError, Unreadable, located
-from bhm_mpi.histogram.axes import Binning, product_of
-from bhm_mpi.histogram.axis import Axis
+from bhm_mpi.histogram.axes import product_of
+from bhm_mpi.histogram.axis import Axis, Binning
 from bhm_mpi.histogram.trace import NO_TRACE, Trace
 from bhm_mpi.histogram.transform import Transform
-from bhm_mpi.measurements.measure import AnyMeasure, BoxMeasure, Measure
+from bhm_mpi.measurements.measure import Measure
 from bhm_mpi.storage.atomic import replacing
 from bhm_mpi.storage.source import may_pass, open_bytes
 from bhm_mpi.version import __version__
@@ -62,7 +62,7 @@ class _Sink(io.FileIO):
 
 
 @contextmanager
-def writing(path: Path, kind: str, previous: Path | None = None) -> Iterator[Any]:
+def writing(path: Path, kind: str, previous: Path | None = None) -> Iterator[h5py.File]:
     """A new file of ours, which replaces `path` once it is whole."""
     with replacing(path, previous) as partial, _Sink(partial, "w+") as sink:
         try:
@@ -77,7 +77,7 @@ def writing(path: Path, kind: str, previous: Path | None = None) -> Iterator[Any
 
 
 @contextmanager
-def opening(stream: IO[bytes], name: object) -> Iterator[Any]:
+def opening(stream: IO[bytes], name: object) -> Iterator[h5py.File]:
     """Any HDF5 file. Whatever goes wrong while it is read becomes an InputError."""
     with located(name):
         try:
@@ -92,7 +92,7 @@ def opening(stream: IO[bytes], name: object) -> Iterator[Any]:
 
 
 @contextmanager
-def reading(path: Path, kind: str) -> Iterator[Any]:
+def reading(path: Path, kind: str) -> Iterator[h5py.File]:
     """A file of ours."""
     with open_bytes(path) as stream, opening(stream, path) as file:
         if kind_of(file) != kind:
@@ -117,7 +117,7 @@ def is_there(path: Path) -> bool:
     return True
 
 
-def kind_of(file: Any) -> str | None:
+def kind_of(file: h5py.Group) -> str | None:
     """Such as "result", "results" or "checkpoint"; None for a file that is not ours."""
     name = file.attrs.get("format")
     name = name.decode(errors="replace") if isinstance(name, bytes) else str(name)
@@ -129,33 +129,33 @@ def kind_at(path: Path) -> str | None:
         return kind_of(file)
 
 
-def put(group: Any, name: str, array: np.ndarray) -> None:
+def put(group: h5py.Group, name: str, array: np.ndarray) -> None:
     group.create_dataset(name, data=array, fletcher32=array.size > 0)
 
 
-def get(group: Any, name: str) -> np.ndarray:
+def get(group: h5py.Group, name: str) -> np.ndarray:
     dataset = group[name]
     require_memory(dataset.nbytes, f"the dataset {dataset.name}")
     return dataset[...]
 
 
-def put_json(group: Any, name: str, data: Any) -> None:
+def put_json(group: h5py.Group, name: str, data: Any) -> None:
     put(group, name, np.array([json.dumps(data).encode()]))
 
 
-def get_json(group: Any, name: str) -> Any:
+def get_json(group: h5py.Group, name: str) -> Any:
     return json.loads(get(group, name)[0])
 
 
-def put_axis(file: Any, binning: Binning) -> None:
+def put_axis(file: h5py.Group, binning: Binning) -> None:
     for a, axis in enumerate(binning.axes):
-        name = f"axes/{a}" if len(binning.axes) > 1 else "axis"
+        name = f"axes/{a}" if binning.variables > 1 else "axis"
         put(file, f"{name}/edges", axis.edges)
         put(file, f"{name}/grid", axis.grid)
         put_json(file, f"{name}/transform", asdict(axis.transform))
 
 
-def get_axis(file: Any) -> Binning:
+def get_axis(file: h5py.Group) -> Binning:
     groups = file["axes"].values() if "axes" in file else [file["axis"]]
     return product_of(
         [
@@ -165,30 +165,25 @@ def get_axis(file: Any) -> Binning:
     )
 
 
-def put_trace(group: Any, trace: Trace) -> None:
+def put_trace(group: h5py.Group, trace: Trace) -> None:
     if trace.x.size:
         put(group, "first_samples/x", trace.x)
         put(group, "first_samples/values", trace.values)
 
 
-def get_trace(group: Any) -> Trace:
+def get_trace(group: h5py.Group) -> Trace:
     if "first_samples" not in group:
         return NO_TRACE
     return Trace(get(group, "first_samples/x"), get(group, "first_samples/values"))
 
 
-def put_measure(group: Any, measure: AnyMeasure | None) -> None:
-    if isinstance(measure, BoxMeasure):
-        put(group, "over", np.concatenate([measure.masses[None], measure.leanings]))
-    elif measure:
-        put(group, "over", np.array(measure))
+def put_measure(group: h5py.Group, measure: Measure | None) -> None:
+    if measure:
+        put(group, "over", measure.as_array())
 
 
-def get_measure(group: Any) -> AnyMeasure | None:
-    if "over" not in group:
-        return None
-    rows = get(group, "over")
-    return Measure(*rows) if rows.ndim == 2 else BoxMeasure(rows[0], rows[1:])
+def get_measure(group: h5py.Group) -> Measure | None:
+    return Measure.from_array(get(group, "over")) if "over" in group else None
 
 
 @cache

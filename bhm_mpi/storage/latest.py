@@ -1,12 +1,11 @@
 """The newest fit that a folder or one of our files can give."""
 
 from pathlib import Path
-from typing import Any
 
-from bhm_mpi.analysis.distributed import fit_all
-from bhm_mpi.analysis.observables import PLAIN, Outcome
-from bhm_mpi.analysis.records import with_origin
-from bhm_mpi.errors import InputError, suggest
+from bhm_mpi.analysis.flow.distributed import fit_all
+from bhm_mpi.analysis.result.fit import with_origin
+from bhm_mpi.analysis.result.observables import PLAIN, Outcome
+from bhm_mpi.errors import InputError, Json, suggest
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.storage import checkpoint, hdf5
 from bhm_mpi.storage.results import RESULT, curve_folders, read_outcomes
@@ -39,7 +38,7 @@ def latest_file(path: Path) -> Path:
     return file
 
 
-def provenance(path: Path) -> dict[str, Any]:
+def provenance(path: Path) -> Json:
     """The `settings` and `versions` that made a file. A fit of stored data has only its options."""
     with hdf5.reading(path, hdf5.kind_at(path) or "result") as file:
         found = {

@@ -4,11 +4,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import h5py
 import numpy as np
 
-from bhm_mpi.analysis.observables import PLAIN
+from bhm_mpi.analysis.result.observables import PLAIN
 from bhm_mpi.errors import InputError
-from bhm_mpi.histogram.axes import Binning
+from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import Histogram
 from bhm_mpi.storage import hdf5
 from bhm_mpi.storage.tables import Block, Table, blocks_of, get_histograms
@@ -43,12 +44,12 @@ def parcels_of(
     yield from (Parcel(None, states=states[i : i + 32]) for i in range(0, len(states), 32))
 
 
-def group_of(file: Any, name: str) -> Any:
+def group_of(file: h5py.Group, name: str) -> Any:
     return file if name == PLAIN else file.require_group(f"observables/{name}")
 
 
 def put_streams(
-    file: Any, axes: Mapping[str, Binning], count: int, parcels: Iterable[Parcel]
+    file: h5py.Group, axes: Mapping[str, Binning], count: int, parcels: Iterable[Parcel]
 ) -> None:
     tables = {
         name: Table(group_of(file, name).require_group("streams"), count, axis)
@@ -72,7 +73,7 @@ def put_streams(
     hdf5.put(file, "streams/state_offsets", np.cumsum(sizes))
 
 
-def get_streams(file: Any, axes: Mapping[str, Binning], rows: range) -> Streams:
+def get_streams(file: h5py.Group, axes: Mapping[str, Binning], rows: range) -> Streams:
     offsets = file["streams/state_offsets"][rows.start : rows.stop + 1]
     text = file["streams/states"][offsets[0] : offsets[-1]]
     states = [part.tobytes() for part in np.split(text, offsets[1:] - offsets[0])[:-1]]

@@ -2,25 +2,23 @@
 
 import os
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import Any
 
+import h5py
 import numpy as np
 
-from bhm_mpi.analysis.records import Details, Round, Streams, details_of
-from bhm_mpi.analysis.result import Fit
+from bhm_mpi.acceptance.levels import Level
+from bhm_mpi.acceptance.zero import ZeroTest
+from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.analysis.result.records import Details, Round, Streams
 from bhm_mpi.errors import InputError
-from bhm_mpi.histogram.axes import Binning
-from bhm_mpi.histogram.axis import Axis
+from bhm_mpi.estimators.keywords import checked_options
+from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import Histogram, from_slots, slots_of, steps_of, trace_of
 from bhm_mpi.histogram.integrals import Integrals, Points
 from bhm_mpi.measurements.build import Data
-from bhm_mpi.spline.acceptance import Level
-from bhm_mpi.spline.curve import Curve, curve_from
-from bhm_mpi.spline.options import FitOptions
-from bhm_mpi.spline.solution import Spline
-from bhm_mpi.spline.surface.surface import Factor, Surface
-from bhm_mpi.spline.zero import ZeroTest
+from bhm_mpi.spline.surface import spline_from
 from bhm_mpi.storage import hdf5
 from bhm_mpi.storage.hdf5 import get, get_json, put, put_json
 from bhm_mpi.uncertainty.evolution import Evolution
@@ -33,7 +31,6 @@ _LAYOUTS = {
     Points: ("points", _AT_POINTS),
 }
 _OF_VERSION_1 = {"acceptance": "paper", "estimator": "fewest"}  # its only rules
-_OPTIONAL = ("pairing", "shown")
 _EVOLUTION = ("samples", "increments", "checks")
 
 
@@ -57,11 +54,11 @@ def save(path: str | os.PathLike[str], fit: Fit) -> None:
         hdf5.put_axis(file, details.curve.axis)
         _put_data(file, fit.histogram)
         file.attrs["logarithmic"] = details.curve.exponent is not None
-        _put_curve(file, "spline", details.curve.adjusted)
+        arrays = {f"spline/{name}": one for name, one in details.curve.adjusted.arrays().items()}
         for method, modes in details.errors.items():
-            _put_curve(file, f"errors/{method}", modes)
-        for name in _OPTIONAL:
-            if (array := getattr(details, name)) is not None:
+            arrays |= {f"errors/{method}/{name}": getattr(modes, name) for name in modes.OWN_ARRAYS}
+        for name, array in (arrays | {"pairing": details.rotation, "shown": details.shown}).items():
+            if array is not None:
                 put(file, name, array)
         hdf5.put_measure(file, details.measure)
         if fit.replicates is not None:
@@ -99,7 +96,7 @@ def read_fit(path: Path) -> Fit:
             levels=tuple(Level(**level) for level in get_json(file, "levels")),
             zero_test=ZeroTest(**get_json(file, "zero_test")),
             histogram=_get_data(file, axis),
-            options=FitOptions.of(_OF_VERSION_1 | get_json(file, "options")),
+            options=checked_options(_OF_VERSION_1 | get_json(file, "options")),
             streams=Streams(**streams),
             replicates=get(file, "replicates") if "replicates" in file else None,
             evolution=evolution,
@@ -107,13 +104,19 @@ def read_fit(path: Path) -> Fit:
         )
 
 
-def _get_details(file: Any, axis: Binning) -> Details:
-    curve, bundles = _get_splines(file, axis)
+def _get_details(file: h5py.Group, axis: Binning) -> Details:
+    curve = spline_from(axis, partial(get, file["spline"]))
+    if file.attrs.get("logarithmic"):
+        curve = curve.exponential(curve.coefficients)
+    errors = {
+        method: curve.with_arrays({name: get(group, name) for name in curve.OWN_ARRAYS})
+        for method, group in file["errors"].items()
+    }
     return Details(
         curve=curve,
-        errors=bundles,
+        errors=errors,
         ranks=int(file.attrs["ranks"]),
-        pairing=get(file, "pairing") if "pairing" in file else None,
+        rotation=get(file, "pairing") if "pairing" in file else None,
         shown=get(file, "shown") if "shown" in file else None,
         measure=hdf5.get_measure(file),
         rounds=tuple(Round(**record) for record in get_json(file, "rounds")),
@@ -121,38 +124,7 @@ def _get_details(file: Any, axis: Binning) -> Details:
     )
 
 
-def _put_curve(file: Any, name: str, curve: Spline) -> None:
-    put(file, f"{name}/coefficients", curve.coefficients)
-    if isinstance(curve, Curve):
-        put(file, f"{name}/knots", curve.knots)
-    elif name == "spline":  # its errors have the same terms
-        put(file, "spline/factors", curve.factors)
-        put(file, "spline/tensor", curve.spline.c)
-        for a, factor in enumerate(curve.along):
-            put(file, f"spline/axes/{a}/knots", factor.knots)
-            put(file, f"spline/axes/{a}/functions", factor.functions)
-
-
-def _get_splines(file: Any, axis: Binning) -> tuple[Spline, dict[str, Spline]]:
-    """The fit, and the bundles of its errors."""
-    is_logarithmic, errors = bool(file.attrs.get("logarithmic")), file["errors"].items()
-    if isinstance(axis, Axis):
-        curve = curve_from(axis, *_get_spline(file["spline"]), is_logarithmic)
-        return curve, {name: Curve(axis, *_get_spline(g), curve.exponent) for name, g in errors}
-    along = (Factor(get(g, "knots"), get(g, "functions")) for g in file["spline/axes"].values())
-    surface = Surface(
-        axis, tuple(along), get(file, "spline/factors"), get(file, "spline/coefficients")
-    )
-    if is_logarithmic:
-        surface = surface.exponential(surface.coefficients)
-    return surface, {name: surface.like(get(g, "coefficients")) for name, g in errors}
-
-
-def _get_spline(group: Any) -> tuple[np.ndarray, np.ndarray]:
-    return get(group, "knots"), get(group, "coefficients")
-
-
-def _put_data(file: Any, data: Data) -> None:
+def _put_data(file: h5py.Group, data: Data) -> None:
     group, names = next(layout for kind, layout in _LAYOUTS.items() if isinstance(data, kind))
     for name in names:
         put(file, f"{group}/{name}", getattr(data, name))
@@ -163,7 +135,7 @@ def _put_data(file: Any, data: Data) -> None:
         hdf5.put_trace(file[group], trace_of(data))
 
 
-def _get_data(file: Any, axis: Binning) -> Data:
+def _get_data(file: h5py.Group, axis: Binning) -> Data:
     if "points" in file:
         return Points(*(get(file["points"], name) for name in _AT_POINTS))
     if "integrals" in file:

@@ -7,11 +7,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bhm_mpi.analysis.estimate import Estimate
-from bhm_mpi.analysis.observables import PLAIN, Average, Outcome
-from bhm_mpi.analysis.records import details_of, sound_methods
-from bhm_mpi.analysis.result import Fit
-from bhm_mpi.errors import FitWarning, InputError
+from bhm_mpi.analysis.result.estimate import Estimate
+from bhm_mpi.analysis.result.fit import Fit, details_of, sound_methods
+from bhm_mpi.analysis.result.observables import PLAIN, Average, Outcome
+from bhm_mpi.errors import FitWarning, InputError, Json
 from bhm_mpi.samplers.output import check_names
 from bhm_mpi.storage import fence, hdf5
 from bhm_mpi.storage.atomic import remove, to_json, write_text
@@ -21,7 +20,7 @@ from bhm_mpi.storage.result import read_fit, save
 RESULT = "result.h5"
 
 
-def write_results(folder: Path, outcomes: Mapping[str, Outcome], **facts: Any) -> dict[str, Any]:
+def write_results(folder: Path, outcomes: Mapping[str, Outcome], **facts: Any) -> Json:
     """What is not written anew is removed, so that the files always tell of the same fit."""
     for name, outcome in outcomes.items():
         if outcome.average is None:
@@ -35,8 +34,8 @@ def write_results(folder: Path, outcomes: Mapping[str, Outcome], **facts: Any) -
     return summary
 
 
-def _write_curve(folder: Path, fit: Fit | None, summary: dict[str, Any]) -> None:
-    fence.require_open(fence.gate_of(folder / RESULT))
+def _write_curve(folder: Path, fit: Fit | None, summary: Json) -> None:
+    fence.require_open(fence.job_folder_of(folder / RESULT))
     fence.through(folder).mkdir(exist_ok=True)
     for name in RESULT_FILES if fit is None else ["fit.png"]:
         remove(folder / name)
@@ -49,7 +48,7 @@ def _write_curve(folder: Path, fit: Fit | None, summary: dict[str, Any]) -> None
 
 def _write_index(path: Path, outcomes: Mapping[str, Outcome]) -> None:
     with hdf5.writing(path, "results") as file:
-        entries: dict[str, dict[str, Any]] = {}
+        entries: dict[str, Json] = {}
         for name, outcome in outcomes.items():
             entries[name] = {"failure": str(outcome.error)} if outcome.error else {}
             if average := outcome.average:
@@ -90,7 +89,7 @@ def curve_folders(folder: Path) -> list[str]:
     return []
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> Fit | dict[str, Fit | Estimate]:
     """The fit in a file that `save` or a command wrote, or in a folder with a `result.h5`.
 
     For a run with several observables it is a dict by their names: of a `Fit` for each curve,
@@ -112,4 +111,4 @@ def load(path: str | os.PathLike[str]) -> Any:
             found[name] = outcome.average.estimate
         else:
             warnings.warn(f"'{name}' has no result: {outcome.error}", FitWarning, stacklevel=2)
-    return found.get(PLAIN, found)
+    return plain if isinstance(plain := found.get(PLAIN), Fit) else found

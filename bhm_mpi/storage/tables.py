@@ -1,13 +1,14 @@
 """Many histograms on one axis in an HDF5 group, one in each row."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import h5py
 import numpy as np
 
 from bhm_mpi.checks import require_memory
 from bhm_mpi.errors import InputError
-from bhm_mpi.histogram.axes import Binning
+from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import Histogram, batches, from_slots, stack, steps_of, trace_of
 from bhm_mpi.histogram.moments import Moments
 from bhm_mpi.histogram.trace import UNTRACED, Trace
@@ -34,7 +35,7 @@ def blocks_of(histograms: Sequence[Histogram]) -> Iterator[Block]:
 class Table:
     """Takes `count` histograms, a block at a time."""
 
-    def __init__(self, group: Any, count: int, axis: Binning) -> None:
+    def __init__(self, group: h5py.Group, count: int, axis: Binning) -> None:
         self._group, self._filled = group, 0
         chunks = (min(count, max(1, _CHUNK // axis.bins)), min(axis.bins, _CHUNK))
         self._tables = [
@@ -66,7 +67,7 @@ class Table:
             hdf5.put(self._group, name, column)
 
 
-def get_histograms(group: Any, axis: Binning, rows: range) -> list[Histogram]:
+def get_histograms(group: h5py.Group, axis: Binning, rows: range) -> list[Histogram]:
     require_memory(24 * len(rows) * axis.bins, f"{len(rows)} histograms of {axis.bins} bins")
     if group["counts"].shape[1:] != (axis.bins,):
         raise InputError("the file is damaged: its histograms do not match its edges")

@@ -1,1 +1,1 @@
-"""The errors of a fit. Each is a bundle of splines, its modes, whose squares add up."""
+"""The error methods. Each gives splines, the error modes, whose squares add up to the variance."""

@@ -40,17 +40,17 @@ class _Unchanged:
 def task_of(
     solution: Solution, measured: Measurements, merged: Histogram | None
 ) -> tuple[Refit, Resampler]:
-    """What the ranks need. In several variables the bins of all groups would be too many to send.
+    """What the ranks need for their replicates: how to refit, and how to resample the groups.
 
-    But there a refit is linear, so the groups' amplitudes can be resampled in their place.
+    If the bins are too many to send, the groups' amplitudes are resampled in their place.
     """
-    if len(measured.axis.axes) > 1 and (deviations := measured.deviations):
+    if solution.has_many_bins and (deviations := measured.deviations):
         return _Unchanged(), Shifter(deviations, 0.0, deviations.mapped(solution.jacobian))
     return solution.refit, resampler_for(measured, merged, solution.refit.nodes)
 
 
 def merged(parts: list[Replicates]) -> Replicates:
-    """By the Welford–Chan formula, for vectors."""
+    """All replicates, with their statistics merged by the Welford–Chan formula."""
     sizes, means = np.array([len(p.amplitudes) for p in parts]), np.array([p.mean for p in parts])
     mean = np.average(means, axis=0, weights=sizes)
     comoment = sum(p.squares for p in parts) + (means - mean).T * sizes @ (means - mean)

@@ -27,7 +27,7 @@ def group_shifts(groups: int) -> np.ndarray:
     return _common()[:, :groups]
 
 
-def pairing_of(between: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def rotation_to_streams(between: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """U[group, mode], such that the draws ξ·U·√covariance follow ξ·`between` as closely as can be.
 
     It is the orthogonal factor of between·√covariance. If the covariance is that of the streams,
@@ -39,7 +39,7 @@ def pairing_of(between: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 
 def amplitudes(
-    pairing: np.ndarray | None, modes: int, biases: int, fingerprint: np.ndarray
+    rotation: np.ndarray | None, modes: int, biases: int, fingerprint: np.ndarray
 ) -> np.ndarray:
     """[draw, mode], for the statistical modes and then for those of the bias.
 
@@ -49,8 +49,8 @@ def amplitudes(
     digest = hashlib.sha256(" ".join(f"{x:.4g}" for x in fingerprint).encode()).digest()
     own = np.random.RandomState(np.frombuffer(digest, np.uint32)).randn(DRAWS, modes + biases)
     own -= own.mean(axis=0)
-    if pairing is not None:
-        own[:, :modes] += (group_shifts(len(pairing)) - own[:, :modes] @ pairing.T) @ pairing
+    if rotation is not None:
+        own[:, :modes] += (group_shifts(len(rotation)) - own[:, :modes] @ rotation.T) @ rotation
         # The biases of observables that are alike cancel in their difference.
         shared = min(biases, _BIASES)
         own[:, modes : modes + shared] = _common()[:, MOST_GROUPS : MOST_GROUPS + shared]

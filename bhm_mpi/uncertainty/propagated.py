@@ -6,10 +6,9 @@ import numpy as np
 
 from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.measurements import LinearMap, Measurements
-from bhm_mpi.spline.curve import Curve
 from bhm_mpi.spline.solution import Solution
 
-_POINTS = 64
+_POINTS = {1: 64, 2: 256, 3: 256, 4: 256}  # by the number of variables
 
 
 class Noise(NamedTuple):
@@ -27,12 +26,8 @@ class Noise(NamedTuple):
 
     def variance_ratio(self, solution: Solution) -> float:
         """The median over the domain of the fit's variance between streams over that within."""
-        bundle = solution.curve.like(solution.modes)
-        if isinstance(bundle, Curve):
-            lower, upper = bundle.knots[[0, -1]]
-            rows = bundle.spline(lower + (np.arange(_POINTS) + 0.5) / _POINTS * (upper - lower))
-        else:
-            rows = bundle(bundle.axis.centres(4 * _POINTS))
+        modes = solution.curve.like(solution.modes)
+        rows = modes(modes.axis.centres(_POINTS[modes.axis.variables]))
         above, below = (np.vecdot(rows @ matrix, rows) for matrix in (self.between, self.within))
         return float(np.median(above[below > 0] / below[below > 0])) if (below > 0).any() else 1.0
 

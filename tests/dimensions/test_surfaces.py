@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.interpolate import NdBSpline
 
 import bhm_mpi as bhm
-from bhm_mpi.spline.surface.products import Products
+from bhm_mpi.spline.products import Products
 
 RNG = np.random.default_rng
 POINTS = RNG(0).random((1500, 2))

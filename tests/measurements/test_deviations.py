@@ -7,18 +7,18 @@ import pytest
 from support.data import assert_same_fit, streams, weighted
 
 import bhm_mpi as bhm
-from bhm_mpi.analysis.assemble import assemble
-from bhm_mpi.analysis.solve import solve
+from bhm_mpi.analysis.flow.assemble import assemble
+from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.estimators.solve import solve
 from bhm_mpi.histogram.histogram import axis_of
 from bhm_mpi.measurements import groups
 from bhm_mpi.measurements.build import measure
-from bhm_mpi.spline.options import FitOptions
 
 
 def deviations(parts):
-    outlines = groups.outlines_of(parts, np.arange(len(parts)), axis_of(parts[0]))
+    coarse_histograms = groups.coarse_histograms_of(parts, np.arange(len(parts)), axis_of(parts[0]))
     return groups.deviations_of(
-        groups.group_sums(parts, 0, len(parts), axis_of(parts[0])), outlines
+        groups.group_sums(parts, 0, len(parts), axis_of(parts[0])), coarse_histograms
     )
 
 

@@ -121,16 +121,16 @@ def test_a_checkpoint_of_a_later_format_is_left_alone(cli, chain):
 def test_a_full_disk_is_named_and_leaves_the_last_file_whole(cli, chain, name, monkeypatch):
     cli(*chain, *HALF)
     before = (RUN / name).read_bytes()
-    gate_of = fence.gate_of
+    job_folder_of = fence.job_folder_of
 
     def with_a_full_disk(path):
-        gate = gate_of(path)
-        if gate and not (partial := gate / f".{name}.partial").is_symlink():
+        job_folder = job_folder_of(path)
+        if job_folder and not (partial := job_folder / f".{name}.partial").is_symlink():
             partial.symlink_to("/dev/full")
-        return gate
+        return job_folder
 
     with monkeypatch.context() as patch:
-        patch.setattr(fence, "gate_of", with_a_full_disk)
+        patch.setattr(fence, "job_folder_of", with_a_full_disk)
         message = cli(*chain, code=1).err
     assert name in message and os.strerror(errno.ENOSPC) in message
     assert (RUN / name).read_bytes() == before

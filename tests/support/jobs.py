@@ -62,6 +62,11 @@ class Launcher:
         return self.start(ranks, *words, **keywords).finish()
 
 
+def _heed_ctrl_c():
+    """A shell starts its background jobs with SIGINT ignored, and children inherit that."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 class Job:
     started = []  # noqa: RUF012 (so that a failed test leaves no process behind)
 
@@ -76,6 +81,7 @@ class Job:
             stderr=subprocess.PIPE,
             text=True,
             errors="replace",
+            preexec_fn=keywords.pop("preexec_fn", _heed_ctrl_c),
             **keywords,
         )
         self.started.append(self)

@@ -10,10 +10,10 @@ from support.data import streams, weighted
 from support.dense import DenseFit
 
 import bhm_mpi as bhm
-from bhm_mpi.analysis.flow import fit_together
+from bhm_mpi.analysis.flow.fit import fit_together
+from bhm_mpi.estimators.options import FitOptions
 from bhm_mpi.parallel.team import Team
-from bhm_mpi.spline.fewest.resolution import refine
-from bhm_mpi.spline.options import FitOptions
+from bhm_mpi.spline.basis import refine
 from bhm_mpi.uncertainty.bootstrap import replicate_weights
 
 X = np.linspace(0, 1, 41)

@@ -5,17 +5,20 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, Json
 from bhm_mpi.histogram import foreign
 from bhm_mpi.readers.arrays import sheet_of
 from bhm_mpi.readers.request import Input, Request, one_of
 from bhm_mpi.readers.rows import read_sheet
 from bhm_mpi.readers.samples import Spool
 from bhm_mpi.storage import source
+
+if TYPE_CHECKING:
+    import h5py
 
 ROOT, ZIP = b"root\0", b"PK\x03\x04"
 
@@ -77,7 +80,7 @@ def read_uhi_zip(stream: IO[bytes], request: Request) -> Input:
         return _of_uhi(import_module("uhi.io.zip").read(file, key), key, request)
 
 
-def read_uhi_hdf5(file: Any, request: Request) -> Input | None:
+def read_uhi_hdf5(file: "h5py.File", request: Request) -> Input | None:
     """None for a file that has no histogram of UHI."""
     keys = ["/"] * ("uhi_schema" in file.attrs)
     file.visititems(lambda path, item: keys.append(path) if "uhi_schema" in item.attrs else None)
@@ -87,7 +90,7 @@ def read_uhi_hdf5(file: Any, request: Request) -> Input | None:
         return _of_uhi(library.read(file[key := one_of(keys, request, "histograms")]), key, request)
 
 
-def _of_uhi(description: dict[str, Any], key: str, request: Request) -> Input:
+def _of_uhi(description: Json, key: str, request: Request) -> Input:
     return _converted(import_module("boost_histogram").Histogram(description), key, request)
 
 

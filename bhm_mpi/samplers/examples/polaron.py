@@ -20,7 +20,7 @@ import numpy as np
 
 from bhm_mpi.checks import real, whole
 from bhm_mpi.compiled import Kernel, inlined
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, Json
 
 _START, _END, _Q = 0, 1, 2  # the columns of a line
 _K = _Q + 2
@@ -281,10 +281,10 @@ class Polaron:
             self.k, self.tau = points[done - 1].tolist()
         return points, bare / self.bare_integral
 
-    def get_state(self) -> dict[str, Any]:
+    def get_state(self) -> Json:
         return {"k": self.k, "tau": self.tau, "lines": self.lines[: self.order].copy()}
 
-    def set_state(self, state: dict[str, Any]) -> None:
+    def set_state(self, state: Json) -> None:
         self.tau, self.lines = float(state["tau"]), np.array(state["lines"])
         self.order, self.k = len(self.lines), float(state.get("k", 0.0))
 

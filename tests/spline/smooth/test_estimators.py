@@ -10,7 +10,7 @@ from support.data import CONFIGS, assert_same_fit, outside_data, streams, wave, 
 
 import bhm_mpi as bhm
 from benchmarks import estimators, pitfalls
-from bhm_mpi.spline.smooth.penalties import Penalties, Shape
+from bhm_mpi.estimators.smooth.penalties import Penalties, Penalty
 
 X = np.linspace(0, 1, 41)
 EDGES = np.linspace(0, 1, 101)
@@ -62,7 +62,7 @@ def test_the_penalty_of_a_power_is_the_integral_of_its_squared_derivative(m):
     knots = np.linspace(0, 1, 13) ** 2
     rows = BSpline.design_matrix(X**2, np.pad(knots, 5, "edge"), 5).toarray()
     coefficients = np.linalg.lstsq(rows, X ** (2 * m) + X ** (2 * m - 2))[0]
-    root = Penalties(knots, 5, *np.zeros((3, 12))).root(Shape(m, 0, 0))
+    root = Penalties(knots, 5, *np.zeros((3, 12))).root(Penalty(m, 0, 0))
     assert np.linalg.norm(root @ coefficients) == pytest.approx(np.prod(range(1, m + 1)), rel=1e-3)
 
 

@@ -1,0 +1,154 @@
+"""Why a fit was not accepted, and what would help."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from bhm_mpi.acceptance.residuals import Residuals
+from bhm_mpi.errors import InputError
+from bhm_mpi.estimators.solve import Solved, solve_weighted
+from bhm_mpi.estimators.table import Estimator, estimators_for
+from bhm_mpi.histogram.axes import variable_names
+from bhm_mpi.histogram.axis import Axis
+from bhm_mpi.histogram.trace import lattice_bins, lattice_of
+from bhm_mpi.measurements import boxes, tree
+from bhm_mpi.measurements.measurements import FEW_STREAMS
+
+_KEPT, _TRIMMED_CHI2 = 0.9, 0.623  # the mean χ² of one bin, without its highest tenth
+_MOST_BINS, _MOST_PIECES = 2**16, 96  # for trying another estimator only for the sake of a message
+USE_BLOCKS = (
+    f"Fit at least {FEW_STREAMS} independent chains as separate histograms, or give bhm.fit the "
+    "samples themselves as an array, which it cuts into blocks"
+)
+
+
+def failure(solved: Solved) -> str:
+    verdict = solved.verdict
+    worst = max(verdict.levels, key=lambda level: level.deviation)
+    faults = []
+    if worst.deviation > verdict.threshold:
+        faults.append(
+            f"level {worst.level} has χ²/ñ = {worst.reduced_chi2:.3g}, above its limit "
+            f"{worst.limit:.3g}"
+        )
+    cause, is_local = _likely_cause(solved)
+    if verdict.large_residuals and verdict.large_residuals.fail and (is_local or not faults):
+        y, sigmas = verdict.large_residuals.worst
+        side = "above" if sigmas > 0 else "below"
+        faults.append(
+            f"the data lie {abs(sigmas):.1f}σ {side} the curve near {solved.measured.place(y)}"
+        )
+    return f"no acceptable fit: {', and '.join(faults)}. {cause}"
+
+
+def _likely_cause(solved: Solved) -> tuple[str, bool]:
+    """The message, and whether the cause lies at one place."""
+    options, measured, weighting = solved.options, solved.measured, solved.weighting
+    if advice := _lattice_advice(solved):
+        return advice, False
+    if options.knots is not None:
+        return "The given knots may be too few: leave them out, and they are searched", True
+    if _fails_everywhere(solved):
+        start = "The fine levels fail all over the domain"
+        if measured.samples is None:
+            return f"{start}: the given errors may be too small", False
+        if weighting.uses_streams or (weighting.scatter and not weighting.scatter.significant):
+            return (
+                f"{start}, in the same way in every stream. If the positions are rounded or lie on "
+                "a lattice, use coarser bins, whose width is a multiple of its spacing"
+            ), False
+        remedy = "Set bin_errors = 'streams'" if weighting.scatter else USE_BLOCKS
+        return (
+            f"{start}, so correlated samples (a Markov chain) are the likely cause. {remedy}: the "
+            "scatter between such streams gives the true errors"
+        ), False
+    return (
+        "The function may have a step, a divergence or a peak that the usable bins do not resolve. "
+        + sharp_remedies(solved)
+        + ". Check the boundary conditions too" * bool(options.boundary or np.any(options.periodic))
+    ), True
+
+
+def sharp_remedies(solved: Solved) -> str:
+    is_finest = solved.verdict.hierarchy.depth == solved.measured.depth
+    edge = (
+        "a step or a kink `breaks`"
+        if "breaks" in solved.estimator.options
+        else "a step or an edge a `range` or other variables, in which it lies on the boundary"
+    )
+    return (
+        f"A peak needs {'finer bins' if is_finest else 'more samples'}, a divergence a transform "
+        f"with a power, and {edge}"
+    )
+
+
+def _lattice_advice(solved: Solved) -> str | None:
+    """Better bins, if these hold unequal numbers of the only positions that occur."""
+    binning = solved.measured.axis
+    columns = solved.measured.trace.x.reshape(-1, binning.variables).T
+    counts = boxes.from_leaves(binning, tree.leaves(solved.measured.counts))
+    for a, (axis, name) in enumerate(zip(binning.axes, variable_names(binning), strict=True)):
+        filled = np.moveaxis(counts, a, 0).reshape(axis.bins, -1).sum(axis=1) > 0
+        if advice := _advice_for(axis, lattice_of(columns[a]) or lattice_of(_lone(axis, filled))):
+            return f"{advice}, along {name}"
+    return None
+
+
+def _advice_for(axis: Axis, lattice: tuple[float, float] | None) -> str | None:
+    if lattice is None or not np.isfinite(axis.edges).all():
+        return None
+    points = np.diff(axis.edges) / lattice[1]
+    offsets = (axis.edges - lattice[0]) / lattice[1]
+    is_on_edges = np.abs(offsets - np.rint(offsets)).min() < 1e-6
+    if (np.abs(points - np.rint(points)).max() < 1e-6 and not is_on_edges) or points.min() > 100:
+        return None
+    lower, upper, bins = lattice_bins(lattice, axis.edges[0], axis.edges[-1], axis.bins)
+    return (
+        f"The positions are rounded or lie on a lattice, with a spacing of {lattice[1]:.6g}, and "
+        "the bins hold unequal numbers of its points. Use coarser bins that suit it: "
+        f"{bins} bins from {lower:.12g} to {upper:.12g}"
+    )
+
+
+def _lone(axis: Axis, is_filled: np.ndarray) -> np.ndarray:
+    """The middles of the bins with samples, if empty ones lie between them all."""
+    filled = np.flatnonzero(is_filled)
+    is_lone = filled.size > 1 and np.diff(filled).min() > 1
+    return (axis.edges[filled] + axis.edges[filled + 1]) / 2 if is_lone else np.empty(0)
+
+
+def _fails_everywhere(solved: Solved) -> bool:
+    """Whether the finest level fails by noise in most bins, and not by a misfit in some.
+
+    Differences between neighbours cancel a smooth misfit, and trimming drops a sharp one.
+    """
+    hierarchy, finest = solved.verdict.hierarchy, solved.verdict.levels[-1]
+    part = tree.level(finest.level)
+    residuals = Residuals(solved.measured, solved.solution.curve, finest.level).values[part]
+    pulls = (residuals * hierarchy.precisions[part])[hierarchy.precisions[part] > 0]
+    if pulls.size < 8 or finest.deviation <= 2:
+        return False
+    squares = np.sort(np.diff(pulls) ** 2 / 2)
+    noise = squares[: int(_KEPT * squares.size)].mean() / _TRIMMED_CHI2
+    return bool(noise - 1 > (np.mean(pulls**2) - 1) / 4 > 0)
+
+
+def other_estimator(solved: Solved, suits: Callable[[Estimator], bool]) -> str:
+    """The end of a message, if another estimator that `suits` gives an accepted fit."""
+    is_quick = (
+        solved.measured.axis.bins <= _MOST_BINS and solved.solution.curve.pieces <= _MOST_PIECES
+    )
+    if not (solved.options.is_full and is_quick) or solved.options.knots is not None:
+        return ""
+    if solved.weighting.scatter is None and solved.measured.trace.is_correlated:
+        return ""  # none can mend wrong errors
+    others = (one for one in estimators_for(solved.measured.axis) if one is not solved.estimator)
+    for name in (one.name for one in others if suits(one)):
+        with suppress(InputError):
+            options = replace(solved.options, estimator=name, suppress_jumps=False)
+            verdict = solve_weighted(solved.weighting, options).verdict
+            if verdict.accepted and verdict.unresolved is None:
+                return f". With estimator = '{name}', the fit is accepted"
+    return ""

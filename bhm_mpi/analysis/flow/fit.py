@@ -1,0 +1,149 @@
+"""`bhm.fit`: check the keywords, run the flow of `distributed`, and warn."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bhm_mpi.analysis.flow.distributed import fit_all
+from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.result.observables import PLAIN, Observable
+from bhm_mpi.errors import FitWarning, InputError
+from bhm_mpi.estimators.keywords import checked_options
+from bhm_mpi.estimators.options import A_FUNCTION, COUNTS, HISTOGRAMS, FitOptions
+from bhm_mpi.histogram.axes import Range
+from bhm_mpi.histogram.foreign import Foreign
+from bhm_mpi.histogram.histogram import Histogram
+from bhm_mpi.measurements.build import Data
+from bhm_mpi.parallel.launch import team_of
+from bhm_mpi.parallel.team import Team
+from bhm_mpi.spline.quadrature import unit_weight, vectorised
+
+
+class Communicator(Protocol):
+    """An `mpi4py.MPI.Comm`."""
+
+    def Get_rank(self) -> int: ...
+
+
+def fit(
+    data: Data | Foreign | Iterable[Data | Foreign] | ArrayLike | None,
+    *,
+    comm: Communicator | None = None,
+    order: int = FitOptions.order,
+    threshold: float | tuple[float, float] = FitOptions.threshold,
+    threshold_steps: int = FitOptions.threshold_steps,
+    min_count: int = FitOptions.min_count,
+    usable_fraction: float = FitOptions.usable_fraction,
+    min_level: int = FitOptions.min_level,
+    knots: ArrayLike | None = FitOptions.knots,
+    boundary: Sequence[tuple[str, int, float]] | None = FitOptions.boundary,
+    periodic: bool | Sequence[bool] = FitOptions.periodic,
+    suppress_jumps: bool = FitOptions.suppress_jumps,
+    jump_iterations: int = FitOptions.jump_iterations,
+    bin_errors: str = FitOptions.bin_errors,
+    replicates: int = FitOptions.replicates,
+    seed: int = FitOptions.seed,
+    acceptance: str = FitOptions.acceptance,
+    over: str | Sequence[Histogram] | Callable[[np.ndarray], ArrayLike] | None = None,
+    estimator: str = FitOptions.estimator,
+    range: Range | None = FitOptions.range,
+    breaks: Sequence[tuple[float, int]] | None = FitOptions.breaks,
+) -> Fit:
+    """Fit a spline that agrees with the data on every level.
+
+    Parameters
+    ----------
+    data : Histogram, Integrals, Points, a list of one kind of them, or ndarray
+        A list holds independent sub-histograms (streams). A `numpy.histogram` pair or a UHI
+        histogram may stand for a Histogram. An array is a series of raw samples in their order,
+        with a column for each variable if there are several.
+    comm : mpi4py communicator, optional
+        Makes the call collective: each rank gives its own streams, possibly none, and gets the
+        same Fit or the same error. The root's keywords hold, and only the root warns.
+    order : int
+        Polynomial degree, 0 to 7.
+    threshold, threshold_steps
+        A level passes with χ²/ñ ≤ 1 + T√(2/ñ). T rises from the first threshold to the second
+        in this many steps.
+    min_count : int
+        Samples that make a bin usable.
+    usable_fraction : float
+        Share of usable bins that a level needs.
+    min_level : int
+        Usable levels that a piece must have below its own.
+    knots : array_like, optional
+        Fit on these knots, with no search.
+    boundary : list of (side, derivative, value)
+        Known values or derivatives at the ``"lower"`` or ``"upper"`` end.
+    periodic : bool
+        Join the ends as smoothly as two pieces. For several variables, it may be a list.
+    suppress_jumps, jump_iterations
+        Lower the jumps of the highest derivative as far as the threshold allows, this often.
+    bin_errors : {"auto", "samples", "streams"}
+        Take the bins' errors from the samples, from the scatter between streams, or from that
+        scatter where it is significantly larger.
+    replicates, seed : int
+        Size and seed of the bootstrap over the streams; 0 replicates for none.
+    acceptance : {"full", "paper"}
+        ``"paper"`` only tests χ² on each level, as if all bins were independent. The default also
+        sees narrow features, steps, bins that move together and weights with a heavy tail.
+    over : "counts", list of Histogram, or function, optional
+        Fit r(x) such that ∫ r·g over each bin matches the data. With ``"counts"``, r is the mean
+        of the values at x. Histograms g must be of the same streams, as those of a sign are.
+        A function g(x) is a known factor, such as the volume of a shell.
+    estimator : {"auto", "fewest", "smooth", "positive"}
+        The paper's spline with the fewest knots; a penalised one, which is more accurate; or the
+        same for ln f, for densities that span decades. ``"auto"`` is the first in one variable,
+        and the second in several.
+    range : (lower, upper), or such a pair for each axis, optional
+        Fit only the bins that overlap it. For a series, it is the range of the histogram.
+    breaks : list of (x, derivative)
+        Where that derivative and all higher ones may jump: 0 for a step, 1 for a kink.
+
+    Returns
+    -------
+    Fit
+        Also when it is not accepted or is consistent with zero: then with a FitWarning.
+
+    Examples
+    --------
+    >>> samples = np.random.default_rng(1).exponential(size=100_000)
+    >>> fit = bhm.fit(samples, range=(0, 3), estimator="smooth")
+    >>> print(f"{fit(1.0):.2f}", fit.accepted)
+    0.37 True
+    """
+    keywords = {name: value for name, value in locals().items() if name not in ("data", "comm")}
+    team = team_of(comm)
+    with team.together():
+        name = (
+            over if isinstance(over, str | None) else A_FUNCTION if callable(over) else HISTOGRAMS
+        )
+        options = checked_options(keywords | {"over": name})
+        if isinstance(over, str) and over != COUNTS:
+            raise InputError(f"over must be 'counts', histograms or a function, not {over!r}")
+    result = fit_together(team, data, team.broadcast(options), over=over)
+    if team.is_root:
+        for message in result.warnings:
+            warnings.warn(message, FitWarning, stacklevel=2)
+    return result
+
+
+def fit_together(
+    team: Team,
+    data: object,
+    options: FitOptions,
+    history: Sequence[Histogram] = (),
+    over: object = None,
+) -> Fit:
+    """`fit` for a team. The root's `history` is the merged histogram after each round."""
+    function = None
+    if options.over == A_FUNCTION:  # only the root's is called
+        function = vectorised(over if team.is_root else unit_weight, "the function of `over`")
+    observables = {PLAIN: Observable(options, function=function)}
+    snapshots = [{PLAIN: histogram} for histogram in history]
+    outcome = fit_all(team, observables, {PLAIN: data, HISTOGRAMS: over}, snapshots).get(PLAIN)
+    team.fail_together(outcome.error if outcome else None)
+    return team.from_owner(outcome.fit if outcome else None)

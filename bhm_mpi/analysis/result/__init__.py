@@ -1,0 +1,1 @@
+"""What a fit gives: the Fit, and numbers with errors."""

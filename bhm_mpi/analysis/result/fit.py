@@ -1,0 +1,228 @@
+"""The result of a fit."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bhm_mpi.acceptance.levels import Level
+from bhm_mpi.acceptance.zero import FALSE_ALARMS, ZeroTest
+from bhm_mpi.analysis.result.arguments import Derivative, limits_of, orders_of, rows_of
+from bhm_mpi.analysis.result.estimate import ComplexEstimate, Estimate, estimate_of
+from bhm_mpi.analysis.result.records import (
+    METHODS,
+    Details,
+    Errors,
+    Round,
+    Streams,
+    few_streams_warning,
+)
+from bhm_mpi.errors import FitWarning, Json
+from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.histogram.axes import corners
+from bhm_mpi.measurements.build import Data
+from bhm_mpi.spline.quadrature import unit_weight, vectorised
+from bhm_mpi.uncertainty.evolution import Evolution
+
+if TYPE_CHECKING:
+    from scipy.interpolate import BSpline, NdBSpline
+
+_NUMBERS_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A smooth function of x with its errors. Outside its domain, everything is NaN.
+
+    With d variables, x has the shape [..., d], and `derivative` has an order for each axis.
+
+    Attributes
+    ----------
+    accepted : bool
+        Whether every level passes at `threshold`.
+    threshold : float
+        The lowest threshold of the ladder that the fit passes; the highest if it is not accepted.
+    levels : tuple
+        For each level: `level`, `bins`, `reduced_chi2`, `limit` and `deviation`.
+    zero_test
+        Its `p_value`, and `consistent_by_paper` from the paper's four conditions.
+    histogram : Histogram or Integrals
+        The merged data.
+    options
+        The keywords of the fit, as attributes.
+    streams
+        `count`, `bin_errors`, `variance_ratio`, `effective_samples` and `disagreeing`.
+    replicates : ndarray or None
+        B-spline coefficients of the bootstrap's refits, one in each row.
+    evolution : optional
+        For a run: `samples`, `increments` (the paper's Aₖ), `first`, `checks` and `stable`.
+    warnings : tuple of str
+
+    Examples
+    --------
+    >>> fit = bhm.fit(np.random.default_rng(1).random(100_000), range=(0, 1))
+    >>> value, error = fit.integral(0, 0.5)
+    >>> print(f"{value:.2f}", fit([0.2, 0.4]).shape, fit.draws([0.2, 0.4]).shape)
+    0.50 (2,) (1000, 2)
+    """
+
+    _details: Details
+    accepted: bool
+    threshold: float
+    levels: tuple[Level, ...]
+    zero_test: ZeroTest
+    histogram: Data
+    options: FitOptions
+    streams: Streams
+    replicates: np.ndarray | None
+    evolution: Evolution | None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def consistent_with_zero(self) -> bool:
+        """Whether pure noise could have given these data (p ≥ 1e-4)."""
+        return self.zero_test.p_value >= FALSE_ALARMS
+
+    @property
+    def knots(self) -> np.ndarray | tuple[np.ndarray, ...]:
+        """The boundaries of the pieces in x, both ends included; or those of each axis."""
+        curve = self._details.curve
+        return curve.axis.per_variable(curve.axis_knots)
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The error methods that these data can give."""
+        return tuple(name for name in METHODS if name in ("total", *self._details.errors))
+
+    @property
+    def spline(self) -> "BSpline | NdBSpline":
+        """The `scipy.interpolate.BSpline`, or `NdBSpline`.
+
+        With a transform, it is weight · f against y. For the estimator "positive", it is the
+        logarithm of that.
+        """
+        return self._details.curve.adjusted.spline
+
+    def __call__(self, x: ArrayLike, derivative: Derivative = 0) -> np.ndarray:
+        """The function, or a derivative of it, at x."""
+        return self._pointwise(self._details.curve, x, derivative)
+
+    def error(self, x: ArrayLike, method: str = "total", derivative: Derivative = 0) -> np.ndarray:
+        """The standard error of the function, or of a derivative, at x.
+
+        `method` is one of `methods`. The default, ``"total"``, is the one to quote: only it
+        includes the error from the choice of knots.
+        """
+        return self._pointwise(self._errors(method).at, x, derivative)
+
+    def covariance(
+        self, x: ArrayLike, method: str = "total", derivative: Derivative = 0
+    ) -> np.ndarray:
+        """The covariance matrix of the function, or of a derivative, between the points x."""
+        modes = self._pointwise(self._errors(method).modes, x, derivative)
+        modes = modes.reshape(-1, modes.shape[-1])
+        return modes @ modes.T
+
+    def draws(self, x: ArrayLike, derivative: Derivative = 0) -> np.ndarray:
+        """1000 curves at x, one in each row, that scatter about the fit as its total error does.
+
+        Compute any quantity from each row; its standard deviation over the rows is its error.
+        The rows are the same at every call, and belong together in fits of the same streams.
+        """
+        curve, splines = self._details.curve, self._errors("total").splines
+        amplitudes = self._details.draw_amplitudes
+        if curve.exponent is None:
+            modes = self._errors("total").modes
+            drawn = self._pointwise(
+                lambda *at: modes(*at) @ amplitudes.T + curve(*at)[:, None], x, derivative
+            )
+        else:  # each draw is positive too
+            shifts = np.hstack([one.coefficients for one in splines]) @ amplitudes.T
+            drawn = self._pointwise(
+                curve.with_parameters(curve.exponent[:, None] + shifts), x, derivative
+            )
+        return np.moveaxis(drawn, -1, 0)
+
+    def integral(
+        self,
+        a: ArrayLike,
+        b: ArrayLike,
+        method: str = "total",
+        weight: Callable[[np.ndarray], ArrayLike] | None = None,
+    ) -> Estimate | ComplexEstimate:
+        """The integral from a to b: a float with an `error`, which unpacks as (value, error).
+
+        With a `weight` g(x), it is ∫ g·f: a moment, or a Fourier or Matsubara transform. If g is
+        complex, so are the value and the error, whose two parts are those of the value's parts.
+        With several variables, a and b are opposite corners of a box.
+        """
+        curve, modes = self._details.curve, self._errors(method).splines
+        limits, domain = limits_of(curve.axis, a, b), corners(curve.axis)
+        if (limits < domain[0]).any() or (limits > domain[1]).any():
+            return Estimate(np.nan, np.nan)
+        lower, upper = np.sort(limits, axis=0)
+        if weight is None and curve.exponent is None:
+            parts = [one.integral(lower, upper) for one in (curve, *modes)]
+        else:
+            g = vectorised(unit_weight if weight is None else weight, "the weight")
+            parts = curve.weighted_integrals(modes, g, lower, upper)
+        sign = (-1) ** int((limits[0] > limits[1]).sum())
+        amplitudes = self._details.draw_amplitudes if method == "total" else None
+        return estimate_of(sign * parts[0], sign * np.concatenate(parts[1:]), amplitudes)
+
+    def replicate_values(self, x: ArrayLike, derivative: Derivative = 0) -> np.ndarray:
+        """Each bootstrap replicate at x, one in each row. They lack the bias of `draws`."""
+        self._errors("bootstrap")
+        assert self.replicates is not None
+        refits = self._details.curve.with_parameters(self.replicates.T)
+        return np.moveaxis(self._pointwise(refits, x, derivative), -1, 0)
+
+    def __repr__(self) -> str:
+        curve = self._details.curve
+        state = f"accepted at threshold {self.threshold:g}" if self.accepted else "NOT accepted"
+        return (
+            f"Fit({curve.in_words()} on {curve.axis.domain_in_words(6)}, {state}"
+            f"{', CONSISTENT WITH ZERO' * self.consistent_with_zero})"
+        )
+
+    def __str__(self) -> str:
+        from bhm_mpi.analysis.summary.text import describe
+
+        return describe(self)
+
+    def _errors(self, method: str) -> Errors:
+        errors = self._details.errors_by(method)
+        if method == "bootstrap" and self.streams.are_few:
+            warnings.warn(few_streams_warning(self.streams.count), FitWarning, stacklevel=3)
+        return errors
+
+    def _pointwise(
+        self, evaluate: Callable[..., np.ndarray], x: ArrayLike, derivative: Derivative
+    ) -> np.ndarray:
+        """`evaluate` in bounded memory. Any axis that it has beyond the points stays last."""
+        curve = self._details.curve
+        (rows, shape), orders = rows_of(curve.axis, x), orders_of(curve.axis, derivative)
+        step = _NUMBERS_AT_ONCE // max(len(curve.coefficients), 256)
+        first = evaluate(rows[:step], orders)
+        values = np.empty((len(rows), *first.shape[1:]))
+        values[:step] = first
+        for start in range(step, len(rows), step):
+            values[start : start + step] = evaluate(rows[start : start + step], orders)
+        return values.reshape(shape + first.shape[1:])[()]
+
+
+def details_of(fit: Fit) -> Details:
+    return fit._details
+
+
+def with_origin(fit: Fit, origin: Json, rounds: tuple[Round, ...] = ()) -> Fit:
+    """The fit with a record of where its data came from."""
+    return replace(fit, _details=replace(fit._details, origin=origin, rounds=rounds))
+
+
+def sound_methods(fit: Fit) -> list[str]:
+    """Its error methods, less a bootstrap over too few streams."""
+    return [name for name in fit.methods if name != "bootstrap" or not fit.streams.are_few]

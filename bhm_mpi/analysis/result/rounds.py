@@ -1,0 +1,78 @@
+"""Comparing the fits of a growing sample."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.analysis.result.observables import Outcome
+from bhm_mpi.analysis.result.records import Round
+from bhm_mpi.checks import real
+from bhm_mpi.errors import InputError
+from bhm_mpi.histogram.axes import corners
+from bhm_mpi.histogram.histogram import axis_of
+from bhm_mpi.spline.spline import Sketch, Spline
+
+_ZERO = 4.0  # errors, within which an average may be zero
+
+
+def converged(earlier: Fit, later: Fit, alpha: float = 0.2) -> bool:
+    """The paper's criterion ∫|f_N − f_2N| < α ∫|f_2N|, for fits of N and of 2N samples.
+
+    The paper suggests α from 0.2 to 0.5. With a transform, the splines are compared, over y.
+
+    Examples
+    --------
+    >>> samples = np.random.default_rng(1).random(100_000)
+    >>> bhm.converged(bhm.fit(samples[:50_000], range=(0, 1)), bhm.fit(samples, range=(0, 1)))
+    True
+    """
+    one, other = axis_of(earlier.histogram), axis_of(later.histogram)
+    if one.transform != other.transform or not np.array_equal(corners(one), corners(other)):
+        raise InputError("the two fits have different domains or transforms")
+    change = relative_change(details_of(earlier).curve.sketch(), details_of(later).curve)
+    return change < real("alpha", alpha)
+
+
+def relative_change(earlier: Sketch, later: Spline) -> float:
+    """∫|earlier − later| / ∫|later|; infinite if `later` is zero."""
+    weights, now, then = later.beside(earlier)
+    size = weights @ np.abs(now)
+    return float(weights @ np.abs(then - now) / size) if size else np.inf
+
+
+def round_of(outcome: Outcome, samples: int, before: Sequence[Round]) -> Round:
+    """The record of a round, given those before it."""
+    if outcome.average:
+        value, error = outcome.average.estimate
+        is_zero = abs(value) <= _ZERO * error
+        return Round(
+            samples, 0, True, is_zero, relative_error=error / abs(value) if value else None
+        )
+    return _of_fit(outcome.fit, samples, before) if outcome.fit else Round(samples)
+
+
+def _of_fit(fit: Fit, samples: int, before: Sequence[Round]) -> Round:
+    curve = details_of(fit).curve
+    size, error = curve.norm_of([curve]), curve.norm_of(details_of(fit).errors_by("total").splines)
+    drift = change = None
+    before = [record for record in before if not record.is_skipped]
+    if before and error and before[-1].coefficients:
+        weights, now, then = curve.beside(before[-1].sketch)
+        drift = float(np.sqrt(weights @ (now - then) ** 2)) / error
+    half = next((record for record in reversed(before) if 2 * record.samples <= samples), None)
+    if half and size and half.coefficients:
+        change = relative_change(half.sketch, curve)
+    worst = max(fit.levels, key=lambda level: level.deviation)
+    return Round(
+        samples=samples,
+        pieces=curve.pieces,
+        accepted=fit.accepted,
+        consistent_with_zero=fit.consistent_with_zero,
+        worst_level=worst.level,
+        worst_deviation=worst.deviation,
+        relative_error=error / size if size else None,
+        drift=drift,
+        change=change,
+        **curve.sketch()._asdict(),
+    )

@@ -1,0 +1,1 @@
+"""A Fit in words and as JSON."""

@@ -1,0 +1,173 @@
+"""A fit in words."""
+
+import textwrap
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict
+
+import numpy as np
+
+from bhm_mpi.analysis.result.estimate import Estimate
+from bhm_mpi.analysis.result.fit import Fit, details_of, sound_methods
+from bhm_mpi.estimators.options import COUNTS
+from bhm_mpi.histogram.axes import is_untransformed, variable_names
+from bhm_mpi.histogram.histogram import axis_of, steps_of
+from bhm_mpi.histogram.integrals import Points
+from bhm_mpi.measurements.build import sampled
+
+_WIDTH, _INDENT = 100, 12
+_ABOUT_LEVELS = (
+    "Level n merges the bins into 2ⁿ. Its χ² per usable bin, χ²/ñ, must stay below the limit,\n"
+    "which is the threshold's number of standard deviations above 1."
+)
+
+
+def describe(fit: Fit, verbose: bool = False) -> str:
+    """The summary. It leads with what a user needs: the verdict, the warnings and some values."""
+    verdict = [("Fit", _verdict(fit)), *(("Warning", text) for text in fit.warnings)]
+    parts = [_labelled(verdict), _values(fit), _labelled(_about_the_data(fit))]
+    if verbose:
+        parts += [_labelled(_details(fit)), _ABOUT_LEVELS, describe_levels(fit)]
+    return "\n\n".join(parts)
+
+
+def _labelled(facts: Iterable[tuple[str, str]]) -> str:
+    """Wrapped lines with a label in front. A path or a list of columns stays in one line."""
+    lines = (
+        textwrap.fill(
+            text,
+            10**6 if label == "Input" else _WIDTH,
+            initial_indent=label.ljust(_INDENT),
+            subsequent_indent=" " * _INDENT,
+            break_on_hyphens=False,
+            break_long_words=False,
+        )
+        for label, text in facts
+    )
+    return "\n".join(lines)
+
+
+def _verdict(fit: Fit) -> str:
+    if fit.consistent_with_zero:
+        state = "accepted, but" if fit.accepted else "NOT ACCEPTED, and"
+        return f"{state} CONSISTENT WITH ZERO: the data may be pure noise"
+    if not fit.accepted:
+        return "NOT ACCEPTED: no curve was found that agrees with the data. Do not use these values"
+    return "accepted: the curve agrees with the data at every scale" + ", but see below" * bool(
+        fit.warnings
+    )
+
+
+def _values(fit: Fit) -> str:
+    binning, details = axis_of(fit.histogram), details_of(fit)
+    x = binning.diagonal(5)
+    rows = zip(
+        x.reshape(len(x), -1), details.curve(x), details.errors_by("total").at(x), strict=True
+    )
+    head = "".join(f"{name:>14}" for name in variable_names(binning))
+    lines = ["".join(f"{y:14.8g}" for y in at) + f"   {Estimate(*both)}" for at, *both in rows]
+    return "\n".join([f"{head}   f(x) ± total error (1σ, of noise and smoothing together)", *lines])
+
+
+def describe_levels(fit: Fit) -> str:
+    rows = [
+        f"{level.level:5} {level.bins:8} {level.reduced_chi2:9.3f} {level.limit:7.3f}"
+        + "  fails" * (level.deviation > fit.threshold)
+        for level in fit.levels
+    ]
+    return "\n".join([f"{'level':>5} {'bins':>8} {'χ²/ñ':>9} {'limit':>7}", *rows])
+
+
+def _about_the_data(fit: Fit) -> Iterator[tuple[str, str]]:
+    binning = axis_of(fit.histogram)
+    yield from (("Input", note) for note in details_of(fit).origin.get("inputs", []))
+    yield "Data", f"{_data(fit)}, {binning}"
+    yield "Units", units_of(fit)
+    for axis in () if is_untransformed(binning) else binning.axes:
+        yield "Transform", ", ".join(f"{k} {v}" for k, v in asdict(axis.transform).items())
+    if constraints := _constraints(fit):
+        yield "Conditions", constraints
+    yield "Bin errors", _bin_errors(fit)
+
+
+def _details(fit: Fit) -> Iterator[tuple[str, str]]:
+    curve = details_of(fit).curve
+    state = f"{'accepted' if fit.accepted else 'NOT ACCEPTED'} at threshold {fit.threshold:g}"
+    yield "Spline", f"{curve.in_words()}, by the estimator '{fit.options.estimator}'; {state}"
+    for knots in curve.axis_knots:
+        yield "Knots", " ".join(f"{knot:.8g}" for knot in knots[:33]) + " …" * (knots.size > 33)
+    yield "Zero test", _zero_test(fit)
+    x, errors = axis_of(fit.histogram).even_points(101), details_of(fit).errors_by
+    medians = (f"{name} {np.median(errors(name).at(x)):.2g}" for name in sound_methods(fit))
+    yield "Errors", "medians: " + ", ".join(medians)
+    if fit.evolution and fit.evolution.checks.size:
+        low, high = fit.evolution.checks[:, 2].min(), fit.evolution.checks[:, 2].max()
+        state = "within its noise" if fit.evolution.stable else "MORE THAN ITS NOISE"
+        yield "Evolution", f"other Δ and k₀ give {low:.2f} to {high:.2f} times σ*, {state}"
+
+
+def _data(fit: Fit) -> str:
+    if (histogram := sampled(fit.histogram)) is None:
+        kind = "values at points" if isinstance(fit.histogram, Points) else "integrals"
+        return (
+            f"{kind} from {fit.streams.count} tables"
+            if fit.streams.count > 1
+            else f"{kind} with given errors"
+        )
+    streams = f"{fit.streams.count} stream{'s' * (fit.streams.count != 1)}"
+    if steps_of(histogram) != histogram.total:
+        streams = f"{steps_of(histogram):,} steps of {streams}"
+    return f"{histogram.total:,} samples ({histogram.outside:,} outside) in {streams}"
+
+
+def _zero_test(fit: Fit) -> str:
+    zero = fit.zero_test
+    verdict = "CONSISTENT WITH ZERO" if fit.consistent_with_zero else "not consistent with zero"
+    p_value = f"p = {zero.p_value:.2g}" if zero.p_value > 1e-99 else "p < 1e-99"
+    agree = "agree" if zero.consistent_by_paper == fit.consistent_with_zero else "disagree"
+    return f"{verdict} ({p_value}); the paper's four conditions {agree}"
+
+
+def units_of(fit: Fit) -> str:
+    if over := fit.options.over:
+        return "the mean of the values at x" if over == COUNTS else f"the ratio to {over}"
+    if (histogram := sampled(fit.histogram)) is None:
+        return "those of the given " + (
+            "values" if isinstance(fit.histogram, Points) else "integrals, per unit of x"
+        )
+    if histogram.norm is not None and np.isclose(
+        np.vdot(histogram.counts, histogram.means), histogram.norm
+    ):
+        return "a probability density"
+    if histogram.norm is None and steps_of(histogram) != histogram.total:
+        return "sum of values per step and per unit of x"
+    if histogram.norm is None:
+        return (
+            "sum of values per sample and per unit of x (for plain counts, a probability density)"
+        )
+    return "sum of values per unit of norm and per unit of x"
+
+
+def _constraints(fit: Fit) -> str:
+    options = fit.options
+    parts = [f"f{'′' * order}({side}) = {value:g}" for side, order, value in options.boundary]
+    parts += ["periodic"] * bool(np.any(options.periodic)) + [
+        "jumps suppressed"
+    ] * options.suppress_jumps
+    parts += [f"f{'′' * order} may jump at {x:g}" for x, order in options.breaks]
+    return ", ".join(parts)
+
+
+def _bin_errors(fit: Fit) -> str:
+    streams = fit.streams
+    if streams.bin_errors == "given":
+        return "as given"
+    if streams.variance_ratio is None:
+        return "per sample; one stream cannot show whether its samples are correlated"
+    if streams.bin_errors == "samples":
+        return "per sample; the streams show no correlation between the samples"
+    worth = streams.effective_samples
+    return (
+        f"from the scatter between streams, whose variance is {streams.variance_ratio:.3g} times "
+        "that of independent data"
+        + (f": they are worth {worth:.3g} independent samples" if worth else "")
+    )

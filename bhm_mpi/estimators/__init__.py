@@ -1,0 +1,1 @@
+"""The ways from Measurements to a spline. `table` lists them, and each has a folder."""

@@ -1,0 +1,11 @@
+"""The tuned numbers of `fewest`. They set its bias in `total`, and never its values.
+
+`python -m benchmarks.tuning` halves and doubles each, and docs/tuning.md has what that does.
+"""
+
+# The bias is the difference to a fit with every piece halved. Its square is weighted by
+# (gain − NOISE_GAIN)·BIAS_SLOPE, at most MOST_BIAS, where gain is the χ² that an added knot saves.
+NOISE_GAIN = 0.5
+BIAS_SLOPE = 0.5
+MOST_BIAS = 1.4
+HIDDEN_BIAS = 0.2  # share of the variance in the shapes that halving adds; set by slopes

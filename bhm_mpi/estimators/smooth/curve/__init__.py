@@ -1,0 +1,1 @@
+"""The penalised spline in one variable."""

@@ -1,0 +1,117 @@
+"""From Measurements to a penalised spline, of f or of ln f.
+
+The paper's fit is the pilot: the widths of its pieces map where f needs resolution.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from bhm_mpi.acceptance.levels import AcceptanceTest, Verdict
+from bhm_mpi.errors import InputError, TooLittleData
+from bhm_mpi.estimators.fewest.estimator import search_fewest
+from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.estimators.smooth.curve import positive, tuning
+from bhm_mpi.estimators.smooth.curve.grid import grid_of
+from bhm_mpi.estimators.smooth.curve.problem import Problem
+from bhm_mpi.estimators.smooth.curve.relaxation import Relaxation
+from bhm_mpi.estimators.smooth.shared import require_positive
+from bhm_mpi.measurements import tree
+from bhm_mpi.measurements.measure import PointMasses
+from bhm_mpi.measurements.measurements import Measurements
+from bhm_mpi.measurements.neighbourhoods import ENOUGH
+from bhm_mpi.measurements.smoothed import smoothed_variances
+from bhm_mpi.measurements.weighting import Weighting
+from bhm_mpi.spline.boundary import boundary_conditions, free_coefficients
+from bhm_mpi.spline.curve import Curve
+from bhm_mpi.spline.knots import break_knots
+from bhm_mpi.spline.solution import Solution
+
+_ORDER = 5
+_TRIES = 6
+
+
+def estimate(
+    weighting: Weighting, options: FitOptions, is_logarithmic: bool = False
+) -> tuple[Solution, Verdict]:
+    """The penalised fit. While it fails a test, it is made again with a weaker penalty."""
+    if is_logarithmic:
+        require_positive(weighting.weighted, options)
+    pilot, test, unresolved = _pilot_fit(weighting, options)
+    if is_logarithmic:
+        options = replace(options, boundary=positive.boundary_of_logarithm(options, pilot.axis))
+    relaxation, large_residuals = Relaxation(pilot.knots), None
+    for _ in range(_TRIES):
+        problem = _problem(weighting, pilot, relaxation, options)
+        solution = positive.solve(problem) if is_logarithmic else problem.solve()
+        agreement = test.agreement(solution)
+        found = test.large_residuals(solution, agreement)
+        large_residuals = found and found.near(large_residuals)
+        verdict = test.verdict(agreement, large_residuals, options.ladder)
+        if verdict.accepted:
+            break
+        relaxation = relaxation.after(large_residuals, problem.curve.knots)
+    return solution, replace(verdict, unresolved=unresolved)
+
+
+def _pilot_fit(
+    weighting: Weighting, options: FitOptions
+) -> tuple[Curve, AcceptanceTest, float | None]:
+    """The paper's spline, its test, and the place of a feature that it does not resolve."""
+    search, pilot, verdict = search_fewest(weighting, options)
+    is_resolved = verdict.accepted and verdict.unresolved is None
+    if options.knots is None and not is_resolved and weighting.measured.samples:
+        with suppress(TooLittleData):
+            fewer = replace(options, min_count=max(options.min_count // tuning.FEWER_SAMPLES, 1))
+            _, pilot, verdict = search_fewest(_with_smoothed_variances(weighting), fewer)
+    large = verdict.large_residuals
+    return pilot.curve, search.test, large.worst[0] if large and large.fail else verdict.unresolved
+
+
+def _with_smoothed_variances(weighting: Weighting) -> Weighting:
+    """Blend each sparse bin's variance with its neighbours': a dozen samples give a poor one."""
+    measured = weighting.measured
+    smoothed = tree.sums(smoothed_variances(measured, measured))
+    smoothed = np.maximum(smoothed - measured.anticorrelation * measured.values**2, 0)
+    blended = (2 * smoothed + measured.variances) / 3
+    variances = np.where(measured.counts < ENOUGH, blended, measured.variances)
+    return replace(weighting, measured=replace(measured, variances=variances))
+
+
+def _finest_bins(measured: Measurements, pilot: Curve) -> tuple[np.ndarray, PointMasses | None]:
+    """The finest values and their measure; for a ratio, as if its denominator had no noise."""
+    values, own = tree.leaves(measured.values), measured.line_measure
+    if not (measured.denominator and measured.denominator.smoothed_measure):
+        return values, own
+    bounds, smoothed = measured.bounds(measured.depth), measured.denominator.smoothed_measure()
+    shifted = values + pilot.bin_integrals(bounds, smoothed) - pilot.bin_integrals(bounds, own)
+    return shifted, smoothed
+
+
+def _problem(
+    weighting: Weighting, pilot: Curve, relaxation: Relaxation, options: FitOptions
+) -> Problem:
+    """The data, knots and boundary conditions of one penalised fit."""
+    measured, axis, order = weighting.measured, pilot.axis, max(_ORDER, options.order)
+    bounds, (values, measure) = measured.bounds(measured.depth), _finest_bins(measured, pilot)
+    variances = smoothed_variances(measured, weighting.weighted)
+    if not variances.any():  # all values are zero, and any weights give the zero spline
+        variances = np.ones(variances.size)
+    variances = variances * ((measure.totals(bounds) if measure else np.diff(bounds)) != 0)
+    breaks = break_knots(axis, options.breaks, order)
+    knots, log_widths = grid_of(relaxation.pilot_knots, breaks, order, bounds, variances > 0)
+    ends = boundary_conditions(axis, order, options.boundary, options.periodic)
+    if (allowed := free_coefficients(ends, knots)) is None:
+        raise InputError("the boundary conditions leave nothing to fit: use more bins")
+    return Problem(
+        weighting=weighting,
+        values=values,
+        variances=variances,
+        measure=measure,
+        curve=Curve(axis, knots, np.zeros(knots.size - 1 + order)),
+        log_widths=log_widths,
+        allowed=allowed,
+        is_periodic=bool(options.periodic),
+        relaxation=relaxation,
+    )

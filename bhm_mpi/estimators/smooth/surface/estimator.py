@@ -1,0 +1,111 @@
+"""From Measurements in several variables to a penalised spline, of f or of ln f.
+
+The knots of an axis are halved for as long as the data show its roughest eigenfunctions. A feature
+at one place gets a patch on finer knots instead, so that the rest of the domain stays smooth.
+"""
+
+import math
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from bhm_mpi.acceptance.levels import AcceptanceTest, Verdict
+from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.estimators.smooth.shared import require_positive
+from bhm_mpi.estimators.smooth.surface import tuning
+from bhm_mpi.estimators.smooth.surface.eigenbasis import Eigenbasis
+from bhm_mpi.estimators.smooth.surface.patches import is_localised, patched
+from bhm_mpi.estimators.smooth.surface.regression import Grid
+from bhm_mpi.estimators.smooth.surface.sharpness import sharp_place
+from bhm_mpi.estimators.smooth.surface.shrinkage import Prior, SurfaceFit, fit_terms
+from bhm_mpi.estimators.smooth.surface.terms import Terms
+from bhm_mpi.estimators.smooth.surface.windows import Windows, suspect_windows
+from bhm_mpi.histogram.axes import Axes, per_axis
+from bhm_mpi.measurements import tree
+from bhm_mpi.measurements.hierarchy import Hierarchy
+from bhm_mpi.measurements.neighbourhoods import OnGrid
+from bhm_mpi.measurements.sparse import with_sparse_bins
+from bhm_mpi.measurements.weighting import Weighting
+from bhm_mpi.spline.solution import Solution
+
+_FIRST_LEVEL, _LAST_LEVEL = 3, 8  # of the knots
+_MOST_PRODUCTS = 2**17
+_TRIES, _RELAXATIONS = 12, 2
+_LOST, _HOPELESS = 0.05, 0.3  # share of the terms that the limit on their number may cost
+
+
+def estimate(
+    weighting: Weighting, options: FitOptions, is_logarithmic: bool = False
+) -> tuple[Solution, Verdict]:
+    """The penalised fit. While the data show more detail, it is made again with more terms."""
+    measured = weighting.measured
+    grid = Grid(weighting, cast(Axes, measured.axis), is_logarithmic)
+    test = AcceptanceTest(measured, _hierarchy(grid, options), weighting.deviations, is_local=False)
+    if is_logarithmic:
+        require_positive(weighting.weighted, options)
+    terms, prior, relaxations = _first_terms(grid, options), Prior(grid.start), 0
+    for _ in range(_TRIES):
+        fit = fit_terms(grid, terms, prior, tuning.GLOBAL_RELAXATION**-relaxations)
+        solution, prior = fit.solution, fit.prior
+        windows = suspect_windows(grid, solution)
+        large_residuals = windows.large_residuals(grid)
+        verdict = test.verdict(test.agreement(solution), large_residuals, options.ladder)
+        if fit.lost > _HOPELESS:
+            break
+        if finer := _refined(terms, fit, windows):
+            terms = finer
+        elif verdict.accepted or relaxations == _RELAXATIONS:
+            break
+        else:
+            terms, relaxations = _halved(terms, [True] * len(terms.bases)) or terms, relaxations + 1
+    unresolved = sharp_place(grid, prior.means)
+    return solution, replace(verdict, unresolved=unresolved, is_too_rough=fit.lost > _LOST)
+
+
+def _refined(terms: Terms, fit: SurfaceFit, windows: Windows) -> Terms | None:
+    """More terms, if the data ask for them: patches for a few small places, else finer knots."""
+    return (
+        (is_localised(windows) and patched(terms, windows))
+        or _halved(terms, _need_finer_knots(terms, fit))
+        or patched(terms, windows)
+    )
+
+
+def _hierarchy(grid: Grid, options: FitOptions) -> Hierarchy:
+    """The bins for the test. One with few samples gets the variance by which the fit weighs it."""
+    usual = OnGrid(grid.axes).tree(grid.variances)
+    return with_sparse_bins(
+        grid.weighting.weighted, options.min_count, options.usable_fraction, usual
+    )
+
+
+def _first_terms(grid: Grid, options: FitOptions) -> Terms:
+    axes = grid.axes.axes
+    periodic = per_axis("periodic", options.periodic, len(axes))
+    levels = [min(_FIRST_LEVEL, axis.bins.bit_length() - 1) for axis in axes]
+    bases = (
+        Eigenbasis(axes[a], levels[a], grid.log_noise(a), periodic[a]) for a in range(len(axes))
+    )
+    return Terms(grid.axes, tuple(bases))
+
+
+def _need_finer_knots(terms: Terms, fit: SurfaceFit) -> list[bool]:
+    """For each axis, whether the fit has kept much of its roughest eigenfunctions."""
+    is_product = fit.chosen < len(terms.frequencies)
+    frequencies, kept = terms.frequencies[fit.chosen[is_product]], fit.kept[is_product]
+    limits = 2 * tuning.ROUGHEST * terms.frequencies.max(axis=0)
+    return [
+        bool(kept[rough].max(initial=0) > tuning.KEPT_ROUGH) for rough in (frequencies > limits).T
+    ]
+
+
+def _halved(terms: Terms, chosen: list[bool]) -> Terms | None:
+    """With twice the pieces on the chosen axes, as far as their bins and the memory allow."""
+    bases = list(terms.bases)
+    for a in sorted(np.flatnonzero(chosen), key=lambda a: bases[a].level):
+        has_room = 2 * math.prod(one.frequencies.size for one in bases) <= _MOST_PRODUCTS
+        if has_room and bases[a].level < min(tree.full_depth(bases[a].axis.bins), _LAST_LEVEL):
+            bases[a] = replace(bases[a], level=bases[a].level + 1)
+    is_new = any(new is not old for new, old in zip(bases, terms.bases, strict=True))
+    return replace(terms, bases=tuple(bases)) if is_new else None

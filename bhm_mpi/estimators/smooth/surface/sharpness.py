@@ -1,0 +1,62 @@
+"""Places where a surface may pass every test, and still be far off between the bins."""
+
+import numpy as np
+
+from bhm_mpi.estimators.smooth.surface.regression import Grid
+from bhm_mpi.measurements import boxes, tree
+
+_FILLED = 20  # samples in a box, so that an empty one beside it is no chance
+_SIGMAS, _OF_VALUE = 0.7, 0.002  # what the shortest wave must reach, of the noise and of the value
+
+
+def sharp_place(bins: Grid, means: np.ndarray) -> float | None:
+    """The running volume at an edge of the samples, or at a feature as narrow as the bins."""
+    shares = _edge(bins)
+    shares = _narrow(bins, means) if shares is None else shares
+    measured = bins.weighting.measured
+    return (
+        None
+        if shares is None
+        else float(boxes.volume_at(bins.axes, measured.bounds(measured.depth), shares))
+    )
+
+
+def _edge(bins: Grid) -> np.ndarray | None:
+    """Where well-filled boxes lie next to empty ones, as along the side of a triangle."""
+    from scipy.ndimage import maximum_filter
+
+    measured, axes = bins.weighting.measured, bins.axes.variables
+    ratios = np.broadcast_to(bins.weighting.weighted.ratios, measured.counts.shape)
+    least = _FILLED * max(tree.leaves(ratios).mean(), 1)
+    for n in range(measured.depth, max(3 * axes, 8) - 1, -1) if measured.is_sum else ():
+        counts = boxes.as_array(bins.axes, measured.counts[tree.level(n)])
+        if (typical := np.sum(counts**2.0) / counts.sum()) >= least:
+            has_volume = boxes.as_array(bins.axes, np.diff(measured.bounds(n))) > 0
+            beside = maximum_filter(counts, 5 if axes == 2 else 3) * (counts == 0) * has_volume
+            if np.count_nonzero(beside > 0.7 * typical) > 3:
+                return _highest(beside)
+            break
+    return None
+
+
+def _narrow(bins: Grid, means: np.ndarray) -> np.ndarray | None:
+    """Where the fit has much of the shortest wave that the bins can show."""
+    masses = np.abs(bins.response.masses)
+    values = bins.response.exponential(np.minimum(means, 200)) if bins.is_logarithmic else means
+    noise = np.divide(
+        np.sqrt(bins.variances), masses, out=np.full(masses.shape, np.inf), where=masses > 0
+    )
+    least, excess = (
+        np.maximum(_SIGMAS * noise, _OF_VALUE * np.abs(values).max()) + 1e-300,
+        0 * values,
+    )
+    for a in (a for a, count in enumerate(values.shape) if count > 6):
+        wave = np.abs(np.diff(values, 6, axis=a)) / 2**6
+        wave = np.pad(wave, [(3 * (b == a), 3 * (b == a)) for b in range(values.ndim)])
+        excess = np.maximum(excess, wave / least)
+    return _highest(excess) if excess.max() > 1 else None
+
+
+def _highest(values: np.ndarray) -> np.ndarray:
+    """As shares of the bins."""
+    return (np.array(np.unravel_index(values.argmax(), values.shape)) + 0.5) / values.shape

@@ -1,0 +1,144 @@
+"""The local test in several variables.
+
+A window is two boxes wide along each axis, so one of them always lies well over a small feature.
+The boxes may have any level on each axis, so that a thin line is found too.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bhm_mpi.acceptance.local import FALSE_ALARMS, SUSPECT, LargeResiduals
+from bhm_mpi.acceptance.residuals import Residuals
+from bhm_mpi.estimators.smooth.surface import tuning
+from bhm_mpi.estimators.smooth.surface.regression import Grid
+from bhm_mpi.measurements import boxes, tree
+from bhm_mpi.measurements.neighbourhoods import OnGrid
+from bhm_mpi.spline.solution import Solution
+
+_OBLONG = 12  # down to this level of the hierarchy, boxes of all proportions are tested
+_WORST = 8  # windows of each size that are kept
+_PROBES = 48  # groups of streams
+_FEW = 3  # samples, by which the variance of a nearly empty window is raised
+
+
+class Windows(NamedTuple):
+    """The suspect ones, the worst first."""
+
+    levels: np.ndarray  # [window, axis]
+    centres: np.ndarray  # [window, axis]: the boundary of that level in their middle
+    sigmas: np.ndarray
+    are_notable: np.ndarray  # unlikely enough to be worth a patch
+    limit: float  # above which one fails the test
+
+    @property
+    def middles(self) -> np.ndarray:
+        """As shares of the bins."""
+        return self.centres / 2.0**self.levels
+
+    def large_residuals(self, bins: Grid) -> LargeResiduals:
+        measured = bins.weighting.measured
+        places = boxes.volume_at(bins.axes, measured.bounds(measured.depth), self.middles)
+        return LargeResiduals(places, places, self.sigmas, np.abs(self.sigmas) > self.limit)
+
+
+class _Sums:
+    """Over the windows of any size, from the cumulative sums of [line, box] of one level."""
+
+    def __init__(self, bins: Grid, lines: np.ndarray) -> None:
+        table = boxes.as_array(bins.axes, lines)
+        self.levels = [size.bit_length() - 1 for size in table.shape[1:]]
+        self._table = np.pad(table, [(0, 0)] + [(1, 0)] * len(self.levels))
+        for a in range(1, table.ndim):
+            np.cumsum(self._table, axis=a, out=self._table)
+
+    def __call__(self, levels: tuple[int, ...]) -> np.ndarray:
+        """[line, *boundary]. Those at the ends are one box wide."""
+        steps = (
+            slice(None, None, 1 << own - n) for own, n in zip(self.levels, levels, strict=True)
+        )
+        sums = self._table[:, *steps]
+        for a, n in enumerate(levels, 1):
+            centres = np.arange((1 << n) + 1) if n else np.zeros(1, int)
+            sums = sums.take(centres + 1, a, mode="clip") - sums.take(centres - 1, a, mode="clip")
+        return sums
+
+
+def suspect_windows(bins: Grid, solution: Solution) -> Windows:
+    """The windows of all sizes whose residuals are large."""
+    pulls_of, sizes = _Pulls(bins, solution), list(_sizes(bins.axes.shape))
+    found, tested = [np.empty((0, 2 * bins.axes.variables + 2))], 0
+    for levels in sizes:
+        pulls, count = pulls_of(levels)
+        notable = _limit(tuning.PATCH_CHANCE / len(sizes) / pulls.size, pulls_of.dof)
+        found.append(_worst(pulls, levels, notable))
+        tested += count
+    table = np.vstack(found)
+    table = table[np.argsort(-np.abs(table[:, -2]), kind="stable")]
+    (levels_of, centres), sigmas = np.split(table[:, :-2].astype(int), 2, axis=1), table[:, -2]
+    limit = _limit(FALSE_ALARMS / max(tested, 1), pulls_of.dof)
+    return Windows(levels_of, centres, sigmas, (table[:, -1] > 0) | (np.abs(sigmas) > limit), limit)
+
+
+class _Pulls:
+    """A fit's residuals over their errors, in the windows of any size."""
+
+    def __init__(self, bins: Grid, solution: Solution) -> None:
+        measured, on_grid = bins.weighting.measured, OnGrid(bins.axes)
+        residuals = Residuals(measured, solution.curve, measured.depth)
+        has_weight, usual = (
+            on_grid.tree((bins.variances > 0) * 1.0) > 0,
+            on_grid.tree(bins.variances),
+        )
+        own = measured.squares * bins.weighting.weighted.ratios if measured.is_sum else usual
+        counts = np.minimum(measured.counts, 1e6) * measured.is_sum
+        lines = [residuals.values * has_weight, usual, own, counts]
+        self._sums = _Sums(bins, np.array(list(map(tree.leaves, lines))))
+        self._least, self._one_sample = (
+            1e-13 * usual[1],
+            own[1] / max(counts[1], 1) * measured.is_sum,
+        )
+        self._streams, self.dof = None, 1e9
+        if deviations := bins.weighting.deviations:
+            rows = residuals.of_groups(deviations, solution, deviations.depth, _PROBES)
+            self._streams = _Sums(bins, rows * np.sqrt(deviations.groups / len(rows)))
+            self.dof = 8.0 * (len(rows) - 1)
+
+    def __call__(self, levels: tuple[int, ...]) -> tuple[np.ndarray, int]:
+        """The pulls, and how many of the windows have one."""
+        residual, usual, own, samples = self._sums(levels)
+        one_sample = np.where(samples >= 1, own / np.maximum(samples, 1), self._one_sample)
+        # A third of the way to a window's own variance, as in one variable.
+        variances, is_tested = (2 * usual + own) / 3 + _FEW * one_sample, usual > self._least
+        if self._streams and all(np.less_equal(levels, self._streams.levels)):
+            scatter = (self._streams(levels) ** 2).sum(axis=0)
+            typical = scatter[is_tested].sum() / variances[is_tested].sum()
+            variances = np.maximum((2 * max(typical, 0.5) * variances + scatter) / 3, 0.7 * scatter)
+        return residual / np.sqrt(np.where(is_tested, variances, np.inf)), int(is_tested.sum())
+
+
+def _limit(chance: float, dof: float) -> float:
+    return float(-special.stdtrit(dof, chance / 2))
+
+
+def _sizes(shape: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
+    """Level 1 is left out: its middle window is the whole axis, as level 0's is."""
+    each = ([0, *range(2, tree.full_depth(bins) + 1)] for bins in shape)
+    yield from (levels for levels in itertools.product(*each) if sum(levels) <= _OBLONG)
+    finer = range(_OBLONG + 1, len(boxes.splits(shape)) + 1)
+    yield from (boxes.axis_levels(shape, n) for n in finer)
+
+
+def _worst(pulls: np.ndarray, levels: tuple[int, ...], notable: float) -> np.ndarray:
+    """For windows that lie apart: the levels, the centre, the pull, and whether it is notable."""
+    rows: list[np.ndarray] = []
+    left = np.abs(pulls)
+    while len(rows) < _WORST and left.max() > SUSPECT:
+        centre = np.unravel_index(left.argmax(), left.shape)
+        nearby = tuple(slice(max(i - 4, 0), i + 5) for i in centre)
+        rows.append(np.array([*levels, *centre, pulls[centre], left[centre] > notable]))
+        left[nearby] = 0
+    return np.reshape(rows, (-1, 2 * len(levels) + 2))

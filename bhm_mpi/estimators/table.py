@@ -1,0 +1,82 @@
+"""All estimators, with what each can do. No other code compares their names."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from bhm_mpi.acceptance.levels import Verdict
+from bhm_mpi.errors import InputError
+from bhm_mpi.estimators.fewest import estimator as fewest
+from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.estimators.smooth.curve import estimator as curve
+from bhm_mpi.estimators.smooth.surface import estimator as surface
+from bhm_mpi.histogram.axes import per_axis
+from bhm_mpi.histogram.axis import Binning
+from bhm_mpi.measurements.weighting import Weighting
+from bhm_mpi.spline.solution import Solution
+
+AUTO = "auto"  # the first row that takes the data's variables
+_ONE, _SEVERAL = (1,), (2, 3, 4)
+_OF_CURVES = ("order", "min_level", "knots", "boundary", "breaks", "acceptance", "jump_iterations")
+
+
+@dataclass(frozen=True)
+class Estimator:
+    name: str
+    variables: tuple[int, ...]
+    estimate: Callable[[Weighting, FitOptions], tuple[Solution, Verdict]]
+    options: tuple[str, ...] = ()  # which it takes, of those that some estimators do not
+    is_penalised: bool = True  # else it has the paper's `covariance`, and its bias has finer knots
+    is_logarithmic: bool = False  # whether it fits ln f
+    is_slow: bool = False  # then a run fits it in ever fewer of its rounds
+
+
+_positive_curve = partial(curve.estimate, is_logarithmic=True)
+_positive_surface = partial(surface.estimate, is_logarithmic=True)
+ESTIMATORS = (
+    Estimator("fewest", _ONE, fewest.estimate, (*_OF_CURVES, "suppress_jumps"), is_penalised=False),
+    Estimator("smooth", _ONE, curve.estimate, _OF_CURVES),
+    Estimator("positive", _ONE, _positive_curve, _OF_CURVES, is_logarithmic=True),
+    Estimator("smooth", _SEVERAL, surface.estimate, is_slow=True),
+    Estimator("positive", _SEVERAL, _positive_surface, is_logarithmic=True, is_slow=True),
+)
+NAMES = (AUTO, *dict.fromkeys(one.name for one in ESTIMATORS))
+
+
+def estimators_for(binning: Binning) -> list[Estimator]:
+    return [one for one in ESTIMATORS if binning.variables in one.variables]
+
+
+def estimator_for(options: FitOptions, binning: Binning) -> Estimator:
+    """The row that `options` ask for. Options that it does not take are refused."""
+    rows = [one for one in estimators_for(binning) if options.estimator in (AUTO, one.name)]
+    odd = _not_taken(options, rows[:1]) if rows else [f"estimator = '{options.estimator}'"]
+    if odd:
+        raise InputError(
+            f"{' and '.join(odd)} can only be set for one variable, "
+            f"and the data have {binning.variables}"
+        )
+    return rows[0]
+
+
+def suited_to(binning: Binning, options: FitOptions) -> FitOptions:
+    """The options with their estimator named, and checked against the number of variables."""
+    periodic = per_axis("periodic", options.periodic, binning.variables)
+    if isinstance(options.periodic, tuple):
+        options = replace(options, periodic=binning.per_variable(periodic))
+    return replace(options, estimator=estimator_for(options, binning).name)
+
+
+def require_taken(options: FitOptions) -> None:
+    """Refuse an option that the estimator takes in no number of variables."""
+    rows = [one for one in ESTIMATORS if options.estimator in (AUTO, one.name)]
+    for name in _not_taken(options, rows):
+        takers = " or ".join(f"'{one.name}'" for one in ESTIMATORS if name in one.options)
+        raise InputError(f"{name} is for the estimator {takers}, not '{options.estimator}'")
+
+
+def _not_taken(options: FitOptions, rows: list[Estimator]) -> list[str]:
+    """The options that the user has set, and that none of `rows` takes."""
+    special = dict.fromkeys(name for one in ESTIMATORS for name in one.options)
+    changed = (name for name in special if getattr(options, name) != getattr(FitOptions, name))
+    return [name for name in changed if not any(name in one.options for one in rows)]

@@ -1,0 +1,56 @@
+"""Integrals of surfaces over a box against a weight, on a grid of Gauss points."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+
+import numpy as np
+
+from bhm_mpi.errors import InputError
+from bhm_mpi.histogram.axes import mesh
+from bhm_mpi.histogram.transform import forward, inverse, taylor_term, weight
+from bhm_mpi.spline.curve import Curve
+from bhm_mpi.spline.quadrature import Weight, gauss_points_between
+
+_MOST_POINTS = 2**22
+_TOLERANCE = 0.1  # of the integral's error, for the change from the grid before
+
+
+def on_finer_grids(
+    integrate: Callable[[list[np.ndarray], np.ndarray], list[np.ndarray]],
+    curves: list[Curve],
+    g: Weight,
+    lower: np.ndarray,
+    upper: np.ndarray,
+) -> list[np.ndarray]:
+    """What `integrate` gives for a fit and its error modes, once a finer grid changes it little.
+
+    It is called with the `curves` of each axis at the grid's points, and the points' weights.
+    """
+    most, before = int((_MOST_POINTS / 1.2) ** (1 / len(lower))), None
+    for count in (most // 8, most // 3, 2 * most // 3, most):
+        tables, xs, weights = zip(*map(partial(_along, count), curves, lower, upper), strict=True)
+        field = reduce(np.multiply.outer, weights)
+        found = integrate(list(tables), field * g(mesh(xs)).reshape(field.shape))
+        error = np.linalg.norm(np.concatenate(found[1:]))
+        # A total that the samples fix has almost no error, and cannot be met to a tenth of it.
+        allowed = max(_TOLERANCE * error, 1e-7 * abs(found[0]))
+        is_fine = count > most // 3 - (len(lower) == 2)
+        if before is not None and is_fine and abs(found[0] - before) <= allowed:
+            return found
+        before = found[0]
+    raise InputError(
+        f"the integral does not settle on {most} points an axis: the weight jumps, oscillates or "
+        "diverges too sharply. Split the box where it does"
+    )
+
+
+def _along(count: int, curve: Curve, a: float, b: float) -> tuple[np.ndarray, ...]:
+    """About `count` Gauss points from a to b: the curve there, their x, and their weights."""
+    transform = curve.axis.transform
+    ends = np.clip(forward(transform, np.array([a, b])), *curve.knots[[0, -1]])
+    cuts = np.unique(np.clip(curve.knots, *ends))
+    if not 1 < cuts.size <= count // 3:
+        cuts = np.linspace(ends[0], ends[1], max(count // 6, 1) + 1)
+    y, weights = gauss_points_between(cuts, max(count // (cuts.size - 1), 1))
+    x = inverse(transform, y)
+    return curve.in_y(y), x, weights / (weight(transform, x) * taylor_term(transform, x, 1))

@@ -1,1 +1,0 @@
-"""The smooth estimators: many knots, and a penalty that keeps only what the data show."""

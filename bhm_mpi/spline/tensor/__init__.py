@@ -1,1 +1,0 @@
-"""The smooth estimators in two to four variables, on a tensor product of B-splines."""
