@@ -129,10 +129,8 @@ def _stream_agreement(
     variances = np.divide(
         1, hierarchy.precisions**2, out=np.ones(has_weight.size), where=has_weight
     )
-    expected, independent = (
-        hierarchy.expected_chi2(slice(None)) * has_weight,
-        hierarchy.level_bins * 1.0,
-    )
+    expected = hierarchy.expected_chi2(slice(None)) * has_weight
+    independent = hierarchy.level_bins * 1.0
     known = has_weight & (added_variance == 0)
     for n, scatter in residuals.scatter(deviations, fit, known):
         part, weighted = tree.level(n), has_weight[tree.level(n)]

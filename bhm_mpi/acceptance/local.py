@@ -36,10 +36,8 @@ class LargeResiduals(NamedTuple):
         """The same windows; but near one where an `earlier` spline failed, they all fail."""
         if earlier is None:
             return self
-        lower, upper = (
-            earlier.lower[earlier.are_significant],
-            earlier.upper[earlier.are_significant],
-        )
+        lower = earlier.lower[earlier.are_significant]
+        upper = earlier.upper[earlier.are_significant]
         if not lower.size:
             return self
         order = np.argsort(lower)
@@ -160,10 +158,8 @@ def _stream_noises(
     reach, noises = pooling_reach(deviations.groups), {}
     for n, scatter in residuals.scatter(deviations, fit, measured.noisy):
         own = np.append(scatter.own, _pair_variances(scatter))
-        base, good = (
-            _windows(usual[tree.level(n)]),
-            _windows(measured.noisy[tree.level(n)] * 1.0) > 0,
-        )
+        base = _windows(usual[tree.level(n)])
+        good = _windows(measured.noisy[tree.level(n)] * 1.0) > 0
         pooled, dof = own, deviations.groups - 1.0
         if n >= 4:
             ratios = np.divide(own, base, out=np.zeros_like(own), where=good & (base > 0))

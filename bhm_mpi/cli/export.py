@@ -28,7 +28,7 @@ from bhm_mpi.measurements.build import sampled
 from bhm_mpi.readers.text import read_points
 from bhm_mpi.storage import cpp_files
 from bhm_mpi.storage.atomic import to_json
-from bhm_mpi.storage.export import FORMAT_VERSION, spline_data, table_lines, usual_points
+from bhm_mpi.storage.export import FORMAT_VERSION, POINTS, spline_data, table_lines
 from bhm_mpi.storage.latest import latest_outcomes
 
 EXAMPLES = """\
@@ -147,37 +147,30 @@ def _lines(fit: Fit, kind: str, arguments: argparse.Namespace) -> Iterable[str]:
 
 
 def _points(fit: Fit, arguments: argparse.Namespace) -> np.ndarray:
+    """The table's points: those of --at, or a grid on --range or on the domain."""
     binning = axis_of(fit.histogram)
     axes, count = binning.variables, arguments.points
-    if count is not None:
-        count = whole("--points", count, 2, round(10 ** (7 / axes)))
+    if arguments.at is not None and (count is not None or arguments.range):
+        raise InputError("give either --at, or --points and --range")
+    count = POINTS[axes] if count is None else whole("--points", count, 2, round(10 ** (7 / axes)))
     if arguments.at is not None:
-        if count or arguments.range:
-            raise InputError("give either --at, or --points and --range")
-        x = (
-            np.array(numbers(arguments.at))
-            if is_numbers(arguments.at)
-            else read_points(arguments.at, axes)
-        )
-        if x.size % axes:
-            raise InputError(f"--at needs {axes} numbers for each point")
+        x = _given_points(arguments.at, axes)
     elif arguments.range:
         if not np.isfinite(arguments.range).all():
             raise InputError("--range must be finite")
-        count = (
-            count or round(len(usual_points(binning)) ** (1 / axes)) if axes > 1 else count or 1001
-        )
-        x = mesh(
-            [
-                np.linspace(ends[0], ends[1], count)
-                for ends in range_pairs(pairs("--range", arguments.range), axes)
-            ]
-        )
+        ends = range_pairs(pairs("--range", arguments.range), axes)
+        x = mesh([np.linspace(lower, upper, count) for lower, upper in ends])
     else:
-        return binning.even_points(count**axes) if count else usual_points(binning)
-    x, (lower, upper) = x.reshape(-1, axes), corners(binning)
+        return binning.even_points(count**axes)
+    lower, upper = corners(binning)
     if outside := np.count_nonzero(((x < lower) | (x > upper)).any(axis=1)):
-        output.warn(
-            [f"{outside} points are outside the domain {binning.domain_in_words()}, and get nan"]
-        )
-    return x if axes > 1 else x[:, 0]
+        domain = binning.domain_in_words()
+        output.warn([f"{outside} points are outside the domain {domain}, and get nan"])
+    return x.reshape(-1, *binning.point_shape)
+
+
+def _given_points(text: str, axes: int) -> np.ndarray:
+    x = np.array(numbers(text)) if is_numbers(text) else read_points(text, axes)
+    if x.size % axes:
+        raise InputError(f"--at needs {axes} numbers for each point")
+    return x.reshape(-1, axes)

@@ -38,11 +38,7 @@ def _are_files(words: list[str]) -> bool:
 
 
 def resolve(
-    team: Team,
-    inputs: Inputs,
-    request: Request,
-    flags: Json,
-    arguments: argparse.Namespace,
+    team: Team, inputs: Inputs, request: Request, flags: Json, arguments: argparse.Namespace
 ) -> tuple[dict[str, Observable], dict[str, list[Data]]]:
     """What to fit, and this rank's data by name. Flags hold for all that is asked for."""
     data, words, only = inputs.items, arguments.over, arguments.observable

@@ -73,10 +73,8 @@ class Points(Binned):
     """
 
     def __init__(self, x: ArrayLike, values: ArrayLike, errors: ArrayLike | None = None) -> None:
-        self.x, self.values = (
-            _finite("x", floats("x", x)),
-            _finite("values", floats("values", values)),
-        )
+        self.x = _finite("x", floats("x", x))
+        self.values = _finite("values", floats("values", values))
         if self.x.ndim != 1:
             raise InputError(f"x must be one row of points, not of shape {self.x.shape}")
         whole("the number of points", self.x.size, MIN_BINS)

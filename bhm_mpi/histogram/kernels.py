@@ -197,12 +197,10 @@ def fill_many(
     if doubts and not _are_sound(values):
         return False
     for j in range(counts.size):
-        first, second, added, centre = (
-            sums[4 * j],
-            sums[4 * j + 1],
-            sums[4 * j + 2],
-            sums[4 * j + 3],
-        )
+        first = sums[4 * j]
+        second = sums[4 * j + 1]
+        added = sums[4 * j + 2]
+        centre = sums[4 * j + 3]
         if added:
             counts[j] += np.int64(added)
             step = first / counts[j]

@@ -80,11 +80,9 @@ def window_means(values: np.ndarray, known: np.ndarray, reach: int) -> np.ndarra
 def outliers(deviations: Deviations, measured: Measurements, min_count: int) -> tuple[int, ...]:
     """The streams whose coarse histogram is far from the rest's, as that of a stuck chain is."""
     coarse_histograms = deviations.coarse_histograms
-    numbers, sizes, means = (
-        coarse_histograms[:, 0],
-        coarse_histograms[:, 1],
-        coarse_histograms[:, 2:],
-    )
+    numbers = coarse_histograms[:, 0]
+    sizes = coarse_histograms[:, 1]
+    means = coarse_histograms[:, 2:]
     coarse = slice(means.shape[1], 2 * means.shape[1])
     known = (measured.noisy & (measured.counts >= min_count))[coarse]
     if len(sizes) < 4 or not known.any():

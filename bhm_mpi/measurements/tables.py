@@ -16,27 +16,12 @@ _SMOOTHED = 33  # rows, over which a table's weight is averaged so that it does 
 
 
 def combined(tables: Sequence[Table]) -> tuple[Table, Deviations | None]:
-    """Their weighted mean; or their sum, if they are sums of weights."""
+    """Their weighted mean, with its deviations; or their sum, if they are sums of weights."""
+    _require_alike(tables)
     first = tables[0]
-    for table in tables:
-        if (type(table), table.errors is None, adds_up(table)) != (
-            type(first),
-            first.errors is None,
-            adds_up(first),
-        ):
-            raise InputError(f"tables of different kinds cannot be combined: {first} and {table}")
-        axis_of(first).require_same(axis_of(table))
     if len(tables) == 1:
-        if first.errors is None:
-            raise InputError(
-                "one table without errors cannot be fitted: give its errors, or several streams"
-            )
         return first, None
-    require_memory(48 * len(tables) * axis_of(first).bins, f"{len(tables)} tables")
-    rows, counts = (
-        np.array(list(map(numbers_of, tables))),
-        np.sum(list(map(counts_of, tables)), axis=0),
-    )
+    rows, counts = np.array(list(map(numbers_of, tables))), np.sum(list(map(counts_of, tables)), 0)
     if first.errors is None:
         shares = np.full(rows.shape, 1 / len(rows))
         errors = rows.std(axis=0, ddof=1) / np.sqrt(len(rows))
@@ -47,13 +32,24 @@ def combined(tables: Sequence[Table]) -> tuple[Table, Deviations | None]:
         shares = _shares(variances)
         errors = np.sqrt((shares**2 * variances).sum(axis=0))
     mean = (shares * rows).sum(axis=0)
-    sizes = shares.reshape(len(rows), -1).mean(axis=1)
     # Each stream counts with its share, as a histogram does with its samples.
     sums = (shares * (rows - mean)).reshape(len(rows), -1) * widths_of(first)
-    deviations = groups.of_rows(sums, sizes, axis_of(first))
-    return refilled(first, mean, errors, counts), replace(
-        deviations, are_all_errors=first.errors is None
-    )
+    deviations = groups.of_rows(sums, shares.reshape(len(rows), -1).mean(axis=1), axis_of(first))
+    deviations = replace(deviations, are_all_errors=first.errors is None)
+    return refilled(first, mean, errors, counts), deviations
+
+
+def _require_alike(tables: Sequence[Table]) -> None:
+    first, kinds = tables[0], [(type(one), one.errors is None, adds_up(one)) for one in tables]
+    for table, kind in zip(tables, kinds, strict=True):
+        if kind != kinds[0]:
+            raise InputError(f"tables of different kinds cannot be combined: {first} and {table}")
+        axis_of(first).require_same(axis_of(table))
+    if len(tables) == 1 and first.errors is None:
+        raise InputError(
+            "one table without errors cannot be fitted: give its errors, or several streams"
+        )
+    require_memory(48 * len(tables) * axis_of(first).bins, f"{len(tables)} tables")
 
 
 def widths_of(table: Table) -> np.ndarray | float:

@@ -83,10 +83,8 @@ class Grid:
         return tuple(slice(None) if a in free else i for a, i in enumerate(self.through))
 
     def held(self, *free: int) -> str:
-        names, others = (
-            variable_names(self.axes),
-            (a for a in range(len(self.edges)) if a not in free),
-        )
+        names = variable_names(self.axes)
+        others = (a for a in range(len(self.edges)) if a not in free)
         places = ", ".join(f"{names[a]} = {self.centres[a][self.through[a]]:.3g}" for a in others)
         return f" at {places}" * bool(places)
 

@@ -8,6 +8,7 @@ import numpy as np
 from bhm_mpi.analysis.result.coarse_bins import coarse_bins, coarse_level
 from bhm_mpi.analysis.result.fit import Fit, details_of
 from bhm_mpi.histogram.axes import single
+from bhm_mpi.histogram.axis import Axis
 from bhm_mpi.histogram.histogram import axis_of
 from bhm_mpi.histogram.integrals import Points
 from bhm_mpi.histogram.transform import forward, inverse, weight
@@ -33,44 +34,50 @@ class View:
 
     @classmethod
     def of(cls, fit: Fit, scales: Scales) -> "View":
-        axis, details = single(axis_of(fit.histogram)), details_of(fit)
-        level = coarse_level(axis)
-        bounds = axis.grid[tree.boundaries(axis.bins, level)]
-        shown = details.shown
-        if shown is None:  # a result in format 1
-            shown = coarse_bins(measure(fit.histogram), details.curve)
-            if fit.streams.bin_errors == "streams":
-                shown[1] *= np.sqrt(fit.streams.level_ratios[level])
-        centres = inverse(axis.transform, (bounds[:-1] + bounds[1:]) / 2)
-        if isinstance(fit.histogram, Points):  # in the mean of a bin's points
-            widths, cuts = np.diff(axis.grid), tree.boundaries(axis.bins, level)[:-1]
-            centres = np.add.reduceat(fit.histogram.x * widths, cuts) / np.diff(bounds)
-            centres = np.clip(centres, *axis.edges[[0, -1]])
+        axis, shown = single(axis_of(fit.histogram)), _coarse_bins(fit)
+        centres = _centres(fit, axis)
         residuals, errors = shown[:2] / weight(axis.transform, centres)
-        values, counts = fit(centres) + residuals, shown[2]
-
-        # An end that is infinite or singular is left half a shown bin short.
-        ends = axis.edges[[0, -1]]
-        ends = np.where(
-            np.isfinite(ends) & (weight(axis.transform, ends) > 0), ends, centres[[0, -1]]
-        )
-        lower, upper = forward(axis.transform, ends)
-        x = np.clip(inverse(axis.transform, np.linspace(lower, upper, 1000)), *ends)
-        if ends[1] > 0:  # also enough for a logarithmic axis
-            start = (
-                ends[0]
-                if ends[0] > 0
-                else min(centres[centres > 0].min(initial=ends[1]) / 2, x[x > 0][0])
-            )
-            x = np.union1d(x[(x <= 0) | (x >= start)], np.geomspace(start, ends[1], 300))
-        xscale = scales.of_places(np.concatenate([ends[:1], centres, ends[1:]]))
+        x, values = _drawn_points(axis, centres), fit(centres) + residuals
+        xscale = scales.of_places(np.concatenate([x[:1], centres, x[-1:]]))
         # A tail that is lost in its noise would fill a logarithmic axis with error bars.
         yscale = scales.of_values(np.where(~(values <= 0.5 * errors), fit(centres), 0))
-        return cls(x, xscale, yscale, centres, values, errors, counts >= fit.options.min_count)
+        return cls(x, xscale, yscale, centres, values, errors, shown[2] >= fit.options.min_count)
 
     def frame(self, ax: "Panel", label: str) -> None:
         ax.set(xlabel="x", ylabel=label, xscale=self.xscale)
         ax.margins(x=0.01)
+
+
+def _coarse_bins(fit: Fit) -> np.ndarray:
+    """Those that the fit has; for a result in format 1, from its histogram."""
+    if (shown := details_of(fit).shown) is None:
+        shown = coarse_bins(measure(fit.histogram), details_of(fit).curve)
+        if fit.streams.bin_errors == "streams":
+            shown[1] *= np.sqrt(fit.streams.level_ratios[coarse_level(axis_of(fit.histogram))])
+    return shown
+
+
+def _centres(fit: Fit, axis: Axis) -> np.ndarray:
+    """The middle of each coarse bin, or the mean of the points in it."""
+    cuts = tree.boundaries(axis.bins, coarse_level(axis))
+    bounds = axis.grid[cuts]
+    if not isinstance(fit.histogram, Points):
+        return inverse(axis.transform, (bounds[:-1] + bounds[1:]) / 2)
+    sums = np.add.reduceat(fit.histogram.x * fit.histogram.widths, cuts[:-1])
+    return np.clip(sums / np.diff(bounds), *axis.edges[[0, -1]])
+
+
+def _drawn_points(axis: Axis, centres: np.ndarray) -> np.ndarray:
+    """Enough for a linear or a logarithmic axis. An infinite or singular end is left short."""
+    ends = axis.edges[[0, -1]]
+    ends = np.where(np.isfinite(ends) & (weight(axis.transform, ends) > 0), ends, centres[[0, -1]])
+    lower, upper = forward(axis.transform, ends)
+    x = np.clip(inverse(axis.transform, np.linspace(lower, upper, 1000)), *ends)
+    if ends[1] <= 0:
+        return x
+    near_zero = min(centres[centres > 0].min(initial=ends[1]) / 2, x[x > 0][0])
+    start = ends[0] if ends[0] > 0 else near_zero
+    return np.union1d(x[(x <= 0) | (x >= start)], np.geomspace(start, ends[1], 300))
 
 
 def truth_of(fit: Fit, view: View) -> tuple[np.ndarray, np.ndarray] | None:

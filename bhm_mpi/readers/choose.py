@@ -105,10 +105,8 @@ def _from_header(sheet: Sheet) -> Columns | None:
 
 def _x_and_value(sheet: Sheet, x: int, value: int) -> dict[int, str] | None:
     """Not if the second may be another variable, as y may."""
-    (of_x, of_value), word = (
-        (names.meaning(sheet.names[i]) for i in (x, value)),
-        names.plain(sheet.names[value]),
-    )
+    (of_x, of_value) = (names.meaning(sheet.names[i]) for i in (x, value))
+    word = names.plain(sheet.names[value])
     if sheet.is_in_order(x):
         is_sure = of_x in ("x", "") and of_value == "value"
         is_sure |= names.plain(sheet.names[x]) in ("tau", "τ") and not of_value

@@ -37,10 +37,8 @@ def meaning(name: str, before: str = "") -> str:
     word, lower = plain(name), name.lower()
     if re.search(r"/\s*d\w", lower):  # as in dσ/dx
         return "value" if not re.search(_ERROR, lower) else "error"
-    is_percent, is_relative = (
-        re.search(r"%|percent|pct", lower),
-        re.search(r"(?<![a-z])rel|/", _bare(name)) or re.search(r"[(\[]rel", lower),
-    )
+    is_percent = re.search(r"%|percent|pct", lower)
+    is_relative = re.search(r"(?<![a-z])rel|/", _bare(name)) or re.search(r"[(\[]rel", lower)
     word = (
         re.sub(r"percent(age)?|pct|^rel(ative)?|rel(ative)?$", "", word)
         if is_percent or is_relative

@@ -25,13 +25,11 @@ class Spool:
     def series(self, blocks: Iterable[Rows], columns: Columns) -> Series:
         axes, origin = columns.roles.count("x"), self._file.seek(0, 2)
         order = np.argsort([role != "x" for role in columns.roles], kind="stable")
-        count, rises, falls, lowest, highest = (
-            0,
-            0,
-            0,
-            np.full(axes, np.inf),
-            np.full(axes, -np.inf),
-        )
+        count = 0
+        rises = 0
+        falls = 0
+        lowest = np.full(axes, np.inf)
+        highest = np.full(axes, -np.inf)
         for rows in blocks:
             for role, column in zip(columns.roles, rows.values.T, strict=True):
                 rows.require(np.abs(column) <= MAX_VALUE, f"the {role} {{}} is too large", column)

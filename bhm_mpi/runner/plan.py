@@ -99,10 +99,8 @@ def plan_of(settings: Settings, folder: Path, ranks: int) -> Plan:
     """Check all that can be checked without sampling. `folder` is the config's."""
     run, options = settings.run, settings.fit
     sampler = load_sampler(settings.sampler.name, settings.sampler.params, folder)
-    layout, streams = (
-        Layout(settings, sampler, folder),
-        run.streams or math.ceil(_STREAMS / ranks) * ranks,
-    )
+    layout = Layout(settings, sampler, folder)
+    streams = run.streams or math.ceil(_STREAMS / ranks) * ranks
     for name in settings.observables:
         if layout.options_for(name).bin_errors == "streams" and streams < 2:
             raise InputError(f"in [observables.{name}]: {_NEEDS_STREAMS}")

@@ -27,11 +27,7 @@ class Progress:
 
     def __init__(self, total: int, done: int, unit: str, shown: bool = True) -> None:
         self.detail = ""
-        self._format: Json = {
-            "total": total,
-            "unit": f" {unit}",
-            "unit_scale": total >= 1000,
-        }
+        self._format: Json = {"total": total, "unit": f" {unit}", "unit_scale": total >= 1000}
         self._started, self._next_line = time.monotonic(), _FIRST_LINE
         self._done = done
         self._first: tuple[float, int] | None = None  # the first update that had any progress

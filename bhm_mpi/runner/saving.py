@@ -53,11 +53,9 @@ def load(team: Team, path: Path, header: checkpoint.Header) -> parts.Streams:
 
     job_folder = _shared_gate(team, path.parent)
     with team.together():
-        return (
-            streams_of(team.rank, job_folder.parent / path.name)
-            if job_folder
-            else team.deal(streams_of)
-        )
+        if job_folder:
+            return streams_of(team.rank, job_folder.parent / path.name)
+        return team.deal(streams_of)
 
 
 def _shared_gate(team: Team, folder: Path) -> Path | None:

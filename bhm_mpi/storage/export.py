@@ -15,13 +15,13 @@ from bhm_mpi.histogram.axes import variable_names
 from bhm_mpi.histogram.axis import Binning
 
 FORMAT_VERSION = 1  # of the tables and of the JSON
-_POINTS = {1: 1001, 2: 101**2, 3: 21**3, 4: 11**4}
+POINTS = {1: 1001, 2: 101, 3: 21, 4: 11}  # of a table, on each of so many axes
 RESULT_FILES = ("result.h5", "fit.csv", "summary.json", "fit.png")
 
 
 def usual_points(binning: Binning) -> np.ndarray:
     """Those of a table, unless others are asked for."""
-    return binning.even_points(_POINTS[binning.variables])
+    return binning.even_points(POINTS[binning.variables] ** binning.variables)
 
 
 def joined(lines: Iterable[str]) -> str:

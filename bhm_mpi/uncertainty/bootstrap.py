@@ -79,6 +79,6 @@ def refit_replicates(
         return None
     amplitudes = np.concatenate(results)
     found = Replicates(amplitudes, amplitudes.mean(axis=0), None)
-    return (
-        found._replace(comoment=found.squares) if len(amplitudes) > amplitudes.shape[1] else found
-    )
+    if len(amplitudes) > amplitudes.shape[1]:
+        return found._replace(comoment=found.squares)
+    return found

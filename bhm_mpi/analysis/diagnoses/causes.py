@@ -92,7 +92,7 @@ def _lattice_advice(solved: Solved) -> str | None:
     for a, (axis, name) in enumerate(zip(binning.axes, variable_names(binning), strict=True)):
         filled = np.moveaxis(counts, a, 0).reshape(axis.bins, -1).sum(axis=1) > 0
         if advice := _advice_for(axis, lattice_of(columns[a]) or lattice_of(_lone(axis, filled))):
-            return f"{advice}, along {name}"
+            return f"In {name}, the {advice}"
     return None
 
 
@@ -106,7 +106,7 @@ def _advice_for(axis: Axis, lattice: tuple[float, float] | None) -> str | None:
         return None
     lower, upper, bins = lattice_bins(lattice, axis.edges[0], axis.edges[-1], axis.bins)
     return (
-        f"The positions are rounded or lie on a lattice, with a spacing of {lattice[1]:.6g}, and "
+        f"positions are rounded or lie on a lattice, with a spacing of {lattice[1]:.6g}, and "
         "the bins hold unequal numbers of its points. Use coarser bins that suit it: "
         f"{bins} bins from {lower:.12g} to {upper:.12g}"
     )

@@ -88,6 +88,6 @@ def estimate_of(
         draws = None if amplitudes is None else part(value) + amplitudes @ part(modes)
         return Estimate(float(part(value)), float(np.linalg.norm(part(modes))), draws)
 
-    return (
-        ComplexEstimate(real(np.real), real(np.imag)) if np.iscomplexobj(value) else real(np.real)
-    )
+    if np.iscomplexobj(value):
+        return ComplexEstimate(real(np.real), real(np.imag))
+    return real(np.real)

@@ -108,11 +108,9 @@ def _details(fit: Fit) -> Iterator[tuple[str, str]]:
 def _data(fit: Fit) -> str:
     if (histogram := sampled(fit.histogram)) is None:
         kind = "values at points" if isinstance(fit.histogram, Points) else "integrals"
-        return (
-            f"{kind} from {fit.streams.count} tables"
-            if fit.streams.count > 1
-            else f"{kind} with given errors"
-        )
+        if fit.streams.count > 1:
+            return f"{kind} from {fit.streams.count} tables"
+        return f"{kind} with given errors"
     streams = f"{fit.streams.count} stream{'s' * (fit.streams.count != 1)}"
     if steps_of(histogram) != histogram.total:
         streams = f"{steps_of(histogram):,} steps of {streams}"

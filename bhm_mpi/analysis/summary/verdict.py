@@ -8,12 +8,7 @@ from bhm_mpi.errors import Json
 if TYPE_CHECKING:
     from bhm_mpi.analysis.result.observables import Outcome
 
-NO_VERDICT: Json = {
-    "accepted": False,
-    "threshold": None,
-    "knots": [],
-    "consistent_with_zero": None,
-}
+NO_VERDICT: Json = {"accepted": False, "threshold": None, "knots": [], "consistent_with_zero": None}
 
 
 def verdict_of(outcome: "Outcome") -> Json:

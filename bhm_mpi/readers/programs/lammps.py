@@ -48,11 +48,7 @@ def read_lammps(text: Text, request: Request) -> Input:
     if not (request.chosen or request.columns):
         average = sheet.word_for(sheet.width - 1 if "Ncount" in words else 2)
         flags = f"--x {sheet.word_for(1)} --value {average}"
-        sheet.refuse(
-            "each time is a stream",
-            [(flags, "one of the averages")],
-            request.files,
-        )
+        sheet.refuse("each time is a stream", [(flags, "one of the averages")], request.files)
     columns = columns_of(sheet, request)
     if columns.roles not in (("x", "value"), ("value", "x")):
         raise InputError("choose the columns --x and --value: the times' scatter gives the errors")
@@ -102,10 +98,8 @@ def _histograms(heads: Rows, sections: list[Rows]) -> Input:
     table = np.column_stack([[rows.values[:, 2] for rows in sections], heads.values[:, 3]])
     steps, inner = np.diff(centres), slice(None)
     if steps.size > 2 and abs(steps[0] / steps[1] - 0.5) < 0.01:  # `beyond extra` adds two bins
-        table, inner = (
-            np.column_stack([table[:, 1:-2], table[:, [0, -2, -1]].sum(axis=1)]),
-            slice(1, -1),
-        )
+        table = np.column_stack([table[:, 1:-2], table[:, [0, -2, -1]].sum(axis=1)])
+        inner = slice(1, -1)
     edges, window = edges_around(sections[0][inner], centres[inner]), _window(table.sum(axis=1))
     table = table[::-1][::window][::-1]
     table = np.add.reduceat(

@@ -51,10 +51,8 @@ def _data(kind: str, edges: list[np.ndarray], rows: np.ndarray, body: str) -> Da
         )
     if edges:  # with an underflow and an overflow on each axis, and the first axis running fastest
         everything = rows.T.reshape(rows.shape[1], *(row.size + 1 for row in edges), order="F")
-        columns, entries = (
-            everything[(slice(None), *[slice(1, -1)] * len(edges))],
-            rows[:, -1].sum(),
-        )
+        columns = everything[(slice(None), *[slice(1, -1)] * len(edges))]
+        entries = rows[:, -1].sum()
     else:
         edges, columns = _of_version_1(rows, int(kind[-2]))
         entries = float(

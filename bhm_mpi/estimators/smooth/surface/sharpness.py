@@ -14,11 +14,9 @@ def sharp_place(bins: Grid, means: np.ndarray) -> float | None:
     shares = _edge(bins)
     shares = _narrow(bins, means) if shares is None else shares
     measured = bins.weighting.measured
-    return (
-        None
-        if shares is None
-        else float(boxes.volume_at(bins.axes, measured.bounds(measured.depth), shares))
-    )
+    if shares is None:
+        return None
+    return float(boxes.volume_at(bins.axes, measured.bounds(measured.depth), shares))
 
 
 def _edge(bins: Grid) -> np.ndarray | None:
@@ -46,10 +44,8 @@ def _narrow(bins: Grid, means: np.ndarray) -> np.ndarray | None:
     noise = np.divide(
         np.sqrt(bins.variances), masses, out=np.full(masses.shape, np.inf), where=masses > 0
     )
-    least, excess = (
-        np.maximum(_SIGMAS * noise, _OF_VALUE * np.abs(values).max()) + 1e-300,
-        0 * values,
-    )
+    least = np.maximum(_SIGMAS * noise, _OF_VALUE * np.abs(values).max()) + 1e-300
+    excess = 0 * values
     for a in (a for a, count in enumerate(values.shape) if count > 6):
         wave = np.abs(np.diff(values, 6, axis=a)) / 2**6
         wave = np.pad(wave, [(3 * (b == a), 3 * (b == a)) for b in range(values.ndim)])

@@ -89,18 +89,14 @@ class _Pulls:
     def __init__(self, bins: Grid, solution: Solution) -> None:
         measured, on_grid = bins.weighting.measured, OnGrid(bins.axes)
         residuals = Residuals(measured, solution.curve, measured.depth)
-        has_weight, usual = (
-            on_grid.tree((bins.variances > 0) * 1.0) > 0,
-            on_grid.tree(bins.variances),
-        )
+        has_weight = on_grid.tree((bins.variances > 0) * 1.0) > 0
+        usual = on_grid.tree(bins.variances)
         own = measured.squares * bins.weighting.weighted.ratios if measured.is_sum else usual
         counts = np.minimum(measured.counts, 1e6) * measured.is_sum
         lines = [residuals.values * has_weight, usual, own, counts]
         self._sums = _Sums(bins, np.array(list(map(tree.leaves, lines))))
-        self._least, self._one_sample = (
-            1e-13 * usual[1],
-            own[1] / max(counts[1], 1) * measured.is_sum,
-        )
+        self._least = 1e-13 * usual[1]
+        self._one_sample = own[1] / max(counts[1], 1) * measured.is_sum
         self._streams, self.dof = None, 1e9
         if deviations := bins.weighting.deviations:
             rows = residuals.of_groups(deviations, solution, deviations.depth, _PROBES)

@@ -51,6 +51,7 @@ def test_matsubara_transforms_have_the_right_errors():
     assert 0.7 < np.std([estimators.matsubara(1e6, seed) for seed in range(40)]) < 1.4
 
 
+@pytest.mark.filterwarnings("ignore:no acceptable fit")  # by chance, in about 2%
 def test_a_barrier_has_no_bias():
     misses, errors, accepted = np.transpose([estimators.barrier(False, seed) for seed in range(40)])
     assert accepted.sum() >= 39  # one of these has a bin that is 4σ off the truth by chance
@@ -177,7 +178,7 @@ def test_a_published_series_gives_a_positive_density():
     [
         ({"estimator": "positive"}, r"negative by .* between x = 0(\.\d*)? and x = 0\.\d"),
         ({"estimator": "smoth"}, "did you mean 'smooth'"),
-        ({"estimator": "smooth", "suppress_jumps": True}, "penalty of its own"),
+        ({"estimator": "smooth", "suppress_jumps": True}, "is for the estimator 'fewest'"),
         ({"estimator": "positive", "range": (0.5, 1), "boundary": [("lower", 0, 0)]}, "fits ln f"),
     ],
 )

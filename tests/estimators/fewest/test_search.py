@@ -57,6 +57,7 @@ def test_the_threshold_is_the_lowest_rung_that_every_level_passes():
 
 
 @pytest.mark.parametrize("function", [lambda x: 1.0 + (x > 0.3), lambda x: 1 + 30 * (x > 0.997)])
+@pytest.mark.filterwarnings("ignore:the function seems to have a step")
 def test_a_step_is_returned_unaccepted_with_a_warning(function):
     with pytest.warns(bhm.FitWarning, match="no acceptable fit.*a step"):
         fit = bhm.fit(weighted(0, 10**6, function, noise=0))
