@@ -13,6 +13,7 @@ from bhm_mpi.version import __version__
 
 if TYPE_CHECKING:
     from bhm_mpi.analysis.flow.fit import fit
+    from bhm_mpi.analysis.result.derive import derive
     from bhm_mpi.analysis.result.fit import Fit
     from bhm_mpi.analysis.result.rounds import converged
     from bhm_mpi.histogram.histogram import Histogram
@@ -33,6 +34,7 @@ __all__ = [
     "Transform",
     "__version__",
     "converged",
+    "derive",
     "fit",
     "load",
     "plot",
@@ -48,6 +50,7 @@ _HOMES = {
     "Points": "histogram.integrals",
     "Transform": "histogram.transform",
     "converged": "analysis.result.rounds",
+    "derive": "analysis.result.derive",
     "fit": "analysis.flow.fit",
     "load": "storage.results",
     "plot": "pictures.figure",

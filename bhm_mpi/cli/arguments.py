@@ -124,5 +124,16 @@ def add_source(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="SOURCE", help="a folder, a result.h5 or a checkpoint.h5")
 
 
+def add_band(parser: argparse.ArgumentParser, verb: str) -> None:
+    text = f"{verb} a band that holds the whole curve with this probability (default: 0.95)"
+    parser.add_argument("--band", nargs="?", const=0.95, type=level, metavar="LEVEL", help=text)
+
+
+def level(text: str) -> float:
+    if not 0 < float(text) < 1:
+        raise ValueError(text)
+    return float(text)
+
+
 def add_observable(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--observable", metavar="NAME", help="only this one, of a run with several")

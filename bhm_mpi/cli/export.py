@@ -10,16 +10,26 @@ import argparse
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from statistics import NormalDist
 
 import numpy as np
 
+from bhm_mpi.analysis.result.estimate import Estimate
 from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.observables import PLAIN, Outcome
 from bhm_mpi.analysis.result.records import METHODS
 from bhm_mpi.analysis.summary.verdict import verdict_of
 from bhm_mpi.checks import whole
 from bhm_mpi.cli import exits, output
-from bhm_mpi.cli.arguments import add_observable, add_source, is_numbers, number, numbers, pairs
+from bhm_mpi.cli.arguments import (
+    add_band,
+    add_observable,
+    add_source,
+    is_numbers,
+    number,
+    numbers,
+    pairs,
+)
 from bhm_mpi.errors import FitWarning, InputError
 from bhm_mpi.histogram.axes import corners, mesh, range_pairs, variable_names
 from bhm_mpi.histogram.histogram import axis_of
@@ -37,7 +47,7 @@ EXAMPLES = """\
   bhm-mpi export runs/config --format json -o spline.json
 """
 _FLAGS = {
-    "table": ("method", "derivative", "points", "range", "at"),
+    "table": ("method", "derivative", "points", "range", "at", "band"),
     "json": ("method",),
     "spline": ("method",),
     "histogram": (),
@@ -47,6 +57,7 @@ _FLAGS = {
 def configure(parser: argparse.ArgumentParser) -> None:
     add_source(parser)
     add_observable(parser)
+    add_band(parser, "add the columns lower and upper, of")
     add = parser.add_argument
     add("-o", "--output", metavar="FILE", help="default: standard output")
     add("--format", choices=_FLAGS, help="default: json for a .json FILE, else table")
@@ -111,25 +122,37 @@ def _all_lines(outcomes: dict[str, Outcome], kind: str, arguments: argparse.Name
         )
     binnings = [axis_of(found.fit.histogram) for found in outcomes.values() if found.fit]
     names = max(map(variable_names, binnings), key=len, default=["x"])
-    lines = [",".join(["observable", *names, "value,error,format_version"])]
+    columns = [
+        "value",
+        "error",
+        *["lower", "upper"] * (arguments.band is not None),
+        "format_version",
+    ]
+    lines = [",".join(["observable", *names, *columns])]
     for name, found in outcomes.items():
         rows = list(_lines(found.fit, kind, arguments))[1:] if found.fit else []
         if found.average and not any(arguments.derivative or ()):
-            rows = ["{!r},{!r},{}".format(*found.average.estimate, FORMAT_VERSION)]
+            rows = [_average_line(found.average.estimate, arguments.band)]
         for cells in (row.split(",") for row in rows):
-            lines.append(
-                ",".join([name, *cells[:-3], *[""] * (len(names) + 3 - len(cells)), *cells[-3:]])
-            )
+            x, numbers = cells[: -len(columns)], cells[-len(columns) :]
+            lines.append(",".join([name, *x, *[""] * (len(names) - len(x)), *numbers]))
     return lines
+
+
+def _average_line(average: Estimate, level: float | None) -> str:
+    value, error = average
+    reach = (
+        () if level is None else error * NormalDist().inv_cdf(0.5 + level / 2) * np.array([-1, 1])
+    )
+    return ",".join(map(repr, [value, error, *np.add(value, reach).tolist(), FORMAT_VERSION]))
 
 
 def _lines(fit: Fit, kind: str, arguments: argparse.Namespace) -> Iterable[str]:
     method = arguments.method or (cpp_files.usual_method(fit) if kind == "spline" else "total")
     if kind == "table":
         orders = arguments.derivative or [0]
-        return table_lines(
-            fit, _points(fit, arguments), [method], orders[0] if len(orders) == 1 else orders
-        )
+        derivative = orders[0] if len(orders) == 1 else orders
+        return table_lines(fit, _points(fit, arguments), [method], derivative, arguments.band)
     if kind == "json":
         return [to_json(spline_data(fit, method)).rstrip()]
     if not is_plain(cpp_files.line_of(fit).axis.transform):

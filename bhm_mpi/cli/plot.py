@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bhm_mpi.cli import exits, output
-from bhm_mpi.cli.arguments import add_observable, add_source
+from bhm_mpi.cli.arguments import add_band, add_observable, add_source
 from bhm_mpi.cli.status import state_in_words
 from bhm_mpi.errors import InputError, TooLittleData
 
 if TYPE_CHECKING:
-    from bhm_mpi.pictures.style import Scales
+    from bhm_mpi.pictures.style import Choices
 
 EXAMPLES = """\
   bhm-mpi plot runs/config
@@ -33,6 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=Path,
         help="a .png, .pdf, .svg or .html file (default: fit.png beside the result)",
     )
+    add_band(parser, "also draw")
     for flag in ("--xscale", "--yscale"):
         parser.add_argument(
             flag, choices=("linear", "log"), help="default: log where the data span decades"
@@ -41,14 +42,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
     from bhm_mpi.pictures.figure import save_overview, save_picture
-    from bhm_mpi.pictures.style import Scales
+    from bhm_mpi.pictures.style import Choices
     from bhm_mpi.storage.latest import latest_outcomes
 
     source = Path(arguments.source)
     folder = source if source.is_dir() else source.parent
-    scales = Scales(arguments.xscale, arguments.yscale)
+    choices = Choices(arguments.xscale, arguments.yscale, arguments.band)
     if arguments.output and arguments.output.suffix.lower() in (".html", ".htm"):
-        _write_report(source, arguments.observable, scales, arguments.output)
+        _write_report(source, arguments.observable, choices, arguments.output)
         output.tell(f"The report is in {arguments.output}")
         return exits.DONE
     outcomes = latest_outcomes(source, arguments.observable)
@@ -56,19 +57,19 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
     if not fits:
         raise InputError(f"{source} has no fitted curve to draw")
     if arguments.output and "" not in fits:
-        save_overview(fits, arguments.output, scales)
+        save_overview(fits, arguments.output, choices)
         output.tell(f"The picture is in {arguments.output}")
         return exits.DONE
     for name, fit in fits.items():
         path = arguments.output or folder / (arguments.observable or name) / "fit.png"
         if not arguments.output:
             path.parent.mkdir(exist_ok=True)
-        save_picture(fit, path, scales)
+        save_picture(fit, path, choices)
         output.tell(f"The picture is in {path}")
     return exits.DONE
 
 
-def _write_report(source: Path, only: str | None, scales: "Scales", path: Path) -> None:
+def _write_report(source: Path, only: str | None, choices: "Choices", path: Path) -> None:
     from bhm_mpi.analysis.result.observables import Outcome
     from bhm_mpi.pictures.report import report_page
     from bhm_mpi.runner.status import NAME, read_status
@@ -90,5 +91,5 @@ def _write_report(source: Path, only: str | None, scales: "Scales", path: Path) 
             * (not outcomes)
         )
     outcomes = {name or only or "": outcome for name, outcome in outcomes.items()}
-    page = report_page(f"bhm-mpi: {source.resolve().name}", outcomes, facts, scales)
+    page = report_page(f"bhm-mpi: {source.resolve().name}", outcomes, facts, choices)
     output.write_lines([page], str(path))

@@ -8,7 +8,11 @@ from bhm_mpi.acceptance.levels import Verdict
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.fewest import estimator as fewest
 from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.estimators.review.curve import review_curve
+from bhm_mpi.estimators.review.lines import review_lines
+from bhm_mpi.estimators.review.records import FirstFit, Review
 from bhm_mpi.estimators.smooth.curve import estimator as curve
+from bhm_mpi.estimators.smooth.penalties import Penalty
 from bhm_mpi.estimators.smooth.surface import estimator as surface
 from bhm_mpi.histogram.axes import per_axis
 from bhm_mpi.histogram.axis import Binning
@@ -25,20 +29,26 @@ class Estimator:
     name: str
     variables: tuple[int, ...]
     estimate: Callable[[Weighting, FitOptions], tuple[Solution, Verdict]]
+    review: Callable[[FirstFit], Review]  # its second opinion
     options: tuple[str, ...] = ()  # which it takes, of those that some estimators do not
     is_penalised: bool = True  # else it has the paper's `covariance`, and its bias has finer knots
     is_logarithmic: bool = False  # whether it fits ln f
     is_slow: bool = False  # then a run fits it in ever fewer of its rounds
 
 
-_positive_curve = partial(curve.estimate, is_logarithmic=True)
-_positive_surface = partial(surface.estimate, is_logarithmic=True)
+# The best penalty may be as stiff as a polynomial, so a low derivative gives one more opinion.
+_supple = partial(curve.estimate, only=Penalty(m=2, p=0.5, q=1))
+_by_smooth = partial(review_curve, methods=(curve.estimate, _supple))
+_by_fewest = partial(review_curve, methods=(fewest.estimate, _supple))
+_log_curve = partial(curve.estimate, is_logarithmic=True)
+_log_surface = partial(surface.estimate, is_logarithmic=True)
+_OF_FEWEST = (*_OF_CURVES, "suppress_jumps")
 ESTIMATORS = (
-    Estimator("fewest", _ONE, fewest.estimate, (*_OF_CURVES, "suppress_jumps"), is_penalised=False),
-    Estimator("smooth", _ONE, curve.estimate, _OF_CURVES),
-    Estimator("positive", _ONE, _positive_curve, _OF_CURVES, is_logarithmic=True),
-    Estimator("smooth", _SEVERAL, surface.estimate, is_slow=True),
-    Estimator("positive", _SEVERAL, _positive_surface, is_logarithmic=True, is_slow=True),
+    Estimator("fewest", _ONE, fewest.estimate, _by_smooth, _OF_FEWEST, is_penalised=False),
+    Estimator("smooth", _ONE, curve.estimate, _by_fewest, _OF_CURVES),
+    Estimator("positive", _ONE, _log_curve, _by_smooth, _OF_CURVES, is_logarithmic=True),
+    Estimator("smooth", _SEVERAL, surface.estimate, review_lines, is_slow=True),
+    Estimator("positive", _SEVERAL, _log_surface, review_lines, is_logarithmic=True, is_slow=True),
 )
 NAMES = (AUTO, *dict.fromkeys(one.name for one in ESTIMATORS))
 

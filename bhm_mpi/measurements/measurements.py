@@ -60,6 +60,13 @@ class Deviations:
     def on_level(self, n: int) -> np.ndarray:
         return tree.coarsened(self.rows, n)
 
+    def on_finest(self, most: int) -> np.ndarray:
+        """The rows of the first groups, on the finest level."""
+        rows = self.rows[:most]
+        return (
+            rows if self.shares is None else (rows[..., None] * self.shares).reshape(len(rows), -1)
+        )
+
     def mapped(self, linear: LinearMap, most: int | None = None) -> np.ndarray:
         """J·D, as [group, mode], for the first groups or all."""
         if linear.depth <= self.depth:

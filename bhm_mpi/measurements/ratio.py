@@ -26,6 +26,7 @@ from bhm_mpi.measurements.scatter import window_means
 
 _FOR_VARIANCE, _FOR_RATIO, _FOR_SLOPE = 100, 100, 1000  # effective samples in a window
 _FOR_STEP = 40
+_GAP = 0.12  # of the domain, for each variable
 _TESTED_LEVEL, _ZERO = 5, 3.0  # a denominator within this many errors of zero may be zero
 
 
@@ -83,6 +84,8 @@ def _divided(
     undefined = _stretches(_tested_bounds(below), _may_be_zero(below))
     if undefined == (tuple(numerator.bounds(0)),) and counts[1] < _FOR_RATIO:
         raise InputError("the denominator is consistent with zero all over the domain: sample more")
+    if variances is not None:
+        undefined = _gaps(below)
     in_geometry = _in_boxes if isinstance(numerator.axis, Axes) else _on_a_line
     rough, measure, smoothed = in_geometry(numerator, masses, counts, below, variances is None)
     denominator = Denominator(tree.leaves(below.values), rough * factors, smoothed)
@@ -228,6 +231,14 @@ def _may_be_zero(below: Measurements) -> np.ndarray:
     is_zero = values**2 <= _ZERO**2 * variances
     changes = np.pad(values[1:] * values[:-1] < 0, 1)
     return is_zero | changes[1:] | changes[:-1]
+
+
+def _gaps(counts: Measurements) -> tuple[tuple[float, float], ...]:
+    """The wide stretches without any sample. A mean of few samples just has a large error."""
+    bounds = _tested_bounds(counts)
+    is_empty = counts.counts[tree.level(bounds.size.bit_length() - 1)] == 0
+    least = _GAP * counts.axis.variables * np.ptp(bounds)
+    return tuple((a, b) for a, b in _stretches(bounds, is_empty) if b - a > least)
 
 
 def _stretches(bounds: np.ndarray, chosen: np.ndarray) -> tuple[tuple[float, float], ...]:

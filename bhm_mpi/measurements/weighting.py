@@ -1,7 +1,8 @@
 """Which errors the bins get: those of independent samples, or the scatter between streams."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ class Weighting:
     measured: Measurements
     scatter: Scatter | None
     uses_streams: bool  # whether the bin errors come from that scatter
+    memo: dict[object, Any] = field(default_factory=dict, init=False)  # work that estimators share
 
     @property
     def deviations(self) -> Deviations | None:

@@ -10,7 +10,7 @@ from bhm_mpi.pictures.style import (
     ALARM,
     FIT,
     TRUTH,
-    draw_band,
+    draw_curve,
     draw_data,
     headline,
     named_places,
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 def draw_fit(ax: "Panel", fit: Fit, view: View) -> None:
     """No limit is fixed, so that a scale may still be set afterwards."""
     draw_data(ax, view.centres, view.values, view.errors)
-    draw_band(ax, view.x, fit(view.x), fit.error(view.x))
+    draw_curve(ax, fit, view.x, view.x, view.band)
     if truth := truth_of(fit, view):
         ax.plot(*truth, "--", lw=1.2, color=TRUTH, zorder=4, label="true function")
     knots = np.asarray(fit.knots)

@@ -14,7 +14,7 @@ from bhm_mpi.pictures.agreement import draw_levels, draw_residuals
 from bhm_mpi.pictures.curve import draw_fit
 from bhm_mpi.pictures.evolution import draw_convergence, draw_evolution
 from bhm_mpi.pictures.maps import Grid, draw_cut, draw_map, draw_residual_map
-from bhm_mpi.pictures.style import AUTOMATIC, SCALES, Scales, headline
+from bhm_mpi.pictures.style import AUTOMATIC, SCALES, Choices, headline
 from bhm_mpi.pictures.view import View
 from bhm_mpi.storage.atomic import replacing
 
@@ -26,7 +26,12 @@ _SUFFIXES = (".png", ".pdf", ".svg")
 
 
 def plot(
-    fit: Fit, ax: "Panel | None" = None, *, xscale: str | None = None, yscale: str | None = None
+    fit: Fit,
+    ax: "Panel | None" = None,
+    *,
+    xscale: str | None = None,
+    yscale: str | None = None,
+    band: float | None = None,
 ) -> "Panel":
     """Draw the fit, with its error band and knots, over the binned data.
 
@@ -39,6 +44,8 @@ def plot(
     xscale, yscale : {"linear", "log"}, optional
         By default an axis is logarithmic where the data span decades. For maps, `yscale` is
         that of the colours.
+    band : float, optional
+        Also draw the band that holds the whole curve with this probability, such as 0.95.
 
     Returns
     -------
@@ -55,31 +62,31 @@ def plot(
     _require_matplotlib()
     if odd := {xscale, yscale} - {None, *SCALES}:
         raise InputError(f"unknown scale {odd.pop()!r}: choose from {', '.join(SCALES)}")
-    scales = Scales(xscale, yscale)
+    choices = Choices(xscale, yscale, band)
     if ax is not None:
-        _draw_main(ax, fit, scales)
+        _draw_main(ax, fit, choices)
         return ax
     from matplotlib import pyplot
 
-    return _draw_all(pyplot.figure(), fit, scales)
+    return _draw_all(pyplot.figure(), fit, choices)
 
 
-def picture_bytes(fit: Fit, scales: Scales, dpi: int) -> bytes:
+def picture_bytes(fit: Fit, choices: Choices, dpi: int) -> bytes:
     """As a PNG file."""
     _require_matplotlib()
     from matplotlib.figure import Figure
 
-    _draw_all(figure := Figure(), fit, scales)
+    _draw_all(figure := Figure(), fit, choices)
     figure.savefig(file := io.BytesIO(), format="png", dpi=dpi)
     return file.getvalue()
 
 
-def save_picture(fit: Fit, path: Path, scales: Scales = AUTOMATIC) -> None:
+def save_picture(fit: Fit, path: Path, choices: Choices = AUTOMATIC) -> None:
     with _figure_in(path) as figure:
-        _draw_all(figure, fit, scales)
+        _draw_all(figure, fit, choices)
 
 
-def save_overview(fits: Mapping[str, Fit], path: Path, scales: Scales) -> None:
+def save_overview(fits: Mapping[str, Fit], path: Path, choices: Choices) -> None:
     """A panel for each curve."""
     columns = math.ceil(math.sqrt(len(fits) / 2))
     rows = -(-len(fits) // columns)
@@ -87,7 +94,7 @@ def save_overview(fits: Mapping[str, Fit], path: Path, scales: Scales) -> None:
         figure.set(size_inches=(8 * columns, 3.6 * rows), layout_engine="constrained")
         for number, (name, fit) in enumerate(fits.items(), 1):
             ax = figure.add_subplot(rows, columns, number)
-            _draw_main(ax, fit, scales)
+            _draw_main(ax, fit, choices)
             ax.set_title(name, loc="right", weight="bold", parse_math=False)
 
 
@@ -110,32 +117,32 @@ def _require_matplotlib() -> None:
         raise RunError("pictures need matplotlib: install bhm-mpi with the extra [plot]") from None
 
 
-def _draw_main(ax: "Panel", fit: Fit, scales: Scales) -> None:
+def _draw_main(ax: "Panel", fit: Fit, choices: Choices) -> None:
     if details_of(fit).curve.axis.variables > 1:
-        draw_map(ax, Grid.of(fit), scales)
+        draw_map(ax, Grid.of(fit), choices)
     else:
-        draw_fit(ax, fit, View.of(fit, scales))
+        draw_fit(ax, fit, View.of(fit, choices))
 
 
-def _draw_all(figure: "Figure", fit: Fit, scales: Scales) -> "Panel":
+def _draw_all(figure: "Figure", fit: Fit, choices: Choices) -> "Panel":
     """With fixed margins, because a layout engine would draw everything twice."""
     rounds = [record for record in details_of(fit).rounds if record.pieces]
     draw = _draw_surface if details_of(fit).curve.axis.variables > 1 else _draw_curve
-    return draw(figure, fit, scales, rounds)
+    return draw(figure, fit, choices, rounds)
 
 
-def _draw_surface(figure: "Figure", fit: Fit, scales: Scales, rounds: list[Round]) -> "Panel":
+def _draw_surface(figure: "Figure", fit: Fit, choices: Choices, rounds: list[Round]) -> "Panel":
     grid, axes = Grid.of(fit), details_of(fit).curve.axis.variables
     rows = 1 + math.ceil((axes + 1 + (len(rounds) > 1)) / 3)
     figure.set_size_inches(13, height := 3.7 * rows + 0.4)
     margins = {"left": 0.06, "right": 0.97, "bottom": 0.6 / height, "top": 1 - 0.8 / height}
     cells = iter(figure.add_gridspec(rows, 3, hspace=0.36, wspace=0.3, **margins))
     panels = (figure.add_subplot(cell) for cell in cells)
-    draw_map(main := next(panels), grid, scales)
-    draw_map(next(panels), grid, scales, of_error=True)
-    draw_residual_map(next(panels), grid, scales)
+    draw_map(main := next(panels), grid, choices)
+    draw_map(next(panels), grid, choices, of_error=True)
+    draw_residual_map(next(panels), grid, choices)
     for a in range(axes):
-        draw_cut(next(panels), grid, a, scales)
+        draw_cut(next(panels), grid, a, choices)
     draw_levels(next(panels), fit)
     if len(rounds) > 1:
         draw_convergence(next(panels), rounds)
@@ -144,8 +151,8 @@ def _draw_surface(figure: "Figure", fit: Fit, scales: Scales, rounds: list[Round
     return main
 
 
-def _draw_curve(figure: "Figure", fit: Fit, scales: Scales, rounds: list[Round]) -> "Panel":
-    view = View.of(fit, scales)
+def _draw_curve(figure: "Figure", fit: Fit, choices: Choices, rounds: list[Round]) -> "Panel":
+    view = View.of(fit, choices)
     has_evolution = len(rounds) > 1
     height = 10.5 if has_evolution else 7.5
     figure.set_size_inches(11, height)

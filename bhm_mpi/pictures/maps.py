@@ -17,8 +17,8 @@ from bhm_mpi.measurements import boxes, tree
 from bhm_mpi.pictures.style import (
     ALARM,
     AUTOMATIC,
-    Scales,
-    draw_band,
+    Choices,
+    draw_curve,
     draw_data,
     named_places,
     title,
@@ -89,40 +89,40 @@ class Grid:
         return f" at {places}" * bool(places)
 
 
-def draw_map(ax: "Panel", grid: Grid, scales: Scales, of_error: bool = False) -> None:
+def draw_map(ax: "Panel", grid: Grid, choices: Choices, of_error: bool = False) -> None:
     from matplotlib.colors import CenteredNorm, LogNorm
 
     x, y = (grid.along(a, _PIXELS + 1) for a in (0, 1))
     points = grid.points({0: (x[1:] + x[:-1]) / 2, 1: (y[1:] + y[:-1]) / 2})
     values = (grid.fit.error if of_error else grid.fit)(points).reshape(_PIXELS, _PIXELS)
     style: Json = {"cmap": "magma" if of_error else "viridis"}
-    if scales.of_values(values) == "log" and (values > 0).any():
+    if choices.of_values(values) == "log" and (values > 0).any():
         style["norm"] = LogNorm()
     elif values.min() < -0.1 * np.abs(values).max():
         style = {"cmap": "RdBu_r", "norm": CenteredNorm()}
-    _show(ax, grid, scales, ax.pcolormesh(x, y, values.T, rasterized=True, **style))
+    _show(ax, grid, choices, ax.pcolormesh(x, y, values.T, rasterized=True, **style))
     title(ax, ("Total error" if of_error else "Fit") + grid.held(0, 1))
 
 
-def draw_residual_map(ax: "Panel", grid: Grid, scales: Scales) -> None:
+def draw_residual_map(ax: "Panel", grid: Grid, choices: Choices) -> None:
     pulls = grid.pulls[grid.cut(0, 1)].T
-    _show(ax, grid, scales, ax.pcolormesh(*grid.edges[:2], pulls, cmap="RdBu_r", vmin=-4, vmax=4))
+    _show(ax, grid, choices, ax.pcolormesh(*grid.edges[:2], pulls, cmap="RdBu_r", vmin=-4, vmax=4))
     ax.set_facecolor("0.85")
     title(ax, "(data − fit) / error" + " (grey: few samples)" * bool(np.isnan(pulls).any()))
 
 
-def _show(ax: "Panel", grid: Grid, scales: Scales, image: Any) -> None:
+def _show(ax: "Panel", grid: Grid, choices: Choices, image: Any) -> None:
     ax.figure.colorbar(image, ax=ax)
-    ax.set(xlabel="x1", ylabel="x2", xscale=scales.of_places(grid.edges[0]))
+    ax.set(xlabel="x1", ylabel="x2", xscale=choices.of_places(grid.edges[0]))
     for place in named_places(grid.fit):
         ax.plot(*place[:2], "o", ms=16, mfc="none", mec=ALARM, mew=2, scalex=False, scaley=False)
 
 
-def draw_cut(ax: "Panel", grid: Grid, a: int, scales: Scales) -> None:
+def draw_cut(ax: "Panel", grid: Grid, a: int, choices: Choices) -> None:
     x, line = grid.along(a, 400), grid.cut(a)
     values = grid.fit(points := grid.points({a: x}))
     draw_data(ax, grid.centres[a], grid.values[line], grid.errors[line])
-    draw_band(ax, x, values, grid.fit.error(points))
-    ax.set(xlabel=variable_names(grid.axes)[a], ylabel="f", yscale=scales.of_values(values))
-    ax.set_xscale((AUTOMATIC if a else scales).of_places(grid.edges[a]))
+    draw_curve(ax, grid.fit, x, points, choices.band)
+    ax.set(xlabel=variable_names(grid.axes)[a], ylabel="f", yscale=choices.of_values(values))
+    ax.set_xscale((AUTOMATIC if a else choices).of_places(grid.edges[a]))
     title(ax, "Cut" + grid.held(a))

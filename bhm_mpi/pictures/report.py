@@ -13,7 +13,7 @@ from bhm_mpi.analysis.summary.overview import state_of, value_of
 from bhm_mpi.analysis.summary.text import describe
 from bhm_mpi.errors import Json
 from bhm_mpi.pictures.figure import picture_bytes
-from bhm_mpi.pictures.style import Scales
+from bhm_mpi.pictures.style import Choices
 from bhm_mpi.storage.export import joined, table_lines, usual_points
 
 FORMAT_VERSION = 1
@@ -48,7 +48,7 @@ def _embedded(kind: str, data: bytes) -> str:
     return f"data:{kind};base64,{base64.b64encode(data).decode()}"
 
 
-def report_page(title: str, outcomes: Mapping[str, Outcome], facts: Json, scales: Scales) -> str:
+def report_page(title: str, outcomes: Mapping[str, Outcome], facts: Json, choices: Choices) -> str:
     """`facts` may have a `state` in words, the `settings` and the `versions`."""
     named = {name or "f(x)": outcome for name, outcome in outcomes.items()}
     parts = [_tag("h1", title), _tag("p", facts.get("state", ""), class_="state")]
@@ -68,7 +68,10 @@ def report_page(title: str, outcomes: Mapping[str, Outcome], facts: Json, scales
         heading = _tag("h2", name, " ", _tag("a", "↑ all", href="#top"))
         parts.append(
             _tag(
-                "section", heading, *_section(name, outcome, scales, dpi), id=f"observable-{number}"
+                "section",
+                heading,
+                *_section(name, outcome, choices, dpi),
+                id=f"observable-{number}",
             )
         )
     for topic in ("settings", "versions"):
@@ -104,14 +107,14 @@ def _row(number: int, name: str, outcome: Outcome) -> list[object]:
     ]
 
 
-def _section(name: str, outcome: Outcome, scales: Scales, dpi: int) -> Iterator[_Html]:
+def _section(name: str, outcome: Outcome, choices: Choices, dpi: int) -> Iterator[_Html]:
     yield _tag("p", _verdict(outcome), ": " * bool(value_of(outcome)), value_of(outcome))
     yield from (_tag("p", text, class_="warning") for text in _messages(outcome))
     if average := outcome.average:
         lines = ["value,error,format_version", "{!r},{!r},1".format(*average.estimate)]
         yield _download(name, lines, "Download the value and its error")
     if fit := outcome.fit:
-        picture = _embedded("image/png", picture_bytes(fit, scales, dpi))
+        picture = _embedded("image/png", picture_bytes(fit, choices, dpi))
         yield _tag("img", src=picture, alt=f"The fit of {name}, its residuals and its evolution")
         table = table_lines(fit, usual_points(details_of(fit).curve.axis), sound_methods(fit))
         yield _download(name, table, "Download the curve and its errors")

@@ -18,11 +18,12 @@ _DECADES = 100  # the ratio from which an axis is logarithmic
 _PLACE = re.compile(r"(?:near|between|and) x = (?:\(([^)]*)\)|([-+]?[\d.]*\d(?:e[-+]?\d+)?))")
 
 
-class Scales(NamedTuple):
-    """The user's choices; without one, an axis is logarithmic where the data span decades."""
+class Choices(NamedTuple):
+    """The user's choices. Without a scale, an axis is logarithmic where the data span decades."""
 
     x: str | None = None
     y: str | None = None
+    band: float | None = None  # the level of a band for the whole curve
 
     def of_places(self, x: np.ndarray) -> str:
         """Even bins that merely begin near 0 do not count."""
@@ -32,7 +33,7 @@ class Scales(NamedTuple):
         return self.y or SCALES[bool(np.nanmax(values) > _DECADES * np.nanmin(values) > 0)]
 
 
-AUTOMATIC = Scales()
+AUTOMATIC = Choices()
 
 
 def title(ax: "Panel", text: str, **style: Any) -> None:
@@ -57,9 +58,16 @@ def draw_data(ax: "Panel", x: np.ndarray, values: np.ndarray, errors: np.ndarray
     ax.errorbar(x, values, errors, fmt="o", ms=2.5, lw=0.8, color=DATA, label="data")
 
 
-def draw_band(ax: "Panel", x: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
+def draw_curve(
+    ax: "Panel", fit: Fit, x: np.ndarray, points: np.ndarray, band: float | None
+) -> None:
+    """The fit at some points against x, with its error, and with a band of this level."""
+    values, errors = fit(points), fit.error(points)
     ax.plot(x, values, color=FIT, zorder=3, label="fit ± total error")
     ax.fill_between(x, values - errors, values + errors, color=FIT, alpha=0.25, lw=0)
+    if band is not None:
+        label = f"{100 * band:g}% band for the whole curve"
+        ax.fill_between(x, *fit.band(points, band), color=FIT, alpha=0.12, lw=0, label=label)
 
 
 def named_places(fit: Fit) -> list[list[float]]:

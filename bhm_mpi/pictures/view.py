@@ -14,7 +14,7 @@ from bhm_mpi.histogram.integrals import Points
 from bhm_mpi.histogram.transform import forward, inverse, weight
 from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.build import measure
-from bhm_mpi.pictures.style import Scales
+from bhm_mpi.pictures.style import Choices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel
@@ -31,17 +31,27 @@ class View:
     values: np.ndarray  # the fit at the centre, plus the bin's excess over the fit's integral
     errors: np.ndarray
     is_usable: np.ndarray
+    band: float | None
 
     @classmethod
-    def of(cls, fit: Fit, scales: Scales) -> "View":
+    def of(cls, fit: Fit, choices: Choices) -> "View":
         axis, shown = single(axis_of(fit.histogram)), _coarse_bins(fit)
         centres = _centres(fit, axis)
         residuals, errors = shown[:2] / weight(axis.transform, centres)
         x, values = _drawn_points(axis, centres), fit(centres) + residuals
-        xscale = scales.of_places(np.concatenate([x[:1], centres, x[-1:]]))
+        xscale = choices.of_places(np.concatenate([x[:1], centres, x[-1:]]))
         # A tail that is lost in its noise would fill a logarithmic axis with error bars.
-        yscale = scales.of_values(np.where(~(values <= 0.5 * errors), fit(centres), 0))
-        return cls(x, xscale, yscale, centres, values, errors, shown[2] >= fit.options.min_count)
+        yscale = choices.of_values(np.where(~(values <= 0.5 * errors), fit(centres), 0))
+        return cls(
+            x,
+            xscale,
+            yscale,
+            centres,
+            values,
+            errors,
+            shown[2] >= fit.options.min_count,
+            choices.band,
+        )
 
     def frame(self, ax: "Panel", label: str) -> None:
         ax.set(xlabel="x", ylabel=label, xscale=self.xscale)

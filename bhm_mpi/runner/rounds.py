@@ -55,8 +55,9 @@ class Rounds:
     def fit(self, observables: Mapping[str, Observable]) -> dict[str, Outcome]:
         """All that wait, some on each rank. The root gets the outcomes of the last."""
         # The total error needs no bootstrap, so a round has none.
+        target = self._plan.given.run.target_error or 0.0
         quick = {
-            n: replace(one, options=replace(one.options, replicates=0))
+            n: replace(one, options=replace(one.options, replicates=0), target_error=target)
             for n, one in observables.items()
         }
         outcomes: dict[str, Outcome] = {}

@@ -1,5 +1,6 @@
 """Integrals of surfaces over a box against a weight, on a grid of Gauss points."""
 
+import math
 from collections.abc import Callable
 from functools import partial, reduce
 
@@ -9,14 +10,15 @@ from bhm_mpi.errors import InputError
 from bhm_mpi.histogram.axes import mesh
 from bhm_mpi.histogram.transform import forward, inverse, taylor_term, weight
 from bhm_mpi.spline.curve import Curve
-from bhm_mpi.spline.quadrature import Weight, gauss_points_between
+from bhm_mpi.spline.quadrature import Weight, gauss_points_between, in_blocks
 
+Integrator = Callable[[list[np.ndarray], np.ndarray], list[np.ndarray]]
 _MOST_POINTS = 2**22
 _TOLERANCE = 0.1  # of the integral's error, for the change from the grid before
 
 
 def on_finer_grids(
-    integrate: Callable[[list[np.ndarray], np.ndarray], list[np.ndarray]],
+    integrate: Integrator,
     curves: list[Curve],
     g: Weight,
     lower: np.ndarray,
@@ -24,24 +26,36 @@ def on_finer_grids(
 ) -> list[np.ndarray]:
     """What `integrate` gives for a fit and its error modes, once a finer grid changes it little.
 
-    It is called with the `curves` of each axis at the grid's points, and the points' weights.
+    It is called with the `curves` of each axis at the grid's points, and [weight, *grid].
     """
     most, before = int((_MOST_POINTS / 1.2) ** (1 / len(lower))), None
     for count in (most // 8, most // 3, 2 * most // 3, most):
-        tables, xs, weights = zip(*map(partial(_along, count), curves, lower, upper), strict=True)
-        field = reduce(np.multiply.outer, weights)
-        found = integrate(list(tables), field * g(mesh(xs)).reshape(field.shape))
-        error = np.linalg.norm(np.concatenate(found[1:]))
+        rows = list(map(partial(_along, count), curves, lower, upper))
+        found = _summed(integrate, g, rows)
+        error = np.linalg.norm(np.hstack(found[1:]), axis=1)
         # A total that the samples fix has almost no error, and cannot be met to a tenth of it.
-        allowed = max(_TOLERANCE * error, 1e-7 * abs(found[0]))
+        allowed = np.maximum(_TOLERANCE * error, 1e-7 * np.abs(found[0]))
         is_fine = count > most // 3 - (len(lower) == 2)
-        if before is not None and is_fine and abs(found[0] - before) <= allowed:
+        if before is not None and is_fine and (np.abs(found[0] - before) <= allowed).all():
             return found
         before = found[0]
     raise InputError(
         f"the integral does not settle on {most} points an axis: the weight jumps, oscillates or "
         "diverges too sharply. Split the box where it does"
     )
+
+
+def _summed(
+    integrate: Integrator, g: Weight, rows: list[tuple[np.ndarray, ...]]
+) -> list[np.ndarray]:
+    """The integrals on one grid, a few slices of its first axis at a time."""
+    (table, x, weights), (tables, xs, others) = rows[0], zip(*rows[1:], strict=True)
+    width, parts = g(mesh([row[:1] for row in (x, *xs)])).size * math.prod(map(len, xs)), []
+    for part in in_blocks(x.size, width):
+        field = reduce(np.multiply.outer, [weights[part], *others])
+        values = g(mesh([x[part], *xs])).T.reshape(-1, *field.shape)
+        parts.append(integrate([table[part], *tables], field * values))
+    return [np.sum(each, axis=0) for each in zip(*parts, strict=True)]
 
 
 def _along(count: int, curve: Curve, a: float, b: float) -> tuple[np.ndarray, ...]:

@@ -21,7 +21,7 @@ from bhm_mpi.spline.basis import (
     knot_vector,
     local_powers,
 )
-from bhm_mpi.spline.quadrature import Weight, adaptive_points, gauss_points_between
+from bhm_mpi.spline.quadrature import Weight, adaptive_points, gauss_points_between, in_blocks
 from bhm_mpi.spline.spline import LARGEST_EXPONENT, Orders, Sketch, Spline, times_exponential
 
 if TYPE_CHECKING:
@@ -150,17 +150,22 @@ class Curve(Spline):
             x = inverse(transform, y)
             is_regular = np.isfinite(x) & (weight(transform, x) > 0)  # or an end, within rounding
             x = np.where(is_regular, x, x[np.argmax(is_regular)])
-            return is_regular * g(x) / (weight(transform, x) * taylor_term(transform, x, 1))
+            return (
+                g(x) * (is_regular / (weight(transform, x) * taylor_term(transform, x, 1)))[:, None]
+            )
 
-        y, weights = adaptive_points(
-            np.unique(np.clip(cuts, a, b)),
-            density,
-            lambda y: np.sum([size.in_y(y) for size in sizes], axis=0),
-        )
-        return [
-            (weights * c._growth(y)) @ design_matrix(c.knots, c.order, y) @ c.coefficients
-            for c in curves
-        ]
+        def integrand(y: np.ndarray) -> np.ndarray:
+            return density(y) * np.sum([size.in_y(y) for size in sizes], axis=0)[:, None]
+
+        cuts = np.unique(np.clip(cuts, a, b)) if a < b else np.array([a, b])
+        y, weights = adaptive_points(cuts, integrand)
+        of_bsplines: list[np.ndarray] = [np.zeros(1) for _ in curves]
+        for part in in_blocks(y.size, density(y[:16]).shape[1]):
+            masses = density(y[part]).T * weights[part]
+            for i, c in enumerate(curves):
+                design = design_matrix(c.knots, c.order, y[part])
+                of_bsplines[i] = of_bsplines[i] + masses * c._growth(y[part]) @ design
+        return [sums @ c.coefficients for sums, c in zip(of_bsplines, curves, strict=True)]
 
     def fine_points(self) -> np.ndarray:
         count = self.knots.size

@@ -5,10 +5,12 @@ from functools import cache
 
 import numpy as np
 
+from bhm_mpi.checks import require_memory
 from bhm_mpi.errors import InputError
 
 Weight = Callable[[np.ndarray], np.ndarray]
 _MOST_PANELS, _HALVINGS = 2**19, 200
+_NUMBERS_AT_ONCE = 2**20
 _TOLERANCE = 1e-13  # of ∫|g·f|, for each panel
 
 
@@ -31,7 +33,7 @@ def unit_weight(x: np.ndarray) -> np.ndarray:
     return np.ones(len(x))
 
 
-def vectorised(function: object, name: str) -> Weight:
+def vectorised(function: object, name: str, may_be_many: bool = False) -> Weight:
     """A user's function of x, for rows of points, whether or not it takes arrays."""
     if not callable(function):
         raise InputError(f"{name} must be a function of x, not {function!r}")
@@ -41,48 +43,66 @@ def vectorised(function: object, name: str) -> Weight:
             found = np.asarray(function(x))
         except (TypeError, ValueError):
             found = np.array([function(point) for point in (x if x.ndim > 1 else x.tolist())])
-        if found.shape not in ((), x.shape[:1]) or found.dtype.kind not in "biufc":
-            raise InputError(f"{name} must give one number for each x, not {found.shape} of them")
-        if not np.isfinite(found).all():
-            place = ", ".join(f"{one:g}" for one in np.ravel(x[np.argmin(np.isfinite(found))]))
+        shape = found.shape[:1] if may_be_many else found.shape
+        if shape not in ((), x.shape[:1]) or found.dtype.kind not in "biufc":
+            wanted = "one number" + ", or one row of them," * may_be_many
+            raise InputError(f"{name} must give {wanted} for each x, not {found.shape} of them")
+        found = np.broadcast_to(found, (len(x), *found.shape[1:]))
+        if not (is_finite := np.isfinite(found).reshape(len(x), -1).all(axis=1)).all():
+            place = ", ".join(f"{one:g}" for one in np.ravel(x[np.argmin(is_finite)]))
             raise InputError(f"{name} is not finite at x = {place}")
-        return np.broadcast_to(found, len(x))
+        return found
 
     return values
 
 
-def adaptive_points(
-    cuts: np.ndarray, density: Weight, size: Weight
-) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss points and weights for `density`, fine enough for its product with `size`."""
+def as_columns(g: Weight, x: np.ndarray) -> tuple[Weight, tuple[int, ...]]:
+    """g with its values as [point, weight]; and the shape that it has at each of the points x."""
+    return lambda points: g(points).reshape(len(points), -1), g(x).shape[1:]
 
-    def panels(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
-        y, weights = gauss_points(lower, upper)
-        weights = weights * density(y.ravel()).reshape(y.shape)
-        return y, weights, weights * size(y)
 
-    if cuts.size < 2:
-        return cuts, 0 * density(cuts)
-    lower, upper, kept = cuts[:-1], cuts[1:], []
-    terms = panels(lower, upper)[2]
-    whole, scale = terms.sum(axis=1), np.abs(terms).sum()
+def in_blocks(count: int, width: int) -> list[slice]:
+    """Runs of `count` rows, each of which is small enough with `width` numbers a row."""
+    size = max(_NUMBERS_AT_ONCE // width, 1)
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def adaptive_points(cuts: np.ndarray, integrand: Weight) -> np.ndarray:
+    """[points or weights, point]: Gauss points that integrate each column of the integrand."""
+    lower, upper, kept = cuts[:-1], cuts[1:], [np.empty((2, 0, 16))]
+    whole, sizes = _panel_sums(integrand, lower, upper)
+    scale = np.maximum(sizes, 1e-300)
     for _ in range(_HALVINGS):
         middle = (lower + upper) / 2
         lower, upper = np.append(lower, middle), np.append(middle, upper)
-        y, weights, terms = panels(lower, upper)
-        halves = terms.sum(axis=1)
-        change = np.tile(np.abs(halves.reshape(2, -1).sum(axis=0) - whole), 2)
+        halves = _panel_sums(integrand, lower, upper)[0]
+        change = np.abs(halves[: middle.size] + halves[middle.size :] - whole) / scale
+        change = np.tile(change.max(axis=1), 2)
         is_tiny = upper - lower < 1e-12 * np.abs(lower)  # doubles cannot resolve more
-        if (change[is_tiny] > 1e-6 * scale).any():
+        if (change[is_tiny] > 1e-6).any():
             break
-        is_open = (change > _TOLERANCE * scale) & ~is_tiny
-        kept.append((y[~is_open].ravel(), weights[~is_open].ravel()))
+        is_open = (change > _TOLERANCE) & ~is_tiny
+        kept.append(gauss_points(lower[~is_open], upper[~is_open]))
         lower, upper, whole = lower[is_open], upper[is_open], halves[is_open]
         if not lower.size:
-            return np.concatenate([y for y, _ in kept]), np.concatenate([w for _, w in kept])
+            return np.concatenate(kept, axis=1).reshape(2, -1)
         if lower.size > _MOST_PANELS:
             break
     raise InputError(
         "the integral of the weight times the fit diverges, or the weight oscillates through "
         "over a million periods: stop short of a singular or infinite end"
     )
+
+
+def _panel_sums(
+    integrand: Weight, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The integrals [panel, column]; and for each column, that of its size over all panels."""
+    y, weights = gauss_points(lower, upper)
+    columns, sums, sizes = integrand(y[0]).shape[1], [], np.zeros(1)
+    require_memory(64 * len(y) * columns, f"an integral with {columns} weights")
+    for part in in_blocks(len(y), y.shape[1] * columns):
+        terms = integrand(y[part].ravel()).reshape(*y[part].shape, -1) * weights[part, :, None]
+        sums.append(terms.sum(axis=1))
+        sizes = sizes + np.abs(terms).sum(axis=(0, 1))
+    return np.concatenate(sums), sizes

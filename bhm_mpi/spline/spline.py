@@ -81,6 +81,11 @@ class Spline(ABC):
     def exponential(self, exponent: np.ndarray) -> Self:
         """The exponential of the spline that has these coefficients."""
 
+    def constant(self, value: float) -> Self:
+        """The plain spline that has this value everywhere."""
+        one = self.exponential(np.zeros(len(self.coefficients)))
+        return one.with_arrays({"coefficients": value * one.coefficients, "exponent": None})
+
     @cached_property
     def adjusted(self) -> Self:
         """The plain spline of the `parameters`."""
@@ -107,7 +112,10 @@ class Spline(ABC):
     def weighted_integrals(
         self, error_modes: Sequence[Self], g: Weight, lower: np.ndarray, upper: np.ndarray
     ) -> list[np.ndarray]:
-        """∫ g·f between two corners, for this spline and then for each of its `error_modes`."""
+        """∫ g·f between two corners, for this spline and then for each of its `error_modes`.
+
+        g gives [point, weight], and each result has a row for each weight.
+        """
 
     @abstractmethod
     def fine_points(self) -> np.ndarray:

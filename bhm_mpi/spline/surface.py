@@ -128,10 +128,11 @@ class Surface(Spline):
         self, error_modes: Sequence[Self], g: Weight, lower: np.ndarray, upper: np.ndarray
     ) -> list[np.ndarray]:
         def on_grid(tables: list[np.ndarray], weights: np.ndarray) -> list[np.ndarray]:
-            terms = Products(tables, self.factors)
-            growth = 1.0 if self.exponent is None else np.exp(terms.expand(self.exponent))
-            integrals = terms.project(weights * growth)
-            return [integrals @ one.coefficients for one in (self, *error_modes)]
+            terms, found = Products(tables, self.factors), []
+            for one in (self, *error_modes):
+                growth = 1.0 if one.exponent is None else np.exp(terms.expand(one.exponent))
+                found.append([terms.project(each * growth) for each in weights] @ one.coefficients)
+            return found
 
         return on_finer_grids(on_grid, self.curves, g, lower, upper)
 

@@ -29,29 +29,30 @@ def joined(lines: Iterable[str]) -> str:
 
 
 def table_lines(
-    fit: Fit, x: np.ndarray, methods: Sequence[str], derivative: Derivative = 0
+    fit: Fit,
+    x: np.ndarray,
+    methods: Sequence[str],
+    derivative: Derivative = 0,
+    band: float | None = None,
 ) -> Iterator[str]:
     """CSV with the first method's error as `error`, and the others under their names.
 
     The version is a column, because many CSV readers stumble over a comment.
     """
-    errors = [fit.error(x, method, derivative) for method in methods]
-    yield ",".join(
-        [
-            *variable_names(details_of(fit).curve.axis),
-            "value",
-            "error",
-            *methods[1:],
-            "format_version",
-        ]
-    )
-    for row in np.column_stack([x, fit(x, derivative), *errors]):
+    columns = [fit(x, derivative), *(fit.error(x, method, derivative) for method in methods)]
+    names = [*variable_names(details_of(fit).curve.axis), "value", "error", *methods[1:]]
+    if band is not None:
+        columns, names = [*columns, *fit.band(x, band, derivative)], [*names, "lower", "upper"]
+    yield ",".join([*names, "format_version"])
+    for row in np.column_stack([x, *columns]):
         yield f"{','.join(map(repr, row.tolist()))},{FORMAT_VERSION}"
 
 
 def spline_data(fit: Fit, method: str) -> Json:
     """All it takes to evaluate the fit and its error elsewhere."""
-    curve = details_of(fit).curve
+    details, curve = details_of(fit), details_of(fit).curve
+    errors = details.errors_of_fit if method == "total" else details.errors_by(method)
+    unsampled = details.unsampled if method == "total" else None
     return {
         "format": "bhm-mpi spline",
         "format_version": FORMAT_VERSION,
@@ -63,7 +64,8 @@ def spline_data(fit: Fit, method: str) -> Json:
         "knots": knots_data(fit),
         "coefficients": fit.spline.c.tolist(),
         "method": method,
-    } | curve.as_json(details_of(fit).errors_by(method).splines)
+        "unsampled": unsampled.coefficients.max() if unsampled else 0.0,
+    } | curve.as_json(errors.splines)
 
 
 def summary_data(outcomes: Mapping[str, Outcome], **extra: Any) -> Json:

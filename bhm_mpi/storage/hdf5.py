@@ -28,7 +28,7 @@ from bhm_mpi.storage.atomic import replacing
 from bhm_mpi.storage.source import may_pass, open_bytes
 from bhm_mpi.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _LIBRARIES = ("numpy", "scipy", "h5py", "numba", "mpi4py")
 
 

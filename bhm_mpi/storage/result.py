@@ -57,6 +57,7 @@ def save(path: str | os.PathLike[str], fit: Fit) -> None:
         arrays = {f"spline/{name}": one for name, one in details.curve.adjusted.arrays().items()}
         for method, modes in details.errors.items():
             arrays |= {f"errors/{method}/{name}": getattr(modes, name) for name in modes.OWN_ARRAYS}
+        arrays |= {"unsampled": details.unsampled.coefficients} if details.unsampled else {}
         for name, array in (arrays | {"pairing": details.rotation, "shown": details.shown}).items():
             if array is not None:
                 put(file, name, array)
@@ -118,6 +119,7 @@ def _get_details(file: h5py.Group, axis: Binning) -> Details:
         ranks=int(file.attrs["ranks"]),
         rotation=get(file, "pairing") if "pairing" in file else None,
         shown=get(file, "shown") if "shown" in file else None,
+        unsampled=curve.adjusted.like(get(file, "unsampled")) if "unsampled" in file else None,
         measure=hdf5.get_measure(file),
         rounds=tuple(Round(**record) for record in get_json(file, "rounds")),
         origin=get_json(file, "origin") | {"settings": get_json(file, "settings")},

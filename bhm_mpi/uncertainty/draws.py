@@ -27,6 +27,12 @@ def group_shifts(groups: int) -> np.ndarray:
     return _common()[:, :groups]
 
 
+def one_sided() -> np.ndarray:
+    """Amplitudes for what can only add to a fit: 0 in half of the draws, with a variance of 1."""
+    positive = np.maximum(np.random.RandomState(1).standard_normal(DRAWS), 0)
+    return positive / positive.std()
+
+
 def rotation_to_streams(between: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """U[group, mode], such that the draws ξ·U·√covariance follow ξ·`between` as closely as can be.
 

@@ -4,14 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bhm_mpi.acceptance.levels import StreamAgreement
-from bhm_mpi.acceptance.steps import Step, steps_in
 from bhm_mpi.analysis.diagnoses.causes import other_estimator, sharp_remedies
 from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.estimators.review.records import Feature
 from bhm_mpi.estimators.solve import Solved
 from bhm_mpi.histogram.axes import in_words
 from bhm_mpi.measurements.build import sampled
-from bhm_mpi.spline.curve import Curve
 
 # Errors, by the number of variables. In several, an empty corner has many chances.
 _NEGATIVE = {1: 3.0, 2: 4.5, 3: 4.5, 4: 4.5}
@@ -48,31 +46,46 @@ def about_sharp_features(fit: Fit, solved: Solved) -> Iterator[str]:
             "off by more than its error where it changes fastest. Fit a smaller `range` at a time. "
             + sharp_remedies(solved)
         )
-    steps = _steps_of(solved) if fit.options.knots is None and fit.options.order > 0 else []
-    if fit.accepted and not steps and (unresolved := solved.verdict.unresolved) is not None:
+    features = details_of(fit).features
+    if fit.accepted and not features and (unresolved := solved.verdict.unresolved) is not None:
         yield (
             f"a feature near {solved.measured.place(unresolved)} is about as narrow "
             "as the usable bins, so the curve may be off there by more than its error. "
             f"{sharp_remedies(solved)}"
         )
-    for step in steps:
-        place = solved.measured.place(step.place)
-        yield (
-            f"the function seems to have a step near {place}. A smooth curve is wrong beside a "
-            f"step by many times its error: give breaks=[({place[4:]}, 0)], or its exact place"
+    for feature in features:
+        places = [in_words(solved.measured.axis, x) for x in _rounded(feature, solved)]
+        yield _at_a_point(feature, *places) if len(places) == 1 else _along_a_line(feature, *places)
+
+
+def _rounded(feature: Feature, solved: Solved) -> np.ndarray:
+    """Its place. Samples of a divergence at 0 only begin very near it."""
+    edges = solved.measured.axis.axes[0].edges
+    is_zero = feature.kind == "divergence" and abs(edges[0]) < 0.05 * (edges[1] - edges[0])
+    return np.where(is_zero & (feature.place == edges[0]), 0.0, feature.place)
+
+
+def _at_a_point(feature: Feature, place: str) -> str:
+    if feature.kind == "divergence":
+        return (
+            f"the function seems to diverge near {place}, about as the power {feature.power:g} of "
+            "the distance. A smooth curve is wrong there by many times its error: bin the samples "
+            f"with transform=Transform(power={-feature.power:g}, origin={place[4:]}), which is "
+            f"--power {-feature.power:g} --origin {place[4:]}; or better with the exact numbers"
         )
-
-
-def _steps_of(solved: Solved) -> list[Step]:
-    hierarchy, curve = solved.verdict.hierarchy, solved.solution.curve
-    if not isinstance(curve, Curve):
-        return []
-    variances = np.divide(
-        1,
-        hierarchy.precisions**2,
-        out=np.zeros(hierarchy.values.size),
-        where=hierarchy.precisions > 0,
+    return (
+        f"the function seems to have a {feature.kind} near {place}. A smooth curve is wrong beside "
+        f"a {feature.kind} by many times its error: give breaks=[({place[4:]}, "
+        f"{feature.power:g})], "
+        "or its exact place"
     )
-    if isinstance(agreement := solved.verdict.agreement, StreamAgreement):
-        variances = agreement.variances * (variances > 0)
-    return steps_in(solved.measured, curve, variances, hierarchy.depth)
+
+
+def _along_a_line(feature: Feature, start: str, end: str) -> str:
+    return (
+        f"the function seems to have a {feature.kind} or a divergence along the line between "
+        f"{start} and {end}. A smooth surface is wrong beside it by many times its error: fit each "
+        "side in a `range` of its own, in variables in which the line is a boundary. At a "
+        "boundary, "
+        "use a transform with a power"
+    )

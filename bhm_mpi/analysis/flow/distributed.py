@@ -6,12 +6,15 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from bhm_mpi.analysis.diagnoses.warnings import diagnosed
-from bhm_mpi.analysis.flow.assemble import assemble
+from bhm_mpi.analysis.flow.assemble import assemble, reviewed
 from bhm_mpi.analysis.flow.averages import average_of, normalised
 from bhm_mpi.analysis.flow.collect import Merged, Share, collect, refuse_copies
 from bhm_mpi.analysis.flow.prepare import prepared, prepared_rounds
 from bhm_mpi.analysis.result.observables import Observable, Outcome
+from bhm_mpi.analysis.result.rounds import relative_error
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.options import COUNTS
 from bhm_mpi.estimators.solve import Solved, solve
@@ -214,5 +217,9 @@ def _finished(job: _Job, is_round: bool) -> Outcome:
         with job.guarded():
             rounds = prepared_rounds(job.solved.measured, job.rounds, job.merged.data)
             fit = assemble(job.merged.data, job.solved, job.replicates, rounds, job.team.size)
-            job.outcome = Outcome(fit if is_round else diagnosed(fit, job.solved))
+            if not is_round:
+                fit = diagnosed(reviewed(fit, job.solved), job.solved)
+            elif (relative_error(fit) or np.inf) <= job.observable.target_error:
+                fit = reviewed(fit, job.solved)
+            job.outcome = Outcome(fit)
     return replace(job.outcome, data=merged.data if (merged := job.whole or job.merged) else None)

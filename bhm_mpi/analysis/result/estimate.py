@@ -1,12 +1,16 @@
-"""A number that carries its error."""
+"""Numbers and arrays that carry their errors."""
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from bhm_mpi.errors import InputError
+
+_NO_DRAWS = "only the total error has draws"
 
 
 class Estimate(float):
@@ -29,7 +33,7 @@ class Estimate(float):
     def draws(self) -> np.ndarray:
         """Values that scatter as the error does, and belong with the rows of `Fit.draws`."""
         if self._draws is None:
-            raise InputError("only the total error has draws")
+            raise InputError(_NO_DRAWS)
         return self._draws.copy()
 
     def __iter__(self) -> Iterator[float]:
@@ -79,15 +83,80 @@ class ComplexEstimate(complex):
         return "({}) + ({})i".format(*self._parts)
 
 
-def estimate_of(
-    value: np.ndarray, modes: np.ndarray, amplitudes: np.ndarray | None
-) -> Estimate | ComplexEstimate:
-    """From a value and what each mode of the error adds to it."""
+class ArrayEstimate(np.lib.mixins.NDArrayOperatorsMixin):
+    """The same for an array, real or complex. In arithmetic it stands for its `value`."""
 
-    def real(part: Callable[[np.ndarray], np.ndarray]) -> Estimate:
-        draws = None if amplitudes is None else part(value) + amplitudes @ part(modes)
-        return Estimate(float(part(value)), float(np.linalg.norm(part(modes))), draws)
+    def __init__(
+        self, value: np.ndarray, error: np.ndarray, draws: Callable[[], np.ndarray] | None
+    ) -> None:
+        self.value, self.error, self._draws = value, error, draws
+        self.shape, self.real, self.imag = value.shape, value.real, value.imag
 
-    if np.iscomplexobj(value):
-        return ComplexEstimate(real(np.real), real(np.imag))
-    return real(np.real)
+    def draws(self) -> np.ndarray:
+        """[draw, ...]: arrays that scatter as the error does."""
+        if self._draws is None:
+            raise InputError(_NO_DRAWS)
+        return self._draws()
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.value, dtype, copy=copy)
+
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **keywords: object
+    ) -> np.ndarray:
+        plain = (one.value if isinstance(one, ArrayEstimate) else one for one in inputs)
+        keywords.pop("out", None)  # `a += b` makes a new array, and leaves the estimate as it is
+        return getattr(ufunc, method)(*plain, **keywords)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return iter((self.value, self.error))
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        return (self.value, self.error)[index]
+
+    def __repr__(self) -> str:
+        return f"{self.value}\n± {self.error}"
+
+
+AnyEstimate = Estimate | ComplexEstimate | ArrayEstimate
+
+
+def from_modes(value: np.ndarray, modes: np.ndarray, amplitudes: np.ndarray | None) -> AnyEstimate:
+    """From a value, what each mode of the error adds to it [..., mode], and the modes' draws."""
+    error = _of_parts(lambda part: np.linalg.norm(part, axis=-1), modes)
+    draws = None if amplitudes is None else partial(_drawn, value, modes, amplitudes)
+    return _estimate(value, error, draws)
+
+
+def from_draws(value: np.ndarray, draws: np.ndarray) -> AnyEstimate:
+    """From a value and its draws [draw, ...], whose standard deviation is the error."""
+    return _estimate(value, _of_parts(lambda part: part.std(axis=0), draws), draws.copy)
+
+
+def exact(value: np.ndarray) -> AnyEstimate:
+    """A value with the error 0, or NaN with the error NaN."""
+    return _estimate(value, 0 * value, None)
+
+
+def _drawn(value: np.ndarray, modes: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+    return value + np.tensordot(amplitudes, modes, (1, -1))
+
+
+def _of_parts(function: Callable[[np.ndarray], np.ndarray], array: np.ndarray) -> np.ndarray:
+    """A function of a real array, or of each part of a complex one."""
+    if np.iscomplexobj(array):
+        return function(array.real) + 1j * function(array.imag)
+    return function(array)
+
+
+def _estimate(
+    value: np.ndarray, error: np.ndarray, draws: Callable[[], np.ndarray] | None
+) -> AnyEstimate:
+    if np.ndim(value):
+        return ArrayEstimate(value, error, draws)
+    drawn = None if draws is None else draws()
+    real, imaginary = (
+        Estimate(float(part(value)), float(part(error)), None if drawn is None else part(drawn))
+        for part in (np.real, np.imag)
+    )
+    return ComplexEstimate(real, imaginary) if np.iscomplexobj(value) else real

@@ -3,15 +3,18 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bhm_mpi.acceptance.levels import Level
 from bhm_mpi.acceptance.zero import FALSE_ALARMS, ZeroTest
-from bhm_mpi.analysis.result.arguments import Derivative, limits_of, orders_of, rows_of
-from bhm_mpi.analysis.result.estimate import ComplexEstimate, Estimate, estimate_of
+from bhm_mpi.analysis.result.arguments import Derivative, orders_of, rows_of
+from bhm_mpi.analysis.result.band import critical_value
+from bhm_mpi.analysis.result.estimate import AnyEstimate, from_modes
+from bhm_mpi.analysis.result.integrals import integrals
 from bhm_mpi.analysis.result.records import (
     METHODS,
     Details,
@@ -20,17 +23,18 @@ from bhm_mpi.analysis.result.records import (
     Streams,
     few_streams_warning,
 )
-from bhm_mpi.errors import FitWarning, Json
+from bhm_mpi.checks import real
+from bhm_mpi.errors import FitWarning, InputError, Json
 from bhm_mpi.estimators.options import FitOptions
-from bhm_mpi.histogram.axes import corners
 from bhm_mpi.measurements.build import Data
-from bhm_mpi.spline.quadrature import unit_weight, vectorised
+from bhm_mpi.spline.spline import LARGEST_EXPONENT
 from bhm_mpi.uncertainty.evolution import Evolution
 
 if TYPE_CHECKING:
     from scipy.interpolate import BSpline, NdBSpline
 
 _NUMBERS_AT_ONCE = 2**22
+_HIGHEST_LEVEL = 0.999  # that 1000 draws can tell
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,19 +136,29 @@ class Fit:
         Compute any quantity from each row; its standard deviation over the rows is its error.
         The rows are the same at every call, and belong together in fits of the same streams.
         """
-        curve, splines = self._details.curve, self._errors("total").splines
-        amplitudes = self._details.draw_amplitudes
-        if curve.exponent is None:
-            modes = self._errors("total").modes
-            drawn = self._pointwise(
-                lambda *at: modes(*at) @ amplitudes.T + curve(*at)[:, None], x, derivative
-            )
-        else:  # each draw is positive too
-            shifts = np.hstack([one.coefficients for one in splines]) @ amplitudes.T
-            drawn = self._pointwise(
-                curve.with_parameters(curve.exponent[:, None] + shifts), x, derivative
-            )
+        splines = self._details.drawn(slice(None))
+        drawn = self._pointwise(lambda *at: np.sum([one(*at) for one in splines], 0), x, derivative)
         return np.moveaxis(drawn, -1, 0)
+
+    def band(
+        self, x: ArrayLike, level: float = 0.95, derivative: Derivative = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper limits that hold the function at all of x at once, with this probability.
+
+        They are 2 to 4 errors from the fit. For the estimator "positive" they are positive too.
+        """
+        if not 0 < real("level", level) <= _HIGHEST_LEVEL:
+            raise InputError(f"level must be above 0 and at most {_HIGHEST_LEVEL}, not {level}")
+        details, at = self._details, partial(self._pointwise, x=x, derivative=derivative)
+        sigmas = critical_value(details, x, derivative, level)
+        values, reach = at(details.curve), sigmas * at(details.errors_of_fit.at)
+        unseen = sigmas * np.abs(at(details.unsampled)) if details.unsampled else 0.0
+        if details.curve.exponent is None or np.any(derivative):
+            return values - np.hypot(reach, unseen), values + np.hypot(reach, unseen)
+        reach = np.divide(reach, values, out=np.zeros_like(values), where=values > 0)
+        return values * np.exp(-reach), values * np.exp(
+            np.minimum(reach, LARGEST_EXPONENT)
+        ) + unseen
 
     def integral(
         self,
@@ -152,26 +166,19 @@ class Fit:
         b: ArrayLike,
         method: str = "total",
         weight: Callable[[np.ndarray], ArrayLike] | None = None,
-    ) -> Estimate | ComplexEstimate:
+    ) -> AnyEstimate:
         """The integral from a to b: a float with an `error`, which unpacks as (value, error).
 
         With a `weight` g(x), it is ∫ g·f: a moment, or a Fourier or Matsubara transform. If g is
         complex, so are the value and the error, whose two parts are those of the value's parts.
+        If g gives a row of weights for each x, as [..., k], the value and the error are rows too.
         With several variables, a and b are opposite corners of a box.
         """
         curve, modes = self._details.curve, self._errors(method).splines
-        limits, domain = limits_of(curve.axis, a, b), corners(curve.axis)
-        if (limits < domain[0]).any() or (limits > domain[1]).any():
-            return Estimate(np.nan, np.nan)
-        lower, upper = np.sort(limits, axis=0)
-        if weight is None and curve.exponent is None:
-            parts = [one.integral(lower, upper) for one in (curve, *modes)]
-        else:
-            g = vectorised(unit_weight if weight is None else weight, "the weight")
-            parts = curve.weighted_integrals(modes, g, lower, upper)
-        sign = (-1) ** int((limits[0] > limits[1]).sum())
-        amplitudes = self._details.draw_amplitudes if method == "total" else None
-        return estimate_of(sign * parts[0], sign * np.concatenate(parts[1:]), amplitudes)
+        value, of_modes = integrals(curve, modes, a, b, weight)
+        return from_modes(
+            value, of_modes, self._details.draw_amplitudes if method == "total" else None
+        )
 
     def replicate_values(self, x: ArrayLike, derivative: Derivative = 0) -> np.ndarray:
         """Each bootstrap replicate at x, one in each row. They lack the bias of `draws`."""
@@ -218,9 +225,13 @@ def details_of(fit: Fit) -> Details:
     return fit._details
 
 
+def with_details(fit: Fit, **changes: Any) -> Fit:
+    return replace(fit, _details=replace(fit._details, **changes))
+
+
 def with_origin(fit: Fit, origin: Json, rounds: tuple[Round, ...] = ()) -> Fit:
     """The fit with a record of where its data came from."""
-    return replace(fit, _details=replace(fit._details, origin=origin, rounds=rounds))
+    return with_details(fit, origin=origin, rounds=rounds)
 
 
 def sound_methods(fit: Fit) -> list[str]:

@@ -20,6 +20,7 @@ class Observable:
     options: FitOptions
     is_average: bool = False
     function: Measure | Callable[[np.ndarray], np.ndarray] | None = None  # that `over` stands for
+    target_error: float = 0.0  # a round that seems to reach it gets the second opinion too
 
     @property
     def denominator(self) -> str | None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bhm_mpi.errors import InputError, Json, suggest
+from bhm_mpi.estimators.review.records import Feature
 from bhm_mpi.measurements.measure import Measure
 from bhm_mpi.measurements.measurements import FEW_STREAMS
 from bhm_mpi.spline.spline import Orders, Sketch, Spline
@@ -65,6 +66,10 @@ class Errors(NamedTuple):
 
     splines: list[Spline]
 
+    @property
+    def size(self) -> int:
+        return sum(spline.coefficients.shape[1] for spline in self.splines)
+
     def modes(self, x: np.ndarray, derivative: Orders = ()) -> np.ndarray:
         return np.hstack([spline(x, derivative) for spline in self.splines])
 
@@ -81,26 +86,51 @@ class Details:
     ranks: int
     rotation: np.ndarray | None = None  # see `draws.rotation_to_streams`
     shown: np.ndarray | None = None  # see `coarse_bins`
+    unsampled: Spline | None = None  # how high f may be where no sample fell
     measure: Measure | None = None  # of a known function that it is over
+    features: tuple[Feature, ...] = ()  # for the warnings; they are not stored
     rounds: tuple[Round, ...] = ()
     origin: Json = field(default_factory=dict)  # JSON: settings, seeds, inputs, truth
 
     @cached_property
     def draw_amplitudes(self) -> np.ndarray:
         """[draw, mode], for the modes of the total error."""
-        sizes = [spline.coefficients.shape[1] for spline in self.errors_by("total").splines]
+        sizes = [spline.coefficients.shape[1] for spline in self.errors_of_fit.splines]
         # In units of their errors, the coefficients tell a fit from any other.
         noise = np.linalg.norm(self.errors["propagated"].coefficients, axis=1)
         digits = np.divide(self.curve.parameters, noise, out=np.zeros_like(noise), where=noise > 0)
-        return draws.amplitudes(self.rotation, sizes[0], sizes[1], digits)
+        amplitudes = draws.amplitudes(self.rotation, sizes[0], sizes[1], digits)
+        return np.c_[amplitudes, draws.one_sided()] if self.unsampled else amplitudes
+
+    @property
+    def errors_of_fit(self) -> Errors:
+        """The total error, but for what may lie where no sample fell."""
+        return Errors([self.errors["propagated"], self.errors["resolution"]])
+
+    def drawn(self, rows: slice) -> list[Spline]:
+        """Splines with a column for each of these draws. They add up to the drawn curves."""
+        curve, parts = self.curve, self.errors_by("total").splines
+        ends = np.cumsum([part.coefficients.shape[1] for part in parts[:-1]])
+        amplitudes = np.split(self.draw_amplitudes[rows].T, ends)
+        noise, bias, *rest = (
+            p.like(p.coefficients @ a) for p, a in zip(parts, amplitudes, strict=True)
+        )
+        parameters = curve.parameters[:, None] + noise.coefficients
+        if curve.exponent is None:
+            return [curve.like(parameters), bias, *rest]
+        return [curve.exponential(parameters + bias.coefficients), *rest]  # which are positive too
 
     def errors_by(self, method: str) -> Errors:
         if method not in METHODS:
             raise InputError(f"unknown error method {method!r}: {suggest(str(method), METHODS)}")
         if method != "total" and method not in self.errors:
             raise InputError(f"the {method} error needs {_NEEDS[method]}")
-        names = ("propagated", "resolution") if method == "total" else (method,)
-        return Errors([self.errors[name] for name in names])
+        if method != "total":
+            return Errors([self.errors[method]])
+        unsampled = (
+            [self.unsampled.like(self.unsampled.coefficients[:, None])] if self.unsampled else []
+        )
+        return Errors([*self.errors_of_fit.splines, *unsampled])
 
 
 def few_streams_warning(count: int) -> str:

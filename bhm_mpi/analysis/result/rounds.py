@@ -41,6 +41,12 @@ def relative_change(earlier: Sketch, later: Spline) -> float:
     return float(weights @ np.abs(then - now) / size) if size else np.inf
 
 
+def relative_error(fit: Fit) -> float | None:
+    """The rms of the total error over that of the fit; None if the fit is zero."""
+    curve, errors = details_of(fit).curve, details_of(fit).errors_by("total").splines
+    return curve.norm_of(errors) / size if (size := curve.norm_of([curve])) else None
+
+
 def round_of(outcome: Outcome, samples: int, before: Sequence[Round]) -> Round:
     """The record of a round, given those before it."""
     if outcome.average:

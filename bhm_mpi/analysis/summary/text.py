@@ -81,6 +81,11 @@ def _about_the_data(fit: Fit) -> Iterator[tuple[str, str]]:
     binning = axis_of(fit.histogram)
     yield from (("Input", note) for note in details_of(fit).origin.get("inputs", []))
     yield "Data", f"{_data(fit)}, {binning}"
+    if ends := _sampled_part(fit):
+        yield (
+            "Samples",
+            f"they lie {ends}. Beyond those ends the curve is not measured, only continued",
+        )
     yield "Units", units_of(fit)
     for axis in () if is_untransformed(binning) else binning.axes:
         yield "Transform", ", ".join(f"{k} {v}" for k, v in asdict(axis.transform).items())
@@ -115,6 +120,19 @@ def _data(fit: Fit) -> str:
     if steps_of(histogram) != histogram.total:
         streams = f"{steps_of(histogram):,} steps of {streams}"
     return f"{histogram.total:,} samples ({histogram.outside:,} outside) in {streams}"
+
+
+def _sampled_part(fit: Fit) -> str:
+    """Where the samples lie, on each axis of which they leave a part empty."""
+    if (histogram := sampled(fit.histogram)) is None:
+        return ""
+    binning, parts = axis_of(histogram), []
+    for a, (axis, name) in enumerate(zip(binning.axes, variable_names(binning), strict=True)):
+        filled = np.flatnonzero(np.moveaxis(histogram.counts, a, 0).reshape(axis.bins, -1).any(1))
+        if filled.size and np.ptp(filled) + 1 < 0.95 * axis.bins:
+            lower, upper = (axis.place(y)[4:] for y in axis.grid[[filled[0], filled[-1] + 1]])
+            parts.append(f"from {name} = {lower} to {upper}")
+    return ", and ".join(parts)
 
 
 def _zero_test(fit: Fit) -> str:

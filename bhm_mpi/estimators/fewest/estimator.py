@@ -36,6 +36,13 @@ def estimate(weighting: Weighting, options: FitOptions) -> tuple[Solution, Verdi
 
 def search_fewest(weighting: Weighting, options: FitOptions) -> tuple[Search, Candidate, Verdict]:
     """The fewest knots that pass: on the paper's bins, or failing that with the sparse ones too."""
+    key = replace(options, estimator="")  # the other estimators start from the same search
+    if key not in weighting.memo:
+        weighting.memo[key] = _search_all(weighting, options)
+    return weighting.memo[key]
+
+
+def _search_all(weighting: Weighting, options: FitOptions) -> tuple[Search, Candidate, Verdict]:
     candidates = hierarchies(weighting.weighted, options.min_count, options.usable_fraction)
     found = _search_on(next(candidates), weighting, options)
     if not found[2].accepted and (second := next(candidates, None)):

@@ -16,6 +16,7 @@ from bhm_mpi.estimators.smooth.curve import positive, tuning
 from bhm_mpi.estimators.smooth.curve.grid import grid_of
 from bhm_mpi.estimators.smooth.curve.problem import Problem
 from bhm_mpi.estimators.smooth.curve.relaxation import Relaxation
+from bhm_mpi.estimators.smooth.penalties import Penalty
 from bhm_mpi.estimators.smooth.shared import require_positive
 from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.measure import PointMasses
@@ -33,7 +34,10 @@ _TRIES = 6
 
 
 def estimate(
-    weighting: Weighting, options: FitOptions, is_logarithmic: bool = False
+    weighting: Weighting,
+    options: FitOptions,
+    is_logarithmic: bool = False,
+    only: Penalty | None = None,
 ) -> tuple[Solution, Verdict]:
     """The penalised fit. While it fails a test, it is made again with a weaker penalty."""
     if is_logarithmic:
@@ -44,7 +48,7 @@ def estimate(
     relaxation, large_residuals = Relaxation(pilot.knots), None
     for _ in range(_TRIES):
         problem = _problem(weighting, pilot, relaxation, options)
-        solution = positive.solve(problem) if is_logarithmic else problem.solve()
+        solution = positive.solve(problem) if is_logarithmic else problem.solve(only)
         agreement = test.agreement(solution)
         found = test.large_residuals(solution, agreement)
         large_residuals = found and found.near(large_residuals)
@@ -59,11 +63,16 @@ def _pilot_fit(
     weighting: Weighting, options: FitOptions
 ) -> tuple[Curve, AcceptanceTest, float | None]:
     """The paper's spline, its test, and the place of a feature that it does not resolve."""
-    search, pilot, verdict = search_fewest(weighting, options)
+    fewer = replace(options, min_count=max(options.min_count // tuning.FEWER_SAMPLES, 1))
+    try:
+        search, pilot, verdict = search_fewest(weighting, options)
+    except TooLittleData:  # a few hundred samples may fill too few usable bins for a cubic
+        if options.knots is not None or weighting.measured.counts[1] < options.min_count:
+            raise
+        search, pilot, verdict = search_fewest(_with_smoothed_variances(weighting), fewer)
     is_resolved = verdict.accepted and verdict.unresolved is None
     if options.knots is None and not is_resolved and weighting.measured.samples:
         with suppress(TooLittleData):
-            fewer = replace(options, min_count=max(options.min_count // tuning.FEWER_SAMPLES, 1))
             _, pilot, verdict = search_fewest(_with_smoothed_variances(weighting), fewer)
     large = verdict.large_residuals
     return pilot.curve, search.test, large.worst[0] if large and large.fail else verdict.unresolved

@@ -36,9 +36,9 @@ class Problem:
     def bounds(self) -> np.ndarray:
         return self.weighting.measured.bounds(self.weighting.measured.depth)
 
-    def solve(self) -> Solution:
-        """The penalised fit of f."""
-        return self.step_from(self.curve, self.variances)
+    def solve(self, only: Penalty | None = None) -> Solution:
+        """The penalised fit of f, with the best penalties or with `only` one."""
+        return self.step_from(self.curve, self.variances, only=only)
 
     def step_from(
         self,

@@ -6,6 +6,7 @@ from bhm_mpi.estimators.smooth.surface.regression import Grid
 from bhm_mpi.measurements import boxes, tree
 
 _FILLED = 20  # samples in a box, so that an empty one beside it is no chance
+_ABRUPT = 0.55  # of the samples in the boxes one further in
 _SIGMAS, _OF_VALUE = 0.7, 0.002  # what the shortest wave must reach, of the noise and of the value
 
 
@@ -31,7 +32,10 @@ def _edge(bins: Grid) -> np.ndarray | None:
         if (typical := np.sum(counts**2.0) / counts.sum()) >= least:
             has_volume = boxes.as_array(bins.axes, np.diff(measured.bounds(n))) > 0
             beside = maximum_filter(counts, 5 if axes == 2 else 3) * (counts == 0) * has_volume
-            if np.count_nonzero(beside > 0.7 * typical) > 3:
+            is_edge = beside > 0.7 * typical
+            # ln f can follow the flank of a ridge, where the boxes next to empty ones have little.
+            is_abrupt = maximum_filter(counts, 3)[is_edge].sum() > _ABRUPT * beside[is_edge].sum()
+            if np.count_nonzero(is_edge) > 3 and (is_abrupt or not bins.is_logarithmic):
                 return _highest(beside)
             break
     return None

@@ -1,0 +1,23 @@
+"""How wide a band must be to hold a whole curve: the largest pull of each draw tells."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from bhm_mpi.analysis.result.arguments import Derivative, orders_of, rows_of
+from bhm_mpi.analysis.result.records import Details
+from bhm_mpi.spline.quadrature import in_blocks
+
+
+def critical_value(details: Details, x: ArrayLike, derivative: Derivative, level: float) -> float:
+    """The number of errors within which this share of the draws stays at all of x."""
+    binning, errors = details.curve.axis, details.errors_of_fit
+    rows, orders = rows_of(binning, x)[0], orders_of(binning, derivative)
+    amplitudes = details.draw_amplitudes[:, : errors.size]
+    largest = np.zeros(len(amplitudes))
+    for part in in_blocks(len(rows), len(amplitudes) + errors.size):
+        modes = errors.modes(rows[part], orders)
+        sizes = np.linalg.norm(modes, axis=1, keepdims=True)
+        pulls = np.divide(modes, sizes, out=np.zeros_like(modes), where=sizes > 0) @ amplitudes.T
+        largest = np.maximum(largest, np.abs(pulls).max(axis=0))
+    return max(float(np.quantile(largest, level)), special.ndtri(0.5 + level / 2))

@@ -1,0 +1,147 @@
+"""The second opinion in one variable.
+
+The same data are fitted in another way, and with each kink, step or divergence that they suggest.
+Where such a fit lies further from the first than the errors explain, the rest is one more mode of
+the bias. So it reaches derivatives, integrals and draws too.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import cast
+
+import numpy as np
+
+from bhm_mpi.acceptance.levels import Verdict
+from bhm_mpi.acceptance.residuals import Residuals
+from bhm_mpi.errors import InputError
+from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.estimators.review import tuning
+from bhm_mpi.estimators.review.features import LocalFit, Profile, local_fits
+from bhm_mpi.estimators.review.records import Feature, FirstFit, Review
+from bhm_mpi.histogram.transform import inverse
+from bhm_mpi.measurements import tree
+from bhm_mpi.measurements.smoothed import smoothed_variances
+from bhm_mpi.measurements.weighting import Weighting
+from bhm_mpi.spline.basis import design_matrix, refine
+from bhm_mpi.spline.boundary import boundary_conditions, free_coefficients
+from bhm_mpi.spline.curve import Curve
+from bhm_mpi.spline.quadrature import gauss_points_between
+from bhm_mpi.spline.solution import Solution
+from bhm_mpi.spline.spline import Spline
+
+_POINTS = 6  # in a piece
+_LARGEST = 2.0  # bias of ln f
+
+
+Method = Callable[[Weighting, FitOptions], tuple[Solution, Verdict]]
+
+
+def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
+    """The bias of the `first` fit in the light of other `methods`, and clear features."""
+    curve = cast(Curve, first.solution.curve)
+    others = [found for method in methods if (found := _second_fit(first, method))]
+    # Features are judged against the finest of the splines, which follows the data more closely.
+    finer = max(
+        [curve, *(cast(Curve, other.curve) for other in others)], key=lambda one: one.pieces
+    )
+    bias = _on_knots_of(cast(Curve, first.bias), finer)
+    breaks = finer.knots[1:][np.diff(finer.knots) == 0]
+    fits = local_fits(_profile(first.weighting, finer), breaks, bool(first.options.periodic))
+    y = _points(bias, fits)
+    values, noise = curve.in_y(y), _variance(first.noise_of(first.solution), y)
+    own, needs = noise + _variance(bias, y), [np.zeros(y.size)]
+    for other in others:
+        # Two fits of the same data differ by about the noise that only one of them has (Hausman).
+        theirs = _variance(first.noise_of(other), y) + _variance(other.bias, y)
+        explained = tuning.EXPLAINED**2 * np.maximum(own, theirs - noise)
+        needs.append(_beyond(cast(Curve, other.curve).in_y(y) - values, explained))
+    for fit in fits:
+        is_near = np.abs(y - fit.place) < np.ptp(fit.window) / 8
+        is_near &= (y >= fit.window[0]) & (y <= fit.window[1])
+        needs.append(_beyond(fit.values(y) - values, own) * is_near)
+    need = np.array(needs)[np.abs(needs).argmax(axis=0), np.arange(y.size)]
+    if curve.exponent is not None:
+        need = np.clip(need, -_LARGEST * values, _LARGEST * values) / np.maximum(values, 1e-300)
+    mode = _constrained(_envelope(bias, y, need), bias, first)
+    features = (
+        Feature(one.kind, inverse(curve.axis.transform, np.array([one.place])), one.power)
+        for one in fits
+        if one.is_clear
+    )
+    return Review(bias.like(np.c_[bias.coefficients, mode]), tuple(features))
+
+
+def _second_fit(first: FirstFit, second: Method) -> Solution | None:
+    """The other estimator's fit, unless that has no acceptable one."""
+    with suppress(InputError):
+        solution, verdict = second(first.weighting, first.options)
+        return solution if verdict.accepted else None
+    return None
+
+
+def _profile(weighting: Weighting, curve: Curve) -> Profile:
+    measured = weighting.measured
+    usual = tree.sums(smoothed_variances(measured, measured))
+    return Profile(
+        bounds=measured.bounds(measured.depth),
+        values=measured.values,
+        residuals=Residuals(measured, curve, measured.depth).values,
+        masses=tree.sums(measured.masses(measured.depth)),
+        variances=np.maximum(usual, (2 * usual + measured.variances) / 3),
+        ratios=np.broadcast_to(weighting.weighted.ratios, usual.shape),
+    )
+
+
+def _on_knots_of(bias: Curve, finer: Curve) -> Curve:
+    """The same modes, with the knots of `finer` too if that has more."""
+    if finer.pieces <= bias.pieces or bias.exponent is not None:
+        return bias
+    nearest = np.abs(finer.knots[:, None] - bias.knots).min(axis=1)
+    fresh = np.unique(finer.knots[nearest > 1e-6 * np.ptp(finer.knots)])
+    knots = np.sort(np.append(bias.knots, fresh))
+    return Curve(bias.axis, knots, refine(bias.knots, bias.coefficients.T, knots).T)
+
+
+def _points(bias: Curve, fits: list[LocalFit]) -> np.ndarray:
+    """Some y in each piece, and one on either side of each feature."""
+    knots = np.unique(bias.knots)
+    beside = [one.place + side * 2e-3 * np.ptp(one.window) for one in fits for side in (-1, 1)]
+    y = np.append(gauss_points_between(knots, _POINTS)[0], beside)
+    return np.sort(np.clip(y, knots[0], knots[-1]))
+
+
+def _variance(modes: Spline, y: np.ndarray) -> np.ndarray:
+    return (cast(Curve, modes).in_y(y) ** 2).sum(axis=1)
+
+
+def _beyond(distance: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """What must be added to the variance, as a signed error, to reach the distance."""
+    return np.sign(distance) * np.sqrt(np.maximum(distance**2 - variance, 0))
+
+
+def _envelope(basis: Curve, y: np.ndarray, need: np.ndarray) -> np.ndarray:
+    """Coefficients for a spline about as large as `need`: each B-spline takes the largest near its
+    top.
+    """
+    design = design_matrix(basis.knots, basis.order, y).tocoo()
+    tops = np.zeros(design.shape[1])
+    np.maximum.at(tops, design.col, design.data)
+    offers = need[design.row] * (design.data >= 0.6 * tops[design.col])
+    coefficients, order = np.zeros(tops.size), np.argsort(np.abs(offers), kind="stable")
+    coefficients[design.col[order]] = offers[order]  # of several, the last one stays
+    return coefficients
+
+
+def _constrained(mode: np.ndarray, basis: Curve, first: FirstFit) -> np.ndarray:
+    """The mode such that it keeps the boundary conditions,
+    and the total, on which all fits agree.
+    """
+    options, curve = first.options, cast(Curve, first.solution.curve)
+    ends = tuple((side, k, 0.0) for side, k, _ in options.boundary)
+    conditions = boundary_conditions(basis.axis, basis.order, ends, options.periodic)
+    if not mode.any() or (allowed := free_coefficients(conditions, basis.knots)) is None:
+        return 0 * mode
+    totals = basis.level_matrix(first.weighting.measured, 0).toarray()[0]
+    sizes = np.abs(refine(curve.knots, curve.coefficients, basis.knots)) * np.sign(totals)
+    mode, sizes = (allowed.free @ (one @ allowed.free) for one in (mode, sizes))
+    return mode - sizes * (totals @ mode) / (totals @ sizes) if totals @ sizes > 0 else mode

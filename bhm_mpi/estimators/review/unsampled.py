@@ -1,0 +1,37 @@
+"""Where no sample fell. A penalised fit goes on falling there, and its errors fall with it.
+
+But all that the data say is that such a region holds less than about one independent sample.
+"""
+
+import numpy as np
+
+from bhm_mpi.estimators.review.records import FirstFit
+from bhm_mpi.measurements import tree
+from bhm_mpi.spline.curve import Curve
+from bhm_mpi.spline.spline import Spline
+
+_LEVEL = {1: 6, 2: 8, 3: 9, 4: 8}  # of the bins that are looked at, by the number of variables
+_FEW = 10  # independent samples
+
+
+def unsampled_error(first: FirstFit) -> Spline | None:
+    """The f that would put one more sample into the empty bins; None if there are none."""
+    measured, fit = first.weighting.measured, first.solution.curve
+    level = min(_LEVEL[measured.axis.variables], measured.depth)
+    counts, masses = measured.counts[tree.level(level)], np.abs(measured.masses(level))
+    if not (measured.is_sum and (empty := masses[counts == 0].sum())):
+        return None
+    # A chain that gets to such a place stays for some steps, so its samples count for fewer.
+    ratios = np.broadcast_to(first.weighting.weighted.ratios, measured.counts.shape)
+    steps = max(np.median(ratios[tree.level(min(level, 4))]), 1)
+    is_sparse = (counts > 0) & (counts <= np.quantile(counts[counts > 0], 0.25))
+    value = np.sqrt(measured.squares[tree.level(level)][is_sparse].sum() / counts[is_sparse].sum())
+    flat = fit.constant(value * steps / max(empty, masses.sum() / 8))
+    if not isinstance(flat, Curve):  # the terms of a surface are not local
+        return flat
+    is_used = flat.level_matrix(measured, level).T @ (counts < _FEW * steps) != 0
+    for side, derivative, _ in first.options.boundary:
+        is_used[:: 1 if side == "lower" else -1][: derivative + 1] = False
+    if first.options.periodic:
+        is_used[: flat.order] = is_used[-flat.order :] = is_used[[0, -1]].any()
+    return flat.like(flat.coefficients * is_used)
