@@ -98,3 +98,9 @@ def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
         for folder in (group, *group.parents):
             with suppress(OSError, ValueError):
                 yield int((mount / folder / name).read_text())
+
+
+def truth(name: str, given: object) -> bool:
+    if not isinstance(given, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, not {given!r}")
+    return bool(given)

@@ -1,6 +1,7 @@
 """What the commands' arguments have in common."""
 
 import argparse
+import math
 import re
 import sys
 from collections.abc import Sequence
@@ -24,7 +25,7 @@ _LISTS = {
     "--breaks": 10**6,
 }
 _GROWN = ("--range", "--bins")  # beyond the first axis, a file whose name is a number goes first
-_NUMBER = r"[+-]?(?:inf|(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)"
+_NUMBER = r"[+-]?(?:inf|pi|(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)"
 _NUMBERS = re.compile(rf"{_NUMBER}(?:[,:]{_NUMBER})*", re.I)
 
 
@@ -84,7 +85,7 @@ def number(text: str) -> int | float:
 
 
 def numbers(text: str) -> list[float]:
-    return [float(word) for word in split(text)]
+    return [float(word.lower().replace("pi", repr(math.pi))) for word in split(text)]
 
 
 def is_numbers(text: str) -> bool:

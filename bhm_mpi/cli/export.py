@@ -31,7 +31,7 @@ from bhm_mpi.cli.arguments import (
     pairs,
 )
 from bhm_mpi.errors import FitWarning, InputError
-from bhm_mpi.histogram.axes import corners, mesh, range_pairs, variable_names
+from bhm_mpi.histogram.axes import corners, generic_names, mesh, range_pairs
 from bhm_mpi.histogram.histogram import axis_of
 from bhm_mpi.histogram.transform import is_plain
 from bhm_mpi.measurements.build import sampled
@@ -121,7 +121,7 @@ def _all_lines(outcomes: dict[str, Outcome], kind: str, arguments: argparse.Name
             f"a {kind} file holds one curve: choose with --observable ({', '.join(outcomes)})"
         )
     binnings = [axis_of(found.fit.histogram) for found in outcomes.values() if found.fit]
-    names = max(map(variable_names, binnings), key=len, default=["x"])
+    names = max(map(generic_names, binnings), key=len, default=["x"])
     columns = [
         "value",
         "error",

@@ -16,7 +16,6 @@ from bhm_mpi.analysis.result.observables import PLAIN, Outcome
 from bhm_mpi.cli import collector, exits, fit_flags, fit_over, fit_parameters, output
 from bhm_mpi.cli.arguments import add_json, add_observable, add_verbose
 from bhm_mpi.errors import InputError, Json
-from bhm_mpi.measurements.series import TOO_SHORT
 from bhm_mpi.readers.cpp_parameters import Parameters, parameters_in
 from bhm_mpi.readers.together import read_together
 from bhm_mpi.runner import lock
@@ -53,13 +52,14 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
         collector.skip_at_exit()
     team = session.join()
     with team.together():
-        request, flags = fit_flags.request_of(arguments), fit_flags.options_of(arguments)
+        flags = fit_flags.options_of(arguments)
+        request = fit_flags.request_of(arguments, flags)
     paths, parameters = team.on_root(lambda: _prepare(arguments))
     inputs = read_together(team, paths, request)
     flags = (parameters.options if parameters else {}) | flags
     observables, data = fit_over.resolve(team, inputs, request, flags, arguments)
-    if team.is_root:  # what the samples themselves carry is told with the fit
-        output.warn(note for note in inputs.warnings if not note.startswith(TOO_SHORT))
+    if team.is_root:
+        output.warn(inputs.warnings)
     outcomes = fit_all(team, observables, data)
     return team.on_root(lambda: _deliver(outcomes, inputs.origin, parameters, arguments))
 

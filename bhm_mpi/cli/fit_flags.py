@@ -3,9 +3,11 @@
 import argparse
 from dataclasses import fields
 
+import numpy as np
+
 from bhm_mpi.cli.arguments import number, numbers, pairs, split
 from bhm_mpi.errors import InputError, Json
-from bhm_mpi.estimators.keywords import CHOICES
+from bhm_mpi.estimators.keywords import CHOICES, checked_options
 from bhm_mpi.estimators.options import FitOptions
 from bhm_mpi.histogram.transform import KINDS, Transform
 from bhm_mpi.readers.columns import ALIASES, ROLES
@@ -45,7 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--range",
         type=numbers,
         metavar="LOWER UPPER",
-        help="the part of the domain to fit; a pair for each axis",
+        help="the part of the domain to fit; a pair for each axis. An end may be pi or -pi",
     )
     add(
         "--bins",
@@ -53,6 +55,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="for raw samples; may be one for each axis (default: 1024; or 128², 32³, 16⁴)",
     )
+    text = "drop the start of each chain: a share, a number of rows, or auto"
+    add("--discard", type=discard, metavar="HOW_MUCH", help=text)
+    text = "the order of the raw samples means nothing, as in nested sampling"
+    add("--independent", action="store_true", default=None, help=text)
     add("--dataset", metavar="PATH", help="the NAME of FILE:NAME, for all files")
     add(
         "--points",
@@ -99,6 +105,10 @@ def counts(text: str) -> float | list[float]:
     return found[0] if len(found) == 1 else found
 
 
+def discard(text: str) -> float | str:
+    return text if text == "auto" else number(text)
+
+
 def condition(text: str) -> tuple[str, float, float]:
     side, derivative, value = split(text)
     return side, number(derivative), float(value)
@@ -127,16 +137,30 @@ def options_of(arguments: argparse.Namespace) -> Json:
     return given
 
 
-def request_of(arguments: argparse.Namespace) -> Request:
+def request_of(arguments: argparse.Namespace, flags: Json) -> Request:
     shape = _given(arguments, ["power", "origin", "scale"])
     shape |= {"kind": arguments.transform} if arguments.transform else {}
     return Request(
-        **_given(arguments, ["format", "columns", "bins", "dataset", "points"]),
+        **_given(
+            arguments, ["format", "columns", "bins", "dataset", "points", "discard", "independent"]
+        ),
         chosen=chosen_columns(_given(arguments, list(ROLES))),
         range=arguments.range and pairs("--range", arguments.range),
-        will_crop=True,
+        periodic=flags.get("periodic"),
+        options=checked_options(flags),
+        flags=_repeated(arguments),
         transform=Transform(**shape) if shape else None,
     )
+
+
+def _repeated(arguments: argparse.Namespace) -> list[str]:
+    """The flags that a command in a message must have too, apart from --x."""
+    names = [*(role for role in ROLES if role != "x"), "estimator", "discard", "dataset"]
+    pairs = (
+        (name, one) for name, given in _given(arguments, names).items() for one in np.ravel(given)
+    )
+    words = [word for name, one in pairs for word in (f"--{name.replace('_', '-')}", str(one))]
+    return words + ["--independent"] * bool(arguments.independent)
 
 
 def _given(arguments: argparse.Namespace, names: list[str]) -> Json:

@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 import numpy as np
 
-from bhm_mpi.checks import floats, real, whole
+from bhm_mpi.checks import floats, real, truth, whole
 from bhm_mpi.errors import InputError, suggest
 from bhm_mpi.estimators import table
 from bhm_mpi.estimators.options import MAX_ORDER, MAX_PIECES, FitOptions
@@ -40,7 +40,7 @@ def checked_options(given: Mapping[str, object]) -> FitOptions:
         if (word := str(found[name])) not in words:
             raise InputError(f"unknown {name} '{word}': {suggest(word, words)}")
     found |= {
-        "suppress_jumps": _truth("suppress_jumps", found["suppress_jumps"]),
+        "suppress_jumps": truth("suppress_jumps", found["suppress_jumps"]),
         "periodic": _periodic(found["periodic"]),
         "usable_fraction": _share("usable_fraction", found["usable_fraction"]),
         "over": _name_of_over(found["over"]),
@@ -56,10 +56,12 @@ def checked_options(given: Mapping[str, object]) -> FitOptions:
     return options
 
 
-def _periodic(given: object) -> bool | tuple[bool, ...]:
+def _periodic(given: object) -> bool | tuple[bool, ...] | None:
+    if given is None:
+        return None
     if isinstance(given, list | tuple):
-        return tuple(_truth("periodic", one) for one in given)
-    return _truth("periodic", given)
+        return tuple(truth("periodic", one) for one in given)
+    return truth("periodic", given)
 
 
 def _share(name: str, given: object) -> float:
@@ -114,12 +116,6 @@ def _boundary(given: object, order: int) -> Boundary:
         )
         for side, derivative, value in conditions
     )
-
-
-def _truth(name: str, given: object) -> bool:
-    if not isinstance(given, bool | np.bool_):
-        raise InputError(f"{name} must be true or false, not {given!r}")
-    return bool(given)
 
 
 def _breaks(given: object, order: int) -> tuple[tuple[float, int], ...]:

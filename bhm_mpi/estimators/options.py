@@ -25,7 +25,7 @@ class FitOptions:
     min_level: int = 0
     knots: tuple[float, ...] | None = None
     boundary: Boundary = ()
-    periodic: bool | tuple[bool, ...] = False
+    periodic: bool | tuple[bool, ...] | None = None  # None: as the data's file says, or else not
     suppress_jumps: bool = False
     jump_iterations: int = 1
     bin_errors: str = "auto"

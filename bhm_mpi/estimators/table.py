@@ -71,6 +71,9 @@ def estimator_for(options: FitOptions, binning: Binning) -> Estimator:
 
 def suited_to(binning: Binning, options: FitOptions) -> FitOptions:
     """The options with their estimator named, and checked against the number of variables."""
+    if options.periodic is None:
+        each = tuple(axis.is_periodic for axis in binning.axes)
+        options = replace(options, periodic=any(each) and each)
     periodic = per_axis("periodic", options.periodic, binning.variables)
     if isinstance(options.periodic, tuple):
         options = replace(options, periodic=binning.per_variable(periodic))

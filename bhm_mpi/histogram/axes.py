@@ -150,12 +150,22 @@ def in_words(binning: Binning, x: np.ndarray) -> str:
     """A point, as `Axis.place` gives it."""
     pairs = zip(binning.axes, np.reshape(x, (-1, 1)), strict=True)
     each = [axis.place(forward(axis.transform, one)[0]).removeprefix("x = ") for axis, one in pairs]
-    return f"x = ({', '.join(each)})" if len(each) > 1 else f"x = {each[0]}"
+    if len(each) == 1:
+        return f"x = {each[0]}"
+    names = ", ".join(variable_names(binning))
+    label = f"({names})" if any(axis.name for axis in binning.axes) else "x"
+    return f"{label} = ({', '.join(each)})"
+
+
+def generic_names(binning: Binning) -> list[str]:
+    """x, or x1, x2 and so on: the headers of our files."""
+    return ["x"] if binning.variables == 1 else [f"x{a + 1}" for a in range(binning.variables)]
 
 
 def variable_names(binning: Binning) -> list[str]:
-    count = binning.variables
-    return ["x"] if count == 1 else [f"x{number + 1}" for number in range(count)]
+    """For people: the columns' own names, where they have any."""
+    pairs = zip(binning.axes, generic_names(binning), strict=True)
+    return [axis.name or generic for axis, generic in pairs]
 
 
 def require_room(binning: Binning, size: float, what: str) -> None:

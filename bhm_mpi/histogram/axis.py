@@ -96,6 +96,8 @@ class Axis(Binning):
     edges: np.ndarray  # in x
     grid: np.ndarray  # in y
     transform: Transform
+    name: str = ""  # of the column that the samples came from
+    is_periodic: bool = False  # if their file says so
 
     def __post_init__(self) -> None:
         whole("the number of bins", self.edges.size - 1, MIN_BINS, MAX_BINS)
@@ -143,7 +145,7 @@ class Axis(Binning):
         return (self,)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Axis, (self.edges, self.grid, self.transform)
+        return Axis, (self.edges, self.grid, self.transform, self.name, self.is_periodic)
 
     def require_same(self, other: Binning) -> None:
         if other is self:

@@ -1,6 +1,7 @@
 """Part of the domain."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,7 +36,9 @@ def _cropped(axis: Axis, domain: np.ndarray) -> tuple[Axis, slice]:
             f"the range [{domain[0]:g}, {domain[1]:g}] has fewer than {MIN_BINS} of the {axis}"
         )
     part = slice(first, last + 1)
-    return Axis(axis.edges[part], axis.grid[part], axis.transform), slice(first, last)
+    is_periodic = axis.is_periodic and last - first == axis.bins
+    cut = replace(axis, edges=axis.edges[part], grid=axis.grid[part], is_periodic=is_periodic)
+    return cut, slice(first, last)
 
 
 def cropped(histograms: Sequence[Histogram], domain: Range) -> list[Histogram]:

@@ -25,7 +25,7 @@ class PlottableHistogram(Protocol):
 Foreign = PlottableHistogram | tuple[np.ndarray | list[np.ndarray], ...]  # or numpy.histogram's
 
 
-def is_foreign(data: Any) -> bool:
+def is_foreign(data: object) -> bool:
     """Whether `data` comes from one of NumPy's histogram functions or follows the UHI protocol."""
     if not isinstance(data, tuple | list):
         return all(
@@ -33,8 +33,11 @@ def is_foreign(data: Any) -> bool:
         )
     if len(data) == 2 and isinstance(data[1], list | tuple):  # of histogramdd
         data = [data[0], *data[1]]
-    are_arrays = all(isinstance(part, np.ndarray) for part in data)
-    return len(data) > 1 and are_arrays and (len(data) == 2 or data[0].ndim == len(data) - 1)
+    if len(data) < 2 or not all(isinstance(part, np.ndarray) for part in data):
+        return False
+    counts, *edges = data
+    are_edges = all(row.ndim == 1 and (row[1:] > row[:-1]).all() for row in edges)
+    return are_edges and counts.shape == tuple(row.size - 1 for row in edges)
 
 
 def convert(data: Any) -> Histogram | Integrals:

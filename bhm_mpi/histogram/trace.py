@@ -15,6 +15,7 @@ class Trace:
     x: np.ndarray = field(default_factory=lambda: np.empty(0))
     values: np.ndarray = field(default_factory=lambda: np.empty(0))  # none if they were one number
     caveats: tuple[str, ...] = ()  # what the reader of the samples found doubtful
+    notes: tuple[str, ...] = ()  # and what it did to them, for the summary
     is_wanted: bool = True  # of many streams, one is enough
 
     @property
@@ -41,8 +42,9 @@ NO_TRACE, UNTRACED = Trace(), Trace(is_wanted=False)
 def joined(traces: list[Trace]) -> Trace:
     """The first one with samples stands for all, with the caveats of all."""
     caveats = dict.fromkeys(caveat for trace in traces for caveat in trace.caveats)
+    notes = dict.fromkeys(note for trace in traces for note in trace.notes)
     first = next((trace for trace in traces if trace.x.size), NO_TRACE)
-    return replace(first, caveats=tuple(caveats), is_wanted=True)
+    return replace(first, caveats=tuple(caveats), notes=tuple(notes), is_wanted=True)
 
 
 def _is_in_order(x: np.ndarray) -> bool:

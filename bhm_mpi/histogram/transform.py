@@ -8,7 +8,7 @@ import numpy as np
 from bhm_mpi.checks import real
 from bhm_mpi.errors import InputError, suggest
 
-KINDS = ("identity", "arctan", "exp", "log")
+KINDS = ("identity", "arctan", "exp", "log", "asinh")
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,8 @@ class Transform:
     ----------
     kind : str
         The map, with u = (x − origin)/scale: ``"arctan"`` is y = 2 arctan(u)/π, ``"exp"`` is
-        y = 1 − exp(−u), ``"log"`` is y = ln u, and ``"identity"`` is y = x.
+        y = 1 − exp(−u), ``"log"`` is y = ln u, ``"asinh"`` is y = asinh u, for long tails, and
+        ``"identity"`` is y = x.
     power : float
         Power of the weight that cancels a divergence at `origin`.
     origin, scale : float
@@ -60,6 +61,8 @@ def forward(transform: Transform, x: np.ndarray) -> np.ndarray:
     u = (x - transform.origin) / transform.scale
     if transform.kind == "arctan":
         return np.arctan(u) / (np.pi / 2)
+    if transform.kind == "asinh":
+        return np.arcsinh(u)
     return -np.expm1(-u) if transform.kind == "exp" else np.log(u)
 
 
@@ -70,6 +73,8 @@ def inverse(transform: Transform, y: np.ndarray) -> np.ndarray:
         return y
     if transform.kind == "arctan":
         u = np.where(np.abs(y) == 1, y * np.inf, np.tan(y * (np.pi / 2)))
+    elif transform.kind == "asinh":
+        u = np.sinh(y)
     else:
         u = -np.log1p(-y) if transform.kind == "exp" else np.exp(y)
     return transform.origin + transform.scale * u
@@ -89,6 +94,9 @@ def taylor_term(transform: Transform, x: np.ndarray, n: int) -> np.ndarray:
     u = (x - transform.origin) / transform.scale
     if transform.kind == "arctan":
         term = np.sin(n * np.arctan2(1, u)) * np.hypot(1, u) ** -n / (n * np.pi / 2)
+    elif transform.kind == "asinh":  # by the generating function of Legendre's polynomials
+        root = np.hypot(1, u)
+        term = np.polynomial.legendre.legval(u / root, np.eye(n)[-1]) * root**-n / n
     else:
         term = np.exp(-u) / math.factorial(n) if transform.kind == "exp" else u**-n / n
     return (-1) ** (n - 1) * term / transform.scale**n

@@ -20,8 +20,7 @@ from bhm_mpi.histogram.histogram import (
 )
 from bhm_mpi.histogram.integrals import Points, Table, counts_of, each_stream, numbers_of
 from bhm_mpi.histogram.moments import Moments, sample_variance
-from bhm_mpi.measurements import series, tree
-from bhm_mpi.measurements.binning import binning_for
+from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.boxes import to_leaves
 from bhm_mpi.measurements.measure import PointMasses
 from bhm_mpi.measurements.measurements import Deviations, Measurements
@@ -36,9 +35,6 @@ def streams_and_tables(
     """What a user gave to `fit`, as streams and as tables with given errors."""
     if data is None:
         return [], []
-    if series.is_series(data):
-        samples = series.series_of(data)
-        return series.cut(samples, binning_for(samples.extent, domain))[0], []
     is_many = isinstance(data, Iterable) and not (foreign.is_foreign(data) or type(data) is str)
     histograms, tables = [], []
     for given in data if isinstance(data, Iterable) and is_many else [data]:

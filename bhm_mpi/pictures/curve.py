@@ -34,7 +34,7 @@ def draw_fit(ax: "Panel", fit: Fit, view: View) -> None:
     ax.plot(knots, 0 * knots, ls="", marker=2, ms=7, color=FIT, label="knots", **ticks)
     for number, (place,) in enumerate(named_places(fit)):
         ax.axvline(place, color=ALARM, ls=":", lw=1.5, label=None if number else "see the warning")
-    view.frame(ax, "f(x)")
+    view.frame(ax, f"f({view.name})")
     ax.set_yscale(view.yscale)
     ax.legend(loc="best", frameon=False, fontsize="small")
     text, style = headline(fit, ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi)

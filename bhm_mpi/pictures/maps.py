@@ -113,7 +113,8 @@ def draw_residual_map(ax: "Panel", grid: Grid, choices: Choices) -> None:
 
 def _show(ax: "Panel", grid: Grid, choices: Choices, image: Any) -> None:
     ax.figure.colorbar(image, ax=ax)
-    ax.set(xlabel="x1", ylabel="x2", xscale=choices.of_places(grid.edges[0]))
+    names = variable_names(grid.axes)
+    ax.set(xlabel=names[0], ylabel=names[1], xscale=choices.of_places(grid.edges[0]))
     for place in named_places(grid.fit):
         ax.plot(*place[:2], "o", ms=16, mfc="none", mec=ALARM, mew=2, scalex=False, scaley=False)
 

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 FIT, DATA, TRUTH, ALARM = "#0b62a4", "#555555", "#e07b00", "#c1121f"
 SCALES = ("linear", "log")
 _DECADES = 100  # the ratio from which an axis is logarithmic
-_PLACE = re.compile(r"(?:near|between|and) x = (?:\(([^)]*)\)|([-+]?[\d.]*\d(?:e[-+]?\d+)?))")
+_PLACE = re.compile(
+    r"(?:near|between|and) (?:x|\([^=]*\)) = (?:\(([^)]*)\)|([-+]?[\d.]*\d(?:e[-+]?\d+)?))"
+)
 
 
 class Choices(NamedTuple):

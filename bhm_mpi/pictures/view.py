@@ -7,7 +7,7 @@ import numpy as np
 
 from bhm_mpi.analysis.result.coarse_bins import coarse_bins, coarse_level
 from bhm_mpi.analysis.result.fit import Fit, details_of
-from bhm_mpi.histogram.axes import single
+from bhm_mpi.histogram.axes import single, variable_names
 from bhm_mpi.histogram.axis import Axis
 from bhm_mpi.histogram.histogram import axis_of
 from bhm_mpi.histogram.integrals import Points
@@ -32,6 +32,7 @@ class View:
     errors: np.ndarray
     is_usable: np.ndarray
     band: float | None
+    name: str
 
     @classmethod
     def of(cls, fit: Fit, choices: Choices) -> "View":
@@ -51,10 +52,11 @@ class View:
             errors,
             shown[2] >= fit.options.min_count,
             choices.band,
+            variable_names(axis)[0],
         )
 
     def frame(self, ax: "Panel", label: str) -> None:
-        ax.set(xlabel="x", ylabel=label, xscale=self.xscale)
+        ax.set(xlabel=self.name, ylabel=label, xscale=self.xscale)
         ax.margins(x=0.01)
 
 

@@ -9,7 +9,7 @@ from numpy.lib import format as npy
 
 from bhm_mpi.errors import InputError
 from bhm_mpi.readers.blocks import Rows
-from bhm_mpi.readers.header import Header
+from bhm_mpi.readers.program_headers import Header
 from bhm_mpi.readers.request import Request, one_of
 from bhm_mpi.readers.sheet import Sheet
 

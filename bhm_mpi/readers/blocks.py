@@ -19,6 +19,7 @@ class Rows:
     widths: np.ndarray
     values: np.ndarray
     unit: str = "line"
+    follows_restart: bool = False  # whether the program was started again before the first row
 
     def __len__(self) -> int:
         return self.lines.size

@@ -64,33 +64,44 @@ def _chosen(sheet: Sheet, request: Request) -> Columns:
     if (
         not is_whole
         and sheet.header
+        and not _is_a_chain(sheet)
         and (table := table_in(sheet, given, "as chosen, or as named"))
     ):
         return table
     if not {"x", "lower", "upper"} & set(own.roles) and 0 not in given and sheet.is_in_order(0):
         given = {0: "x"} | given
-    if set(given.values()) == {"x"} and "weight" not in request.chosen:
-        weights = {
-            i: _WEIGHTS[word]
-            for i, name in enumerate(sheet.names)
-            if (word := names.plain(name)) in _WEIGHTS and i not in given
-        }
-        given |= weights
+    if "weight" not in request.chosen:
+        given |= _weights_beside(sheet, given)
     labels = tuple(sheet.names[i] for i in given if sheet.names)
     return Columns(tuple(given.values()), tuple(given), "as chosen", labels)
 
 
+def _weights_beside(sheet: Sheet, given: dict[int, str]) -> dict[int, str]:
+    """The column of weights or signs. A program's format fixes it; only other files may name it."""
+    if sheet.header and sheet.header.subject == "weight" and 0 not in given:
+        if set(given.values()) != {"x"}:
+            raise InputError(
+                "the rows of this chain have weights, which only a density can take. To ignore "
+                "them, say --weight none"
+            )
+        return {0: "weight"}
+    if set(given.values()) != {"x"} or (sheet.header and sheet.header.subject):
+        return {}
+    words = enumerate(map(names.plain, sheet.names))
+    found = {i: word for i, word in words if word in _WEIGHTS and i not in given}
+    return {i: _WEIGHTS[word] for i, word in found.items() if word != "w" or len(found) == 1}
+
+
 def _from_header(sheet: Sheet) -> Columns | None:
     assert sheet.header
-    is_series = sheet.header.subject == "time"
-    source, words = f"from {sheet.header.place}", list(map(names.plain, sheet.names))
+    is_series, source = sheet.header.subject is not None, f"from {sheet.header.place}"
     if not is_series and (table := table_in(sheet, {}, source)):
         return table
     variables, meanings = variables_of(sheet), list(map(names.meaning, sheet.names))
     rest = [i for i in sheet.numeric if not (meanings[i] == names.INDEX and sheet.is_in_order(i))]
     roles: dict[int, str] | None = None
-    if is_series or _is_a_chain(sheet):
-        weight = {0: "weight"} if words[0] == "weight" else {}
+    if is_series:
+        weight = {0: "weight"} if sheet.header.subject == "weight" else {}
         roles = {variables[0]: "x"} | weight if len(variables) == 1 else None
     elif len(rest) == 1:
         roles = {rest[0]: "x"} if meanings[rest[0]] not in ("counts", *ERRORS) else None
@@ -117,7 +128,7 @@ def _x_and_value(sheet: Sheet, x: int, value: int) -> dict[int, str] | None:
 
 
 def _is_a_chain(sheet: Sheet) -> bool:
-    return sheet.names[0] == "lp__" or sheet.names[:2] == ["weight", "minuslogpost"]
+    return bool(sheet.header and sheet.header.subject in ("weight", "draw"))
 
 
 def _is_only_a_comment(sheet: Sheet) -> bool:

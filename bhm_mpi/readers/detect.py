@@ -13,11 +13,13 @@ from bhm_mpi.readers.blocks import all_rows
 from bhm_mpi.readers.cells import Dialect, looks_numeric
 from bhm_mpi.readers.columns import listed_roles
 from bhm_mpi.readers.cpp_histogram import read_histogram
-from bhm_mpi.readers.header import Header, header_of
+from bhm_mpi.readers.header import header_of
+from bhm_mpi.readers.program_headers import Header
 from bhm_mpi.readers.programs import histograms, lammps, yoda
 from bhm_mpi.readers.request import Input, Request
 from bhm_mpi.readers.rows import read_sheet
 from bhm_mpi.readers.samples import Spool
+from bhm_mpi.readers.sections import chosen_table
 from bhm_mpi.readers.sheet import Sheet
 from bhm_mpi.readers.text import Text
 from bhm_mpi.storage import source
@@ -55,11 +57,13 @@ def _read_stream(stream: IO[bytes], name: str, request: Request, spool: Spool) -
             start = text.read(2**16)
         with source.as_text(stream, name) as text:
             if yoda.MARK.search(start):
-                request.allow_only("a YODA file", "dataset")
+                request.allow_only("a YODA file", "dataset", "range")
                 return yoda.read_yoda(text, request)
             if re.match(r'\s*\{\s*"', start) and re.search('"uhi_schema"|"axes"|"storage"', start):
                 return histograms.read_uhi_json(text, request)
-            return _read_text(Text(text, name), request, spool)
+            with chosen_table(text, name, request) as table:
+                inner = request.inside(request.dataset) if request.dataset else request
+                return _read_text(table, inner, spool)
     if request.format == "histogram":
         raise InputError("the format 'histogram' is text")
     if head.startswith(source.NPY):

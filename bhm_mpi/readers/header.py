@@ -3,12 +3,11 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 from bhm_mpi.errors import InputError
 from bhm_mpi.readers import names
 from bhm_mpi.readers.cells import Dialect, looks_numeric
-from bhm_mpi.readers.program_headers import names_in
+from bhm_mpi.readers.program_headers import Header, names_in
 from bhm_mpi.readers.text import Text
 
 _PROSE = re.compile(
@@ -19,18 +18,10 @@ _PROSE = re.compile(
 )
 
 
-class Header(NamedTuple):
-    names: list[str]
-    place: str  # such as "the header on line 3"
-    line: str = ""
-    is_comment: bool = False
-    subject: str | None = None  # the role of the first column, if a program's format fixes it
-
-
 def header_of(text: Text) -> Header | None:
     """The one with the most known names; of several, the nearest."""
     if found := names_in(text, Path(text.name)):
-        return Header(found.names, found.place, subject=found.first)
+        return found
     headers = []
     for distance, (number, line, is_comment) in enumerate(text.above):
         splits = list(_splits(text.dialect, line))

@@ -3,20 +3,24 @@
 import os
 import warnings
 from collections.abc import Sequence
+from typing import Literal
 
 from numpy.typing import ArrayLike
 
+from bhm_mpi.analysis.flow.chains import binned_chains
 from bhm_mpi.analysis.result.observables import PLAIN
 from bhm_mpi.errors import FitWarning, InputError
 from bhm_mpi.histogram import foreign
 from bhm_mpi.histogram.axes import Range, Transforms
 from bhm_mpi.histogram.foreign import Foreign
+from bhm_mpi.histogram.histogram import Histogram, trace_of
+from bhm_mpi.histogram.trace import joined
 from bhm_mpi.measurements.build import Data
-from bhm_mpi.measurements.series import is_series, series_of
 from bhm_mpi.parallel.team import Team
+from bhm_mpi.raw.arrays import are_raw, chains_of
 from bhm_mpi.readers.columns import ALIASES, ROLES
-from bhm_mpi.readers.request import Input, Request, chosen_columns
-from bhm_mpi.readers.together import all_binned, read_together
+from bhm_mpi.readers.request import OF_RAW_SAMPLES, Request, chosen_columns
+from bhm_mpi.readers.together import read_together
 
 FilePath = str | os.PathLike[str]
 
@@ -31,6 +35,9 @@ def read(
     dataset: str | None = None,
     transform: Transforms = None,
     points: bool | None = None,
+    periodic: bool | Sequence[bool] | None = None,
+    discard: float | Literal["auto"] | None = None,
+    independent: bool | None = None,
     **roles: str | int | Sequence[str | int] | None,
 ) -> Data | list[Data] | dict[str, list[Data]]:
     """Read data for `fit`. The content tells the format.
@@ -40,14 +47,15 @@ def read(
     source : path, list of paths, array of samples in order, or another library's histogram
         A histogram file of the C++ program, a table with errors, raw samples (text, .npy or
         HDF5), a result, a checkpoint or a run's folder; the output of GROMACS, PLUMED, LAMMPS,
-        Stan, getdist or Cobaya; or ``"FILE:NAME"`` in a ROOT, YODA, UHI or HDF5 file.
-        ``"-"`` is standard input.
+        Stan, getdist or Cobaya; or ``"FILE:NAME"`` in a ROOT, YODA, UHI or HDF5 file, or in a
+        text with several tables. ``"-"`` is standard input.
     format : {"histogram", "table", "samples", "slices"}, optional
         The last has one stream in each row, and a column for each point.
     columns : str, optional
         Such as ``"skip,x,value,error"``.
     range, bins : optional
-        The histogram for raw samples; by default 1024 bins from the least to the greatest.
+        The histogram for raw samples; by default 1024 bins from the least to the greatest,
+        or between the bounds that their file gives. Long tails get the transform "asinh".
     dataset : str, optional
         The NAME of ``"FILE:NAME"``.
     transform : Transform, optional
@@ -55,6 +63,8 @@ def read(
     points : bool, optional
         Whether a table's x are points, or the centres of bins. By default they are points if
         they start at exactly 0.
+    periodic, discard, independent : optional
+        For raw samples, as in `fit`.
     **roles
         A column's name, or its number from 1, for any of `x`, `value`, `integral`, `counts`,
         `weight`, `lower`, `upper`, `error`, `variance`, `relative_error` and `percent_error`.
@@ -77,22 +87,35 @@ def read(
         if ALIASES.get(name, name) not in ROLES:
             raise TypeError(f"read() got an unexpected keyword argument '{name}'")
     chosen = chosen_columns({ALIASES.get(name, name): choice for name, choice in roles.items()})
-    request = Request(format, columns, range, bins, dataset, transform, points, chosen)
+    request = Request(
+        format,
+        columns,
+        range,
+        bins,
+        dataset,
+        transform,
+        points,
+        chosen,
+        periodic,
+        discard,
+        independent,
+    )
     if foreign.is_foreign(source):
         request.allow_only("another library's histogram")
         return foreign.convert(source)
-    if is_series(source):
-        request.allow_only("an array of samples", "range", "bins", "transform")
-        found = all_binned(Team(), [Input(series_of(source), "")], request)[0]
-        _warn(found.warnings)
-        return list(found.items[PLAIN])
+    if are_raw(source):
+        request.allow_only("an array of samples", *OF_RAW_SAMPLES)
+        chains = binned_chains(Team(), chains_of(source), request.preparation)
+        streams: list[Data] = [stream for chain in chains for stream in chain.streams]
+        _warn(_caveats(streams))
+        return streams
     single = not isinstance(source, list | tuple)
     given = list(source) if isinstance(source, list | tuple) else [source]
     paths = [os.fspath(path) for path in given if isinstance(path, str | os.PathLike)]
     if not paths or len(paths) < len(given):
         raise InputError(f"cannot read {source!r}: give a path, paths, samples or a histogram")
     inputs = read_together(Team(), paths, request)
-    _warn(inputs.warnings)
+    _warn([*inputs.warnings, *_caveats(inputs.items.get(PLAIN, []))])
     curves = {
         name: items
         for name, items in inputs.items.items()
@@ -102,6 +125,10 @@ def read(
         return curves
     is_one = single and isinstance(inputs.mine[0].data, Data)
     return curves[PLAIN][0] if is_one else curves[PLAIN]
+
+
+def _caveats(streams: list[Data]) -> list[str]:
+    return list(joined([trace_of(one) for one in streams if isinstance(one, Histogram)]).caveats)
 
 
 def _warn(messages: list[str]) -> None:

@@ -1,40 +1,72 @@
-"""The names of the columns in files of PLUMED, GROMACS and getdist, which have no plain header."""
+"""The names of the columns in files of PLUMED, GROMACS, getdist, Cobaya and Stan."""
 
 import re
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from bhm_mpi.errors import InputError
+from bhm_mpi.raw.series import Variable
+from bhm_mpi.readers import chains
 from bhm_mpi.readers.text import Text
 from bhm_mpi.storage.source import read_text
 
 _XVG_TYPES = {"xy": (), "nxy": (), "xydy": ("error",)}
 
 
-class Named(NamedTuple):
+class Header(NamedTuple):
     names: list[str]
-    place: str
-    first: str | None = None  # "time", if the file is sure to be a series in time
+    place: str  # such as "the header on line 3"
+    line: str = ""
+    is_comment: bool = False
+    subject: str | None = None  # "time", "weight" or "draw": what a program's format begins with
+    variables: dict[str, Variable] | None = None  # those that it says more about
 
 
-def names_in(text: Text, path: Path) -> Named | None:
-    found = _plumed(text) or _xvg(text) or _getdist(text, path)
+def names_in(text: Text, path: Path) -> Header | None:
+    found = _plumed(text) or _xvg(text) or _chain(text, path)
     if found and len(found.names) != text.width:
         text.refuse(0, f"{text.width} cells, but {found.place} names {len(found.names)}")
     return found
 
 
-def _plumed(text: Text) -> Named | None:
+def _plumed(text: Text) -> Header | None:
+    comments = "\n".join(line for _, line, _ in text.above)
     for number, line, _ in text.above:
         if line.startswith("! FIELDS"):
             names = line.split()[2:]
-            return Named(
-                names, f"the header on line {number}", "time" if names[:1] == ["time"] else None
+            ends = dict(re.findall(r"^! SET ((?:min|max)_\S+)\s+(\S+)", comments, re.M))
+            periodic = {
+                name: Variable(
+                    name,
+                    _plumed_number(ends[f"min_{name}"]),
+                    _plumed_number(ends[f"max_{name}"]),
+                    True,
+                )
+                for name in names
+                if {f"min_{name}", f"max_{name}"} <= ends.keys()
+            }
+            # A grid has min and max for every axis, and says apart which are periodic.
+            for name in re.findall(r"^! SET periodic_(\S+)\s+false", comments, re.M):
+                periodic.pop(name, None)
+            subject = "time" if names[:1] == ["time"] else None
+            return Header(
+                names, f"the header on line {number}", subject=subject, variables=periodic
             )
     return None
 
 
-def _xvg(text: Text) -> Named | None:
+def _plumed_number(word: str) -> float:
+    """Such as 360, -pi or 2*pi."""
+    factor, pi, _ = word.lower().partition("pi")
+    try:
+        return float(factor.rstrip("*") + "1" * (factor in ("", "-", "+"))) * (np.pi if pi else 1)
+    except ValueError:
+        raise InputError(f"'{word}' in a SET line is not a number") from None
+
+
+def _xvg(text: Text) -> Header | None:
     commands = "\n".join(line for _, line, _ in text.above if line.startswith("@"))
     if not commands:
         return None
@@ -50,13 +82,23 @@ def _xvg(text: Text) -> Named | None:
     is_series = labels.get("x", "").lower().startswith("time") and not _XVG_TYPES[kind]
     is_series &= not re.search("correlation|displacement|c\\(t\\)|msd", commands, re.I)
     first = labels.get("x", "x" if _XVG_TYPES[kind] else "time")
-    return Named([first, *names, *_XVG_TYPES[kind]], "its @ lines", "time" if is_series else None)
+    return Header(
+        [first, *names, *_XVG_TYPES[kind]], "its @ lines", subject="time" if is_series else None
+    )
 
 
-def _getdist(text: Text, path: Path) -> Named | None:
-    """A chain ROOT_1.txt has a weight, −ln L, and then the parameters of ROOT.paramnames."""
-    root = re.fullmatch(r"(.*?)(?:[._]\d+)?\.txt(?:\.gz)?", path.name)
-    if not root or not (listed := path.with_name(f"{root[1]}.paramnames")).is_file():
-        return None
-    names = [line.split()[0].rstrip("*") for line in read_text(listed).splitlines() if line.strip()]
-    return Named(["weight", "minuslogpost", *names], listed.name)
+def _chain(text: Text, path: Path) -> Header | None:
+    """Cobaya's and getdist's chains begin with the weight and −ln L, and Stan's with lp__."""
+    for number, line, _ in text.above:
+        names = [name.strip('"') for name in re.split(r"[\s,;|]+", line.strip(" #\t,;"))]
+        if names[0] == "lp__":
+            return Header(names, f"the header on line {number}", line, subject="draw")
+        if names[:2] == chains.FIRST_COLUMNS:
+            return Header(
+                names, f"the header on line {number}", line, False, "weight", chains.bounds(path)
+            )
+    if listed := chains.beside(path, ".paramnames"):
+        rows = (line.split() for line in read_text(listed).splitlines())
+        names = [*chains.FIRST_COLUMNS, *(row[0].rstrip("*") for row in rows if row)]
+        return Header(names, listed.name, subject="weight", variables=chains.bounds(path))
+    return None

@@ -5,13 +5,18 @@ import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from bhm_mpi.analysis.flow.chains import Preparation
 from bhm_mpi.analysis.result.observables import PLAIN, Observable
+from bhm_mpi.checks import truth
 from bhm_mpi.errors import InputError, Json, suggest
+from bhm_mpi.estimators.options import FitOptions
 from bhm_mpi.histogram.axes import Range, Transforms, checked_range
 from bhm_mpi.histogram.histogram import Histogram
 from bhm_mpi.measurements.build import Data
-from bhm_mpi.measurements.series import Series
+from bhm_mpi.raw.burn_in import Discard, checked_discard
+from bhm_mpi.raw.series import Series
 
+OF_RAW_SAMPLES = ("range", "bins", "transform", "periodic", "discard", "independent")
 FORMATS = ("histogram", "table", "samples", "slices")
 
 
@@ -29,8 +34,12 @@ class Request:
     chosen: Mapping[str, Sequence[str | int]] = field(
         default_factory=dict
     )  # columns, by their role
+    periodic: bool | Sequence[bool] | None = None
+    discard: Discard | None = None
+    independent: bool | None = None
     files: Sequence[str] = ()  # all that are read together
-    will_crop: bool = False  # whether the fit takes the range, of data that come in bins
+    options: FitOptions | None = None  # of a fit that follows, which crops data that come in bins
+    flags: Sequence[str] = ()  # of its command, for advice that repeats them
 
     def __post_init__(self) -> None:
         if self.format not in (None, *FORMATS):
@@ -42,6 +51,30 @@ class Request:
         if self.chosen and self.columns is not None:
             raise InputError(f"give either columns, or {', '.join(self.chosen)}")
 
+    @property
+    def words(self) -> list[str]:
+        """The flags with the choice of x."""
+        x = ",".join(map(str, self.chosen.get("x", ())))
+        return [*self.flags, *(["--x", x] if x else [])]
+
+    @property
+    def preparation(self) -> Preparation:
+        command = shlex.join(["bhm-mpi", "fit", *self.files, *self.flags]) if self.options else ""
+        discard, independent = (
+            checked_discard(self.discard),
+            truth("independent", self.independent or False),
+        )
+        return Preparation(
+            self.range,
+            self.bins,
+            self.transform,
+            self.periodic,
+            discard,
+            independent,
+            self.options,
+            command,
+        )
+
     def inside(self, key: str) -> "Request":
         """For the rows of something in a file, whose name the advice must repeat."""
         files = self.files if self.dataset else [f"{path}:{key}" for path in self.files]
@@ -49,7 +82,7 @@ class Request:
 
     def allow_only(self, what: str, *names: str) -> None:
         """Refuse to ignore an option that does not apply to `what` was found."""
-        names += ("will_crop", "files", *["range"] * self.will_crop)
+        names += ("options", "flags", "files", *(("range", "periodic") if self.options else ()))
         for name, value in vars(self).items():
             if value is not None and value != {} and name not in names:
                 name = next(iter(value)) if name == "chosen" else name
@@ -73,18 +106,21 @@ def chosen_columns(given: Json) -> dict[str, list[str | int]]:
 
 
 def one_of(keys: list[str], request: Request, what: str) -> str:
-    """The one that the user has named inside a file, or its only one."""
+    """The one that the user has named or numbered inside a file, or its only one."""
     bare = {key.strip("/"): key for key in keys}
     if not keys:
         raise InputError(f"the file has no {what}")
     if request.dataset is None and len(keys) > 1:
-        command = shlex.join(f"{path}:{keys[0]}" for path in request.files)
+        command = shlex.join([*(f"{path}:{keys[0]}" for path in request.files), *request.words])
         listed = ", ".join(keys[:20]) + f", and {len(keys) - 20} more" * (len(keys) > 20)
         raise InputError(
-            f"choose one of its {what} with FILE:NAME or --dataset ({listed}), as in"
+            f"choose one of its {what} with FILE:NAME or --dataset, or by its number from 1 "
+            f"({listed}), as in"
             f"\n    bhm-mpi fit {command}"
         )
     if (wanted := (request.dataset or keys[0]).strip("/")) not in bare:
+        if wanted.isdigit() and 1 <= int(wanted) <= len(keys):
+            return keys[int(wanted) - 1]
         hint = suggest(wanted, list(bare)[:1000])[:400]
         raise InputError(f"there is no '{request.dataset}' among its {what}: {hint}")
     return bare[wanted]

@@ -1,17 +1,18 @@
 """Reading a sheet as raw samples, as a table, or as one stream in each row."""
 
 import re
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 
 from bhm_mpi.errors import InputError
-from bhm_mpi.readers import names
+from bhm_mpi.raw.series import Variable
+from bhm_mpi.readers import chains, names
 from bhm_mpi.readers.advice import choices_for
 from bhm_mpi.readers.blocks import all_rows
 from bhm_mpi.readers.choose import columns_of
 from bhm_mpi.readers.columns import Columns
-from bhm_mpi.readers.request import Input, Request
+from bhm_mpi.readers.request import OF_RAW_SAMPLES, Input, Request
 from bhm_mpi.readers.samples import Spool
 from bhm_mpi.readers.sheet import Sheet
 from bhm_mpi.readers.slices import read_slices
@@ -24,6 +25,7 @@ def read_sheet(sheet: Sheet, request: Request, spool: Spool) -> Input:
     if request.format == "slices":
         request.allow_only("rows of streams", "format", "range", "points")
         return read_slices(sheet, request)
+    sheet = sheet.with_combinations(request.chosen.get("x", ()))
     columns = columns_of(sheet, request)
     is_table = _is_table(sheet, columns, request)
     if request.format not in (None, "table" if is_table else "samples"):
@@ -33,16 +35,48 @@ def read_sheet(sheet: Sheet, request: Request, spool: Spool) -> Input:
         if not (columns.has_errors or "counts" in columns.roles or len(request.files) > 1):
             _refuse_bare_table(sheet, request)
         return Input(*read_table(all_rows(sheet.blocks(columns.numbers)), columns, request.points))
-    request.allow_only("raw samples", "format", "columns", "chosen", "range", "bins", "transform")
-    found = Input(spool.series(sheet.blocks(columns.numbers), columns), f", {columns}")
+    request.allow_only("raw samples", "format", "columns", "chosen", *OF_RAW_SAMPLES)
+    variables = tuple(
+        sheet.variable(n)
+        for n, role in zip(columns.numbers, columns.roles, strict=True)
+        if role == "x"
+    )
+    time = (0,) * bool(sheet.header and sheet.header.subject == "time")
+    series, replaced = spool.series(sheet.blocks((*columns.numbers, *time)), columns, variables)
+    note = f", {columns}" + f", less {replaced:,} rows that a restart wrote again" * bool(replaced)
+    return Input(series, note + _about_bounds(variables), list(_doubts(sheet, columns, request)))
+
+
+def _about_bounds(variables: tuple[Variable, ...]) -> str:
+    return "".join(
+        f", {one.name} {'periodic' if one.is_periodic else 'bounded'} on [{one.lower:g}, "
+        f"{one.upper:g}] by its file"
+        for one in variables
+        if np.isfinite([one.lower, one.upper]).any()
+    )
+
+
+def _doubts(sheet: Sheet, columns: Columns, request: Request) -> Iterator[str]:
+    """Warnings that the density of these rows may not be the one that is wanted."""
     unused = [name for name in sheet.names if _BIAS.fullmatch(name) and name not in columns.names]
-    if unused and "weight" not in columns.roles and "weight" not in request.chosen:
-        caveat = (
+    is_open = "weight" not in request.chosen and request.columns is None
+    if unused and "weight" not in columns.roles and is_open:
+        yield (
             f"{sheet.name} has the column {unused[0]}, so the fit is the density of a biased run. "
             "Choose a column of weights with --weight, or say --weight none"
         )
-        return replace(found, warnings=[caveat])
-    return found
+    if is_open and ("weight", "w") in zip(
+        columns.roles, map(str.lower, columns.names), strict=False
+    ):
+        yield (
+            f"{sheet.name}: the column w is taken for weights. Say --weight w if it is, and "
+            "--weight none if it is a parameter"
+        )
+    if abs((temperature := chains.temperature(sheet.names, sheet.preview)) - 1) > 0.01:
+        yield (
+            f"{sheet.name} was sampled at the temperature {temperature:.3g}, so its density is "
+            "wider than the posterior. Reweight it first, as Cobaya's reset_temperature does"
+        )
 
 
 def _is_table(sheet: Sheet, columns: Columns, request: Request) -> bool:

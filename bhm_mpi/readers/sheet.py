@@ -1,19 +1,24 @@
 """Rows of numbers from any kind of file, before their columns have roles."""
 
+import re
 import shlex
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
 
 from bhm_mpi.errors import InputError, suggest
+from bhm_mpi.raw.series import Variable
 from bhm_mpi.readers import names
 from bhm_mpi.readers.blocks import Rows
-from bhm_mpi.readers.header import Header
+from bhm_mpi.readers.program_headers import Header
 
 _LISTED = 24
+_COMBINATION = re.compile(
+    r"(?P<first>[\w.]+)(?P<sign>[-+])(?:(?P<factor>\d+\.?\d*(?:e[-+]?\d+)?)\*)?(?P<second>[\w.]+)"
+)
 
 
 @dataclass(frozen=True)
@@ -86,6 +91,37 @@ class Sheet:
         return f"The columns are: {shown}" + f", and {self.width - _LISTED} more" * (
             self.width > _LISTED
         )
+
+    def variable(self, column: int) -> Variable:
+        """What the file says about a column of samples."""
+        name = self.names[column] if self.names else ""
+        known = (self.header.variables or {}) if self.header else {}
+        return known.get(name, Variable(name))._replace(word=shlex.split(self.word_for(column))[0])
+
+    def with_combinations(self, choices: Sequence[str | int]) -> "Sheet":
+        """With one more column for each choice such as b-0.9*a, unless a column has that name."""
+        known = {name.lower() for name in self.names}
+        matches = (
+            _COMBINATION.fullmatch(one) for one in map(str, choices) if one.lower() not in known
+        )
+        if not (found := [match for match in matches if match]):
+            return self
+        mixing = np.eye(self.width, self.width + len(found))
+        for i, match in enumerate(found, self.width):
+            mixing[self.number_of(match["first"]), i] += 1
+            mixing[self.number_of(match["second"]), i] += float(
+                match["sign"] + (match["factor"] or "1")
+            )
+
+        def blocks(wanted: Sequence[int]) -> Iterator[Rows]:
+            needed = np.flatnonzero(mixing[:, wanted].any(axis=1))
+            for rows in self.blocks(needed.tolist()):
+                yield replace(rows, values=rows.values @ mixing[needed][:, wanted])
+
+        header = self.header or Header([""] * self.width, "no header")
+        header = header._replace(names=[*header.names, *(match[0] for match in found)])
+        preview = np.c_[self.preview, np.nan_to_num(self.preview) @ mixing[:, self.width :]]
+        return Sheet(self.name, header, preview, blocks)
 
     def word_for(self, column: int) -> str:
         """For a command line."""

@@ -5,11 +5,13 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import IO, NoReturn
+from dataclasses import replace
+from typing import IO, NamedTuple, NoReturn
 
 import numpy as np
 
 from bhm_mpi.errors import InputError
+from bhm_mpi.readers import chains
 from bhm_mpi.readers.blocks import Rows, all_rows
 from bhm_mpi.readers.cells import Dialect, looks_numeric, split_comment
 from bhm_mpi.storage import source
@@ -19,15 +21,23 @@ _SAMPLE = 2000  # lines that decide the dialect
 _WORDS = 64  # of a line, which tell whether it is data
 _SAMPLE_CELLS = 40_000
 _MAY_COMMENT = re.compile(r"[#@&!%/]")
+_FIELDS = "! FIELDS"
+_EMPTY = re.compile(r'(?:^|\n)[ \t,;|"]*\n')
 _BLANK = re.compile(r'[\s,;|"]*')
 _SEPARATORS = re.compile(r'[\s,;|"]+')
+
+
+class _Layout(NamedTuple):
+    width: int
+    wanted: Sequence[int] | None  # the columns, or None for all
 
 
 class Text:
     """Reads the head of the file at once, and the rest through `blocks`."""
 
-    def __init__(self, stream: IO[str], name: str) -> None:
-        self.name = name
+    def __init__(self, stream: IO[str], name: str, skipped: int = 0) -> None:
+        """`skipped` lines of the file lie before the rows, and are not in the stream."""
+        self.name, self._skipped = name, skipped
         self.complete = True  # whether the file ends with a line end; known once it is read
         self.has_index = False  # whether the first column only counts the rows
         self._stream = stream
@@ -114,38 +124,62 @@ class Text:
 
     def refuse(self, sampled: int, cause: str) -> NoReturn:
         """Refuse one of the lines of `sample`."""
-        raise InputError(f"{self.name}, line {self._numbers[sampled]}: {cause}")
+        raise InputError(f"{self.name}, line {self._numbers[sampled] + self._skipped}: {cause}")
 
     def blocks(self, wanted: Sequence[int] | None = None) -> Iterator[Rows]:
         """All rows. If only some columns are `wanted`, the others may hold anything."""
-        block, first = self._head.split("\n", self._start)[-1], self._start + 1
         comments = "\n".join(line for _, line, _ in self.above)
-        is_warming = re.search(r"save_warmup = (1|true)", comments) is not None  # in Stan's files
+        warm_up, layout, is_new = chains.warm_up_rows(comments), _Layout(self.width, wanted), False
+        for lines, numbers, comment in self._runs():
+            skipped = int(min(warm_up, len(lines)))
+            warm_up = 0 if chains.END_OF_WARM_UP in comment else warm_up - skipped
+            if lines := lines[skipped:]:
+                numbers = numbers[skipped:]
+                rows = self._parse_clean(lines, numbers, layout) or self._parse(
+                    lines, numbers, layout
+                )
+                yield replace(rows, follows_restart=is_new)
+                is_new = False
+            if comment.startswith(_FIELDS):
+                layout, is_new = self._after_restart(comments, comment, wanted), True
+        if warm_up:
+            raise InputError(f"{self.name}: the file ends within Stan's warm-up")
+
+    def _runs(self) -> Iterator[tuple[list[str], np.ndarray, str]]:
+        """Lines of data, their numbers, and any comment after them that changes what follows."""
+        block, first = self._head.split("\n", self._start)[-1], self._start + 1 + self._skipped
         while block:
             self.complete = block.endswith("\n") or not _is_data(block[block.rfind("\n") + 1 :])
             lines = block.removesuffix("\n").split("\n")
-            numbers = first + np.arange(len(lines))
-            first, kept = first + len(lines), np.full(len(lines), not is_warming)
-            if _MAY_COMMENT.search(block) or "" in lines:
-                for i, line in enumerate(lines):
-                    lines[i], comment = (
-                        split_comment(line) if _MAY_COMMENT.search(line) else (line, "")
-                    )
-                    is_warming &= "Adaptation terminated" not in comment
-                    kept[i] = not (
-                        is_warming
-                        or _BLANK.fullmatch(lines[i])
-                        or (lines[i].strip() == "&" and i == len(lines) - 1)
-                    )
-                    if comment.startswith("! FIELDS") and comment not in comments.split("\n"):
-                        raise InputError(f"{self.name}, line {numbers[i]}: the columns change here")
-            lines, numbers = list(itertools.compress(lines, kept.tolist())), numbers[kept]
-            if lines and len(
-                rows := self._parse_clean(lines, numbers, wanted)
-                or self._parse(lines, numbers, wanted)
+            numbers, kept, marks = first + np.arange(len(lines)), np.ones(len(lines), bool), {}
+            for i, line in (
+                enumerate(lines) if _MAY_COMMENT.search(block) or _EMPTY.search(block) else ()
             ):
-                yield rows
-            block = self._next_block()
+                lines[i], comment = split_comment(line) if _MAY_COMMENT.search(line) else (line, "")
+                kept[i] = not (_BLANK.fullmatch(lines[i]) or lines[i].strip() == "&")
+                if comment.startswith(_FIELDS) or chains.END_OF_WARM_UP in comment:
+                    marks[i] = comment
+            for a, b in itertools.pairwise([0, *marks, len(lines)]):
+                yield (
+                    list(itertools.compress(lines[a:b], kept[a:b].tolist())),
+                    numbers[a:b][kept[a:b]],
+                    marks.get(b, ""),
+                )
+            block, first = self._next_block(), first + len(lines)
+
+    def _after_restart(self, comments: str, fields: str, wanted: Sequence[int] | None) -> _Layout:
+        """Where the wanted columns are, after PLUMED has written its header again."""
+        before = next((c.split()[2:] for c in comments.split("\n") if c.startswith(_FIELDS)), None)
+        now = fields.split()[2:]
+        if before is None or wanted is None:
+            if before != now:
+                raise InputError(f"{self.name}: the columns change in the middle of the file")
+            return _Layout(len(now), wanted)
+        if lost := [before[i] for i in wanted if before[i] not in now]:
+            raise InputError(
+                f"{self.name}: the columns change at a restart, and {lost[0]} is missing after it"
+            )
+        return _Layout(len(now), [now.index(before[i]) for i in wanted])
 
     def _next_block(self) -> str:
         block, rest = self._stream.read(_BLOCK), self._stream.readline(_BLOCK)
@@ -155,9 +189,7 @@ class Text:
             )
         return block + rest
 
-    def _parse_clean(
-        self, lines: list[str], numbers: np.ndarray, wanted: Sequence[int] | None
-    ) -> Rows | None:
+    def _parse_clean(self, lines: list[str], numbers: np.ndarray, layout: _Layout) -> Rows | None:
         """The fast way, for finite numbers in rows of one width."""
         mark, block = self.dialect.separator, "\n".join(lines)
         if self.dialect.decimal == ",":
@@ -166,8 +198,9 @@ class Text:
             block = block.replace(",", ".")
         if block.isspace() or '"' in block:
             return None
-        is_all = wanted is None or len(wanted) == self.width
-        if not is_all and {len(line.split(mark)) for line in lines} != {self.width}:
+        width, wanted = layout
+        is_all = wanted is None or len(set(wanted)) == width
+        if not is_all and {len(line.split(mark)) for line in lines} != {width}:
             return None
         try:
             values = np.loadtxt(
@@ -182,13 +215,13 @@ class Text:
         if len(values) != len(lines) or not np.isfinite(values).all():
             return None
         if wanted is not None and is_all:
-            if values.shape[1] != self.width:
+            if values.shape[1] != width:
                 return None
             values = values[:, wanted]
         return Rows(self.name, numbers, np.full(len(lines), values.shape[1]), values)
 
-    def _parse(self, lines: list[str], numbers: np.ndarray, wanted: Sequence[int] | None) -> Rows:
-        kept, rows, width, mark = [], [], self.width, self.dialect.separator
+    def _parse(self, lines: list[str], numbers: np.ndarray, layout: _Layout) -> Rows:
+        kept, rows, (width, wanted), mark = [], [], layout, self.dialect.separator
         for number, line in zip(numbers.tolist(), lines, strict=True):
             if _BLANK.fullmatch(content := split_comment(line)[0]):
                 continue

@@ -3,28 +3,24 @@
 import itertools
 import tempfile
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from bhm_mpi.analysis.flow.chains import binned_chains
 from bhm_mpi.analysis.flow.collect import refuse_copies
 from bhm_mpi.analysis.result.observables import Observable
 from bhm_mpi.checks import MAX_STREAMS, require_memory, whole
 from bhm_mpi.errors import InputError, Json, located
 from bhm_mpi.estimators.options import FitOptions
-from bhm_mpi.histogram.axes import require_room
-from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import axis_of, share_axis
-from bhm_mpi.measurements.binning import Extent, binning_for
 from bhm_mpi.measurements.build import Data
-from bhm_mpi.measurements.measurements import FEW_STREAMS
-from bhm_mpi.measurements.series import Series
 from bhm_mpi.parallel.team import Team
+from bhm_mpi.raw.series import Series
 from bhm_mpi.readers.detect import read_path
 from bhm_mpi.readers.request import Input, Request
-from bhm_mpi.readers.samples import Spool, binned
+from bhm_mpi.readers.samples import Spool
 from bhm_mpi.storage.source import STDIN, name_of
 
 _NOTES = 8
@@ -78,26 +74,26 @@ def read_together(team: Team, paths: Sequence[str], request: Request) -> Inputs:
 def all_binned(team: Team, mine: list[Input], request: Request) -> list[Input]:
     """All raw samples get the same bins."""
     series = [found.data for found in mine if isinstance(found.data, Series)]
-    preview = team.first(series[0].extent.preview if series else None)
-    if preview is None:
+    if not team.sum(np.array([len(series)]))[0]:
         return mine
-    parts = team.gather([(one.count, one.lowest, one.highest) for one in series])
+    chains = iter(binned_chains(team, series, request.preparation))
 
-    def common_bins() -> Binning:
-        counts, lowest, highest = zip(*itertools.chain(*parts), strict=True)
-        if len({row.size for row in lowest}) > 1:
-            raise InputError("the files have different numbers of variables")
-        extent = Extent(sum(counts), np.min(lowest, axis=0), np.max(highest, axis=0), preview)
-        with located(name_of(request.files[0])) if request.files else nullcontext():
-            return binning_for(extent, request.range, request.bins, request.transform)
+    def binned(found: Input) -> Input:
+        if not isinstance(found.data, Series):
+            return found
+        streams, blocks = next(chains)
+        extent = "; the range is that of the samples" * _has_no_range(found.data, request)
+        return replace(
+            found,
+            data=streams,
+            note=f"{found.data.count:,} raw samples{found.note}, {blocks}{extent}",
+        )
 
-    binning = team.on_root(common_bins)
-    with team.together():
-        require_room(binning, 24 * binning.bins * max(len(series), FEW_STREAMS), "the streams of")
-        return [
-            binned(one, one.data, binning, request) if isinstance(one.data, Series) else one
-            for one in mine
-        ]
+    return list(map(binned, mine))
+
+
+def _has_no_range(series: Series, request: Request) -> bool:
+    return request.range is None and not np.isfinite([one[1:3] for one in series.variables]).any()
 
 
 def _gathered(team: Team, names: list[str], mine: list[Input]) -> Inputs:

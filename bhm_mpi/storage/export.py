@@ -11,7 +11,7 @@ from bhm_mpi.analysis.result.observables import PLAIN, Outcome
 from bhm_mpi.analysis.summary.data import as_data, knots_data, transform_data
 from bhm_mpi.analysis.summary.verdict import joint_verdict, verdict_of
 from bhm_mpi.errors import Json
-from bhm_mpi.histogram.axes import variable_names
+from bhm_mpi.histogram.axes import generic_names
 from bhm_mpi.histogram.axis import Binning
 
 FORMAT_VERSION = 1  # of the tables and of the JSON
@@ -40,7 +40,7 @@ def table_lines(
     The version is a column, because many CSV readers stumble over a comment.
     """
     columns = [fit(x, derivative), *(fit.error(x, method, derivative) for method in methods)]
-    names = [*variable_names(details_of(fit).curve.axis), "value", "error", *methods[1:]]
+    names = [*generic_names(details_of(fit).curve.axis), "value", "error", *methods[1:]]
     if band is not None:
         columns, names = [*columns, *fit.band(x, band, derivative)], [*names, "lower", "upper"]
     yield ",".join([*names, "format_version"])

@@ -153,15 +153,17 @@ def put_axis(file: h5py.Group, binning: Binning) -> None:
         put(file, f"{name}/edges", axis.edges)
         put(file, f"{name}/grid", axis.grid)
         put_json(file, f"{name}/transform", asdict(axis.transform))
+        put_json(file, f"{name}/column", {"name": axis.name, "is_periodic": axis.is_periodic})
 
 
 def get_axis(file: h5py.Group) -> Binning:
-    groups = file["axes"].values() if "axes" in file else [file["axis"]]
+    def axis_in(group: h5py.Group) -> Axis:
+        transform = Transform(**get_json(group, "transform"))
+        column = get_json(group, "column") if "column" in group else {}
+        return Axis(get(group, "edges"), get(group, "grid"), transform, **column)
+
     return product_of(
-        [
-            Axis(get(g, "edges"), get(g, "grid"), Transform(**get_json(g, "transform")))
-            for g in groups
-        ]
+        list(map(axis_in, file["axes"].values() if "axes" in file else [file["axis"]]))
     )
 
 

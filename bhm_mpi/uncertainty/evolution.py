@@ -70,7 +70,7 @@ def _increments(samples: np.ndarray, a: np.ndarray) -> np.ndarray:
 def _dispersion(
     samples: np.ndarray, a: np.ndarray, step: int, first: int
 ) -> tuple[np.ndarray, int]:
-    """σ*² per sample, as a covariance, and its degrees of free_coefficients."""
+    """σ*² per sample, as a covariance, and its degrees of freedom."""
     samples, a = samples[first - 1 :: step], a[first - 1 :: step]
     sizes, increments = np.diff(samples), _increments(samples, a)
     scatter = increments - np.average(increments, axis=0, weights=sizes)

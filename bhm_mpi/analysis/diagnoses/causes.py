@@ -63,6 +63,8 @@ def _likely_cause(solved: Solved) -> tuple[str, bool]:
         return (
             f"{start}, so correlated samples (a Markov chain) are the likely cause. {remedy}: the "
             "scatter between such streams gives the true errors"
+            + ". If the counts are sums of whole-number weights, give their errors instead"
+            * (not measured.trace.x.size)
         ), False
     return (
         "The function may have a step, a divergence or a peak that the usable bins do not resolve. "

@@ -5,25 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from bhm_mpi.analysis.diagnoses.causes import other_estimator, sharp_remedies
-from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.analysis.result.fit import Fit, details_of, is_density
 from bhm_mpi.estimators.review.records import Feature
 from bhm_mpi.estimators.solve import Solved
 from bhm_mpi.histogram.axes import in_words
-from bhm_mpi.measurements.build import sampled
 
 # Errors, by the number of variables. In several, an empty corner has many chances.
 _NEGATIVE = {1: 3.0, 2: 4.5, 3: 4.5, 4: 4.5}
 
 
 def about_negative_density(fit: Fit, solved: Solved) -> Iterator[str]:
-    histogram, details = sampled(fit.histogram), details_of(fit)
-    if (
-        not histogram
-        or fit.options.over
-        or (histogram.m2 > 1e-12 * histogram.counts * histogram.means**2).any()
-    ):
-        return
-    if (histogram.means < 0).any() or (histogram.norm or 1) < 0:
+    details = details_of(fit)
+    if not is_density(fit):
         return
     curve, total = details.curve, details.errors_by("total")
     x = curve.fine_points()

@@ -53,7 +53,15 @@ def assemble(
     shown = coarse_bins(solved.weighting.weighted, solution.curve)
     known = measured.measure if solved.options.over and not measured.denominator else None
     return Fit(
-        Details(solution.curve, errors, ranks, rotation, shown, measure=known),
+        Details(
+            solution.curve,
+            errors,
+            ranks,
+            rotation,
+            shown,
+            measure=known,
+            origin={"inputs": list(measured.trace.notes)},
+        ),
         accepted=verdict.accepted,
         threshold=verdict.threshold,
         levels=verdict.levels,

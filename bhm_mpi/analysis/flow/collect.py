@@ -98,7 +98,7 @@ def require_room_to_fit(binning: Binning) -> None:
 def _share_of_trace(team: Team, trace: Trace) -> Trace:
     """Only the first rank that has samples in its trace sends them."""
     sender = team.lowest(team.rank if trace.x.size else team.size)
-    return trace if team.rank == sender else Trace(caveats=trace.caveats)
+    return trace if team.rank == sender else Trace(caveats=trace.caveats, notes=trace.notes)
 
 
 def _check(team: Team, tables: int, histograms: int, filled: int, normed: int) -> None:

@@ -2,14 +2,17 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Protocol
+from dataclasses import asdict
+from typing import Literal, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bhm_mpi.analysis.flow.chains import Preparation, binned_chains
 from bhm_mpi.analysis.flow.distributed import fit_all
 from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.observables import PLAIN, Observable
+from bhm_mpi.checks import truth
 from bhm_mpi.errors import FitWarning, InputError
 from bhm_mpi.estimators.keywords import checked_options
 from bhm_mpi.estimators.options import A_FUNCTION, COUNTS, HISTOGRAMS, FitOptions
@@ -19,7 +22,11 @@ from bhm_mpi.histogram.histogram import Histogram
 from bhm_mpi.measurements.build import Data
 from bhm_mpi.parallel.launch import team_of
 from bhm_mpi.parallel.team import Team
+from bhm_mpi.raw.arrays import are_raw, chains_of
+from bhm_mpi.raw.burn_in import checked_discard
 from bhm_mpi.spline.quadrature import unit_weight, vectorised
+
+_OPTIONS = asdict(FitOptions())
 
 
 class Communicator(Protocol):
@@ -29,7 +36,7 @@ class Communicator(Protocol):
 
 
 def fit(
-    data: Data | Foreign | Iterable[Data | Foreign] | ArrayLike | None,
+    data: Data | Foreign | Iterable[Data | Foreign | ArrayLike] | ArrayLike | None,
     *,
     comm: Communicator | None = None,
     order: int = FitOptions.order,
@@ -40,7 +47,7 @@ def fit(
     min_level: int = FitOptions.min_level,
     knots: ArrayLike | None = FitOptions.knots,
     boundary: Sequence[tuple[str, int, float]] | None = FitOptions.boundary,
-    periodic: bool | Sequence[bool] = FitOptions.periodic,
+    periodic: bool | Sequence[bool] | None = FitOptions.periodic,
     suppress_jumps: bool = FitOptions.suppress_jumps,
     jump_iterations: int = FitOptions.jump_iterations,
     bin_errors: str = FitOptions.bin_errors,
@@ -51,6 +58,9 @@ def fit(
     estimator: str = FitOptions.estimator,
     range: Range | None = FitOptions.range,
     breaks: Sequence[tuple[float, int]] | None = FitOptions.breaks,
+    weights: ArrayLike | Sequence[ArrayLike] | None = None,
+    discard: float | Literal["auto"] = 0,
+    independent: bool = False,
 ) -> Fit:
     """Fit a spline that agrees with the data on every level.
 
@@ -59,7 +69,8 @@ def fit(
     data : Histogram, Integrals, Points, a list of one kind of them, or ndarray
         A list holds independent sub-histograms (streams). A `numpy.histogram` pair or a UHI
         histogram may stand for a Histogram. An array is a series of raw samples in their order,
-        with a column for each variable if there are several.
+        with a column for each variable if there are several, and a list of arrays holds
+        several such chains.
     comm : mpi4py communicator, optional
         Makes the call collective: each rank gives its own streams, possibly none, and gets the
         same Fit or the same error. The root's keywords hold, and only the root warns.
@@ -79,7 +90,8 @@ def fit(
     boundary : list of (side, derivative, value)
         Known values or derivatives at the ``"lower"`` or ``"upper"`` end.
     periodic : bool
-        Join the ends as smoothly as two pieces. For several variables, it may be a list.
+        Join the ends as smoothly as two pieces. For several variables, it may be a list. Raw
+        samples wrap into `range`. By default it is as their file says, or else false.
     suppress_jumps, jump_iterations
         Lower the jumps of the highest derivative as far as the threshold allows, this often.
     bin_errors : {"auto", "samples", "streams"}
@@ -102,6 +114,13 @@ def fit(
         Fit only the bins that overlap it. For a series, it is the range of the histogram.
     breaks : list of (x, derivative)
         Where that derivative and all higher ones may jump: 0 for a step, 1 for a kink.
+    weights : array_like, or a list with one for each chain, optional
+        Of raw samples. The fit is then a normalised density.
+    discard : float, int or "auto"
+        The start of each raw chain that is dropped: a share, a number of samples, or as much as
+        has not settled.
+    independent : bool
+        Whether the order of the raw samples means nothing, as in nested sampling.
 
     Returns
     -------
@@ -115,7 +134,7 @@ def fit(
     >>> print(f"{fit(1.0):.2f}", fit.accepted)
     0.37 True
     """
-    keywords = {name: value for name, value in locals().items() if name not in ("data", "comm")}
+    keywords = {name: value for name, value in locals().items() if name in _OPTIONS}
     team = team_of(comm)
     with team.together():
         name = (
@@ -124,11 +143,40 @@ def fit(
         options = checked_options(keywords | {"over": name})
         if isinstance(over, str) and over != COUNTS:
             raise InputError(f"over must be 'counts', histograms or a function, not {over!r}")
-    result = fit_together(team, data, team.broadcast(options), over=over)
+        given = Preparation(
+            options.range,
+            None,
+            None,
+            options.periodic,
+            checked_discard(discard),
+            truth("independent", independent),
+            options,
+        )
+    options, given = team.broadcast((options, given))
+    result = fit_together(team, _as_streams(team, data, weights, given), options, over=over)
     if team.is_root:
         for message in result.warnings:
             warnings.warn(message, FitWarning, stacklevel=2)
     return result
+
+
+def _as_streams(team: Team, data: object, weights: object, given: Preparation) -> object:
+    """Raw samples in their bins, and any other data as they are."""
+    with team.together():
+        is_raw = are_raw(data, has_more=weights is not None)
+        chains = chains_of(data, weights) if is_raw else []
+        is_empty = data is None or (isinstance(data, list | tuple) and not data)
+        if not (is_raw or is_empty) and (weights is not None or given.discard or given.independent):
+            raise InputError(
+                "weights, discard and independent are for raw samples; for a file, give them to "
+                "bhm.read"
+            )
+    raw, others = team.sum(np.array([is_raw, not (is_raw or is_empty)], int))
+    if raw and others:
+        team.raise_on_all(InputError("some ranks have raw samples, and some have histograms"))
+    if not raw:
+        return data
+    return [stream for chain in binned_chains(team, chains, given) for stream in chain.streams]
 
 
 def fit_together(

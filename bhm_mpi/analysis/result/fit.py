@@ -26,7 +26,9 @@ from bhm_mpi.analysis.result.records import (
 from bhm_mpi.checks import real
 from bhm_mpi.errors import FitWarning, InputError, Json
 from bhm_mpi.estimators.options import FitOptions
-from bhm_mpi.measurements.build import Data
+from bhm_mpi.histogram.axes import is_untransformed
+from bhm_mpi.histogram.histogram import axis_of
+from bhm_mpi.measurements.build import Data, sampled
 from bhm_mpi.spline.spline import LARGEST_EXPONENT
 from bhm_mpi.uncertainty.evolution import Evolution
 
@@ -231,9 +233,29 @@ def with_details(fit: Fit, **changes: Any) -> Fit:
 
 def with_origin(fit: Fit, origin: Json, rounds: tuple[Round, ...] = ()) -> Fit:
     """The fit with a record of where its data came from."""
-    return with_details(fit, origin=origin, rounds=rounds)
+    inputs = [*origin.get("inputs", []), *details_of(fit).origin.get("inputs", [])]
+    return with_details(fit, origin=origin | {"inputs": inputs}, rounds=rounds)
 
 
 def sound_methods(fit: Fit) -> list[str]:
     """Its error methods, less a bootstrap over too few streams."""
     return [name for name in fit.methods if name != "bootstrap" or not fit.streams.are_few]
+
+
+def is_density(fit: Fit) -> bool:
+    """Whether it is of plain counts or of a chain's weights, and so cannot be negative."""
+    histogram = sampled(fit.histogram)
+    if (
+        not histogram
+        or fit.options.over
+        or (histogram.means < 0).any()
+        or (histogram.norm or 1) < 0
+    ):
+        return False
+    # Under a transform the values within a bin differ a little.
+    scatter = 1e-12 if is_untransformed(axis_of(histogram)) else 0.01
+    total = np.vdot(histogram.counts, histogram.means)
+    is_normalised = histogram.norm is not None and bool(np.isclose(total, histogram.norm))
+    return is_normalised or bool(
+        (histogram.m2 <= scatter * histogram.counts * histogram.means**2).all()
+    )

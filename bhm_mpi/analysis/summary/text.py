@@ -8,6 +8,7 @@ import numpy as np
 
 from bhm_mpi.analysis.result.estimate import Estimate
 from bhm_mpi.analysis.result.fit import Fit, details_of, sound_methods
+from bhm_mpi.analysis.summary.points import dips_below_zero, telling_points
 from bhm_mpi.estimators.options import COUNTS
 from bhm_mpi.histogram.axes import is_untransformed, variable_names
 from bhm_mpi.histogram.histogram import axis_of, steps_of
@@ -15,6 +16,7 @@ from bhm_mpi.histogram.integrals import Points
 from bhm_mpi.measurements.build import sampled
 
 _WIDTH, _INDENT = 100, 12
+_POSITIVE = "this density dips below zero; --estimator positive cannot, and suits it"
 _ABOUT_LEVELS = (
     "Level n merges the bins into 2ⁿ. Its χ² per usable bin, χ²/ñ, must stay below the limit,\n"
     "which is the threshold's number of standard deviations above 1."
@@ -24,6 +26,7 @@ _ABOUT_LEVELS = (
 def describe(fit: Fit, verbose: bool = False) -> str:
     """The summary. It leads with what a user needs: the verdict, the warnings and some values."""
     verdict = [("Fit", _verdict(fit)), *(("Warning", text) for text in fit.warnings)]
+    verdict += [("Hint", _POSITIVE)] * dips_below_zero(fit)
     parts = [_labelled(verdict), _values(fit), _labelled(_about_the_data(fit))]
     if verbose:
         parts += [_labelled(_details(fit)), _ABOUT_LEVELS, describe_levels(fit)]
@@ -31,7 +34,10 @@ def describe(fit: Fit, verbose: bool = False) -> str:
 
 
 def _labelled(facts: Iterable[tuple[str, str]]) -> str:
-    """Wrapped lines with a label in front. A path or a list of columns stays in one line."""
+    """Wrapped lines with a label in front.
+
+    A path, a list of columns or a command stays in one line.
+    """
     lines = (
         textwrap.fill(
             text,
@@ -41,7 +47,9 @@ def _labelled(facts: Iterable[tuple[str, str]]) -> str:
             break_on_hyphens=False,
             break_long_words=False,
         )
-        for label, text in facts
+        + "".join(f"\n{command}" for command in commands)
+        for label, whole in facts
+        for text, *commands in [whole.split("\n")]
     )
     return "\n".join(lines)
 
@@ -59,12 +67,16 @@ def _verdict(fit: Fit) -> str:
 
 def _values(fit: Fit) -> str:
     binning, details = axis_of(fit.histogram), details_of(fit)
-    x = binning.diagonal(5)
+    x = telling_points(fit.histogram)
     rows = zip(
         x.reshape(len(x), -1), details.curve(x), details.errors_by("total").at(x), strict=True
     )
-    head = "".join(f"{name:>14}" for name in variable_names(binning))
-    lines = ["".join(f"{y:14.8g}" for y in at) + f"   {Estimate(*both)}" for at, *both in rows]
+    names = variable_names(binning)
+    width = max(13, *map(len, names))
+    head = "".join(f" {name:>{width}}" for name in names)
+    lines = [
+        "".join(f" {y:{width}.8g}" for y in at) + f"   {Estimate(*both)}" for at, *both in rows
+    ]
     return "\n".join([f"{head}   f(x) ± total error (1σ, of noise and smoothing together)", *lines])
 
 

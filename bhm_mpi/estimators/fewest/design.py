@@ -17,7 +17,7 @@ from bhm_mpi.spline.basis import piece_polynomials
 
 @dataclass(frozen=True)
 class Design:
-    """One row for each bin in the fit: those inside each piece in turn, then the knot_bins."""
+    """One row for each bin in the fit: those inside each piece in turn, then those with a knot."""
 
     nodes: np.ndarray  # the bin of each row
     weights: np.ndarray  # 1/(error · √2ⁿ)
@@ -31,7 +31,7 @@ class Design:
 
     @property
     def parts(self) -> list[slice]:
-        """The rows of each piece, and last those of the knot_bins."""
+        """The rows of each piece, and last those of the bins with a knot."""
         ends = np.cumsum([0, *map(len, self.local), len(self.across)]).tolist()
         return [slice(a, b) for a, b in itertools.pairwise(ends)]
 

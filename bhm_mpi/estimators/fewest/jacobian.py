@@ -11,7 +11,7 @@ from bhm_mpi.measurements import tree
 
 @dataclass(frozen=True)
 class Jacobian:
-    """Along a run of bins under the same piece and knot_bins, J is (local · to_modes)ᵀ.
+    """Along a run of bins under the same piece and bins with a knot, J is (local · to_modes)ᵀ.
 
     So it takes a few numbers for each bin, however many pieces there are.
     """

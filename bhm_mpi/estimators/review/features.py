@@ -39,7 +39,9 @@ class LocalFit(NamedTuple):
     def is_clear(self) -> bool:
         if self.kind == "kink":
             is_better = self.lead > tuning.CLEAR and self.deficit < -tuning.CLEAR_KINK
-            return is_better or self.lead > tuning.SHARP_KINK
+            # At the margin of a window, no polynomial can follow even a smooth flank.
+            is_central = abs(self.place - np.mean(self.window)) < np.ptp(self.window) / 4
+            return is_better or (self.lead > tuning.SHARP_KINK and is_central)
         is_needed = self.lead > tuning.CLEAR and self.gain > tuning.CLEAR_STEP**2
         return is_needed and self.power <= 0
 
@@ -104,7 +106,7 @@ def local_fits(bins: Profile, breaks: np.ndarray, is_periodic: bool) -> list[Loc
             fits += _fits_in(window, [] if is_periodic else ends)
     likely = (one for one in fits if one.lead > tuning.LIKELY and one.is_adequate)
     best: list[LocalFit] = []
-    for one in sorted(likely, key=lambda one: -one.lead):
+    for one in sorted(likely, key=lambda one: (not one.is_clear, -one.lead)):
         if not any(abs(one.place - other.place) < np.ptp(one.window) / 4 for other in best):
             best.append(one)
     return best

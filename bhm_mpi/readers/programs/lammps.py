@@ -10,7 +10,7 @@ from bhm_mpi.histogram.histogram import Histogram
 from bhm_mpi.readers.blocks import Rows, all_rows
 from bhm_mpi.readers.choose import columns_of
 from bhm_mpi.readers.columns import Columns
-from bhm_mpi.readers.header import Header
+from bhm_mpi.readers.program_headers import Header
 from bhm_mpi.readers.request import Input, Request
 from bhm_mpi.readers.sheet import Sheet
 from bhm_mpi.readers.slices import independent_rows, memory_warnings
@@ -59,13 +59,32 @@ def read_lammps(text: Text, request: Request) -> Input:
             "x = {} differs from the first time's: use reduced units",
             rows.values[:, x],
         )
-    means, warnings = independent_rows(
-        np.array([rows.values[:, value] for rows in sections]), text.name
-    )
-    pairs = (replace(sections[0], values=np.column_stack([first[:, x], row])) for row in means)
+    means, part = np.array([rows.values[:, value] for rows in sections]), slice(None)
+    if "Ncount" in words and not re.match("density/|Ncount", words[value]):
+        atoms = np.array([rows.values[:, words.index("Ncount")] for rows in sections])
+        means, part = _per_atom(means, atoms, sections[0], x)
+    means, warnings = independent_rows(means, text.name)
+    pairs = (replace(sections[0][part], values=np.c_[first[part, x], row]) for row in means)
     plain = Columns(("x", "value"), (x, value), columns.source)
     tables, notes = zip(*(read_table(rows, plain, request.points) for rows in pairs), strict=True)
     return Input(list(tables), f"{len(tables)} times of LAMMPS, each a {notes[0]}", warnings)
+
+
+def _per_atom(means: np.ndarray, atoms: np.ndarray, rows: Rows, x: int) -> tuple[np.ndarray, slice]:
+    """Rows whose plain mean is that over all atoms, and which scatter as that does; and their
+    chunks.
+
+    An empty chunk has the value 0, which is no measurement. Those at the ends are left out.
+    """
+    filled = np.flatnonzero(atoms.any(axis=0))
+    part = slice(filled.min(initial=len(rows)), filled.max(initial=0) + 1)
+    means, atoms = means[:, part], atoms[:, part]
+    cause = "the chunk at {} never has an atom, so it has no average: use wider chunks"
+    rows[part].require(atoms.sum(axis=0) > 0, cause, rows[part].values[:, x])
+    if not filled.size:
+        rows.refuse(0, "no chunk has any atom")
+    overall = np.average(means, axis=0, weights=atoms)
+    return overall + (means - overall) * atoms / atoms.mean(axis=0), part
 
 
 def _sections(rows: Rows) -> tuple[Rows, list[Rows]]:
@@ -96,12 +115,12 @@ def _histograms(heads: Rows, sections: list[Rows]) -> Input:
             counts,
         )
     table = np.column_stack([[rows.values[:, 2] for rows in sections], heads.values[:, 3]])
-    steps, inner = np.diff(centres), slice(None)
-    if steps.size > 2 and abs(steps[0] / steps[1] - 0.5) < 0.01:  # `beyond extra` adds two bins
-        table = np.column_stack([table[:, 1:-2], table[:, [0, -2, -1]].sum(axis=1)])
-        inner = slice(1, -1)
-    edges, window = edges_around(sections[0][inner], centres[inner]), _window(table.sum(axis=1))
-    table = table[::-1][::window][::-1]
+    inner = _inner_bins(centres, heads, table)
+    edges = edges_around(sections[0][inner], centres[inner])
+    table = np.column_stack(
+        [table[:, :-1][:, inner], table.sum(axis=1) - table[:, :-1][:, inner].sum(axis=1)]
+    )
+    table, window = _each_once(table)
     table = np.add.reduceat(
         table, np.unique(np.arange(_MOST_STREAMS) * len(table) // _MOST_STREAMS)
     )
@@ -113,10 +132,39 @@ def _histograms(heads: Rows, sections: list[Rows]) -> Input:
     return Input(streams, f"{note}, as {len(streams)} streams", memory_warnings(shares, heads.name))
 
 
+def _inner_bins(centres: np.ndarray, heads: Rows, table: np.ndarray) -> slice:
+    """Without an end bin that also takes the values beyond the edges."""
+    steps = np.diff(centres)
+    if steps.size > 2 and abs(steps[0] / steps[1] - 0.5) < 0.01:  # `beyond extra` adds two bins
+        return slice(1, -1)
+    # With `beyond end`, no value is missing although the extremes lie beyond the edges.
+    missing, least, most = heads.values[:, 3:6].T
+    reach = 0.501 * np.abs(steps).max(initial=0)
+    is_below, is_above = least.min() < centres[0] - reach, most.max() > centres[-1] + reach
+    is_ended = not missing.any()
+    first, last = (
+        is_ended and is_below and table[:, 0].any(),
+        is_ended and is_above and table[:, -2].any(),
+    )
+    return slice(int(first), centres.size - int(last))
+
+
+def _each_once(table: np.ndarray) -> tuple[np.ndarray, int]:
+    """Histograms that share no samples; and of how many times the file's own are the sums."""
+    added = np.diff(table, axis=0, prepend=0)
+    if len(table) > 2 and (added >= 0).all() and added.any(axis=1).all():  # `ave running`
+        return added, len(table)
+    window = _window(table.sum(axis=1))
+    return table[::-1][::window][::-1], window
+
+
 def _window(totals: np.ndarray) -> int:
-    """With `ave running` or `ave window`, a histogram holds earlier ones too: up to so many."""
-    grown = np.arange(1, totals.size + 1) * totals[0]
-    is_growing = np.abs(totals - grown) < 0.25 * grown**0.5 * totals[0] ** 0.5
-    window = int(np.argmin(is_growing)) if not is_growing.all() else totals.size
-    is_exact = np.abs(totals - np.minimum(grown, window * totals[0])) <= 0.2 * totals
-    return max(window, 1) if is_exact.all() else 1
+    """How many times a histogram holds. With `ave window`, the totals grow until they level off."""
+    times, best = np.arange(1, totals.size + 1), (np.inf, 1)
+    for window in times.tolist():
+        shape = np.minimum(times, window)
+        misfit = np.abs(totals / (shape * np.median(totals / shape) + 1e-300) - 1)
+        best = min(best, (float(misfit.sum()), window))
+        if window > 2 * best[1] + 2:
+            break
+    return best[1] if totals[0] < 0.75 * totals[best[1] - 1] else 1

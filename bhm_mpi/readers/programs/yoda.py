@@ -1,12 +1,15 @@
 """The text files of YODA 1 and 2: histograms, profiles, estimates and scatters."""
 
 import re
+import shlex
 from typing import IO
 
 import numpy as np
 
 from bhm_mpi.errors import InputError
-from bhm_mpi.histogram.histogram import Histogram
+from bhm_mpi.histogram.axes import Range, single
+from bhm_mpi.histogram.crop import cropped, cropped_axis, cropped_table
+from bhm_mpi.histogram.histogram import Histogram, axis_of
 from bhm_mpi.histogram.integrals import Integrals, Points, of_weights
 from bhm_mpi.measurements.build import Data
 from bhm_mpi.readers.request import Input, Request, one_of
@@ -31,7 +34,12 @@ def read_yoda(stream: IO[str], request: Request) -> Input:
             r"^[ \t]*(?:[-+]?(?:\d|\.\d|nan\b|inf\b)).*", body.partition("\n---")[2] or body, re.M
         )
         rows = np.array([line.replace("---", "0").split() for line in lines], float, ndmin=2)
-        return Input(_data(mark[1], edges, rows, body), f"{mark[1].capitalize()} {mark[2]} of YODA")
+        data = _data(mark[1], edges, np.nan_to_num(rows) if edges else rows, body)
+        if len(edges) == 1 or "MaskedBins" in body:
+            data = _unmasked(data, rows, body, mark[2], request)
+        elif request.range and not request.options:
+            data = _cropped(data, request.range)
+        return Input(data, f"{mark[1].capitalize()} {mark[2]} of YODA")
     except (ValueError, IndexError) as error:
         if isinstance(error, InputError):
             raise
@@ -59,11 +67,16 @@ def _data(kind: str, edges: list[np.ndarray], rows: np.ndarray, body: str) -> Da
             next(iter(re.findall(r"^Total.*\s(\S+)\s*$", body, re.M)), columns[-1].sum())
         )
     if kind.startswith("HISTO"):
-        return of_weights(edges, columns[0], columns[1])
+        table = of_weights(edges, columns[0], columns[1])
+        if re.search("^ScaledBy:", body, re.M):  # then several are averaged, as yodamerge does
+            return Integrals(edges, table.integrals, table.errors, table.counts)
+        return table
     if kind == "ESTIMATE1D":
         labels = re.findall(r'"(.*?)"', "".join(re.findall(r"^ErrorLabels.*", body, re.M)))
         sources = (np.abs(columns[1::2]) + np.abs(columns[2::2])) / 2
-        errors = sources[labels.index("")] if "" in labels else np.linalg.norm(sources, axis=0)
+        errors = np.linalg.norm(sources, axis=0)
+        if "" in labels:  # a bin's total error, where it has one
+            errors = np.where(sources[labels.index("")] > 0, sources[labels.index("")], errors)
         return Integrals(edges, columns[0] * np.diff(edges[0]), errors * np.diff(edges[0]))
     counts, sums, squares = columns[-1], columns[4], columns[5]
     if not np.allclose(columns[0], counts):
@@ -71,6 +84,43 @@ def _data(kind: str, edges: list[np.ndarray], rows: np.ndarray, body: str) -> Da
     means = sums / np.maximum(counts, 1)
     return Histogram.from_moments(
         edges, counts, means, np.maximum(squares - sums * means, 0), round(entries - counts.sum())
+    )
+
+
+def _unmasked(data: Data, rows: np.ndarray, body: str, key: str, request: Request) -> Data:
+    """Without masked bins at the ends. One among the others is no zero, and is refused."""
+    listed = "".join(re.findall(r"^MaskedBins: *\[(.*)\]", body, re.M))
+    is_masked = np.isnan(rows[:, 0])
+    is_masked[list(map(int, re.findall(r"\d+", listed)))] = True
+    if axis_of(data).variables > 1:
+        if is_masked.any():
+            raise InputError(f"{key} has masked bins, and a fit in several variables needs all")
+        return data
+    edges, is_masked = single(axis_of(data)).edges, is_masked[1:-1]  # without the flow bins
+    part = (
+        cropped_axis(axis_of(data), request.range)[1][0]
+        if request.range
+        else slice(0, edges.size - 1)
+    )
+    kept = part.start + np.flatnonzero(~is_masked[part])
+    if not kept.size:
+        raise InputError(f"all bins of {key} are masked")
+    if (gaps := np.flatnonzero(np.diff(kept) > 1)).size:
+        run = max(np.split(kept, gaps + 1), key=len)
+        lower, upper = edges[kept[gaps[0]] + 1 :][:2]
+        command = shlex.join(["bhm-mpi", "fit", *request.files, *request.words])
+        raise InputError(
+            f"the bin from {lower:g} to {upper:g} of {key} is masked, and the fit cannot leave a "
+            f"gap. "
+            f"Fit one side of it, as in\n    {command} --range {edges[run[0]]:.10g} "
+            f"{edges[run[-1] + 1]:.10g}"
+        )
+    return _cropped(data, (edges[kept[0]], edges[kept[-1] + 1]))
+
+
+def _cropped(data: Data, domain: Range) -> Data:
+    return (
+        cropped([data], domain)[0] if isinstance(data, Histogram) else cropped_table(data, domain)
     )
 
 

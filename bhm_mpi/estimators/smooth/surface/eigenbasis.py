@@ -66,8 +66,9 @@ class Eigenbasis:
             rough = penalties.root(Penalty(m, 1, 1)) @ functions[:, :count]
             functions[:, :count] = functions[:, :count] @ np.linalg.svd(rough)[2][::-1].T
             count = m  # these are polynomials, which the lower derivatives put in order
+        functions *= np.sign(np.cos(np.arange(len(functions))) @ functions)  # on any machine
         functions[:, 0] = 1
-        return functions * np.sign(np.cos(np.arange(len(functions))) @ functions)
+        return functions
 
     @property
     def frequencies(self) -> np.ndarray:

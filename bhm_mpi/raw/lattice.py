@@ -1,50 +1,14 @@
-"""The bins for raw samples, as far as the user has left them open."""
-
-from collections.abc import Sequence
-from typing import NamedTuple
+"""Bins for samples that are rounded, or whole numbers."""
 
 import numpy as np
 
 from bhm_mpi.checks import MIN_BINS
-from bhm_mpi.errors import InputError
-from bhm_mpi.histogram.axes import Range, Transforms, product_of, range_pairs, regular
-from bhm_mpi.histogram.axis import Axis, Binning
+from bhm_mpi.histogram.axis import Axis
 from bhm_mpi.histogram.trace import lattice_of
 from bhm_mpi.histogram.transform import forward, is_plain
 
-PREVIEW = 2**16  # samples
 
-
-class Extent(NamedTuple):
-    """What the bins depend on."""
-
-    samples: int
-    lowest: np.ndarray  # on each axis
-    highest: np.ndarray
-    preview: np.ndarray  # [sample, axis]: some from all over the series
-
-
-def binning_for(
-    extent: Extent,
-    domain: Range | None,
-    bins: int | Sequence[int] | None = None,
-    transform: Transforms = None,
-) -> Binning:
-    """The bins for raw samples: by default from the least to the greatest, suiting a lattice."""
-    if domain is None and (extent.lowest == extent.highest).any():
-        raise InputError(
-            f"every sample has x = {extent.lowest[extent.lowest == extent.highest][0]}"
-        )
-    ends = np.transpose([extent.lowest, extent.highest])
-    lower, upper = (ends if domain is None else range_pairs(domain, len(ends))).T
-    even = regular(lower, upper, bins, transform)
-    if bins is not None:
-        return even
-    pairs = zip(even.axes, extent.preview.T, strict=True)
-    return product_of([_on_lattice(axis, x, extent.samples) or axis for axis, x in pairs])
-
-
-def _on_lattice(axis: Axis, x: np.ndarray, count: int) -> Axis | None:
+def on_lattice(axis: Axis, x: np.ndarray, count: int) -> Axis | None:
     """An axis with edges halfway between the only positions that occur, if even bins show them."""
     # A fixed number of digits rounds the largest numbers most.
     largest = x[np.abs(x) >= (decade := 10 ** np.floor(np.log10(np.abs(x).max() or 1)))]

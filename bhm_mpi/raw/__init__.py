@@ -1,0 +1,1 @@
+"""Raw samples: cutting off their burn-in, choosing their bins, and making streams of them."""

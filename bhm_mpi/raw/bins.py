@@ -1,0 +1,140 @@
+"""The bins for raw samples, as far as the user has left them open."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bhm_mpi.errors import InputError
+from bhm_mpi.histogram.axes import Transforms, product_of, regular
+from bhm_mpi.histogram.axis import Binning
+from bhm_mpi.histogram.transform import Transform
+from bhm_mpi.raw.lattice import on_lattice
+from bhm_mpi.raw.series import EXTREMES, Series, Variable
+
+Bins = int | Sequence[int] | None
+_NARROW = 0.03  # of the bins, for the middle half of the samples; a Gaussian has 0.15
+_FAR = 10  # times the span of all others: so far away, a sample is an outlier
+_NEAR_BOUND = 0.25  # of the samples' span: a hard bound that is closer becomes the end
+_NEGLIGIBLE = np.array([0.25, 2.0])  # effective samples that a range of weighted ones leaves out
+_MARKS = (np.arange(64) + 0.5) / 64
+
+
+class Glance(NamedTuple):
+    """A few numbers of one chain, from which the bins of all are chosen."""
+
+    samples: int
+    lowest: np.ndarray
+    highest: np.ndarray
+    quantiles: np.ndarray  # [mark, axis]
+    weighty: np.ndarray  # [cut, axis, end]: beyond these, the weights add up to next to nothing
+
+    @classmethod
+    def at(cls, series: Series) -> "Glance":
+        x, values = series.preview(2**14)
+        weights = np.abs(values) if series.is_weighted and values.any() else np.ones(len(x))
+        marks = [np.quantile(c, _MARKS, weights=weights, method="inverted_cdf") for c in x.T]
+        effective = weights.sum() ** 2 / (weights @ weights) * series.count / len(x)
+        shares = [(share, 1 - share) for share in np.minimum(_NEGLIGIBLE / effective, 0.01)]
+        ends = [np.quantile(c, shares, weights=weights, method="inverted_cdf") for c in x.T]
+        return cls(series.count, *series.survey[:2], np.transpose(marks), np.swapaxes(ends, 0, 1))
+
+
+@dataclass(frozen=True)
+class Extent:
+    """Where the samples of all chains lie."""
+
+    variables: tuple[Variable, ...]
+    glances: Sequence[Glance]
+    preview: np.ndarray  # [sample, axis], of the first chain
+    is_weighted: bool
+
+    @cached_property
+    def extremes(self) -> np.ndarray:
+        """[lower or upper, sample, axis]: the outermost first."""
+        lowest = np.sort(np.vstack([one.lowest for one in self.glances]), axis=0)
+        highest = np.sort(np.vstack([one.highest for one in self.glances]), axis=0)[::-1]
+        return np.array([lowest[:EXTREMES], highest[:EXTREMES]])
+
+    @cached_property
+    def quartiles(self) -> np.ndarray:
+        """[axis, lower or median or upper]"""
+        marks = np.vstack([one.quantiles for one in self.glances]).T
+        weights = np.repeat([one.samples for one in self.glances], _MARKS.size)
+        return np.array(
+            [
+                np.quantile(row, [0.25, 0.5, 0.75], weights=weights, method="inverted_cdf")
+                for row in marks
+            ]
+        )
+
+    def ends(self, a: int, skipped: tuple[int, int] = (0, 0)) -> tuple[float, float]:
+        """Of an axis: its outermost samples but for those `skipped`, or a hard bound near them."""
+        lower, upper = self.extremes[[0, 1], skipped, a].tolist()
+        if lower == upper:
+            raise InputError(f"every sample has x = {lower}")
+        least, most, is_periodic = self.variables[a][1:4]
+        reach = np.inf if is_periodic else _NEAR_BOUND * (upper - lower)
+        return least if lower - least < reach else lower, most if most - upper < reach else upper
+
+    def outliers(self, a: int) -> tuple[int, int]:
+        """How many samples lie far below all others, and how many far above."""
+        lowest, highest = self.extremes[:, :, a]
+        if not (span := highest[-1] - lowest[-1]) > 0:
+            return 0, 0
+        # The last of a long tail is far from the one before too, but that is far from the bulk.
+        is_compact = np.ptp(self.quartiles[a]) > 3 * _NARROW * span
+        are_far = np.abs(np.diff([lowest, highest])) > _FAR * span
+        below, above = (
+            int(np.flatnonzero(row).max(initial=-1)) + 1 for row in are_far & is_compact
+        )
+        return below, above
+
+
+def weighty_ends(extent: Extent, ends: np.ndarray) -> Iterator[np.ndarray]:
+    """Ever narrower `ends`, if the samples reach far beyond their weight, as nested ones do."""
+    for each in np.swapaxes([one.weighty for one in extent.glances], 0, 1):
+        inner = np.c_[each[..., 0].min(axis=0), each[..., 1].max(axis=0)]
+        inner = np.where(np.abs(inner - ends) > 0.03 * np.ptp(ends, axis=1)[:, None], inner, ends)
+        is_periodic = [[one.is_periodic] for one in extent.variables]
+        if ((inner := np.where(is_periodic, ends, inner)) != ends).any():
+            yield inner
+
+
+def even_bins(extent: Extent, ends: np.ndarray, bins: Bins, transform: Transforms) -> Binning:
+    """Bins of equal width between the `ends` [axis, end], moved to suit any lattice."""
+    axes = regular(ends[:, 0], ends[:, 1], bins, transform).axes
+    if bins is None:
+        count, columns = sum(one.samples for one in extent.glances), extent.preview.T
+        axes = tuple(
+            axis if variable.is_periodic else on_lattice(axis, x, count) or axis
+            for axis, x, variable in zip(axes, columns, extent.variables, strict=True)
+        )
+    pairs = zip(axes, extent.variables, strict=True)
+    return product_of(
+        [replace(axis, name=one.name, is_periodic=one.is_periodic) for axis, one in pairs]
+    )
+
+
+def middle_shares(extent: Extent, ends: np.ndarray) -> np.ndarray:
+    """For each axis, the share of the domain that has the middle half of the samples."""
+    return np.ptp(extent.quartiles, axis=1) / np.ptp(ends, axis=1)
+
+
+def long_tailed(extent: Extent, ends: np.ndarray) -> list[Transform | None]:
+    """For each axis on which even bins would crowd the bulk into a few, the map that spreads it."""
+    is_narrow = (middle_shares(extent, ends) < _NARROW) & [
+        not one.is_periodic for one in extent.variables
+    ]
+    return [
+        _asinh(median, (upper - lower) / 2) if narrow and upper > lower else None
+        for (lower, median, upper), narrow in zip(extent.quartiles, is_narrow, strict=True)
+    ]
+
+
+def _asinh(origin: float, scale: float) -> Transform:
+    """With round numbers, since users read them."""
+    digits = 1 - int(np.floor(np.log10(scale)))
+    return Transform("asinh", origin=round(origin, digits), scale=round(scale, digits))

@@ -1,0 +1,122 @@
+"""One chain as streams: consecutive blocks, long enough to be independent."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from bhm_mpi.histogram.axes import corners
+from bhm_mpi.histogram.axis import Binning
+from bhm_mpi.histogram.histogram import Histogram, axis_of, set_trace, trace_of
+from bhm_mpi.histogram.trace import UNTRACED, Trace
+from bhm_mpi.measurements.measurements import FEW_STREAMS
+from bhm_mpi.raw.series import Series
+
+_BLOCKS, _BLOCK_BYTES = 128, 2**28
+_SHORT_BLOCK, _SHORTEST_BLOCK = 100, 10  # samples; the latter only to get enough blocks
+_SLICES = 1024  # of the series, whose means give its autocorrelation time
+_BLOCK_TIMES = 25  # autocorrelation times in a block: its variance is then 4% short
+
+
+def streams_of(
+    series: Series, binning: Binning, chains: int, is_independent: bool
+) -> tuple[list[Histogram], str]:
+    """The streams, and how they were made. All `chains` together get about 128."""
+    most = min(max(_BLOCK_BYTES // (24 * binning.bins), FEW_STREAMS), _BLOCKS)
+    fewest = -(-FEW_STREAMS // chains)
+    count = min(-(-most // chains), series.count // _SHORT_BLOCK)
+    is_sorted = series.survey.is_sorted[0]
+    if count < fewest:  # a short series is only cut if one histogram would not do
+        is_needed = (
+            chains > 1 or series.is_weighted or Trace(*series.read(0, series.count)).is_correlated
+        )
+        count = max(min(fewest, series.count // _SHORTEST_BLOCK), 1) if is_needed else 1
+    if is_independent or (is_sorted and series.is_weighted):
+        return _dealt(series, binning, count), f"dealt out at random to {count} streams"
+    if is_sorted or count == 1:
+        note = "as one block" + " because they are sorted" * bool(is_sorted)
+        return [_filled(series, binning, 0, series.count)], note
+    time = autocorrelation_time(series, binning)
+    while count > fewest and series.count / count < _BLOCK_TIMES * time:
+        count = max(count // 2, fewest)
+    ends = (np.arange(count + 1) * series.count // count).tolist()
+    blocks = [_filled(series, binning, start, stop) for start, stop in itertools.pairwise(ends)]
+    if count > 1 and series.count / count < _BLOCK_TIMES * time:
+        set_trace(
+            blocks[0], replace(trace_of(blocks[0]), caveats=(_too_short(series, count, time),))
+        )
+    return blocks, f"cut into {count} consecutive blocks" if count > 1 else "as one block"
+
+
+def _too_short(series: Series, blocks: int, time: float) -> str:
+    return (
+        f"the series is too short for its correlations: it has {series.count:,} samples, and an "
+        f"autocorrelation time of at least {time:,.0f}. Its blocks are not independent, so the "
+        f"errors are too small. Sample at least {2 * blocks * _BLOCK_TIMES * time:.1g} steps, "
+        f"or fit {FEW_STREAMS} or more independent chains. To cut off a thermalisation, say "
+        "--discard auto; if the order of the rows means nothing, --independent (in Python, "
+        "discard='auto' and independent=True)"
+    )
+
+
+def _fill(histogram: Histogram, series: Series, x: np.ndarray, values: np.ndarray) -> None:
+    x = x.reshape(len(x), *axis_of(histogram).point_shape)
+    histogram.fill(x, values, values.sum() if series.is_weighted else None)
+
+
+def _filled(series: Series, binning: Binning, start: int, stop: int) -> Histogram:
+    histogram = Histogram(binning)
+    if start:
+        set_trace(histogram, UNTRACED)
+    for part in series.parts(start, stop):
+        _fill(histogram, series, *part)
+    return histogram
+
+
+def _dealt(series: Series, binning: Binning, count: int) -> list[Histogram]:
+    """Streams of rows that are drawn at random, with a fixed seed."""
+    rng = np.random.RandomState(0)
+    streams = [_filled(series, binning, i, i) for i in range(count)]
+    for x, values in series.parts():
+        for stream, rows in zip(
+            streams, np.array_split(rng.permutation(len(x)), count), strict=True
+        ):
+            _fill(stream, series, x[rows], values[rows])
+    return streams
+
+
+def autocorrelation_time(series: Series, axis: Binning) -> float:
+    """A lower bound, in samples, on the slowest time of the bulk features of the density.
+
+    The series is cut ever more coarsely, and the correlation between neighbouring slices is read
+    as that of an exponential decay. So a slow mode shows even beside a stronger fast one.
+    """
+    means = _slice_means(series, axis)
+    lengths = np.geomspace(1e-3, 1e3, 400)  # of a slice, in autocorrelation times
+    expected = np.expm1(-lengths) ** 2 / (2 * (lengths + np.expm1(-lengths)))
+    time = 0.0
+    while len(means) >= 2 * FEW_STREAMS:
+        centred = means - means.mean(axis=0)
+        squares = (centred**2).sum(axis=0)
+        varies = squares > 1e-20 * (means**2).sum(axis=0)
+        found = ((centred[1:] * centred[:-1]).sum(axis=0)[varies] / squares[varies]).max(initial=0)
+        least = found - 3.5 * np.sqrt((1 - min(found, 1) ** 2) / len(means))
+        if least > expected[-1]:
+            time = max(time, series.count / len(means) / np.interp(-least, -expected, lengths))
+        means = means[0::2] + means[1::2]
+    return time
+
+
+def _slice_means(series: Series, axis: Binning) -> np.ndarray:
+    """[slice, feature]: the mean of value · cos(kπq), where q is the quantile of x, for k < 4."""
+    slices = min(_SLICES, 1 << series.count.bit_length() - 1)
+    ends = (np.arange(slices + 1) * series.count // slices).tolist()
+    quantiles = np.quantile(series.preview(4 * slices)[0], np.arange(1, 16) / 16, axis=0)
+    cuts = np.clip(quantiles, *corners(axis)).T
+    sums = np.zeros((slices, len(cuts), 16))
+    for lines, start, stop in zip(sums, ends, ends[1:], strict=False):
+        for x, values in series.parts(start, stop):
+            for line, own, column in zip(lines, cuts, x.reshape(len(x), -1).T, strict=True):
+                line += np.bincount(own.searchsorted(column), values, line.size) / (stop - start)
+    cosines = np.cos(np.pi * np.outer((np.arange(16) + 0.5) / 16, np.arange(4)))
+    return (sums @ cosines).reshape(slices, -1)

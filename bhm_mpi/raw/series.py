@@ -1,0 +1,87 @@
+"""One chain of raw samples, which is read in parts so that any length needs the same memory."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+PREVIEW = 2**16  # samples
+EXTREMES = 8  # at each end, among which outliers are looked for
+_AT_ONCE = 2**17
+Part = tuple[np.ndarray, np.ndarray]  # x as [sample, axis], and the values
+
+
+class Variable(NamedTuple):
+    """What a file says about a column."""
+
+    name: str = ""
+    lower: float = -np.inf  # hard bounds
+    upper: float = np.inf
+    is_periodic: bool = False
+    word: str = ""  # that chooses it on a command line
+
+
+class Survey(NamedTuple):
+    lowest: np.ndarray  # [sample, axis]: the few lowest on each axis, rising
+    highest: np.ndarray  # and the few highest
+    is_sorted: np.ndarray  # for each axis
+
+
+@dataclass(frozen=True)
+class Series:
+    count: int
+    read: Callable[[int, int], Part]  # from one sample to another
+    variables: tuple[Variable, ...]
+    is_weighted: bool = False  # whether the values are a chain's weights, whose sum is the norm
+
+    def parts(self, start: int = 0, stop: int | None = None) -> Iterator[Part]:
+        stop = self.count if stop is None else stop
+        return (self.read(i, min(i + _AT_ONCE, stop)) for i in range(start, stop, _AT_ONCE))
+
+    def preview(self, count: int = PREVIEW) -> Part:
+        """About `count` samples, in short runs from all over the series."""
+        runs = min(1024, max(count // 4, 1))
+        starts = np.unique(np.arange(runs + 1) * self.count // runs).tolist()
+        parts = [self.read(a, min(a + count // runs, b)) for a, b in itertools.pairwise(starts)]
+        return np.concatenate([x for x, _ in parts]), np.concatenate([v for _, v in parts])
+
+    @cached_property
+    def survey(self) -> Survey:
+        lowest = highest = np.empty((0, len(self.variables)))
+        rises = falls = np.zeros(len(self.variables), int)
+        for x, _ in self.parts():
+            lowest, highest = _least(np.vstack([lowest, x])), -_least(-np.vstack([highest, x]))
+            rises, falls = rises + (x[1:] > x[:-1]).sum(0), falls + (x[1:] < x[:-1]).sum(0)
+        # A first and a last line may be something else.
+        is_sorted = (np.minimum(rises, falls) <= 2) & (np.maximum(rises, falls) >= 8)
+        return Survey(lowest, highest, is_sorted)
+
+    def without_first(self, count: int) -> "Series":
+        if not count:
+            return self
+        return replace(
+            self, count=self.count - count, read=lambda a, b: self.read(a + count, b + count)
+        )
+
+    def wrapped(self, periods: dict[int, np.ndarray]) -> "Series":
+        """With the samples of these axes brought between these ends."""
+
+        def read(start: int, stop: int) -> Part:
+            x, values = self.read(start, stop)
+            x = x.copy()
+            for a, (lower, upper) in periods.items():
+                is_outside = (x[:, a] < lower) | (x[:, a] > upper)
+                x[is_outside, a] = np.minimum(
+                    lower + (x[is_outside, a] - lower) % (upper - lower), upper
+                )
+            return x, values
+
+        return replace(self, read=read) if periods else self
+
+
+def _least(x: np.ndarray) -> np.ndarray:
+    kept = min(EXTREMES, len(x))
+    return np.transpose([np.sort(np.partition(column, kept - 1)[:kept]) for column in x.T])
