@@ -114,8 +114,8 @@ def one_of(keys: list[str], request: Request, what: str) -> str:
         command = shlex.join([*(f"{path}:{keys[0]}" for path in request.files), *request.words])
         listed = ", ".join(keys[:20]) + f", and {len(keys) - 20} more" * (len(keys) > 20)
         raise InputError(
-            f"choose one of its {what} with FILE:NAME or --dataset, or by its number from 1 "
-            f"({listed}), as in"
+            f"choose one of its {what} with FILE:NAME or --dataset ({listed}), or by its number "
+            f"from 1, as in"
             f"\n    bhm-mpi fit {command}"
         )
     if (wanted := (request.dataset or keys[0]).strip("/")) not in bare:

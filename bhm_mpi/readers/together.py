@@ -3,6 +3,7 @@
 import itertools
 import tempfile
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -76,7 +77,8 @@ def all_binned(team: Team, mine: list[Input], request: Request) -> list[Input]:
     series = [found.data for found in mine if isinstance(found.data, Series)]
     if not team.sum(np.array([len(series)]))[0]:
         return mine
-    chains = iter(binned_chains(team, series, request.preparation))
+    with located(name_of(request.files[0])) if len(request.files) == 1 else nullcontext():
+        chains = iter(binned_chains(team, series, request.preparation))
 
     def binned(found: Input) -> Input:
         if not isinstance(found.data, Series):

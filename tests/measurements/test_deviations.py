@@ -7,7 +7,7 @@ import pytest
 from support.data import assert_same_fit, streams, weighted
 
 import bhm_mpi as bhm
-from bhm_mpi.analysis.flow.assemble import assemble
+from bhm_mpi.analysis.flow.assemble import assemble, reviewed
 from bhm_mpi.estimators.options import FitOptions
 from bhm_mpi.estimators.solve import solve
 from bhm_mpi.histogram.histogram import axis_of
@@ -31,7 +31,7 @@ def test_their_square_is_the_covariance_of_the_mean_of_equal_streams():
 def test_the_roots_plain_functions_give_the_fit():
     parts = streams(0)
     solved = solve(measure(sum(parts), deviations(parts)), FitOptions())
-    assert_same_fit(assemble(sum(parts), solved), bhm.fit(parts, replicates=0))
+    assert_same_fit(reviewed(assemble(sum(parts), solved), solved), bhm.fit(parts, replicates=0))
 
 
 def test_the_memory_of_a_fit_does_not_grow_as_streams_times_bins():

@@ -61,9 +61,9 @@ def test_what_plumed_says_is_not_ignored():
     with pytest.warns(bhm.FitWarning, match="density of a biased run"):
         bhm.read("data", x="d1")
     Path("data").write_text(
-        "#! FIELDS time a b\n" + lines(range(2000), *X.T) + "#! FIELDS time b a\n"
+        "#! FIELDS time a b\n" + lines(range(2000), *X.T) + "#! FIELDS time b\n"
     )
-    with pytest.raises(bhm.InputError, match="line 2002: the columns change"):
+    with pytest.raises(bhm.InputError, match="the columns change at a restart, and a is missing"):
         bhm.read("data", x="a")
 
 

@@ -36,10 +36,10 @@ def test_a_fit_of_given_integrals_loads_whole():
 
 def test_a_later_format_asks_for_an_upgrade(fit):
     with h5py.File("result.h5", "r+") as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == 3
         assert json.loads(file["versions"][0])["numpy"] == np.__version__
-        file.attrs["format_version"] = 3
-    with pytest.raises(bhm.InputError, match="format version 3.*upgrade"):
+        file.attrs["format_version"] = 4
+    with pytest.raises(bhm.InputError, match="format version 4.*upgrade"):
         bhm.load("result.h5")
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from bhm_mpi.analysis.diagnoses.causes import other_estimator, sharp_remedies
 from bhm_mpi.analysis.result.fit import Fit, details_of, is_density
+from bhm_mpi.analysis.result.records import Errors
 from bhm_mpi.estimators.review.records import Feature
 from bhm_mpi.estimators.solve import Solved
 from bhm_mpi.histogram.axes import in_words
@@ -18,7 +19,8 @@ def about_negative_density(fit: Fit, solved: Solved) -> Iterator[str]:
     details = details_of(fit)
     if not is_density(fit):
         return
-    curve, total = details.curve, details.errors_by("total")
+    # The second opinion would excuse a dip by the very fact that other fits do not have it.
+    curve, total = details.curve, Errors([details.errors["propagated"], solved.solution.bias])
     x = curve.fine_points()
     if (values := curve(x)).min() >= 0:
         return
@@ -76,7 +78,8 @@ def _at_a_point(feature: Feature, place: str) -> str:
 
 def _along_a_line(feature: Feature, start: str, end: str) -> str:
     return (
-        f"the function seems to have a {feature.kind} or a divergence along the line between "
+        f"the function seems to have a {feature.kind}, an edge or a divergence along the line "
+        f"between "
         f"{start} and {end}. A smooth surface is wrong beside it by many times its error: fit each "
         "side in a `range` of its own, in variables in which the line is a boundary. At a "
         "boundary, "

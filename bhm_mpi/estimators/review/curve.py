@@ -20,6 +20,7 @@ from bhm_mpi.estimators.review.features import LocalFit, Profile, local_fits
 from bhm_mpi.estimators.review.records import Feature, FirstFit, Review
 from bhm_mpi.histogram.transform import inverse
 from bhm_mpi.measurements import tree
+from bhm_mpi.measurements.neighbourhoods import ENOUGH
 from bhm_mpi.measurements.smoothed import smoothed_variances
 from bhm_mpi.measurements.weighting import Weighting
 from bhm_mpi.spline.basis import design_matrix, refine
@@ -52,23 +53,31 @@ def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
     own, needs = noise + _variance(bias, y), [np.zeros(y.size)]
     for other in others:
         # Two fits of the same data differ by about the noise that only one of them has (Hausman).
+        # A far noisier one must differ by more to count, as in Schwarz's criterion.
         theirs = _variance(first.noise_of(other), y) + _variance(other.bias, y)
-        explained = tuning.EXPLAINED**2 * np.maximum(own, theirs - noise)
-        needs.append(_beyond(cast(Curve, other.curve).in_y(y) - values, explained))
+        caution = np.log(np.maximum(theirs / np.maximum(own, 1e-12 * theirs + 1e-300), np.e))
+        explained = np.maximum(own, caution * (theirs - noise))
+        needs.append(tuning.SHARE * _beyond(cast(Curve, other.curve).in_y(y) - values, explained))
     for fit in fits:
         is_near = np.abs(y - fit.place) < np.ptp(fit.window) / 8
         is_near &= (y >= fit.window[0]) & (y <= fit.window[1])
-        needs.append(_beyond(fit.values(y) - values, own) * is_near)
+        # Seen from the whole domain, any peak is like a kink.
+        is_doubtful = fit.kind == "kink" and np.ptp(fit.window) > 0.9 * np.ptp(y)
+        needs.append(_beyond((fit.values(y) - values) / (1 + is_doubtful), own) * is_near)
     need = np.array(needs)[np.abs(needs).argmax(axis=0), np.arange(y.size)]
     if curve.exponent is not None:
         need = np.clip(need, -_LARGEST * values, _LARGEST * values) / np.maximum(values, 1e-300)
-    mode = _constrained(_envelope(bias, y, need), bias, first)
+    mode = _envelope(bias, y, need)
+    # Where that crosses zero, the true bias need not: one more mode fills those gaps.
+    after, before = np.append(mode[1:], 0), np.append(0, mode[:-1])
+    filler = np.minimum(np.abs(after), np.abs(before)) * (after * before < 0) / 2
+    modes = [_constrained(one, bias, first) for one in (mode, filler)]
     features = (
         Feature(one.kind, inverse(curve.axis.transform, np.array([one.place])), one.power)
         for one in fits
         if one.is_clear
     )
-    return Review(bias.like(np.c_[bias.coefficients, mode]), tuple(features))
+    return Review(bias.like(np.column_stack([bias.coefficients, *modes])), tuple(features))
 
 
 def _second_fit(first: FirstFit, second: Method) -> Solution | None:
@@ -82,13 +91,24 @@ def _second_fit(first: FirstFit, second: Method) -> Solution | None:
 def _profile(weighting: Weighting, curve: Curve) -> Profile:
     measured = weighting.measured
     usual = tree.sums(smoothed_variances(measured, measured))
+    bounds, masses = measured.bounds(measured.depth), measured.masses(measured.depth)
+    residuals, values = Residuals(measured, curve, measured.depth).values, measured.values
+    if measured.measure:  # as if it were even within each bin, which a point is not
+        means = curve.bin_integrals(bounds, None) / np.maximum(np.diff(bounds), 1e-300)
+        values = residuals + tree.sums(means * masses)
+    ratios = np.broadcast_to(weighting.weighted.ratios, usual.shape)
+    if measured.is_sum and (is_filled := tree.leaves(measured.counts) >= ENOUGH).any():
+        # The noise of a bin is at most that of its finest parts, all moving together. Streams may
+        # scatter by more if only some of them have the feature.
+        finest = np.mean(tree.leaves(residuals)[is_filled] ** 2 / tree.leaves(usual)[is_filled])
+        ratios = np.minimum(ratios, 2 * max(finest, 1) * tree.sums(np.ones(masses.size)))
     return Profile(
-        bounds=measured.bounds(measured.depth),
-        values=measured.values,
-        residuals=Residuals(measured, curve, measured.depth).values,
-        masses=tree.sums(measured.masses(measured.depth)),
+        bounds=bounds,
+        values=values,
+        residuals=residuals,
+        masses=tree.sums(masses),
         variances=np.maximum(usual, (2 * usual + measured.variances) / 3),
-        ratios=np.broadcast_to(weighting.weighted.ratios, usual.shape),
+        ratios=ratios,
     )
 
 
@@ -133,9 +153,7 @@ def _envelope(basis: Curve, y: np.ndarray, need: np.ndarray) -> np.ndarray:
 
 
 def _constrained(mode: np.ndarray, basis: Curve, first: FirstFit) -> np.ndarray:
-    """The mode such that it keeps the boundary conditions,
-    and the total, on which all fits agree.
-    """
+    """The mode, changed to keep the boundary conditions and the total, on which all fits agree."""
     options, curve = first.options, cast(Curve, first.solution.curve)
     ends = tuple((side, k, 0.0) for side, k, _ in options.boundary)
     conditions = boundary_conditions(basis.axis, basis.order, ends, options.periodic)

@@ -55,6 +55,7 @@ class _Data:
             Residuals(measured, self._surface, measured.depth),
         )
         self.fitted, self.residuals = map(OnGrid(self.axes), (residuals.fitted, residuals.values))
+        self._totals = self._surface.level_matrix(measured, 0)
         self._errors = first.noise_of(first.solution), first.bias
         self.masses, self.variances = grid.response.masses, grid.variances
         # Where each bin lies along each axis, from 0 to 1.
@@ -108,8 +109,8 @@ class _Data:
         """
         start, end = self.ends(fit, across)
         x = np.linspace(start, end, 16)
-        errors = np.linalg.norm([np.linalg.norm(modes(x)) for modes in self._errors])
-        explained = tuning.EXPLAINED * errors / max(np.linalg.norm(self._surface(x)), 1e-300)
+        errors = math.hypot(*(np.linalg.norm(modes(x)) for modes in self._errors))
+        explained = errors / max(math.hypot(*self._surface(x)), 1e-300)
         explained *= fit.lead < 2 * tuning.CLEAR  # or else the feature is no chance
         if (square := _relative_distance(fit, profile) ** 2 - explained**2) <= 0:
             return []
@@ -117,9 +118,15 @@ class _Data:
         changes = boxes.to_leaves(self.axes, (np.abs(self.fitted) * shape).ravel())
         coefficients = self._solution.modes @ self._solution.jacobian(changes[None])[0]
         means, weights = self._surface.bin_means.expand, np.abs(self.fitted) * (shape > 0.5)
-        whole = np.vdot(weights, np.abs(means(self._surface.coefficients)))  # of 1, for ln f
-        reached = max(np.vdot(weights, means(coefficients)), whole / _MOST_SCALED, 1e-300)
-        return [coefficients * np.sqrt(square) * whole / reached]
+        whole = float(np.vdot(weights, np.abs(means(self._surface.coefficients))))  # of 1, for ln f
+        reached = max(float(np.vdot(weights, means(coefficients))), whole / _MOST_SCALED, 1e-300)
+        return [np.sqrt(square) * whole / reached * self._without_total(coefficients)]
+
+    def _without_total(self, mode: np.ndarray) -> np.ndarray:
+        """Less a multiple of the fit, unless that has both signs: all fits agree on the total."""
+        if (total := self.fitted.sum()) < 0.5 * np.abs(self.fitted).sum():
+            return mode
+        return mode - self._surface.coefficients * (self._totals @ mode)[0] / total
 
     def ends(self, fit: LocalFit, across: np.ndarray) -> np.ndarray:
         """[end, axis]: two points on the line, as far apart as the fit is not small there."""

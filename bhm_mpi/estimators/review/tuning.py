@@ -3,7 +3,7 @@
 `python -m benchmarks.honesty --tuning` measures them on the functions that they were chosen on.
 """
 
-EXPLAINED = 1.0  # errors: only the distance between two fits beyond this counts as bias
+SHARE = 0.6  # of the distance between two fits that their errors do not explain: a bias
 
 # A fit with a kink, a step or a power at an end. All but the last are in χ².
 LIKELY = 4.0  # its lead over a polynomial with as many parameters, from which it is an opinion
