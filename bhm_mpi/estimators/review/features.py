@@ -138,8 +138,9 @@ def _best(
     primitives = distances ** (powers + 1) * (side * width / (powers + 1))
     places, powers = np.broadcast_arrays(places, powers)
     shapes, parabola = np.diff(primitives, axis=0) * window.weights[:, None], quartic[:, :3]
-    norms = (shapes**2).sum(axis=0) - ((parabola.T @ shapes) ** 2).sum(axis=0)
-    gains = np.divide((rest @ shapes) ** 2, norms, out=np.zeros(norms.size), where=norms > 0)
+    new = shapes - parabola @ (parabola.T @ shapes)
+    norms = (new**2).sum(axis=0)
+    gains = np.divide((rest @ new) ** 2, norms, out=np.zeros(norms.size), where=norms > 0)
     i = int(gains.argmax())
 
     def values(y: np.ndarray) -> np.ndarray:

@@ -82,7 +82,8 @@ class Grid:
         """The `proposed` means, with a limit on the step of ln f, which is wild without samples."""
         if not self.is_logarithmic:
             return proposed
-        return np.clip(proposed, means - 3 * _LONGEST, np.maximum(means, self.start) + _LONGEST)
+        lowest = means - 3 * np.maximum(_LONGEST, self.start - means)
+        return np.clip(proposed, lowest, np.maximum(means, self.start) + _LONGEST)
 
     def about(self, means: np.ndarray) -> Linearised:
         """The least squares, linearised about a spline with these means."""
@@ -91,7 +92,9 @@ class Grid:
         if isinstance(measure, BoxMeasure) and measure.smoothed is not None:
             slopes, steady = measure.smoothed
         if self.is_logarithmic:
-            growth = np.maximum(self.response.exponential(means), _FAINTEST * np.exp(self.start))
+            # The floor damps the steps in empty bins, and less so the deeper they lie already.
+            floor = _FAINTEST * np.exp(self.start) / np.maximum((self.start - means) / 10, 1) ** 4
+            growth = np.maximum(self.response.exponential(means), floor)
             slopes, steady = slopes * growth, steady * growth
             if self.weighting.measured.is_sum:  # the variance is proportional to the fit's value
                 variances = self._dispersions * np.abs(slopes)

@@ -26,6 +26,8 @@ from bhm_mpi.spline.surface import Surface
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 30, 2000  # the system is dense, so its cost is cubic in them
 _STEPS = 12
 _PROBES = 32  # groups of streams, from which the noise of the terms is told
+_UNPENALISED = 1e8  # the variance of a term of ln f
+_NEARLY = 0.1  # of the integral, which a Gaussian may misplace and still be the start
 _UNSEEN = 1e-4  # share of its datum, below which rounding hides what a term has kept
 
 
@@ -49,13 +51,20 @@ class SurfaceFit(NamedTuple):
 def fit_terms(bins: Grid, terms: Terms, prior: Prior, lambda_factor: float = 1.0) -> SurfaceFit:
     """The fit with these terms, from solving and updating the prior in turn until both settle."""
     products, found = len(terms.frequencies), None
+    # A Gaussian's ln f is a quadratic, whose size says nothing about the other terms.
+    is_free = terms.frequencies.sum(axis=1) <= 2 * bins.is_logarithmic
+    if bins.is_logarithmic and prior.spectrum is None:
+        found = _gaussian(bins, terms, np.flatnonzero(is_free))
+        prior = prior._replace(means=bins.start if found is None else found.means)
     for step in range(_STEPS):
         linear = bins.about(prior.means)
         information, data, noise = _data_of_terms(terms, linear, prior.means, found)
         if found is not None or prior.spectrum is None:
-            prior = _updated_prior(prior, terms, data**2, noise, found)
+            prior = _updated_prior(prior, terms, data**2, noise, found, is_free)
         ratios = _noise_ratios(prior, terms)
         variances = _variances(prior, terms, ratios / information) / lambda_factor
+        if bins.is_logarithmic:
+            variances[:products][is_free] = _UNPENALISED
         strengths = (variances * information / ratios)[:products]
         chosen = np.append(_strongest(strengths), np.arange(products, variances.size))
         found = _Solved.of(bins, terms.some(chosen), chosen, linear, (ratios / variances)[chosen])
@@ -70,6 +79,23 @@ def fit_terms(bins: Grid, terms: Terms, prior: Prior, lambda_factor: float = 1.0
     left_out = np.delete(strengths, chosen[chosen < products])
     lost = float(np.sum(left_out / (1 + left_out)) / found.kept.sum())
     return SurfaceFit(found.solution(bins, variances[chosen]), prior, chosen, found.kept, lost)
+
+
+def _gaussian(bins: Grid, terms: Terms, chosen: np.ndarray) -> "_Solved | None":
+    """The fit of a quadratic ln f, unless the data are far from that.
+
+    From any other start, the empty corners beside a narrow ridge would take many steps to sink.
+    """
+    blank, means, penalties = terms.some(chosen), bins.start, np.full(chosen.size, 1 / _UNPENALISED)
+    for _ in range(2 * _STEPS):
+        found = _Solved.of(bins, blank, chosen, bins.about(means), penalties)
+        means, before = bins.stepped(means, found.means), means
+        if np.abs(means - before).max() < 0.1:
+            misfit = np.abs(bins.values - bins.response(means)) - 2 * np.sqrt(bins.variances)
+            return (
+                found if np.maximum(misfit, 0).sum() < _NEARLY * np.abs(bins.values).sum() else None
+            )
+    return None
 
 
 def _data_of_terms(
@@ -115,7 +141,8 @@ class _Solved:
     ) -> "_Solved":
         products = blank.bin_means
         gram = linear.gram(products)
-        penalties = np.append(0, np.maximum(penalties, 1e-12 * gram.diagonal())[1:])
+        is_free = bins.is_logarithmic & (penalties < 1e4 / _UNPENALISED)
+        penalties = np.append(0, np.maximum(penalties, 1e-12 * gram.diagonal() * ~is_free)[1:])
         try:
             modes = linalg.lapack.dtrtri(linalg.cholesky(gram + np.diag(penalties)))[0]
         except (linalg.LinAlgError, ValueError):
@@ -141,7 +168,9 @@ class _Solved:
         The spectrum holds for the domain as a whole, and the first part tells where it does not.
         """
         weaker = tuning.WEAKER * self.penalties
-        normal = linalg.cho_factor(self.gram + np.diag(weaker + 1e-12 * self.gram.diagonal()))
+        normal = linalg.cho_factor(
+            self.gram + np.diag(np.clip(1e-12 * self.gram.diagonal(), weaker, self.penalties))
+        )
         shown = linalg.cho_solve(normal, (self.penalties - weaker) * self.surface.parameters)
         expected = self.inverse * (self.penalties * np.sqrt(tuning.EXPECTED_BIAS * variances))
         return np.column_stack([np.sqrt(tuning.SHOWN_BIAS) * shown, expected])
@@ -161,10 +190,15 @@ def _strongest(strengths: np.ndarray) -> np.ndarray:
 
 
 def _updated_prior(
-    prior: Prior, terms: Terms, squares: np.ndarray, noise: np.ndarray, found: _Solved | None
+    prior: Prior,
+    terms: Terms,
+    squares: np.ndarray,
+    noise: np.ndarray,
+    found: _Solved | None,
+    is_free: np.ndarray,
 ) -> Prior:
     """The prior with its variances fitted to the terms' `squares`."""
-    products = slice(1, len(terms.frequencies))
+    products = np.flatnonzero(~is_free)
     spectrum = prior.spectrum or Spectrum.first_guess(squares, noise, len(terms.bases))
     noise = noise * _noise_ratios(prior._replace(spectrum=spectrum), terms)
     spectrum = spectrum.fitted(terms.frequencies[products], squares[products], noise[products])
