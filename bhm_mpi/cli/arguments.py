@@ -67,7 +67,7 @@ def join_numbers(words: Sequence[str]) -> list[str]:
         if room and (is_number or (is_bare and not word.startswith("-"))):
             joined[-1] += ("=" if is_bare else ",") + word
             room = max(room - len(split(word)), 0)
-        elif is_bare and is_number and word.startswith("-"):
+        elif is_bare and word.startswith("-") and (is_number or joined[-1] == "--condition"):
             joined[-1] += "=" + word
         else:
             joined.append(word)
@@ -128,6 +128,32 @@ def add_source(parser: argparse.ArgumentParser) -> None:
 def add_band(parser: argparse.ArgumentParser, verb: str) -> None:
     text = f"{verb} a band that holds the whole curve with this probability (default: 0.95)"
     parser.add_argument("--band", nargs="?", const=0.95, type=level, metavar="LEVEL", help=text)
+
+
+def add_quantity(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--quantity", choices=("free-energy", "matsubara"), help="in place of the function itself")
+    add("--kT", type=float, metavar="E", help="of the free energy (default: that of the fit, or 1)")
+    add("--statistics", choices=("fermion", "boson"), help="of the Matsubara frequencies")
+
+
+def check_quantity(arguments: argparse.Namespace) -> None:
+    """Refuse flags that the quantity would ignore, or that it lacks."""
+    foreign = {
+        None: ("kT", "statistics"),
+        "free-energy": ("statistics", "method", "derivative"),
+        "matsubara": ("kT", "method", "derivative", "range", "at", "band"),
+    }
+    for flag in foreign[arguments.quantity]:
+        if getattr(arguments, flag, None) is not None:
+            what = (
+                f"--quantity {arguments.quantity}"
+                if arguments.quantity
+                else "a fit without --quantity"
+            )
+            raise InputError(f"--{flag} does not apply to {what}")
+    if arguments.quantity == "matsubara" and not arguments.statistics:
+        raise InputError("--quantity matsubara needs --statistics fermion or --statistics boson")
 
 
 def level(text: str) -> float:

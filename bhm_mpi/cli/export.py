@@ -17,6 +17,7 @@ import numpy as np
 from bhm_mpi.analysis.result.estimate import Estimate
 from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.observables import PLAIN, Outcome
+from bhm_mpi.analysis.result.quantities import frequency_count
 from bhm_mpi.analysis.result.records import METHODS
 from bhm_mpi.analysis.summary.verdict import verdict_of
 from bhm_mpi.checks import whole
@@ -24,7 +25,9 @@ from bhm_mpi.cli import exits, output
 from bhm_mpi.cli.arguments import (
     add_band,
     add_observable,
+    add_quantity,
     add_source,
+    check_quantity,
     is_numbers,
     number,
     numbers,
@@ -40,14 +43,16 @@ from bhm_mpi.storage import cpp_files
 from bhm_mpi.storage.atomic import to_json
 from bhm_mpi.storage.export import FORMAT_VERSION, POINTS, spline_data, table_lines
 from bhm_mpi.storage.latest import latest_outcomes
+from bhm_mpi.storage.quantities import free_energy_lines, matsubara_lines
 
 EXAMPLES = """\
   bhm-mpi export runs/config --range 1 2 --points 51 -o curve.csv
   bhm-mpi export runs/config --at 1.5 2 2.5 --method bootstrap
   bhm-mpi export runs/config --format json -o spline.json
+  bhm-mpi export green --quantity matsubara --statistics fermion --points 200
 """
 _FLAGS = {
-    "table": ("method", "derivative", "points", "range", "at", "band"),
+    "table": ("method", "derivative", "points", "range", "at", "band", "quantity"),
     "json": ("method",),
     "spline": ("method",),
     "histogram": (),
@@ -58,6 +63,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_source(parser)
     add_observable(parser)
     add_band(parser, "add the columns lower and upper, of")
+    add_quantity(parser)
     add = parser.add_argument
     add("-o", "--output", metavar="FILE", help="default: standard output")
     add("--format", choices=_FLAGS, help="default: json for a .json FILE, else table")
@@ -66,7 +72,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--points",
         type=number,
         metavar="N",
-        help="of the table, on each axis (default: 1001; or 101², 21³, 11⁴)",
+        help="of the table, on each axis (default: 1001; or 101², 21³, 11⁴; or 100 frequencies)",
     )
     add(
         "--range",
@@ -93,6 +99,7 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
     for flag in _FLAGS["table"]:
         if getattr(arguments, flag) is not None and flag not in _FLAGS[kind]:
             raise InputError(f"--{flag} does not apply to the format '{kind}'")
+    check_quantity(arguments)
     outcomes = latest_outcomes(Path(arguments.source), arguments.observable)
     output.warn_of(outcomes)
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # among those above
@@ -116,9 +123,10 @@ def _all_lines(outcomes: dict[str, Outcome], kind: str, arguments: argparse.Name
                 {"format": "bhm-mpi splines", "format_version": 1, "observables": each}
             ).rstrip()
         ]
-    if kind != "table":
+    if kind != "table" or arguments.quantity:
         raise InputError(
-            f"a {kind} file holds one curve: choose with --observable ({', '.join(outcomes)})"
+            f"a {arguments.quantity or kind} file holds one curve: choose with --observable "
+            f"({', '.join(outcomes)})"
         )
     binnings = [axis_of(found.fit.histogram) for found in outcomes.values() if found.fit]
     names = max(map(generic_names, binnings), key=len, default=["x"])
@@ -149,6 +157,14 @@ def _average_line(average: Estimate, level: float | None) -> str:
 
 def _lines(fit: Fit, kind: str, arguments: argparse.Namespace) -> Iterable[str]:
     method = arguments.method or (cpp_files.usual_method(fit) if kind == "spline" else "total")
+    if arguments.quantity == "matsubara":
+        return matsubara_lines(fit, frequency_count(arguments.points), arguments.statistics)
+    if arguments.quantity:
+        if (fit(x := _points(fit, arguments)) < 0).any():
+            output.warn(
+                ["where the fit is negative, the free energy is nan: use --estimator positive"]
+            )
+        return free_energy_lines(fit, x, arguments.kT, arguments.band)
     if kind == "table":
         orders = arguments.derivative or [0]
         derivative = orders[0] if len(orders) == 1 else orders

@@ -26,7 +26,7 @@ _NUMBERS = {
 _WORDS = {
     "bin_errors": "where the errors of the bins come from",
     "estimator": "the paper's fewest knots; a more accurate penalised spline; or that for ln f. "
-    "auto is the first in one variable, and the second in several",
+    "auto is the first in one variable, and the second in several. spectral is for G(τ)",
     "acceptance": "all tests, or only the paper's χ² on each level",
 }
 _SWITCHES = {
@@ -92,6 +92,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--boundary", type=condition, action="append", metavar="SIDE DERIVATIVE VALUE", help=text)
     text = "where that derivative may jump: 0 for a step, 1 for a kink; may be repeated"
     add("--breaks", type=numbers, action="extend", metavar="X DERIVATIVE", help=text)
+    text = 'such as "f(0) + f(10) = 1" or "integral(0, 10) = 0.7 +- 0.01"; may be repeated'
+    add("--condition", dest="conditions", action="append", metavar="TEXT", help=text)
+    text = "even or odd, about the middle of the domain; for several axes as even,none"
+    add("--symmetry", type=split, metavar="WORD", help=text)
     for name, text in _SWITCHES.items():
         add(f"--{name.replace('_', '-')}", action=argparse.BooleanOptionalAction, help=text)
     add("--periodic-axes", metavar="YES,NO", help="--periodic for some of several axes")

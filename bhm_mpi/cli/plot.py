@@ -9,7 +9,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bhm_mpi.cli import exits, output
-from bhm_mpi.cli.arguments import add_band, add_observable, add_source
+from bhm_mpi.cli.arguments import (
+    add_band,
+    add_observable,
+    add_quantity,
+    add_source,
+    check_quantity,
+    number,
+)
 from bhm_mpi.cli.status import state_in_words
 from bhm_mpi.errors import InputError, TooLittleData
 
@@ -34,6 +41,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="a .png, .pdf, .svg or .html file (default: fit.png beside the result)",
     )
     add_band(parser, "also draw")
+    add_quantity(parser)
+    parser.add_argument(
+        "--points", type=number, metavar="N", help="Matsubara frequencies (default: 100)"
+    )
     for flag in ("--xscale", "--yscale"):
         parser.add_argument(
             flag, choices=("linear", "log"), help="default: log where the data span decades"
@@ -47,7 +58,18 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
 
     source = Path(arguments.source)
     folder = source if source.is_dir() else source.parent
-    choices = Choices(arguments.xscale, arguments.yscale, arguments.band)
+    check_quantity(arguments)
+    if arguments.points is not None and arguments.quantity != "matsubara":
+        raise InputError("--points is for --quantity matsubara")
+    choices = Choices(
+        arguments.xscale,
+        arguments.yscale,
+        arguments.band,
+        arguments.quantity,
+        arguments.kT,
+        arguments.statistics,
+        arguments.points,
+    )
     if arguments.output and arguments.output.suffix.lower() in (".html", ".htm"):
         _write_report(source, arguments.observable, choices, arguments.output)
         output.tell(f"The report is in {arguments.output}")
@@ -61,7 +83,10 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
         output.tell(f"The picture is in {arguments.output}")
         return exits.DONE
     for name, fit in fits.items():
-        path = arguments.output or folder / (arguments.observable or name) / "fit.png"
+        path = (
+            arguments.output
+            or folder / (arguments.observable or name) / f"{arguments.quantity or 'fit'}.png"
+        )
         if not arguments.output:
             path.parent.mkdir(exist_ok=True)
         save_picture(fit, path, choices)

@@ -10,6 +10,8 @@ from bhm_mpi.errors import InputError, suggest
 from bhm_mpi.estimators import table
 from bhm_mpi.estimators.options import MAX_ORDER, MAX_PIECES, FitOptions
 from bhm_mpi.histogram.axes import checked_range
+from bhm_mpi.known.conditions import parsed
+from bhm_mpi.known.symmetry import checked_symmetry
 from bhm_mpi.spline.boundary import Boundary
 
 CHOICES = {
@@ -49,6 +51,8 @@ def checked_options(given: Mapping[str, object]) -> FitOptions:
         "boundary": _boundary(found["boundary"], found["order"]),
         "range": None if found["range"] is None else checked_range(found["range"]),
         "breaks": _breaks(found["breaks"], found["order"]),
+        "conditions": _conditions(found["conditions"]),
+        "symmetry": checked_symmetry(found["symmetry"]),
     }
     if found["replicates"] == 1:
         raise InputError("replicates must be at least 2, or 0 for no bootstrap")
@@ -132,3 +136,10 @@ def _breaks(given: object, order: int) -> tuple[tuple[float, int], ...]:
     if len({x for x, _ in breaks}) < len(breaks):
         raise InputError(f"two breaks have the same x: {given!r}")
     return tuple(breaks)
+
+
+def _conditions(given: object) -> tuple[str, ...]:
+    texts = [] if given is None else [given] if isinstance(given, str) else given
+    if not (isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts)):
+        raise InputError(f'conditions must be a list of texts, such as ["f(0) = 1"], not {given!r}')
+    return tuple(one.text for one in parsed(tuple(texts)))

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bhm_mpi.histogram.axes import Range
+from bhm_mpi.known.symmetry import Symmetry
 from bhm_mpi.spline.boundary import Boundary
 
 MAX_ORDER = 7
@@ -35,6 +36,8 @@ class FitOptions:
     estimator: str = "auto"
     range: Range | None = None
     breaks: tuple[tuple[float, int], ...] = ()
+    conditions: tuple[str, ...] = ()
+    symmetry: Symmetry = None
     over: str | None = None  # a name or a description; the thing itself travels apart
 
     @property

@@ -14,8 +14,11 @@ from bhm_mpi.estimators.review.records import FirstFit, Review
 from bhm_mpi.estimators.smooth.curve import estimator as curve
 from bhm_mpi.estimators.smooth.penalties import Penalty
 from bhm_mpi.estimators.smooth.surface import estimator as surface
-from bhm_mpi.histogram.axes import per_axis
+from bhm_mpi.estimators.spectral import estimator as spectral
+from bhm_mpi.histogram.axes import corners, per_axis
 from bhm_mpi.histogram.axis import Binning
+from bhm_mpi.known.conditions import parsed, require_in_domain
+from bhm_mpi.known.symmetry import symmetry_signs
 from bhm_mpi.measurements.weighting import Weighting
 from bhm_mpi.spline.solution import Solution
 
@@ -33,6 +36,7 @@ class Estimator:
     options: tuple[str, ...] = ()  # which it takes, of those that some estimators do not
     is_penalised: bool = True  # else it has the paper's `covariance`, and its bias has finer knots
     is_logarithmic: bool = False  # whether it fits ln f
+    assumption: str = ""  # what it takes f to be, beyond smooth. Then it is only used if named.
     is_slow: bool = False  # then a run fits it in ever fewer of its rounds
 
 
@@ -47,6 +51,14 @@ ESTIMATORS = (
     Estimator("fewest", _ONE, fewest.estimate, _by_smooth, _OF_FEWEST, is_penalised=False),
     Estimator("smooth", _ONE, curve.estimate, _by_fewest, _OF_CURVES),
     Estimator("positive", _ONE, _log_curve, _by_smooth, _OF_CURVES, is_logarithmic=True),
+    Estimator(
+        "spectral",
+        _ONE,
+        spectral.estimate,
+        spectral.review,
+        ("order", "boundary", "acceptance"),
+        assumption="a sum of real exponentials",
+    ),
     Estimator("smooth", _SEVERAL, surface.estimate, review_lines, is_slow=True),
     Estimator("positive", _SEVERAL, _log_surface, review_lines, is_logarithmic=True, is_slow=True),
 )
@@ -54,12 +66,14 @@ NAMES = (AUTO, *dict.fromkeys(one.name for one in ESTIMATORS))
 
 
 def estimators_for(binning: Binning) -> list[Estimator]:
-    return [one for one in ESTIMATORS if binning.variables in one.variables]
+    """Those that suit any smooth function of so many variables."""
+    return [one for one in ESTIMATORS if binning.variables in one.variables and not one.assumption]
 
 
 def estimator_for(options: FitOptions, binning: Binning) -> Estimator:
     """The row that `options` ask for. Options that it does not take are refused."""
-    rows = [one for one in estimators_for(binning) if options.estimator in (AUTO, one.name)]
+    named = (one for one in ESTIMATORS if options.estimator in (AUTO, one.name))
+    rows = [one for one in named if binning.variables in one.variables]
     odd = _not_taken(options, rows[:1]) if rows else [f"estimator = '{options.estimator}'"]
     if odd:
         raise InputError(
@@ -77,7 +91,15 @@ def suited_to(binning: Binning, options: FitOptions) -> FitOptions:
     periodic = per_axis("periodic", options.periodic, binning.variables)
     if isinstance(options.periodic, tuple):
         options = replace(options, periodic=binning.per_variable(periodic))
-    return replace(options, estimator=estimator_for(options, binning).name)
+    estimator = estimator_for(options, binning)
+    if "knots" not in estimator.options:  # it has no coefficients to fix at the ends
+        ends = dict(zip(("lower", "upper"), corners(binning)[:, 0].tolist(), strict=True))
+        texts = (f"f{'′' * k}({ends[side]!r}) = {value!r}" for side, k, value in options.boundary)
+        options = replace(options, boundary=(), conditions=(*options.conditions, *texts))
+    require_in_domain(parsed(options.conditions), binning)
+    if -1 in symmetry_signs(options.symmetry, binning, options.range) and estimator.is_logarithmic:
+        raise InputError("an odd function is not positive: use the estimator 'smooth'")
+    return replace(options, estimator=estimator.name)
 
 
 def require_taken(options: FitOptions) -> None:

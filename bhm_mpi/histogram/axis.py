@@ -98,6 +98,7 @@ class Axis(Binning):
     transform: Transform
     name: str = ""  # of the column that the samples came from
     is_periodic: bool = False  # if their file says so
+    ends: str = "given"  # or "cut" by a range, or those of the "samples"; "" in older files
 
     def __post_init__(self) -> None:
         whole("the number of bins", self.edges.size - 1, MIN_BINS, MAX_BINS)
@@ -145,7 +146,7 @@ class Axis(Binning):
         return (self,)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Axis, (self.edges, self.grid, self.transform, self.name, self.is_periodic)
+        return Axis, (self.edges, self.grid, self.transform, self.name, self.is_periodic, self.ends)
 
     def require_same(self, other: Binning) -> None:
         if other is self:

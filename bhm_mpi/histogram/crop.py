@@ -7,9 +7,16 @@ import numpy as np
 
 from bhm_mpi.checks import MIN_BINS
 from bhm_mpi.errors import InputError
-from bhm_mpi.histogram.axes import Range, product_of, range_pairs
+from bhm_mpi.histogram.axes import Range, product_of, range_pairs, single
 from bhm_mpi.histogram.axis import Axis, Binning
-from bhm_mpi.histogram.histogram import Histogram, axis_of, from_slots, steps_of, trace_of
+from bhm_mpi.histogram.histogram import (
+    Histogram,
+    axis_of,
+    from_slots,
+    share_axis,
+    steps_of,
+    trace_of,
+)
 from bhm_mpi.histogram.integrals import Integrals, Points, Table, adds_up, of_weights
 from bhm_mpi.histogram.moments import Moments
 
@@ -36,8 +43,9 @@ def _cropped(axis: Axis, domain: np.ndarray) -> tuple[Axis, slice]:
             f"the range [{domain[0]:g}, {domain[1]:g}] has fewer than {MIN_BINS} of the {axis}"
         )
     part = slice(first, last + 1)
-    is_periodic = axis.is_periodic and last - first == axis.bins
-    cut = replace(axis, edges=axis.edges[part], grid=axis.grid[part], is_periodic=is_periodic)
+    if last - first == axis.bins:
+        return axis, slice(first, last)
+    cut = replace(axis, edges=axis.edges[part], grid=axis.grid[part], is_periodic=False, ends="cut")
     return cut, slice(first, last)
 
 
@@ -69,11 +77,14 @@ def cropped_table(table: Table, domain: Range) -> Table:
             raise InputError(
                 f"the range [{lower:g}, {upper:g}] has fewer than {MIN_BINS} of the points"
             )
-        return Points(
+        part_of_points = Points(
             table.x[inside],
             table.values[inside],
             None if table.errors is None else table.errors[inside],
         )
+        ends = single(axis_of(table)).ends if inside.all() else "cut"
+        share_axis(part_of_points, replace(single(axis_of(part_of_points)), ends=ends))
+        return part_of_points
     axis, part = cropped_axis(axis_of(table), domain)
     errors = None if table.errors is None else table.errors[part]
     if adds_up(table) and errors is not None:

@@ -14,6 +14,7 @@ from bhm_mpi.pictures.agreement import draw_levels, draw_residuals
 from bhm_mpi.pictures.curve import draw_fit
 from bhm_mpi.pictures.evolution import draw_convergence, draw_evolution
 from bhm_mpi.pictures.maps import Grid, draw_cut, draw_map, draw_residual_map
+from bhm_mpi.pictures.quantities import DRAWERS
 from bhm_mpi.pictures.style import AUTOMATIC, SCALES, Choices, headline
 from bhm_mpi.pictures.view import View
 from bhm_mpi.storage.atomic import replacing
@@ -118,7 +119,9 @@ def _require_matplotlib() -> None:
 
 
 def _draw_main(ax: "Panel", fit: Fit, choices: Choices) -> None:
-    if details_of(fit).curve.axis.variables > 1:
+    if choices.quantity:
+        DRAWERS[choices.quantity](ax, fit, choices)
+    elif details_of(fit).curve.axis.variables > 1:
         draw_map(ax, Grid.of(fit), choices)
     else:
         draw_fit(ax, fit, View.of(fit, choices))
@@ -126,6 +129,10 @@ def _draw_main(ax: "Panel", fit: Fit, choices: Choices) -> None:
 
 def _draw_all(figure: "Figure", fit: Fit, choices: Choices) -> "Panel":
     """With fixed margins, because a layout engine would draw everything twice."""
+    if choices.quantity:
+        figure.set(size_inches=(8, 5), layout_engine="constrained")
+        _draw_main(main := figure.add_subplot(), fit, choices)
+        return main
     rounds = [record for record in details_of(fit).rounds if record.pieces]
     draw = _draw_surface if details_of(fit).curve.axis.variables > 1 else _draw_curve
     return draw(figure, fit, choices, rounds)

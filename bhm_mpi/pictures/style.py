@@ -26,6 +26,10 @@ class Choices(NamedTuple):
     x: str | None = None
     y: str | None = None
     band: float | None = None  # the level of a band for the whole curve
+    quantity: str | None = None  # to draw in place of f, with the next three as its flags have them
+    kT: float | None = None
+    statistics: str = ""
+    points: int | None = None
 
     def of_places(self, x: np.ndarray) -> str:
         """Even bins that merely begin near 0 do not count."""

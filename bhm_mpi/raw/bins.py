@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bhm_mpi.errors import InputError
-from bhm_mpi.histogram.axes import Transforms, product_of, regular
+from bhm_mpi.histogram.axes import Transforms, per_axis, product_of, regular
 from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.transform import Transform
 from bhm_mpi.raw.lattice import on_lattice
@@ -79,6 +79,13 @@ class Extent:
         reach = np.inf if is_periodic else _NEAR_BOUND * (upper - lower)
         return least if lower - least < reach else lower, most if most - upper < reach else upper
 
+    def kind_of(self, a: int, ends: np.ndarray) -> str:
+        """Where these ends of an axis come from, as `Axis.ends` says it."""
+        if tuple(ends) != self.variables[a][1:3]:
+            return "samples"
+        lowest, highest = self.extremes[:, 0, a]
+        return "given" if ends[0] <= lowest and highest <= ends[1] else "cut"
+
     def outliers(self, a: int) -> tuple[int, int]:
         """How many samples lie far below all others, and how many far above."""
         lowest, highest = self.extremes[:, :, a]
@@ -112,9 +119,13 @@ def even_bins(extent: Extent, ends: np.ndarray, bins: Bins, transform: Transform
             axis if variable.is_periodic else on_lattice(axis, x, count) or axis
             for axis, x, variable in zip(axes, columns, extent.variables, strict=True)
         )
-    pairs = zip(axes, extent.variables, strict=True)
     return product_of(
-        [replace(axis, name=one.name, is_periodic=one.is_periodic) for axis, one in pairs]
+        [
+            replace(
+                axis, name=one.name, is_periodic=one.is_periodic, ends=extent.kind_of(a, ends[a])
+            )
+            for a, (axis, one) in enumerate(zip(axes, extent.variables, strict=True))
+        ]
     )
 
 
@@ -123,15 +134,19 @@ def middle_shares(extent: Extent, ends: np.ndarray) -> np.ndarray:
     return np.ptp(extent.quartiles, axis=1) / np.ptp(ends, axis=1)
 
 
-def long_tailed(extent: Extent, ends: np.ndarray) -> list[Transform | None]:
+def long_tailed(
+    extent: Extent, ends: np.ndarray, symmetry: object = None
+) -> list[Transform | None]:
     """For each axis on which even bins would crowd the bulk into a few, the map that spreads it."""
     is_narrow = (middle_shares(extent, ends) < _NARROW) & [
         not one.is_periodic for one in extent.variables
     ]
-    return [
+    found = [
         _asinh(median, (upper - lower) / 2) if narrow and upper > lower else None
         for (lower, median, upper), narrow in zip(extent.quartiles, is_narrow, strict=True)
     ]
+    each = zip(found, per_axis("symmetry", symmetry, len(ends)), ends.mean(axis=1), strict=True)
+    return [replace(one, origin=middle) if one and word else one for one, word, middle in each]
 
 
 def _asinh(origin: float, scale: float) -> Transform:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
@@ -20,7 +20,9 @@ from bhm_mpi.spline.basis import (
     interval_integrals,
     knot_vector,
     local_powers,
+    refine,
 )
+from bhm_mpi.spline.knots import mirrored_knots
 from bhm_mpi.spline.quadrature import Weight, adaptive_points, gauss_points_between, in_blocks
 from bhm_mpi.spline.spline import LARGEST_EXPONENT, Orders, Sketch, Spline, times_exponential
 
@@ -47,6 +49,26 @@ class Curve(Spline):
 
     def exponential(self, exponent: np.ndarray) -> Self:
         return replace(self, coefficients=np.ones_like(exponent), exponent=exponent)
+
+    def on_knots_of(self, finer: Self) -> Self:
+        if np.array_equal(self.knots, finer.knots):
+            return self
+        return self._on(finer.knots, lambda c: refine(self.knots, c.T, finer.knots).T)
+
+    def symmetrised(self, signs: Sequence[int]) -> Self:
+        if not signs[0]:
+            return self
+        own, knots = mirrored_knots(self.knots)
+
+        def part(coefficients: np.ndarray) -> np.ndarray:
+            fine = refine(own, coefficients.T, knots).T
+            return (fine + signs[0] * fine[::-1]) / 2
+
+        return self._on(knots, part)
+
+    def _on(self, knots: np.ndarray, change: Callable[[np.ndarray], np.ndarray]) -> Self:
+        exponent = None if self.exponent is None else change(self.exponent)
+        return replace(self, knots=knots, coefficients=change(self.coefficients), exponent=exponent)
 
     def in_y(self, y: np.ndarray, derivative: int = 0) -> np.ndarray:
         """The spline times its exponential, or a derivative by y."""

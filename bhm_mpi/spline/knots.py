@@ -39,3 +39,14 @@ def given_knots(axis: Axis, knots: tuple[float, ...]) -> np.ndarray:
         )
     inner = y[(y > grid[0] + near_lower) & (y < grid[-1] - near_upper)]
     return np.concatenate([grid[:1], inner, grid[-1:]])
+
+
+def mirrored_knots(knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The knots, with any rounding between mirror images removed; and with those images too."""
+    images = (knots[0] + knots[-1] - knots)[::-1]
+    places = np.sort(np.append(knots, images))
+    places = places[np.diff(places, prepend=-np.inf) > 1e-12 * np.abs(places).max()]
+    which = np.abs(knots[:, None] - places).argmin(axis=1)
+    places[[0, -1]] = knots[[0, -1]]
+    times = np.bincount(which, minlength=places.size)
+    return places[which], places.repeat(np.maximum(times, times[::-1]))

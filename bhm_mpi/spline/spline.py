@@ -86,6 +86,14 @@ class Spline(ABC):
         one = self.exponential(np.zeros(len(self.coefficients)))
         return one.with_arrays({"coefficients": value * one.coefficients, "exponent": None})
 
+    def on_knots_of(self, finer: Self) -> Self:
+        """The same function on the knots of `finer`, which include its own."""
+        return self
+
+    @abstractmethod
+    def symmetrised(self, signs: Sequence[int]) -> Self:
+        """The even (1) or odd (−1) part along each axis, or all of it (0). For ln f, of that."""
+
     @cached_property
     def adjusted(self) -> Self:
         """The plain spline of the `parameters`."""

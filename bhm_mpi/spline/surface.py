@@ -66,6 +66,10 @@ class Surface(Spline):
         one[0] = 1
         return replace(self, coefficients=one, exponent=exponent)
 
+    def symmetrised(self, signs: Sequence[int]) -> Self:
+        parts = (curve.symmetrised([sign]) for curve, sign in zip(self.curves, signs, strict=True))
+        return replace(self, along=tuple(Factor(one.knots, one.coefficients) for one in parts))
+
     @cached_property
     def spline(self) -> "NdBSpline":
         from scipy.interpolate import NdBSpline

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bhm_mpi.analysis.result.arguments import Derivative
 from bhm_mpi.analysis.result.fit import Fit, details_of
@@ -35,17 +36,19 @@ def table_lines(
     derivative: Derivative = 0,
     band: float | None = None,
 ) -> Iterator[str]:
-    """CSV with the first method's error as `error`, and the others under their names.
-
-    The version is a column, because many CSV readers stumble over a comment.
-    """
+    """CSV with the first method's error as `error`, and the others under their names."""
     columns = [fit(x, derivative), *(fit.error(x, method, derivative) for method in methods)]
     names = [*generic_names(details_of(fit).curve.axis), "value", "error", *methods[1:]]
     if band is not None:
         columns, names = [*columns, *fit.band(x, band, derivative)], [*names, "lower", "upper"]
+    return csv_lines(names, [x, *columns])
+
+
+def csv_lines(names: Sequence[str], columns: Sequence[ArrayLike]) -> Iterator[str]:
+    """The version is a column, because many CSV readers stumble over a comment."""
     yield ",".join([*names, "format_version"])
-    for row in np.column_stack([x, *columns]):
-        yield f"{','.join(map(repr, row.tolist()))},{FORMAT_VERSION}"
+    for row in np.column_stack(columns).tolist():
+        yield f"{','.join(map(repr, row))},{FORMAT_VERSION}"
 
 
 def spline_data(fit: Fit, method: str) -> Json:

@@ -153,13 +153,14 @@ def put_axis(file: h5py.Group, binning: Binning) -> None:
         put(file, f"{name}/edges", axis.edges)
         put(file, f"{name}/grid", axis.grid)
         put_json(file, f"{name}/transform", asdict(axis.transform))
-        put_json(file, f"{name}/column", {"name": axis.name, "is_periodic": axis.is_periodic})
+        column = {"name": axis.name, "is_periodic": axis.is_periodic, "ends": axis.ends}
+        put_json(file, f"{name}/column", column)
 
 
 def get_axis(file: h5py.Group) -> Binning:
     def axis_in(group: h5py.Group) -> Axis:
         transform = Transform(**get_json(group, "transform"))
-        column = get_json(group, "column") if "column" in group else {}
+        column = get_json(group, "column") if "column" in group else {"ends": ""}
         return Axis(get(group, "edges"), get(group, "grid"), transform, **column)
 
     return product_of(

@@ -15,8 +15,17 @@ from bhm_mpi.analysis.result.records import Details, Round, Streams
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.keywords import checked_options
 from bhm_mpi.histogram.axis import Binning
-from bhm_mpi.histogram.histogram import Histogram, from_slots, slots_of, steps_of, trace_of
+from bhm_mpi.histogram.histogram import (
+    Histogram,
+    from_slots,
+    share_axis,
+    slots_of,
+    steps_of,
+    trace_of,
+)
 from bhm_mpi.histogram.integrals import Integrals, Points
+from bhm_mpi.known.conditioning import Conditioning
+from bhm_mpi.known.conditions import parsed
 from bhm_mpi.measurements.build import Data
 from bhm_mpi.spline.surface import spline_from
 from bhm_mpi.storage import hdf5
@@ -51,6 +60,7 @@ def save(path: str | os.PathLike[str], fit: Fit) -> None:
         file.attrs["consistent_with_zero"] = fit.consistent_with_zero
         file.attrs["order"] = details.curve.order
         file.attrs["ranks"] = details.ranks
+        file.attrs["kT"] = details.kT
         hdf5.put_axis(file, details.curve.axis)
         _put_data(file, fit.histogram)
         file.attrs["logarithmic"] = details.curve.exponent is not None
@@ -58,6 +68,7 @@ def save(path: str | os.PathLike[str], fit: Fit) -> None:
         for method, modes in details.errors.items():
             arrays |= {f"errors/{method}/{name}": getattr(modes, name) for name in modes.OWN_ARRAYS}
         arrays |= {"unsampled": details.unsampled.coefficients} if details.unsampled else {}
+        arrays |= {"gain": details.conditioning.gain} if details.conditioning else {}
         for name, array in (arrays | {"pairing": details.rotation, "shown": details.shown}).items():
             if array is not None:
                 put(file, name, array)
@@ -113,6 +124,7 @@ def _get_details(file: h5py.Group, axis: Binning) -> Details:
         method: curve.with_arrays({name: get(group, name) for name in curve.OWN_ARRAYS})
         for method, group in file["errors"].items()
     }
+    conditions = parsed(tuple(get_json(file, "options").get("conditions", ())))
     return Details(
         curve=curve,
         errors=errors,
@@ -121,6 +133,8 @@ def _get_details(file: h5py.Group, axis: Binning) -> Details:
         shown=get(file, "shown") if "shown" in file else None,
         unsampled=curve.adjusted.like(get(file, "unsampled")) if "unsampled" in file else None,
         measure=hdf5.get_measure(file),
+        conditioning=Conditioning(conditions, get(file, "gain")) if conditions else None,
+        kT=float(file.attrs.get("kT", 1)),
         rounds=tuple(Round(**record) for record in get_json(file, "rounds")),
         origin=get_json(file, "origin") | {"settings": get_json(file, "settings")},
     )
@@ -139,7 +153,9 @@ def _put_data(file: h5py.Group, data: Data) -> None:
 
 def _get_data(file: h5py.Group, axis: Binning) -> Data:
     if "points" in file:
-        return Points(*(get(file["points"], name) for name in _AT_POINTS))
+        points = Points(*(get(file["points"], name) for name in _AT_POINTS))
+        share_axis(points, axis)
+        return points
     if "integrals" in file:
         return Integrals(axis, *(get(file["integrals"], name) for name in _GIVEN))
     group = file["histogram"]

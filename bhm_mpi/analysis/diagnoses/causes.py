@@ -40,6 +40,7 @@ def failure(solved: Solved) -> str:
         faults.append(
             f"the data lie {abs(sigmas):.1f}σ {side} the curve near {solved.measured.place(y)}"
         )
+    faults = faults or ["the data are too unlikely under the estimator's prior"]
     return f"no acceptable fit: {', and '.join(faults)}. {cause}"
 
 
@@ -66,6 +67,8 @@ def _likely_cause(solved: Solved) -> tuple[str, bool]:
             + ". If the counts are sums of whole-number weights, give their errors instead"
             * (not measured.trace.x.size)
         ), False
+    if assumption := solved.estimator.assumption:
+        return f"The data may not be {assumption}: the estimator 'smooth' does not assume it", True
     return (
         "The function may have a step, a divergence or a peak that the usable bins do not resolve. "
         + sharp_remedies(solved)
@@ -74,6 +77,8 @@ def _likely_cause(solved: Solved) -> tuple[str, bool]:
 
 
 def sharp_remedies(solved: Solved) -> str:
+    if solved.estimator.assumption:
+        return "Use finer bins there"
     is_finest = solved.verdict.hierarchy.depth == solved.measured.depth
     edge = (
         "a step or a kink `breaks`"

@@ -91,7 +91,8 @@ def reviewed(fit: Fit, solved: Solved) -> Fit:
     first = FirstFit(solved.weighting, solved.options, solved.solution, bias, noise_of)
     bias, features = solved.estimator.review(first)
     errors = details.errors | {"resolution": bias}
-    unsampled = unsampled_error(first) if solved.estimator.is_penalised else None
+    is_guessing = solved.estimator.is_penalised and not solved.estimator.assumption
+    unsampled = unsampled_error(first) if is_guessing else None
     return with_details(fit, errors=errors, unsampled=unsampled, features=features)
 
 

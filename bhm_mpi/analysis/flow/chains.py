@@ -129,7 +129,8 @@ def _candidates(extent: Extent, given: Preparation) -> list[tuple[Binning, tuple
     odd += oddities.about_ridge(extent, words, given.command)
     found = [(even, tuple(odd))]
     if given.transform is None and any(choice.long_tailed(extent, ends)):
-        better = choice.even_bins(extent, inner, given.bins, choice.long_tailed(extent, inner))
+        maps = choice.long_tailed(extent, inner, given.options and given.options.symmetry)
+        better = choice.even_bins(extent, inner, given.bins, maps)
         far = (
             text
             for a in axes

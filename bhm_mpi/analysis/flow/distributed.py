@@ -12,6 +12,7 @@ from bhm_mpi.analysis.diagnoses.warnings import diagnosed
 from bhm_mpi.analysis.flow.assemble import assemble, reviewed
 from bhm_mpi.analysis.flow.averages import average_of, normalised
 from bhm_mpi.analysis.flow.collect import Merged, Share, collect, refuse_copies
+from bhm_mpi.analysis.flow.knowledge import with_knowledge
 from bhm_mpi.analysis.flow.prepare import prepared, prepared_rounds
 from bhm_mpi.analysis.result.observables import Observable, Outcome
 from bhm_mpi.analysis.result.rounds import relative_error
@@ -217,9 +218,12 @@ def _finished(job: _Job, is_round: bool) -> Outcome:
         with job.guarded():
             rounds = prepared_rounds(job.solved.measured, job.rounds, job.merged.data)
             fit = assemble(job.merged.data, job.solved, job.replicates, rounds, job.team.size)
+            known = partial(with_knowledge, measured=job.solved.measured)
             if not is_round:
-                fit = diagnosed(reviewed(fit, job.solved), job.solved)
-            elif (relative_error(fit) or np.inf) <= job.observable.target_error:
-                fit = reviewed(fit, job.solved)
+                fit = diagnosed(known(reviewed(fit, job.solved)), job.solved)
+            elif (relative_error(quick := known(fit)) or np.inf) > job.observable.target_error:
+                fit = quick
+            else:
+                fit = known(reviewed(fit, job.solved))
             job.outcome = Outcome(fit)
     return replace(job.outcome, data=merged.data if (merged := job.whole or job.merged) else None)

@@ -58,6 +58,8 @@ def fit(
     estimator: str = FitOptions.estimator,
     range: Range | None = FitOptions.range,
     breaks: Sequence[tuple[float, int]] | None = FitOptions.breaks,
+    conditions: Sequence[str] | None = FitOptions.conditions,
+    symmetry: str | Sequence[str | None] | None = FitOptions.symmetry,
     weights: ArrayLike | Sequence[ArrayLike] | None = None,
     discard: float | Literal["auto"] = 0,
     independent: bool = False,
@@ -106,14 +108,19 @@ def fit(
         Fit r(x) such that ∫ r·g over each bin matches the data. With ``"counts"``, r is the mean
         of the values at x. Histograms g must be of the same streams, as those of a sign are.
         A function g(x) is a known factor, such as the volume of a shell.
-    estimator : {"auto", "fewest", "smooth", "positive"}
+    estimator : {"auto", "fewest", "smooth", "positive", "spectral"}
         The paper's spline with the fewest knots; a penalised one, which is more accurate; or the
         same for ln f, for densities that span decades. ``"auto"`` is the first in one variable,
-        and the second in several.
+        and the second in several. The last is for sums of real exponentials, as every G(τ) is.
     range : (lower, upper), or such a pair for each axis, optional
         Fit only the bins that overlap it. For a series, it is the range of the histogram.
     breaks : list of (x, derivative)
         Where that derivative and all higher ones may jump: 0 for a step, 1 for a kink.
+    conditions : list of str
+        What is known of f, such as ``"f(0) + f(10) = 1"``, ``"f'(0) = -2.5"`` or
+        ``"integral(0, 10) = 0.70 ± 0.01"``. Several variables take ``integral((0, 0), (1, 2))``.
+    symmetry : {"even", "odd"}, or a list with one of them or None for each axis, optional
+        About the middle of the domain.
     weights : array_like, or a list with one for each chain, optional
         Of raw samples. The fit is then a normalised density.
     discard : float, int or "auto"

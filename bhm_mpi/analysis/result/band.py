@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from bhm_mpi.analysis.result.arguments import Derivative, orders_of, rows_of
+from bhm_mpi.analysis.result.estimate import AnyEstimate
 from bhm_mpi.analysis.result.records import Details
 from bhm_mpi.spline.quadrature import in_blocks
 
@@ -21,3 +22,11 @@ def critical_value(details: Details, x: ArrayLike, derivative: Derivative, level
         pulls = np.divide(modes, sizes, out=np.zeros_like(modes), where=sizes > 0) @ amplitudes.T
         largest = np.maximum(largest, np.abs(pulls).max(axis=0))
     return max(float(np.quantile(largest, level)), special.ndtri(0.5 + level / 2))
+
+
+def band_of(estimate: AnyEstimate, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """Lower and upper limits that hold all entries of a real estimate at once."""
+    value, error = np.asarray(estimate.value), np.asarray(estimate.error)
+    distances = np.abs(estimate.draws() - value)[:, error > 0] / error[error > 0]
+    sigmas = np.quantile(distances.max(axis=1, initial=0), level)
+    return value - sigmas * error, value + sigmas * error

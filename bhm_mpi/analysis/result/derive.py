@@ -15,7 +15,7 @@ from bhm_mpi.errors import FitWarning, InputError
 from bhm_mpi.spline.spline import Spline
 from bhm_mpi.uncertainty.draws import DRAWS
 
-_WITH_DRAWS = ("integral",)
+_WITH_DRAWS = ("integral", "free_energy", "matsubara")
 Result = Fit | AnyEstimate
 
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from bhm_mpi.acceptance.levels import Level
 from bhm_mpi.acceptance.zero import FALSE_ALARMS, ZeroTest
+from bhm_mpi.analysis.result import quantities
 from bhm_mpi.analysis.result.arguments import Derivative, orders_of, rows_of
 from bhm_mpi.analysis.result.band import critical_value
 from bhm_mpi.analysis.result.estimate import AnyEstimate, from_modes
@@ -181,6 +182,22 @@ class Fit:
         return from_modes(
             value, of_modes, self._details.draw_amplitudes if method == "total" else None
         )
+
+    def free_energy(
+        self, x: ArrayLike, kT: float = 1.0, zero: ArrayLike | None = None
+    ) -> AnyEstimate:
+        """−kT·ln f at x, less its value at the point `zero`, with `error` and `draws()`.
+
+        By default, `zero` is that one of x at which the free energy is lowest.
+        """
+        return quantities.free_energy(self._details, x, kT, zero)
+
+    def matsubara(self, n: ArrayLike, statistics: str) -> AnyEstimate:
+        """∫ exp(iωₙτ)·f over the domain [0, β], for whole numbers n, with `error` and `draws()`.
+
+        ωₙ is (2n + 1)π/β if `statistics` is ``"fermion"``, and 2nπ/β if it is ``"boson"``.
+        """
+        return quantities.matsubara(self._details, n, statistics, bool(self.options.range))
 
     def replicate_values(self, x: ArrayLike, derivative: Derivative = 0) -> np.ndarray:
         """Each bootstrap replicate at x, one in each row. They lack the bias of `draws`."""

@@ -8,6 +8,8 @@ import numpy as np
 
 from bhm_mpi.errors import InputError, Json, suggest
 from bhm_mpi.estimators.review.records import Feature
+from bhm_mpi.known.conditioning import Conditioning, Miss
+from bhm_mpi.known.symmetry import Asymmetry
 from bhm_mpi.measurements.measure import Measure
 from bhm_mpi.measurements.measurements import FEW_STREAMS
 from bhm_mpi.spline.spline import Orders, Sketch, Spline
@@ -88,7 +90,12 @@ class Details:
     shown: np.ndarray | None = None  # see `coarse_bins`
     unsampled: Spline | None = None  # how high f may be where no sample fell
     measure: Measure | None = None  # of a known function that it is over
-    features: tuple[Feature, ...] = ()  # for the warnings; they are not stored
+    conditioning: Conditioning | None = None
+    kT: float = 1.0  # of a biased run, in the units of its energies
+    # For the warnings; these are not stored.
+    features: tuple[Feature, ...] = ()
+    misses: tuple[Miss, ...] = ()
+    asymmetry: Asymmetry | None = None
     rounds: tuple[Round, ...] = ()
     origin: Json = field(default_factory=dict)  # JSON: settings, seeds, inputs, truth
 
@@ -118,7 +125,10 @@ class Details:
         parameters = curve.parameters[:, None] + noise.coefficients
         if curve.exponent is None:
             return [curve.like(parameters), bias, *rest]
-        return [curve.exponential(parameters + bias.coefficients), *rest]  # which are positive too
+        parameters = parameters + bias.coefficients
+        if self.conditioning:
+            parameters = self.conditioning.corrected(curve, parameters)
+        return [curve.exponential(parameters), *rest]  # which are positive too
 
     def errors_by(self, method: str) -> Errors:
         if method not in METHODS:

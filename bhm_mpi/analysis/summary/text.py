@@ -182,7 +182,10 @@ def _constraints(fit: Fit) -> str:
         "jumps suppressed"
     ] * options.suppress_jumps
     parts += [f"f{'′' * order} may jump at {x:g}" for x, order in options.breaks]
-    return ", ".join(parts)
+    if options.symmetry:
+        words = np.ravel(np.array(options.symmetry, object))
+        parts.append(" and ".join(word or "free" for word in words) + " about the middle")
+    return ", ".join([*parts, *options.conditions])
 
 
 def _bin_errors(fit: Fit) -> str:

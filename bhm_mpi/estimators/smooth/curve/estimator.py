@@ -15,12 +15,11 @@ from bhm_mpi.estimators.options import FitOptions
 from bhm_mpi.estimators.smooth.curve import positive, tuning
 from bhm_mpi.estimators.smooth.curve.grid import grid_of
 from bhm_mpi.estimators.smooth.curve.problem import Problem
+from bhm_mpi.estimators.smooth.curve.regression import finest_bins, weighing_variances
 from bhm_mpi.estimators.smooth.curve.relaxation import Relaxation
 from bhm_mpi.estimators.smooth.penalties import Penalty
 from bhm_mpi.estimators.smooth.shared import require_positive
 from bhm_mpi.measurements import tree
-from bhm_mpi.measurements.measure import PointMasses
-from bhm_mpi.measurements.measurements import Measurements
 from bhm_mpi.measurements.neighbourhoods import ENOUGH
 from bhm_mpi.measurements.smoothed import smoothed_variances
 from bhm_mpi.measurements.weighting import Weighting
@@ -88,26 +87,13 @@ def _with_smoothed_variances(weighting: Weighting) -> Weighting:
     return replace(weighting, measured=replace(measured, variances=variances))
 
 
-def _finest_bins(measured: Measurements, pilot: Curve) -> tuple[np.ndarray, PointMasses | None]:
-    """The finest values and their measure; for a ratio, as if its denominator had no noise."""
-    values, own = tree.leaves(measured.values), measured.line_measure
-    if not (measured.denominator and measured.denominator.smoothed_measure):
-        return values, own
-    bounds, smoothed = measured.bounds(measured.depth), measured.denominator.smoothed_measure()
-    shifted = values + pilot.bin_integrals(bounds, smoothed) - pilot.bin_integrals(bounds, own)
-    return shifted, smoothed
-
-
 def _problem(
     weighting: Weighting, pilot: Curve, relaxation: Relaxation, options: FitOptions
 ) -> Problem:
     """The data, knots and boundary conditions of one penalised fit."""
     measured, axis, order = weighting.measured, pilot.axis, max(_ORDER, options.order)
-    bounds, (values, measure) = measured.bounds(measured.depth), _finest_bins(measured, pilot)
-    variances = smoothed_variances(measured, weighting.weighted)
-    if not variances.any():  # all values are zero, and any weights give the zero spline
-        variances = np.ones(variances.size)
-    variances = variances * ((measure.totals(bounds) if measure else np.diff(bounds)) != 0)
+    bounds, (values, measure) = measured.bounds(measured.depth), finest_bins(measured, pilot)
+    variances = weighing_variances(weighting, measure)
     breaks = break_knots(axis, options.breaks, order)
     knots, log_widths = grid_of(relaxation.pilot_knots, breaks, order, bounds, variances > 0)
     ends = boundary_conditions(axis, order, options.boundary, options.periodic)

@@ -9,7 +9,13 @@ from scipy.sparse import csr_array
 
 from bhm_mpi.errors import TooLittleData
 from bhm_mpi.estimators.smooth.shared import UNDETERMINED
+from bhm_mpi.measurements import tree
+from bhm_mpi.measurements.measure import PointMasses
+from bhm_mpi.measurements.measurements import Measurements
+from bhm_mpi.measurements.smoothed import smoothed_variances
+from bhm_mpi.measurements.weighting import Weighting
 from bhm_mpi.spline.boundary import FreeCoefficients
+from bhm_mpi.spline.curve import Curve
 
 _RIDGE = 1e-11  # of the diagonal, for coefficients that only the penalty determines
 
@@ -50,6 +56,12 @@ class Regression:
             modes -= np.outer(modes @ row, row) * ((1 - 1 / np.sqrt(1 + size)) / size)
         return modes
 
+    @property
+    def response(self) -> np.ndarray:
+        """[amplitude, coefficient]: the z of each B-spline, without noise."""
+        of_total = self.total_weight * np.outer(self._totals @ self.modes, self._totals)
+        return self.modes.T @ self._gram(self.weights) + of_total
+
     def __call__(self, changes: np.ndarray) -> np.ndarray:
         forces = (self.design.T @ (changes * self.weights).T).T
         sums = self.total_weight * changes @ (self.weights > 0)
@@ -61,3 +73,22 @@ class Regression:
         common = self.total_weight * self._totals @ self.modes
         cross = np.outer(self.design.T @ (variances * self.weights) @ self.modes, common)
         return own + cross + cross.T + variances.sum() * np.outer(common, common)
+
+
+def finest_bins(measured: Measurements, pilot: Curve) -> tuple[np.ndarray, PointMasses | None]:
+    """The finest values and their measure; for a ratio, as if its denominator had no noise."""
+    values, own = tree.leaves(measured.values), measured.line_measure
+    if not (measured.denominator and measured.denominator.smoothed_measure):
+        return values, own
+    bounds, smoothed = measured.bounds(measured.depth), measured.denominator.smoothed_measure()
+    shifted = values + pilot.bin_integrals(bounds, smoothed) - pilot.bin_integrals(bounds, own)
+    return shifted, smoothed
+
+
+def weighing_variances(weighting: Weighting, measure: PointMasses | None) -> np.ndarray:
+    """The smoothed variances of the finest bins; 0 for a bin that gets no weight."""
+    bounds = weighting.measured.bounds(weighting.measured.depth)
+    variances = smoothed_variances(weighting.measured, weighting.weighted)
+    if not variances.any():  # all values are zero, and any weights give the zero spline
+        variances = np.ones(variances.size)
+    return variances * ((measure.totals(bounds) if measure else np.diff(bounds)) != 0)

@@ -66,23 +66,23 @@ def ridge_fits(
     origin, strengths = np.zeros(z.size), (singular[:rank] / singular[0]) ** 2
     origin[:rank] = -(offset @ left[:, :rank]) / singular[:rank]
     data = right @ z - origin
-    noise = np.ones(z.size) if by_group is None else _mode_variances(by_group @ right.T, rank)
+    noise = np.ones(z.size) if by_group is None else mode_variances(by_group @ right.T, rank)
     found = []
     for power in _POWERS:
         scaled, kept = np.maximum(strengths**power, 1e-200) * noise[:rank], np.ones(z.size)
-        weight = lambda_factor * _reml_lambda(data[:rank] ** 2 / noise[:rank], scaled)
+        weight = lambda_factor * reml_lambda(data[:rank] ** 2 / noise[:rank], scaled)
         kept[:rank] = 1 / (1 + tuning.LAMBDA_FACTOR * weight * scaled)
         found.append(RidgeFit(right.T, data, origin, noise, kept))
     return found
 
 
-def _mode_variances(by_group: np.ndarray, rank: int) -> np.ndarray:
+def mode_variances(by_group: np.ndarray, rank: int, least: float = 1e-12) -> np.ndarray:
     """The variance of each mode; if penalised, pooled with those of about the same roughness.
 
     The mean is geometric, so that one slow mode of the chains does not spread to its neighbours.
     """
     groups, modes = by_group.shape
-    variances, half = np.maximum((by_group**2).sum(axis=0), 1e-12), (groups - 1) / 2
+    variances, half = np.maximum((by_group**2).sum(axis=0), least), (groups - 1) / 2
     roughness = np.log(np.arange(modes, modes - rank, -1) + 2.0)
     width = tuning.NOISE_POOLING * max(1.0, np.sqrt(_POOLED_DOF / (groups - 1)))
     kernel = np.exp(-0.5 * ((roughness[:, None] - roughness) / width) ** 2)
@@ -91,7 +91,7 @@ def _mode_variances(by_group: np.ndarray, rank: int) -> np.ndarray:
     return variances
 
 
-def _reml_lambda(squares: np.ndarray, strengths: np.ndarray) -> float:
+def reml_lambda(squares: np.ndarray, strengths: np.ndarray) -> float:
     """λ by restricted maximum likelihood: zⱼ²/vⱼ is expected to be 1 + 1/(λ·sⱼ·vⱼ)."""
     low, high = np.log(1e-3 / strengths.max()), np.log(1e3 / strengths.min())
     for _ in range(2):

@@ -1,0 +1,1 @@
+"""What the user knows of the function: linear conditions, and symmetries."""
