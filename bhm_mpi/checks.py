@@ -4,7 +4,7 @@ import math
 import numbers
 import os
 import resource
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -104,3 +104,28 @@ def truth(name: str, given: object) -> bool:
     if not isinstance(given, bool | np.bool_):
         raise InputError(f"{name} must be true or false, not {given!r}")
     return bool(given)
+
+
+def vectorised(
+    function: object, name: str, may_be_many: bool = False
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A user's function of x, for rows of points, whether or not it takes arrays."""
+    if not callable(function):
+        raise InputError(f"{name} must be a function of x, not {function!r}")
+
+    def values(x: np.ndarray) -> np.ndarray:
+        try:
+            found = np.asarray(function(x))
+        except (TypeError, ValueError):
+            found = np.array([function(point) for point in (x if x.ndim > 1 else x.tolist())])
+        shape = found.shape[:1] if may_be_many else found.shape
+        if shape not in ((), x.shape[:1]) or found.dtype.kind not in "biufc":
+            wanted = "one number" + ", or one row of them," * may_be_many
+            raise InputError(f"{name} must give {wanted} for each x, not {found.shape} of them")
+        found = np.broadcast_to(found, (len(x), *found.shape[1:]))
+        if not (is_finite := np.isfinite(found).reshape(len(x), -1).all(axis=1)).all():
+            place = ", ".join(f"{one:g}" for one in np.ravel(x[np.argmin(is_finite)]))
+            raise InputError(f"{name} is not finite at x = {place}")
+        return found
+
+    return values

@@ -145,5 +145,11 @@ def _stream_agreement(
     squares = residuals.values**2 / variances * has_weight
     bins = np.maximum(tree.level_sums(expected), 1)
     return StreamAgreement(
-        tree.level_sums(squares), bins, independent, deviations.groups, squares, expected, variances
+        tree.level_sums(squares),
+        bins,
+        independent,
+        deviations.groups_at_a_place,
+        squares,
+        expected,
+        variances,
     )

@@ -155,12 +155,12 @@ def _stream_noises(
     independent_share: np.ndarray,
 ) -> dict[int, _Noise]:
     measured, usual = residuals.measured, _usual_variances(residuals, hierarchy)
-    reach, noises = pooling_reach(deviations.groups), {}
+    reach, noises = pooling_reach(deviations.groups_at_a_place), {}
     for n, scatter in residuals.scatter(deviations, fit, measured.noisy):
         own = np.append(scatter.own, _pair_variances(scatter))
         base = _windows(usual[tree.level(n)])
         good = _windows(measured.noisy[tree.level(n)] * 1.0) > 0
-        pooled, dof = own, deviations.groups - 1.0
+        pooled, dof = own, deviations.groups_at_a_place - 1.0
         if n >= 4:
             ratios = np.divide(own, base, out=np.zeros_like(own), where=good & (base > 0))
             wide = reach << max(n - hierarchy.depth, 0)

@@ -16,6 +16,7 @@ from scipy.sparse import csr_array, issparse
 from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.measurements import FEW_STREAMS, Deviations, LinearMap, Measurements
 from bhm_mpi.measurements.scatter import pooling_reach, window_means
+from bhm_mpi.spline.biased import following, prediction_of
 from bhm_mpi.spline.spline import Spline
 
 _TINY = 1e-6  # of the variance of independent samples
@@ -78,12 +79,12 @@ class Residuals:
         """
         depth = min(self.depth, deviations.depth)
         rows = self.of_groups(deviations, fit, depth)
-        reach, bin_variances = pooling_reach(deviations.groups), deviations.variances
+        reach, bin_variances = pooling_reach(deviations.groups_at_a_place), deviations.variances
         implied = np.zeros(1 << depth)
         for n in range(depth, -1, -1):
             independent, good = self.measured.variances[tree.level(n)], known[tree.level(n)]
             pooled = own = np.maximum(np.einsum("gb,gb->b", rows, rows), _TINY * independent)
-            if n >= _POOLED_FROM or deviations.groups < FEW_STREAMS:
+            if n >= _POOLED_FROM or deviations.groups_at_a_place < FEW_STREAMS:
                 ratios = np.divide(own, independent, out=np.zeros_like(own), where=good)
                 smoothed = window_means(ratios, good, reach)
                 pooled = np.where(np.isnan(smoothed), own, smoothed * independent)
@@ -96,6 +97,10 @@ class Residuals:
     ) -> np.ndarray:
         """[group, bin of level n]: what a fit leaves of each deviation, or of the first ones."""
         coefficients = fit.modes @ deviations.mapped(fit.jacobian, most).T
+        if windows := self.measured.windows:
+            changes = self._matrix(self.measured.depth) @ coefficients
+            changes -= prediction_of(windows, self.curve).absorbed(changes)
+            return deviations.on_level(n)[:most] - tree.coarsened(changes.T, n)
         matrix = self._matrix(n)
         if matrix.shape[1] < _DENSE and issparse(matrix):
             matrix = matrix.toarray()
@@ -103,7 +108,7 @@ class Residuals:
 
     def _matrix(self, n: int) -> csr_array:
         if n not in self._matrices:
-            self._matrices[n] = self.curve.level_matrix(self.measured, n)
+            self._matrices[n] = self.curve.level_matrix(following(self.measured, self.curve), n)
         return self._matrices[n]
 
 

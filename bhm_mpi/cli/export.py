@@ -35,7 +35,7 @@ from bhm_mpi.cli.arguments import (
 )
 from bhm_mpi.errors import FitWarning, InputError
 from bhm_mpi.histogram.axes import corners, generic_names, mesh, range_pairs
-from bhm_mpi.histogram.histogram import axis_of
+from bhm_mpi.histogram.histogram import axis_of, windows_of
 from bhm_mpi.histogram.transform import is_plain
 from bhm_mpi.measurements.build import sampled
 from bhm_mpi.readers.text import read_points
@@ -178,6 +178,8 @@ def _lines(fit: Fit, kind: str, arguments: argparse.Namespace) -> Iterable[str]:
         return cpp_files.spline_lines(fit, method)
     if (histogram := sampled(fit.histogram)) is None:
         raise InputError("this fit is of integrals with given errors, which make no histogram file")
+    if windows_of(histogram):
+        raise InputError("a histogram file cannot hold the windows of a biased fit")
     if fit.options.over:
         output.warn([f"the file holds the numerator alone, not its ratio to {fit.options.over}"])
     if fit.streams.bin_errors == "streams":

@@ -1,9 +1,9 @@
 """Fit stored data. The content of a file tells its format.
 
 It reads tables, raw samples (text, .npy or HDF5), the output of GROMACS, PLUMED, LAMMPS, Stan,
-getdist and Cobaya, FILE:NAME in ROOT, YODA and UHI files, the C++ program's histogram and parameter
-files, and our own results, checkpoints and run folders. Several files are independent streams, and
-under mpiexec they are shared out among the ranks.
+getdist and Cobaya, WHAM's metadata, FILE:NAME in ROOT, YODA and UHI files, the C++ program's
+histogram and parameter files, and our own results, checkpoints and run folders. Several files are
+independent streams, and under mpiexec they are shared out among the ranks.
 """
 
 import argparse
@@ -27,6 +27,8 @@ EXAMPLES = """\
   bhm-mpi fit histogram.dat
   mpiexec -n 4 bhm-mpi fit rank*.dat -o result
   bhm-mpi fit COLVAR --x phi --estimator positive
+  bhm-mpi fit metadata.dat --kT 2.494 -o profile
+  bhm-mpi fit COLVAR --x d1 --bias metad.rbias --kT 2.494
   bhm-mpi fit table.csv --x tau --value G --error 4 --boundary lower 0 1.0
   bhm-mpi fit samples.npy --range 0 inf --transform arctan --power 0.5
   bhm-mpi fit samples.txt --columns x,value --over counts

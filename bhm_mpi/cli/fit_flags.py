@@ -59,6 +59,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--discard", type=discard, metavar="HOW_MUCH", help=text)
     text = "the order of the raw samples means nothing, as in nested sampling"
     add("--independent", action="store_true", default=None, help=text)
+    add(
+        "--kT",
+        type=float,
+        metavar="E",
+        help="in the units of the spring constants in WHAM's metadata file, or of --bias",
+    )
     add("--dataset", metavar="PATH", help="the NAME of FILE:NAME, for all files")
     add(
         "--points",
@@ -146,7 +152,8 @@ def request_of(arguments: argparse.Namespace, flags: Json) -> Request:
     shape |= {"kind": arguments.transform} if arguments.transform else {}
     return Request(
         **_given(
-            arguments, ["format", "columns", "bins", "dataset", "points", "discard", "independent"]
+            arguments,
+            ["format", "columns", "bins", "dataset", "points", "discard", "independent", "kT"],
         ),
         chosen=chosen_columns(_given(arguments, list(ROLES))),
         range=arguments.range and pairs("--range", arguments.range),
@@ -159,7 +166,7 @@ def request_of(arguments: argparse.Namespace, flags: Json) -> Request:
 
 def _repeated(arguments: argparse.Namespace) -> list[str]:
     """The flags that a command in a message must have too, apart from --x."""
-    names = [*(role for role in ROLES if role != "x"), "estimator", "discard", "dataset"]
+    names = [*(role for role in ROLES if role != "x"), "estimator", "discard", "dataset", "kT"]
     pairs = (
         (name, one) for name, given in _given(arguments, names).items() for one in np.ravel(given)
     )

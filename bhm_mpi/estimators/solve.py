@@ -1,13 +1,14 @@
 """The root's first step: from Measurements to a Solution and its verdict."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from bhm_mpi.acceptance.levels import Verdict
 from bhm_mpi.estimators.options import FitOptions
-from bhm_mpi.estimators.table import Estimator, estimator_for, suited_to
+from bhm_mpi.estimators.table import Estimator, estimator_for, for_biased_runs, suited_to
 from bhm_mpi.measurements.measurements import Measurements
 from bhm_mpi.measurements.weighting import Weighting, weigh
+from bhm_mpi.spline.biased import following, with_unit_integral
 from bhm_mpi.spline.solution import Solution
 from bhm_mpi.uncertainty.correlated_rows import CorrelatedRows, correlated_rows
 
@@ -34,6 +35,8 @@ class Solved:
 
 
 def solve(measured: Measurements, options: FitOptions) -> Solved:
+    if measured.windows or measured.trace.kT:
+        options = for_biased_runs(options, has_windows=bool(measured.windows))
     options = suited_to(measured.axis, options)
     weighting = weigh(measured, options.bin_errors, options.min_count, options.is_full)
     return solve_weighted(weighting, options)
@@ -41,4 +44,8 @@ def solve(measured: Measurements, options: FitOptions) -> Solved:
 
 def solve_weighted(weighting: Weighting, options: FitOptions) -> Solved:
     estimator = estimator_for(options, weighting.measured.axis)
-    return Solved(weighting, options, estimator, *estimator.estimate(weighting, options))
+    solution, verdict = estimator.estimate(weighting, options)
+    if weighting.measured.windows:
+        solution = with_unit_integral(solution)
+        weighting = replace(weighting, measured=following(weighting.measured, solution.curve))
+    return Solved(weighting, options, estimator, solution, verdict)

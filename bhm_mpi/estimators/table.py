@@ -11,6 +11,7 @@ from bhm_mpi.estimators.options import FitOptions
 from bhm_mpi.estimators.review.curve import review_curve
 from bhm_mpi.estimators.review.lines import review_lines
 from bhm_mpi.estimators.review.records import FirstFit, Review
+from bhm_mpi.estimators.review.rival import review_positive
 from bhm_mpi.estimators.smooth.curve import estimator as curve
 from bhm_mpi.estimators.smooth.penalties import Penalty
 from bhm_mpi.estimators.smooth.surface import estimator as surface
@@ -45,12 +46,17 @@ _supple = partial(curve.estimate, only=Penalty(m=2, p=0.5, q=1))
 _by_smooth = partial(review_curve, methods=(curve.estimate, _supple))
 _by_fewest = partial(review_curve, methods=(fewest.estimate, _supple))
 _log_curve = partial(curve.estimate, is_logarithmic=True)
+_of_positive = partial(
+    review_positive,
+    methods=(curve.estimate, _supple),
+    of_windows=partial(_log_curve, only=Penalty(m=3, p=0.5, q=1)),
+)
 _log_surface = partial(surface.estimate, is_logarithmic=True)
 _OF_FEWEST = (*_OF_CURVES, "suppress_jumps")
 ESTIMATORS = (
     Estimator("fewest", _ONE, fewest.estimate, _by_smooth, _OF_FEWEST, is_penalised=False),
     Estimator("smooth", _ONE, curve.estimate, _by_fewest, _OF_CURVES),
-    Estimator("positive", _ONE, _log_curve, _by_smooth, _OF_CURVES, is_logarithmic=True),
+    Estimator("positive", _ONE, _log_curve, _of_positive, _OF_CURVES, is_logarithmic=True),
     Estimator(
         "spectral",
         _ONE,
@@ -100,6 +106,21 @@ def suited_to(binning: Binning, options: FitOptions) -> FitOptions:
     if -1 in symmetry_signs(options.symmetry, binning, options.range) and estimator.is_logarithmic:
         raise InputError("an odd function is not positive: use the estimator 'smooth'")
     return replace(options, estimator=estimator.name)
+
+
+def for_biased_runs(options: FitOptions, has_windows: bool) -> FitOptions:
+    """A free energy is a logarithm. Windows allow no other fit, and leave its scale open."""
+    name = next(one.name for one in ESTIMATORS if one.is_logarithmic)
+    if has_windows and options.estimator not in (AUTO, name):
+        raise InputError(
+            f"biased windows are fitted by the estimator '{name}', not '{options.estimator}'"
+        )
+    if has_windows and (options.over or any(value for *_, value in options.boundary)):
+        raise InputError(
+            "the fit of biased windows is a normalised density: it takes no `over`, and no value "
+            "at a boundary but a slope of 0"
+        )
+    return replace(options, estimator=name) if options.estimator == AUTO else options
 
 
 def require_taken(options: FitOptions) -> None:

@@ -13,9 +13,11 @@ from bhm_mpi.histogram.histogram import (
     Histogram,
     axis_of,
     from_slots,
+    set_windows,
     share_axis,
     steps_of,
     trace_of,
+    windows_of,
 )
 from bhm_mpi.histogram.integrals import Integrals, Points, Table, adds_up, of_weights
 from bhm_mpi.histogram.moments import Moments
@@ -66,6 +68,8 @@ def cropped(histograms: Sequence[Histogram], domain: Range) -> list[Histogram]:
         found.append(
             from_slots(axis, slots, histogram.norm, trace_of(histogram), steps_of(histogram))
         )
+        shape = histogram.counts.shape
+        set_windows(found[-1], tuple(one.cropped(shape, part) for one in windows_of(histogram)))
     return found
 
 

@@ -14,6 +14,7 @@ from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.moments import Moments, merge, merge_rows
 from bhm_mpi.histogram.trace import NO_TRACE, Trace, joined
 from bhm_mpi.histogram.transform import Transform
+from bhm_mpi.histogram.windows import Window
 
 
 class Binned:
@@ -56,6 +57,8 @@ class Histogram(Binned):
     >>> plane = bhm.Histogram.regular((0, 0), (2, 10), bins=(128, 64))
     >>> plane.fill([[0.5, 3.0], [1.5, 7.0]])
     """
+
+    _windows: tuple[Window, ...] = ()  # if its samples are from biased runs
 
     def __init__(self, edges: ArrayLike | Binning, transform: Transforms = None) -> None:
         self._axis = with_edges(edges, transform)
@@ -124,6 +127,10 @@ class Histogram(Binned):
         """
         from bhm_mpi.histogram.fill import add_samples, as_rows  # imports numba
 
+        if self._windows:
+            raise InputError(
+                "a histogram of biased runs cannot be filled: its windows would miss that"
+            )
         if (norm is None) != (self._norm is None) and steps_of(self):
             raise InputError("norm must be given with every fill of a histogram, or with none")
         total_norm = self._norm if norm is None else (self._norm or 0.0) + real("norm", norm)
@@ -177,6 +184,7 @@ class Histogram(Binned):
 
     def __repr__(self) -> str:
         parts = [str(self._axis), f"{self.total:,} samples", f"{self.outside:,} outside"]
+        parts += [f"{len(self._windows)} biased windows"] if self._windows else []
         parts += [] if self._norm is None else [f"norm {self._norm:.6g}"]
         parts += [] if is_untransformed(self._axis) else [str(self.transform)]
         return f"Histogram({', '.join(parts)})"
@@ -228,6 +236,14 @@ def trace_of(histogram: Histogram) -> Trace:
 
 def set_trace(histogram: Histogram, trace: Trace) -> None:
     histogram._trace = trace
+
+
+def windows_of(data: Binned) -> tuple[Window, ...]:
+    return data._windows if isinstance(data, Histogram) else ()
+
+
+def set_windows(histogram: Histogram, windows: tuple[Window, ...]) -> None:
+    histogram._windows = windows
 
 
 def from_slots(
@@ -287,6 +303,10 @@ def combine(axis: Binning, histograms: Sequence[Histogram]) -> Histogram:
     for batch in batches(histograms):
         slots = merge(slots, merge_rows(stack(batch)) if len(batch) > 1 else batch[0]._slots)
     trace = joined([histogram._trace for histogram in histograms])
-    return from_slots(
+    merged = from_slots(
         axis, slots, sum(norms) if norms else None, trace, sum(map(steps_of, histograms))
     )
+    merged._windows = tuple(window for histogram in histograms for window in histogram._windows)
+    if merged._windows and any(steps_of(h) and not h._windows for h in histograms):
+        raise InputError("some histograms have a bias and some have none")
+    return merged

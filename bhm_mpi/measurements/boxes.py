@@ -37,7 +37,7 @@ def _positions(shape: Shape, n: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=4)
-def _leaf_of_bin(shape: Shape) -> np.ndarray:
+def leaf_of_bin(shape: Shape) -> np.ndarray:
     filled = (np.diff(tree.boundaries(bins, tree.full_depth(bins))) > 0 for bins in shape)
     return _positions(shape, len(splits(shape)))[np.ix_(*filled)]
 
@@ -47,13 +47,13 @@ def to_leaves(binning: Binning, values: np.ndarray) -> np.ndarray:
     if not isinstance(binning, Axes):
         return values
     leaves = np.zeros((*values.shape[:-1], binning.leaves), values.dtype)
-    leaves[..., _leaf_of_bin(binning.shape).ravel()] = values
+    leaves[..., leaf_of_bin(binning.shape).ravel()] = values
     return leaves
 
 
 def from_leaves(axes: Binning, leaves: np.ndarray) -> np.ndarray:
     """From [..., leaf] to [..., *shape]."""
-    return np.take(leaves, _leaf_of_bin(axes.shape), axis=-1)
+    return np.take(leaves, leaf_of_bin(axes.shape), axis=-1)
 
 
 def as_array(axes: Binning, level: np.ndarray) -> np.ndarray:
@@ -83,14 +83,14 @@ def running_volume(axes: Binning) -> np.ndarray:
 def volume_at(axes: Binning, bounds: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """The running volume at places [..., axis], which are given as shares of each axis's bins."""
     index = np.minimum(shares * axes.shape, np.array(axes.shape) - 1).astype(np.intp)
-    leaves = _leaf_of_bin(axes.shape)[tuple(np.moveaxis(index, -1, 0))]
+    leaves = leaf_of_bin(axes.shape)[tuple(np.moveaxis(index, -1, 0))]
     return (bounds[leaves] + bounds[leaves + 1]) / 2
 
 
 def point_at(axes: Binning, bounds: np.ndarray, volume: float) -> np.ndarray:
     """The middle of the bin at a running volume."""
     leaf = bounds.searchsorted(volume, "right") - 1
-    index = np.unravel_index(np.abs(_leaf_of_bin(axes.shape) - leaf).argmin(), axes.shape)
+    index = np.unravel_index(np.abs(leaf_of_bin(axes.shape) - leaf).argmin(), axes.shape)
     return np.array([row[i] for row, i in zip(middles_in_x(axes), index, strict=True)])
 
 

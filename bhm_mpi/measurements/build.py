@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bhm_mpi.checks import whole
 from bhm_mpi.errors import InputError, TooLittleData
 from bhm_mpi.histogram import foreign
 from bhm_mpi.histogram.axes import Range
@@ -17,10 +18,13 @@ from bhm_mpi.histogram.histogram import (
     steps_of,
     trace_of,
     trials_of,
+    windows_of,
 )
 from bhm_mpi.histogram.integrals import Points, Table, counts_of, each_stream, numbers_of
 from bhm_mpi.histogram.moments import Moments, sample_variance
-from bhm_mpi.measurements import tree
+from bhm_mpi.histogram.windows import merged_by_bias
+from bhm_mpi.measurements import groups, tree
+from bhm_mpi.measurements.biased import MOST_WINDOWS, Windows
 from bhm_mpi.measurements.boxes import to_leaves
 from bhm_mpi.measurements.measure import PointMasses
 from bhm_mpi.measurements.measurements import Deviations, Measurements
@@ -69,6 +73,8 @@ def moments_tree(histogram: Histogram) -> Moments:
 
 def measure(data: Data, deviations: Deviations | None = None) -> Measurements:
     """The integrals on all levels, with the errors that independent samples would have."""
+    if isinstance(data, Histogram) and windows_of(data):
+        return _of_windows(data)
     measured = _of_histogram(data) if isinstance(data, Histogram) else _of_table(data)
     if deviations and deviations.depth < measured.depth:
         deviations = deviations.shared_out(np.diff(measured.bounds(measured.depth)))
@@ -109,4 +115,23 @@ def _of_histogram(data: Histogram) -> Measurements:
         norm=None if data.norm is None and norm == total else norm,
         trace=trace_of(data),
         needs_streams=steps_of(data) != data.total,
+    )
+
+
+def _of_windows(data: Histogram) -> Measurements:
+    """Only the samples inside the domain count, and the fit is normalised there."""
+    if not (each := merged_by_bias(windows_of(data))):
+        raise TooLittleData("too few samples: none lies inside the domain")
+    whole("the number of windows", len(each), 1, MOST_WINDOWS)
+    windows, inside = (
+        Windows(axis_of(data), each),
+        Histogram.from_moments(axis_of(data), data.counts),
+    )
+    deviations = groups.of_windows(windows)
+    return replace(
+        _of_histogram(inside),
+        trace=trace_of(data),
+        windows=windows,
+        deviations=deviations,
+        needs_streams=deviations is not None,
     )

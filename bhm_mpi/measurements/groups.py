@@ -8,11 +8,13 @@ import numpy as np
 from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import Histogram, batches, value_sums
 from bhm_mpi.measurements import tree
+from bhm_mpi.measurements.biased import Windows
 from bhm_mpi.measurements.boxes import to_leaves
 from bhm_mpi.measurements.measurements import Deviations
 
 MOST_GROUPS, _MOST_NUMBERS = 256, 2**23
 _COARSE_LEVEL = 4
+_MIXED_GROUPS = 128
 
 
 def _layout(streams: int, axis: Binning) -> tuple[int, int]:
@@ -67,3 +69,35 @@ def deviations_of(sums: np.ndarray, coarse_histograms: np.ndarray) -> Deviations
     rows *= scale[:, None]
     of_norm = (norms - sizes * (norm / sizes.sum())) * scale
     return Deviations(rows, of_norm, sizes, len(coarse_histograms), coarse_histograms)
+
+
+def of_windows(windows: Windows) -> Deviations | None:
+    """The deviations of each window's streams about its own mean, all mixed into the same rows.
+
+    Each window's are turned by a rotation of their own, so DᵀD is the sum of the windows'
+    covariances.
+    """
+    streams = np.array([len(one.counts) for one in windows.each])
+    if streams.min() < 2:
+        return None
+    rows, rng = np.zeros((_MIXED_GROUPS, windows.binning.bins)), np.random.RandomState(0)
+    for window in windows.each:
+        groups = min(len(window.counts), _MIXED_GROUPS - 1)
+        counts = np.add.reduceat(window.counts, np.arange(groups) * len(window.counts) // groups)
+        sizes = counts.sum(axis=1, keepdims=True)
+        own = (counts - sizes * (counts.sum(axis=0) / sizes.sum())) * np.sqrt(
+            sizes.sum() / sizes / (groups - 1)
+        )
+        normal = rng.randn(_MIXED_GROUPS, groups)
+        rows[:, window.bins] += np.linalg.qr(normal - normal.mean(axis=0))[0] @ own
+    return Deviations(
+        rows=tree.coarsened(
+            to_leaves(windows.binning, rows), tree.full_depth(windows.binning.leaves)
+        )
+        / windows.sizes.sum(),
+        of_norm=np.zeros(_MIXED_GROUPS),
+        sizes=np.ones(_MIXED_GROUPS),
+        streams=int(streams.sum()),
+        coarse_histograms=np.empty((0, 3)),
+        local_groups=min(min(streams.size, 2) * int(np.median(streams) - 1) + 1, _MIXED_GROUPS),
+    )

@@ -11,10 +11,10 @@ from bhm_mpi.errors import InputError
 from bhm_mpi.histogram.axes import Axes, mesh, single
 from bhm_mpi.histogram.axis import Axis, Binning
 from bhm_mpi.histogram.transform import inverse
+from bhm_mpi.histogram.windows import GAUSS
 from bhm_mpi.measurements import boxes, tree
 
 _CELLS = 2048  # at least, each with two Gauss points
-_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
 
 class Measure(ABC):
@@ -100,7 +100,7 @@ class BoxMeasure(Measure):
 def _gauss_points(bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where in a bin, from 0 to 1; and [bin, point] of the places."""
     cells = -(-_CELLS // (bounds.size - 1))
-    within = ((np.arange(cells)[:, None] + _GAUSS) / cells).ravel()
+    within = ((np.arange(cells)[:, None] + GAUSS) / cells).ravel()
     return within, bounds[:-1, None] + np.diff(bounds)[:, None] * within
 
 
@@ -127,7 +127,7 @@ def at_points(points: PointMasses, function: Callable[[np.ndarray], np.ndarray])
 
 def _in_boxes(axes: Axes, function: Callable[[np.ndarray], np.ndarray]) -> BoxMeasure:
     sums, moments = np.zeros(axes.bins), np.zeros((axes.variables, axes.bins))
-    for within in mesh([_GAUSS] * axes.variables):
+    for within in mesh([GAUSS] * axes.variables):
         pairs = zip(axes.axes, within, strict=True)
         rows = [inverse(a.transform, a.grid[:-1] + share * np.diff(a.grid)) for a, share in pairs]
         sums += (values := _real(function(mesh(rows))))

@@ -11,6 +11,7 @@ from bhm_mpi.histogram.axes import in_words, single
 from bhm_mpi.histogram.axis import Axis, Binning
 from bhm_mpi.histogram.trace import NO_TRACE, Trace
 from bhm_mpi.measurements import boxes, tree
+from bhm_mpi.measurements.biased import Windows
 from bhm_mpi.measurements.measure import Measure, PointMasses
 
 ROUNDING = 1e-12  # an error below this share of its value is zero
@@ -43,10 +44,15 @@ class Deviations:
     )  # [stream]: its number, its size, and its sums per sample on one level
     shares: np.ndarray | None = None  # [bin of D, finest bin in it], if D is on a coarser level
     are_all_errors: bool = False  # if the streams are tables with no errors of their own
+    local_groups: int | None = None  # that tell the error at one place, if those are fewer than all
 
     @property
     def groups(self) -> int:
         return len(self.rows)
+
+    @property
+    def groups_at_a_place(self) -> int:
+        return self.local_groups or self.groups
 
     @property
     def depth(self) -> int:
@@ -110,6 +116,7 @@ class Measurements:
     measure: Measure | None = None  # None if the bins simply integrate
     denominator: Denominator | None = None  # if the measure was sampled
     undefined: tuple[tuple[float, float], ...] = ()  # stretches of y where the measure may be zero
+    windows: Windows | None = None  # of biased runs. Their measure depends on the fit.
 
     @property
     def depth(self) -> int:

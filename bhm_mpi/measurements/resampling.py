@@ -72,7 +72,7 @@ Resampler = Remerger | Shifter
 
 
 def resampler_for(measured: Measurements, merged: Histogram | None, nodes: np.ndarray) -> Resampler:
-    if merged and measured.is_sum:
+    if merged and measured.is_sum and not measured.windows:
         return Remerger(merged, nodes)
     deviations = measured.deviations
     assert deviations

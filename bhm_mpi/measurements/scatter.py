@@ -34,13 +34,13 @@ def scatter_of(measured: Measurements, min_count: int) -> Scatter | None:
     bins = tree.level_sums(known.astype(float))
     means = tree.level_sums(raw) / np.maximum(bins, 1)
     # The counts of a level add up to N, which costs one bin.
-    dof = np.maximum(bins - 1, 1) * (deviations.groups - 1)
+    dof = np.maximum(bins - 1, 1) * (deviations.groups_at_a_place - 1)
     tails = special.chdtrc(dof, dof * means)[bins > 0]
     significant = bool(tails.size and tails.min() * tails.size < _FALSE_ALARMS)
     lows = special.chdtr(dof, dof * means)[bins > 0]
     is_below = bool(lows.size and lows.min() * lows.size < _FALSE_ALARMS)
     identical = bool(tails.size and means.max() < 1e-6)
-    ratios = _pooled(raw, known, deviations.groups)
+    ratios = _pooled(raw, known, deviations.groups_at_a_place)
     return Scatter(ratios, np.where(bins > 0, means, 1.0), dof, significant, is_below, identical)
 
 

@@ -24,11 +24,19 @@ def smoothed_variances(measured: Measurements, weighted: Measurements) -> np.nda
 
 def dispersions(measured: Measurements, weighted: Measurements) -> np.ndarray:
     """For each finest bin, the variance over the value, which for plain counts is a constant."""
+    if measured.windows:
+        return np.full(measured.axis.leaves, common_dispersion(weighted))
     if not measured.is_sum:
         variances = tree.leaves(weighted.variances)
         return variances / np.maximum(tree.leaves(measured.values), np.sqrt(variances) + 1e-300)
     sizes = np.maximum(measured.values, np.sqrt(measured.squares))
     return _interpolated(measured, measured.squares, sizes) * _ratios(weighted)
+
+
+def common_dispersion(weighted: Measurements) -> float:
+    """One for all bins of plain counts, so that the fit is that of the greatest likelihood."""
+    counts = tree.leaves(weighted.counts)
+    return float(np.average(_ratios(weighted), weights=counts) / counts.sum())
 
 
 def _ratios(weighted: Measurements) -> np.ndarray:

@@ -7,16 +7,19 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from bhm_mpi.analysis.diagnoses.windows import WindowReport
 from bhm_mpi.analysis.result.fit import Fit, details_of
 from bhm_mpi.analysis.result.records import Round
 from bhm_mpi.errors import InputError, RunError
+from bhm_mpi.histogram.histogram import windows_of
 from bhm_mpi.pictures.agreement import draw_levels, draw_residuals
 from bhm_mpi.pictures.curve import draw_fit
 from bhm_mpi.pictures.evolution import draw_convergence, draw_evolution
 from bhm_mpi.pictures.maps import Grid, draw_cut, draw_map, draw_residual_map
-from bhm_mpi.pictures.quantities import DRAWERS
+from bhm_mpi.pictures.quantities import DRAWERS, draw_free_energy
 from bhm_mpi.pictures.style import AUTOMATIC, SCALES, Choices, headline
 from bhm_mpi.pictures.view import View
+from bhm_mpi.pictures.windows import draw_overlap, draw_window_pulls
 from bhm_mpi.storage.atomic import replacing
 
 if TYPE_CHECKING:
@@ -133,9 +136,23 @@ def _draw_all(figure: "Figure", fit: Fit, choices: Choices) -> "Panel":
         figure.set(size_inches=(8, 5), layout_engine="constrained")
         _draw_main(main := figure.add_subplot(), fit, choices)
         return main
+    if windows_of(fit.histogram):
+        return _draw_biased(figure, fit, choices)
     rounds = [record for record in details_of(fit).rounds if record.pieces]
     draw = _draw_surface if details_of(fit).curve.axis.variables > 1 else _draw_curve
     return draw(figure, fit, choices, rounds)
+
+
+def _draw_biased(figure: "Figure", fit: Fit, choices: Choices) -> "Panel":
+    is_curve = details_of(fit).curve.axis.variables == 1
+    figure.set(size_inches=(11, 9 if is_curve else 7), layout_engine="constrained")
+    layout = "FF;FF;OO;RL" if is_curve else "FFO;FFR;FFL"
+    panels, report = figure.subplot_mosaic(layout), WindowReport(fit)
+    draw_free_energy(panels["F"], fit, choices)
+    draw_overlap(panels["O"], report)
+    draw_window_pulls(panels["R"], report)
+    draw_levels(panels["L"], fit)
+    return panels["F"]
 
 
 def _draw_surface(figure: "Figure", fit: Fit, choices: Choices, rounds: list[Round]) -> "Panel":

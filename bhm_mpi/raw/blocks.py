@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from bhm_mpi.errors import TooLittleData, located
 from bhm_mpi.histogram.axes import corners
 from bhm_mpi.histogram.axis import Binning
+from bhm_mpi.histogram.biasing import biased
 from bhm_mpi.histogram.histogram import Histogram, axis_of, set_trace, trace_of
 from bhm_mpi.histogram.trace import UNTRACED, Trace
 from bhm_mpi.measurements.measurements import FEW_STREAMS
@@ -14,6 +16,7 @@ from bhm_mpi.raw.series import Series
 
 _BLOCKS, _BLOCK_BYTES = 128, 2**28
 _SHORT_BLOCK, _SHORTEST_BLOCK = 100, 10  # samples; the latter only to get enough blocks
+_WINDOW_BLOCKS = 4, 16  # the fewest and the most
 _SLICES = 1024  # of the series, whose means give its autocorrelation time
 _BLOCK_TIMES = 25  # autocorrelation times in a block: its variance is then 4% short
 
@@ -22,6 +25,8 @@ def streams_of(
     series: Series, binning: Binning, chains: int, is_independent: bool
 ) -> tuple[list[Histogram], str]:
     """The streams, and how they were made. All `chains` together get about 128."""
+    if series.window:
+        return _as_window(series, binning, chains, is_independent)
     most = min(max(_BLOCK_BYTES // (24 * binning.bins), FEW_STREAMS), _BLOCKS)
     fewest = -(-FEW_STREAMS // chains)
     count = min(-(-most // chains), series.count // _SHORT_BLOCK)
@@ -39,13 +44,41 @@ def streams_of(
     time = autocorrelation_time(series, binning)
     while count > fewest and series.count / count < _BLOCK_TIMES * time:
         count = max(count // 2, fewest)
-    ends = (np.arange(count + 1) * series.count // count).tolist()
-    blocks = [_filled(series, binning, start, stop) for start, stop in itertools.pairwise(ends)]
+    blocks = _cut(series, binning, count)
     if count > 1 and series.count / count < _BLOCK_TIMES * time:
         set_trace(
             blocks[0], replace(trace_of(blocks[0]), caveats=(_too_short(series, count, time),))
         )
     return blocks, f"cut into {count} consecutive blocks" if count > 1 else "as one block"
+
+
+def _as_window(
+    series: Series, binning: Binning, chains: int, is_independent: bool
+) -> tuple[list[Histogram], str]:
+    """One histogram with its blocks in a window. They may be few, as the windows' errors add up."""
+    assert series.window
+    (name, bias), fewest = series.window, max(-(-FEW_STREAMS // chains), _WINDOW_BLOCKS[0])
+    if series.count < 2 * fewest:
+        raise TooLittleData(f"too few samples: {name} has only {series.count}")
+    time = 0.0 if is_independent else autocorrelation_time(series, binning)
+    longest = max(2 * _BLOCK_TIMES * time, 2 * _SHORT_BLOCK)
+    count = int(np.clip(series.count / longest, fewest, max(_WINDOW_BLOCKS[1], _BLOCKS // chains)))
+    blocks = _dealt(series, binning, count) if is_independent else _cut(series, binning, count)
+    with located(name):
+        histogram = biased(blocks, bias, name)
+    if series.count / count < _BLOCK_TIMES * time / 2:
+        caveat = (
+            f"the window {name} is too short for its correlations: it has {series.count:,} "
+            f"samples, and an autocorrelation time of at least {time:,.0f}. Its errors are too "
+            "small: sample it longer, or cut off its start with --discard"
+        )
+        set_trace(histogram, replace(trace_of(histogram), caveats=(caveat,)))
+    return [histogram], "cut into blocks"
+
+
+def _cut(series: Series, binning: Binning, count: int) -> list[Histogram]:
+    ends = (np.arange(count + 1) * series.count // count).tolist()
+    return [_filled(series, binning, start, stop) for start, stop in itertools.pairwise(ends)]
 
 
 def _too_short(series: Series, blocks: int, time: float) -> str:
@@ -110,13 +143,15 @@ def autocorrelation_time(series: Series, axis: Binning) -> float:
 def _slice_means(series: Series, axis: Binning) -> np.ndarray:
     """[slice, feature]: the mean of value · cos(kπq), where q is the quantile of x, for k < 4."""
     slices = min(_SLICES, 1 << series.count.bit_length() - 1)
-    ends = (np.arange(slices + 1) * series.count // slices).tolist()
+    ends = np.arange(slices + 1) * series.count // slices
     quantiles = np.quantile(series.preview(4 * slices)[0], np.arange(1, 16) / 16, axis=0)
     cuts = np.clip(quantiles, *corners(axis)).T
-    sums = np.zeros((slices, len(cuts), 16))
-    for lines, start, stop in zip(sums, ends, ends[1:], strict=False):
-        for x, values in series.parts(start, stop):
-            for line, own, column in zip(lines, cuts, x.reshape(len(x), -1).T, strict=True):
-                line += np.bincount(own.searchsorted(column), values, line.size) / (stop - start)
+    sums, start = np.zeros((slices, len(cuts), 16)), 0
+    for x, values in series.parts():
+        which = ends.searchsorted(np.arange(start, start := start + len(x)), "right") - 1
+        for a, (own, column) in enumerate(zip(cuts, x.reshape(len(x), -1).T, strict=True)):
+            cells = 16 * which + own.searchsorted(column)
+            sums[:, a] += np.bincount(cells, values, 16 * slices).reshape(slices, 16)
+    sums /= np.diff(ends)[:, None, None]
     cosines = np.cos(np.pi * np.outer((np.arange(16) + 0.5) / 16, np.arange(4)))
     return (sums @ cosines).reshape(slices, -1)

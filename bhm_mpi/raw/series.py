@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhm_mpi.histogram.biasing import Bias
+
 PREVIEW = 2**16  # samples
 EXTREMES = 8  # at each end, among which outliers are looked for
 _AT_ONCE = 2**17
@@ -36,6 +38,10 @@ class Series:
     read: Callable[[int, int], Part]  # from one sample to another
     variables: tuple[Variable, ...]
     is_weighted: bool = False  # whether the values are a chain's weights, whose sum is the norm
+    kT: float | None = (
+        None  # of a biased run. If it has no window, the values are its bias in time.
+    )
+    window: tuple[str, Bias | None] | None = None  # its name, and the u(x) under which it ran
 
     def parts(self, start: int = 0, stop: int | None = None) -> Iterator[Part]:
         stop = self.count if stop is None else stop
@@ -45,6 +51,8 @@ class Series:
         """About `count` samples, in short runs from all over the series."""
         runs = min(1024, max(count // 4, 1))
         starts = np.unique(np.arange(runs + 1) * self.count // runs).tolist()
+        if self.count <= min(count, _AT_ONCE):
+            return self.read(0, self.count)
         parts = [self.read(a, min(a + count // runs, b)) for a, b in itertools.pairwise(starts)]
         return np.concatenate([x for x, _ in parts]), np.concatenate([v for _, v in parts])
 
@@ -65,6 +73,15 @@ class Series:
         return replace(
             self, count=self.count - count, read=lambda a, b: self.read(a + count, b + count)
         )
+
+    def reweighted(self, top: float) -> "Series":
+        """With its bias V as the weights exp((V − top)/kT)."""
+
+        def read(start: int, stop: int) -> Part:
+            x, bias = self.read(start, stop)
+            return x, np.exp((bias - top) / (self.kT or 1))
+
+        return replace(self, read=read, is_weighted=True)
 
     def wrapped(self, periods: dict[int, np.ndarray]) -> "Series":
         """With the samples of these axes brought between these ends."""

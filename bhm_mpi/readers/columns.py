@@ -13,6 +13,7 @@ ROLES = {
     "integral": "the function's integral over the bin",
     "counts": "the number of samples in the bin",
     "weight": "a chain's weights, with which the fit is a normalised density; or 'none'",
+    "bias": "a bias V in time, such as metad.rbias; with --kT, a row has the weight exp(V/kT)",
     "lower": "the left edges of the bins",
     "upper": "the right edges of the bins",
     "error": "the standard error",
@@ -55,7 +56,12 @@ class Columns:
     @property
     def can_be_samples(self) -> bool:
         others = [role for role in self.roles if role != "x"]
-        return 1 <= self.roles.count("x") <= MAX_AXES and others in ([], ["value"], ["weight"])
+        return 1 <= self.roles.count("x") <= MAX_AXES and others in (
+            [],
+            ["value"],
+            ["weight"],
+            ["bias"],
+        )
 
     @property
     def can_be_table(self) -> bool:
@@ -64,7 +70,12 @@ class Columns:
             sum(role in kind for role in self.roles) for kind in (QUANTITIES, ERRORS)
         )
         is_placed = places in (["x"], ["lower"], ["upper"], ["lower", "upper"])
-        return is_placed and quantities == 1 and errors <= 1 and "weight" not in self.roles
+        return (
+            is_placed
+            and quantities == 1
+            and errors <= 1
+            and not {"weight", "bias"} & set(self.roles)
+        )
 
     def checked(self) -> "Columns":
         if twice := [n + 1 for n in self.numbers if self.numbers.count(n) > 1]:
@@ -72,7 +83,7 @@ class Columns:
         if not (self.can_be_samples or self.can_be_table):
             raise InputError(
                 f"the columns must be one of these, not {', '.join(self.roles) or 'none'}. "
-                f"Raw samples: up to {MAX_AXES} x, and a value or a weight. "
+                f"Raw samples: up to {MAX_AXES} x, and a value, a weight or a bias. "
                 "A table: x or edges; one of "
                 f"{', '.join(QUANTITIES)}; and one of {', '.join(ERRORS)}"
             )

@@ -38,6 +38,7 @@ def read(
     periodic: bool | Sequence[bool] | None = None,
     discard: float | Literal["auto"] | None = None,
     independent: bool | None = None,
+    kT: float | None = None,
     **roles: str | int | Sequence[str | int] | None,
 ) -> Data | list[Data] | dict[str, list[Data]]:
     """Read data for `fit`. The content tells the format.
@@ -47,8 +48,8 @@ def read(
     source : path, list of paths, array of samples in order, or another library's histogram
         A histogram file of the C++ program, a table with errors, raw samples (text, .npy or
         HDF5), a result, a checkpoint or a run's folder; the output of GROMACS, PLUMED, LAMMPS,
-        Stan, getdist or Cobaya; or ``"FILE:NAME"`` in a ROOT, YODA, UHI or HDF5 file, or in a
-        text with several tables. ``"-"`` is standard input.
+        Stan, getdist or Cobaya; WHAM's metadata file; or ``"FILE:NAME"`` in a ROOT, YODA, UHI or
+        HDF5 file, or in a text with several tables. ``"-"`` is standard input.
     format : {"histogram", "table", "samples", "slices"}, optional
         The last has one stream in each row, and a column for each point.
     columns : str, optional
@@ -65,10 +66,13 @@ def read(
         they start at exactly 0.
     periodic, discard, independent : optional
         For raw samples, as in `fit`.
+    kT : float, optional
+        In the units of the spring constants in WHAM's metadata file, or of the column `bias`.
+        What is read then carries its bias, and `fit` divides that out.
     **roles
         A column's name, or its number from 1, for any of `x`, `value`, `integral`, `counts`,
-        `weight`, `lower`, `upper`, `error`, `variance`, `relative_error` and `percent_error`.
-        `x` may be a list of up to 4.
+        `weight`, `bias`, `lower`, `upper`, `error`, `variance`, `relative_error` and
+        `percent_error`. `x` may be a list of up to 4.
 
     Returns
     -------
@@ -99,6 +103,7 @@ def read(
         periodic,
         discard,
         independent,
+        kT,
     )
     if foreign.is_foreign(source):
         request.allow_only("another library's histogram")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from bhm_mpi.analysis.flow.chains import Preparation
 from bhm_mpi.analysis.result.observables import PLAIN, Observable
-from bhm_mpi.checks import truth
+from bhm_mpi.checks import real, truth
 from bhm_mpi.errors import InputError, Json, suggest
 from bhm_mpi.estimators.options import FitOptions
 from bhm_mpi.histogram.axes import Range, Transforms, checked_range
@@ -37,6 +37,7 @@ class Request:
     periodic: bool | Sequence[bool] | None = None
     discard: Discard | None = None
     independent: bool | None = None
+    kT: float | None = None
     files: Sequence[str] = ()  # all that are read together
     options: FitOptions | None = None  # of a fit that follows, which crops data that come in bins
     flags: Sequence[str] = ()  # of its command, for advice that repeats them
@@ -46,6 +47,8 @@ class Request:
             raise InputError(
                 f"unknown format {self.format!r}: {suggest(str(self.format), FORMATS)}"
             )
+        if self.kT is not None and real("kT", self.kT) <= 0:
+            raise InputError(f"kT must be positive, not {self.kT}")
         if self.range is not None:
             object.__setattr__(self, "range", checked_range(self.range))
         if self.chosen and self.columns is not None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,7 +36,11 @@ def read_sheet(sheet: Sheet, request: Request, spool: Spool) -> Input:
         if not (columns.has_errors or "counts" in columns.roles or len(request.files) > 1):
             _refuse_bare_table(sheet, request)
         return Input(*read_table(all_rows(sheet.blocks(columns.numbers)), columns, request.points))
-    request.allow_only("raw samples", "format", "columns", "chosen", *OF_RAW_SAMPLES)
+    request.allow_only("raw samples", "format", "columns", "chosen", "kT", *OF_RAW_SAMPLES)
+    if ("bias" in columns.roles) != (request.kT is not None):
+        raise InputError(
+            "--bias and --kT go together: kT must be in the units of the bias, and is never guessed"
+        )
     variables = tuple(
         sheet.variable(n)
         for n, role in zip(columns.numbers, columns.roles, strict=True)
@@ -44,7 +49,11 @@ def read_sheet(sheet: Sheet, request: Request, spool: Spool) -> Input:
     time = (0,) * bool(sheet.header and sheet.header.subject == "time")
     series, replaced = spool.series(sheet.blocks((*columns.numbers, *time)), columns, variables)
     note = f", {columns}" + f", less {replaced:,} rows that a restart wrote again" * bool(replaced)
-    return Input(series, note + _about_bounds(variables), list(_doubts(sheet, columns, request)))
+    return Input(
+        replace(series, kT=request.kT),
+        note + _about_bounds(variables),
+        list(_doubts(sheet, columns, request)),
+    )
 
 
 def _about_bounds(variables: tuple[Variable, ...]) -> str:
@@ -60,10 +69,27 @@ def _doubts(sheet: Sheet, columns: Columns, request: Request) -> Iterator[str]:
     """Warnings that the density of these rows may not be the one that is wanted."""
     unused = [name for name in sheet.names if _BIAS.fullmatch(name) and name not in columns.names]
     is_open = "weight" not in request.chosen and request.columns is None
-    if unused and "weight" not in columns.roles and is_open:
+    named = dict(zip(columns.roles, columns.names, strict=False))
+    if _BIAS.fullmatch(name := named.get("weight", "")):
+        flags = f"--bias {name} --kT " + ("E" if name.lower().endswith("bias") else "1")
+        yield (
+            f"{sheet.name}: {name} is taken for the weight itself, but its name says that it is "
+            f"the "
+            f"logarithm of one, or an energy. If so the fit is wrong: say {flags}"
+        )
+    label, _, component = named.get("bias", "").rpartition(".")
+    is_metadynamics = f"{label}.rbias" in sheet.names or re.match(
+        r"(?!.*opes).*(meta|mtd)", label, re.I
+    )
+    if component == "bias" and is_metadynamics:
+        yield (
+            f"{sheet.name}: {label}.bias grows with time, so the last rows get too much weight. "
+            f"Metadynamics needs the bias less its offset c(t): {label}.rbias, from CALC_RCT"
+        )
+    if unused and not {"weight", "bias"} & set(columns.roles) and is_open:
         yield (
             f"{sheet.name} has the column {unused[0]}, so the fit is the density of a biased run. "
-            "Choose a column of weights with --weight, or say --weight none"
+            "Choose the bias with --bias and --kT, or weights with --weight; or say --weight none"
         )
     if is_open and ("weight", "w") in zip(
         columns.roles, map(str.lower, columns.names), strict=False

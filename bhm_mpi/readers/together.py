@@ -20,6 +20,7 @@ from bhm_mpi.measurements.build import Data
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.raw.series import Series
 from bhm_mpi.readers.detect import read_path
+from bhm_mpi.readers.metadata import Row, is_metadata, read_window, windows_in
 from bhm_mpi.readers.request import Input, Request
 from bhm_mpi.readers.samples import Spool
 from bhm_mpi.storage.source import STDIN, name_of
@@ -49,18 +50,25 @@ class Inputs:
 def read_together(team: Team, paths: Sequence[str], request: Request) -> Inputs:
     """Share the files out among the ranks, and check that they belong together."""
     whole("the number of files", len(paths), 1, MAX_STREAMS)
+    request = replace(request, files=paths)
+    rows, doubts = team.on_root(lambda: _windows(paths, request))
+    paths = [row.path for row in rows] or paths
     # Counting from the other end leaves the first file to the root, which has standard input.
     share = range(
         -(-len(paths) * team.rank // team.size), -(-len(paths) * (team.rank + 1) // team.size)
     )
     mine: list[Input] = []
-    request = replace(request, files=paths)
     with tempfile.TemporaryFile() as file:
         with team.together():
             if STDIN in paths[1:]:
                 raise InputError("standard input must be the first of the files")
             for i in share:
-                mine.append(read_path(paths[i], request, Spool(file)))
+                spool = Spool(file)
+                mine.append(
+                    read_window(rows[i], request, spool)
+                    if rows
+                    else read_path(paths[i], request, spool)
+                )
                 if not isinstance(mine[0].data, Series):
                     size = sum(
                         24 * axis_of(one).bins for items in mine[0].items.values() for one in items
@@ -69,7 +77,17 @@ def read_together(team: Team, paths: Sequence[str], request: Request) -> Inputs:
                         size * len(share), f"{len(share)} files like {name_of(paths[i])}"
                     )
         mine = all_binned(team, mine, request)
-    return _gathered(team, [name_of(paths[i]) for i in share], mine)
+    inputs = _gathered(team, [name_of(paths[i]) for i in share], mine)
+    return replace(inputs, warnings=[*doubts, *inputs.warnings])
+
+
+def _windows(paths: Sequence[str], request: Request) -> tuple[list[Row], list[str]]:
+    """The rows of the files and any warnings, if they are WHAM's metadata."""
+    if not is_metadata(paths[0], request):
+        return [], []
+    with tempfile.TemporaryFile() as file:
+        each = [windows_in(path, request, Spool(file)) for path in paths]
+    return [row for rows, _ in each for row in rows], [text for _, texts in each for text in texts]
 
 
 def all_binned(team: Team, mine: list[Input], request: Request) -> list[Input]:

@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from bhm_mpi.analysis.result.observables import PLAIN
+from bhm_mpi.checks import vectorised
 from bhm_mpi.errors import InputError, Json, suggest
 from bhm_mpi.samplers import compiled
-from bhm_mpi.spline.quadrature import Weight, vectorised
+from bhm_mpi.spline.quadrature import Weight
 
 BUILT_IN = {
     "cubic": "functions:cubic",

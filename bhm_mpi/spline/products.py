@@ -7,8 +7,12 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 def contracted(field: np.ndarray, tables: Sequence[np.ndarray]) -> np.ndarray:
@@ -28,6 +32,12 @@ class Products:
     def project(self, field: np.ndarray) -> np.ndarray:
         """The sum over the grid of `field` times each term."""
         return contracted(field, self.tables)[tuple(self.factors.T)]
+
+    def project_rows(self, fields: "csr_array") -> np.ndarray:
+        """The same for each row of a sparse [field, place of a grid in two variables]."""
+        first, second = self.tables
+        halfway = fields.reshape((-1, len(second))).tocsr() @ second
+        return (first.T @ halfway.reshape(fields.shape[0], len(first), -1))[:, *self.factors.T]
 
     def expand(self, coefficients: np.ndarray) -> np.ndarray:
         """The sum of the terms, on the grid."""

@@ -6,7 +6,7 @@ Strings have a fixed length throughout, because HDF5 keeps no checksum of the ot
 import io
 import json
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from functools import cache
@@ -23,6 +23,7 @@ from bhm_mpi.histogram.axes import product_of
 from bhm_mpi.histogram.axis import Axis, Binning
 from bhm_mpi.histogram.trace import NO_TRACE, Trace
 from bhm_mpi.histogram.transform import Transform
+from bhm_mpi.histogram.windows import Window
 from bhm_mpi.measurements.measure import Measure
 from bhm_mpi.storage.atomic import replacing
 from bhm_mpi.storage.source import may_pass, open_bytes
@@ -172,12 +173,46 @@ def put_trace(group: h5py.Group, trace: Trace) -> None:
     if trace.x.size:
         put(group, "first_samples/x", trace.x)
         put(group, "first_samples/values", trace.values)
+    if trace.kT:
+        group.attrs["kT"] = trace.kT
 
 
 def get_trace(group: h5py.Group) -> Trace:
     if "first_samples" not in group:
         return NO_TRACE
-    return Trace(get(group, "first_samples/x"), get(group, "first_samples/values"))
+    x, values = get(group, "first_samples/x"), get(group, "first_samples/values")
+    return Trace(x, values, kT=float(group.attrs["kT"]) if "kT" in group.attrs else None)
+
+
+def put_windows(group: h5py.Group, windows: Sequence[Window]) -> None:
+    """End to end, since there may be thousands."""
+    if windows:
+        put_json(
+            group, "windows/index", [(one.name, one.key, *one.counts.shape) for one in windows]
+        )
+        put(group, "windows/bins", np.concatenate([one.bins for one in windows]))
+        put(group, "windows/bias", np.concatenate([one.bias for one in windows]))
+        put(group, "windows/counts", np.concatenate([one.counts.ravel() for one in windows]))
+
+
+def get_windows(group: h5py.Group) -> tuple[Window, ...]:
+    if "windows" not in group:
+        return ()
+    names, keys, streams, sizes = zip(*get_json(group, "windows/index"), strict=True)
+    bins, bias = (
+        np.split(get(group, f"windows/{n}"), np.cumsum(sizes)[:-1]) for n in ("bins", "bias")
+    )
+    counts = np.split(get(group, "windows/counts"), np.multiply(streams, sizes).cumsum()[:-1])
+    return tuple(
+        map(
+            Window,
+            names,
+            keys,
+            bins,
+            bias,
+            map(np.reshape, counts, zip(streams, sizes, strict=True)),
+        )
+    )
 
 
 def put_measure(group: h5py.Group, measure: Measure | None) -> None:

@@ -18,10 +18,12 @@ from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import (
     Histogram,
     from_slots,
+    set_windows,
     share_axis,
     slots_of,
     steps_of,
     trace_of,
+    windows_of,
 )
 from bhm_mpi.histogram.integrals import Integrals, Points
 from bhm_mpi.known.conditioning import Conditioning
@@ -149,6 +151,7 @@ def _put_data(file: h5py.Group, data: Data) -> None:
         file[group].attrs["norm"] = np.nan if data.norm is None else data.norm
         file[group].attrs["steps"] = steps_of(data)
         hdf5.put_trace(file[group], trace_of(data))
+        hdf5.put_windows(file[group], windows_of(data))
 
 
 def _get_data(file: h5py.Group, axis: Binning) -> Data:
@@ -164,4 +167,6 @@ def _get_data(file: h5py.Group, axis: Binning) -> Data:
     norm_given = None if np.isnan(norm) else norm
     histogram = Histogram.from_moments(axis, counts, means, m2, outside, norm=norm_given)
     steps = int(group.attrs.get("steps", histogram.total))
-    return from_slots(axis, slots_of(histogram), norm_given, hdf5.get_trace(group), steps)
+    histogram = from_slots(axis, slots_of(histogram), norm_given, hdf5.get_trace(group), steps)
+    set_windows(histogram, hdf5.get_windows(group))
+    return histogram

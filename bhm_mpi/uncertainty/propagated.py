@@ -6,6 +6,7 @@ import numpy as np
 
 from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.measurements import LinearMap, Measurements
+from bhm_mpi.spline.quadrature import in_blocks
 from bhm_mpi.spline.solution import Solution
 
 _POINTS = {1: 64, 2: 256, 3: 256, 4: 256}  # by the number of variables
@@ -36,7 +37,13 @@ def noise_of(jacobian: LinearMap, measured: Measurements) -> Noise:
     level, c = tree.level(jacobian.depth), measured.anticorrelation
     values = measured.values[level]
     common = jacobian(values[None])  # for independent samples, Σ = diagonal − c · I Iᵀ
-    within = jacobian.covariance(measured.variances[level] + c * values**2) - c * common.T @ common
+    if windows := measured.windows:  # the same for each of them, since its total is fixed
+        rows = windows.table(
+            windows.counts / np.sqrt(windows.sizes)[windows.owners] / windows.sizes.sum()
+        )
+        parts = (rows[part].toarray() for part in in_blocks(*rows.shape))
+        common, c = np.vstack(list(map(jacobian, parts))), 1.0
+    within = jacobian.covariance(measured.squares[level]) - c * common.T @ common
     return Noise(
         within, measured.deviations.mapped(jacobian) if measured.deviations else common[:0]
     )

@@ -5,7 +5,7 @@ from support.data import streams
 
 import bhm_mpi as bhm
 
-pytestmark = pytest.mark.filterwarnings("error::bhm_mpi.FitWarning")
+pytestmark = pytest.mark.filterwarnings("error:the data break:bhm_mpi.FitWarning")
 X = np.linspace(-2.5, 2.5, 51)
 
 

@@ -49,6 +49,8 @@ def _likely_cause(solved: Solved) -> tuple[str, bool]:
     options, measured, weighting = solved.options, solved.measured, solved.weighting
     if advice := _lattice_advice(solved):
         return advice, False
+    if measured.windows and (weighting.uses_streams or not _fails_everywhere(solved)):
+        return "A window's bias may be wrong, or its chain too slow or not yet settled", True
     if options.knots is not None:
         return "The given knots may be too few: leave them out, and they are searched", True
     if _fails_everywhere(solved):
@@ -147,7 +149,11 @@ def other_estimator(solved: Solved, suits: Callable[[Estimator], bool]) -> str:
     is_quick = (
         solved.measured.axis.bins <= _MOST_BINS and solved.solution.curve.pieces <= _MOST_PIECES
     )
-    if not (solved.options.is_full and is_quick) or solved.options.knots is not None:
+    if (
+        solved.measured.windows
+        or not (solved.options.is_full and is_quick)
+        or solved.options.knots is not None
+    ):
         return ""
     if solved.weighting.scatter is None and solved.measured.trace.is_correlated:
         return ""  # none can mend wrong errors

@@ -6,6 +6,7 @@ from dataclasses import replace
 from bhm_mpi.analysis.diagnoses.causes import USE_BLOCKS, failure, other_estimator
 from bhm_mpi.analysis.diagnoses.features import about_negative_density, about_sharp_features
 from bhm_mpi.analysis.diagnoses.knowledge import about_knowledge
+from bhm_mpi.analysis.diagnoses.windows import about_windows
 from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.records import few_streams_warning
 from bhm_mpi.estimators.solve import Solved
@@ -35,6 +36,7 @@ def _warnings(fit: Fit, solved: Solved) -> Iterator[str]:
             f"the denominator is consistent with zero {solved.measured.stretches(undefined)}. The "
             "ratio is not determined there: fit a range without it, or sample more"
         )
+    yield from about_windows(fit)
     yield from about_knowledge(fit)
     yield from _about_streams(fit, solved)
     if fit.evolution and not fit.evolution.stable:

@@ -60,6 +60,7 @@ def assemble(
             rotation,
             shown,
             measure=known,
+            kT=measured.trace.kT or 1.0,
             origin={"inputs": list(measured.trace.notes)},
         ),
         accepted=verdict.accepted,
@@ -142,5 +143,6 @@ def _blend(streams: Streams, solved: Solved) -> tuple[float, float]:
     has_norm = solved.measured.norm is not None  # whose noise only the streams know
     ratio = streams.variance_ratio
     if ratio is not None and (solved.weighting.uses_streams or (has_norm and ratio > 0)):
-        return min(1, (streams.count - 1) / (FEW_STREAMS - 1)), ratio
+        groups = solved.measured.deviations.groups_at_a_place if solved.measured.deviations else 1
+        return min(1, (groups - 1) / (FEW_STREAMS - 1)), ratio
     return 0, 1

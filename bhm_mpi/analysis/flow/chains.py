@@ -12,7 +12,7 @@ from bhm_mpi.analysis.flow.distributed import fit_all
 from bhm_mpi.analysis.result.observables import PLAIN, Observable
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.options import FitOptions
-from bhm_mpi.estimators.table import estimators_for
+from bhm_mpi.estimators.table import estimators_for, for_biased_runs
 from bhm_mpi.histogram.axes import (
     Range,
     Transforms,
@@ -23,11 +23,11 @@ from bhm_mpi.histogram.axes import (
 )
 from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import Histogram, set_trace, trace_of
-from bhm_mpi.histogram.transform import is_plain
+from bhm_mpi.histogram.transform import Transform, is_plain
 from bhm_mpi.measurements.measurements import FEW_STREAMS
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.raw import bins as choice
-from bhm_mpi.raw import oddities
+from bhm_mpi.raw import oddities, reweighting
 from bhm_mpi.raw.bins import Bins, Extent, Glance
 from bhm_mpi.raw.blocks import streams_of
 from bhm_mpi.raw.burn_in import Discard, burn_in
@@ -69,27 +69,51 @@ def binned_chains(team: Team, mine: Sequence[Series], given: Preparation) -> lis
             one.without_first(count).wrapped(periods)
             for one, count in zip(mine, dropped, strict=True)
         ]
+    mine, weight_notes, doubts = _reweighted(team, mine)
+    with team.together():
         glances = list(map(Glance.at, mine))
         first = (mine[0].preview()[0], mine[0].is_weighted) if mine else None
     preview, is_weighted = team.from_owner(first)
     glances = [*itertools.chain(*team.gather(glances))]
     count, dropped = team.broadcast(len(glances)), [*itertools.chain(*team.gather(dropped))]
     extent = Extent(variables, glances, preview, is_weighted)
+    if team.first(next((True for one in mine if one.window), None)):
+        given = replace(given, transform=given.transform or Transform())
     candidates = team.on_root(lambda: _candidates(extent, given))
+    trial = (
+        replace(given, options=for_biased_runs(given.options or FitOptions(), False))
+        if weight_notes
+        else given
+    )
     for number, (binning, _) in enumerate(candidates):
         with team.together():
             require_room(binning, 24 * binning.bins * max(len(mine), FEW_STREAMS), "the streams of")
             chains = [Chain(*streams_of(one, binning, count, given.independent)) for one in mine]
-        if number == len(candidates) - 1 or _is_clean(team, chains, binning, given):
+        if number == len(candidates) - 1 or _is_clean(team, chains, binning, trial):
             break
-    caveats = candidates[number][1]
+    caveats, kT = (*candidates[number][1], *doubts), team.first(mine[0].kT if mine else None)
     notes = team.on_root(
-        lambda: (*_about_burn_in(dropped, glances, given), *_about_map(binning, given))
+        lambda: (
+            *_about_burn_in(dropped, glances, given),
+            *_about_map(binning, given),
+            *weight_notes,
+        )
     )
     for stream in (chain.streams[0] for chain in chains):
         trace = trace_of(stream)
-        set_trace(stream, replace(trace, caveats=(*caveats, *trace.caveats), notes=notes))
+        set_trace(stream, replace(trace, caveats=(*caveats, *trace.caveats), notes=notes, kT=kT))
     return chains
+
+
+def _reweighted(
+    team: Team, mine: list[Series]
+) -> tuple[list[Series], tuple[str, ...], tuple[str, ...]]:
+    """The chains with any bias in time as their weights; and the notes and warnings on those."""
+    if not team.first(next((True for one in mine if one.kT and not one.window), None)):
+        return mine, (), ()
+    top = team.broadcast(max(team.gather(reweighting.largest_bias(mine)), default=0.0))
+    mine = [one.reweighted(top) for one in mine]
+    return mine, *reweighting.about_weights(team.sum(reweighting.weight_sums(mine)))
 
 
 def _variables(team: Team, mine: Sequence[Series], given: Preparation) -> tuple[Variable, ...]:

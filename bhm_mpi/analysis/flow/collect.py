@@ -16,11 +16,14 @@ from bhm_mpi.histogram.histogram import (
     axis_of,
     combine,
     from_slots,
+    set_windows,
     slots_of,
     steps_of,
     trace_of,
+    windows_of,
 )
 from bhm_mpi.histogram.trace import Trace, joined
+from bhm_mpi.histogram.windows import merged_by_bias
 from bhm_mpi.measurements import groups
 from bhm_mpi.measurements.build import Data, streams_and_tables
 from bhm_mpi.measurements.copies import first_copies, marks_of
@@ -58,13 +61,26 @@ def collect(team: Team, data: object, with_scatter: bool = True) -> tuple[Share,
     numbers = np.flatnonzero(list(map(steps_of, histograms)))
     mine = [histograms[number] for number in numbers]
     normed = 0 if local.norm is None else len(mine)
-    tally = team.sum(np.array([len(tables), len(histograms), len(mine), normed, steps_of(local)]))
+    tally = team.sum(
+        np.array(
+            [
+                len(tables),
+                len(histograms),
+                len(mine),
+                normed,
+                steps_of(local),
+                sum(map(bool, map(windows_of, mine))),
+            ]
+        )
+    )
     _check(team, *map(int, tally[:4]))
     if tally[0]:
         every = [table for part in team.gather(tables) for table in part]
         with team.together():
             merged = Merged(*combined(every)) if team.is_root else None
         return Share([], 0, 1), merged
+    if tally[5]:
+        return _of_windows(team, local, is_mixed=tally[5] < tally[2])
     share = Share(mine, team.offset(len(mine)), int(tally[2]))
     slots = team.reduce(slots_of(local))
     numbers += team.offset(len(histograms))
@@ -74,6 +90,20 @@ def collect(team: Team, data: object, with_scatter: bool = True) -> tuple[Share,
     return share, None if slots is None else Merged(
         from_slots(axis, slots, norm, trace, int(tally[4])), deviations
     )
+
+
+def _of_windows(team: Team, local: Histogram, is_mixed: bool) -> tuple[Share, Merged | None]:
+    """The root gets them all, and so it alone has anything for the bootstrap to resample."""
+    if is_mixed:
+        team.raise_on_all(InputError("some histograms have a bias and some have none"))
+    slots = team.reduce(slots_of(local))
+    trace = joined(team.gather(_share_of_trace(team, trace_of(local))))
+    windows = merged_by_bias(itertools.chain(*team.gather(windows_of(local))))
+    streams = team.broadcast(min((len(one.counts) for one in windows), default=0))
+    if slots is None:
+        return Share([], 0, streams), None
+    set_windows(merged := from_slots(axis_of(local), slots, None, trace), tuple(windows))
+    return Share([merged], 0, streams), Merged(merged)
 
 
 def refuse_copies(team: Team, streams: Sequence[Data], files: Sequence[str] | None = None) -> None:

@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict
-from typing import Literal, Protocol
+from dataclasses import asdict, replace
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,19 +12,20 @@ from bhm_mpi.analysis.flow.chains import Preparation, binned_chains
 from bhm_mpi.analysis.flow.distributed import fit_all
 from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.observables import PLAIN, Observable
-from bhm_mpi.checks import truth
+from bhm_mpi.checks import truth, vectorised
 from bhm_mpi.errors import FitWarning, InputError
 from bhm_mpi.estimators.keywords import checked_options
 from bhm_mpi.estimators.options import A_FUNCTION, COUNTS, HISTOGRAMS, FitOptions
 from bhm_mpi.histogram.axes import Range
+from bhm_mpi.histogram.biasing import Bias, biased
 from bhm_mpi.histogram.foreign import Foreign
 from bhm_mpi.histogram.histogram import Histogram
-from bhm_mpi.measurements.build import Data
+from bhm_mpi.measurements.build import Data, streams_and_tables
 from bhm_mpi.parallel.launch import team_of
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.raw.arrays import are_raw, chains_of
 from bhm_mpi.raw.burn_in import checked_discard
-from bhm_mpi.spline.quadrature import unit_weight, vectorised
+from bhm_mpi.spline.quadrature import unit_weight
 
 _OPTIONS = asdict(FitOptions())
 
@@ -61,6 +62,7 @@ def fit(
     conditions: Sequence[str] | None = FitOptions.conditions,
     symmetry: str | Sequence[str | None] | None = FitOptions.symmetry,
     weights: ArrayLike | Sequence[ArrayLike] | None = None,
+    bias: Bias | Sequence[Bias | None] | None = None,
     discard: float | Literal["auto"] = 0,
     independent: bool = False,
 ) -> Fit:
@@ -123,6 +125,9 @@ def fit(
         About the middle of the domain.
     weights : array_like, or a list with one for each chain, optional
         Of raw samples. The fit is then a normalised density.
+    bias : list of functions, optional
+        For each histogram or raw chain, the u(x) in kT under which it ran, as an umbrella window
+        does; None for no bias. The fit is then the normalised density without the bias.
     discard : float, int or "auto"
         The start of each raw chain that is dropped: a share, a number of samples, or as much as
         has not settled.
@@ -160,17 +165,19 @@ def fit(
             options,
         )
     options, given = team.broadcast((options, given))
-    result = fit_together(team, _as_streams(team, data, weights, given), options, over=over)
+    result = fit_together(team, _as_streams(team, data, weights, bias, given), options, over=over)
     if team.is_root:
         for message in result.warnings:
             warnings.warn(message, FitWarning, stacklevel=2)
     return result
 
 
-def _as_streams(team: Team, data: object, weights: object, given: Preparation) -> object:
-    """Raw samples in their bins, and any other data as they are."""
+def _as_streams(
+    team: Team, data: object, weights: object, bias: object, given: Preparation
+) -> object:
+    """Raw samples in their bins, and any other data as they are; each with its bias."""
     with team.together():
-        is_raw = are_raw(data, has_more=weights is not None)
+        is_raw = are_raw(data, has_more=weights is not None or bias is not None)
         chains = chains_of(data, weights) if is_raw else []
         is_empty = data is None or (isinstance(data, list | tuple) and not data)
         if not (is_raw or is_empty) and (weights is not None or given.discard or given.independent):
@@ -178,12 +185,36 @@ def _as_streams(team: Team, data: object, weights: object, given: Preparation) -
                 "weights, discard and independent are for raw samples; for a file, give them to "
                 "bhm.read"
             )
-    raw, others = team.sum(np.array([is_raw, not (is_raw or is_empty)], int))
+        streams, tables = streams_and_tables(None if is_raw or bias is None else data)
+        if tables:
+            raise InputError("a bias is for histograms and raw chains, not for tables with errors")
+    raw, others, with_bias = team.sum(
+        np.array([is_raw, not (is_raw or is_empty), bias is not None], int)
+    )
     if raw and others:
         team.raise_on_all(InputError("some ranks have raw samples, and some have histograms"))
+    if with_bias:
+        first = team.offset(count := len(chains) + len(streams))
+        with team.together():
+            windows = _windows(bias, range(first, first + count), "chain" if raw else "stream")
+            chains = [replace(one, window=own) for one, own in zip(chains, windows, strict=False)]
+            data = [
+                biased([one], u, name) for one, (name, u) in zip(streams, windows, strict=False)
+            ]
     if not raw:
         return data
     return [stream for chain in binned_chains(team, chains, given) for stream in chain.streams]
+
+
+def _windows(bias: Any, numbers: range, kind: str) -> list[tuple[str, Bias | None]]:
+    """The name and the bias of each of this rank's streams. One function may stand for all."""
+    each = [bias] * len(numbers) if callable(bias) or not numbers else bias
+    if not isinstance(each, list | tuple) or len(each) != len(numbers):
+        raise InputError(
+            f"bias must be a list with a function u(x) for each of the {len(numbers)} {kind}s. "
+            "For a bias V in time, give weights=np.exp((V - V.max()) / kT)"
+        )
+    return [(f"{kind} {number}", u) for number, u in zip(numbers, each, strict=True)]
 
 
 def fit_together(

@@ -14,6 +14,7 @@ from bhm_mpi.known.conditioning import Conditioning, conditioned, gradients
 from bhm_mpi.known.conditions import parsed
 from bhm_mpi.known.symmetry import asymmetry, symmetry_signs
 from bhm_mpi.measurements.measurements import Measurements
+from bhm_mpi.spline.biased import following
 from bhm_mpi.spline.curve import Curve
 from bhm_mpi.spline.spline import Spline
 
@@ -29,7 +30,7 @@ def with_knowledge(fit: Fit, measured: Measurements) -> Fit:
         fit = _conditioned(fit)
     details = details_of(fit)
     assert details.shown is not None
-    residuals = coarse_bins(measured, details.curve)[:1]
+    residuals = coarse_bins(following(measured, details.curve), details.curve)[:1]
     return with_details(fit, shown=np.vstack([residuals, details.shown[1:]]))
 
 
@@ -58,10 +59,17 @@ def _symmetric(fit: Fit, measured: Measurements) -> Fit:
     signs = symmetry_signs(fit.options.symmetry, before.curve.axis, None)
     found = asymmetry(before.curve, before.errors_by("total").splines, signs)
     fit = with_details(_changed(fit, lambda spline: spline.symmetrised(signs)), asymmetry=found)
-    curve = details_of(fit).curve
+    curve, errors = details_of(fit).curve, details_of(fit).errors
+    # The bias of a symmetric function is symmetric too, so it does not average out as noise does.
+    then, now = (curve.norm_of([one["resolution"]]) for one in (before.errors, errors))
+    bias = errors["resolution"].coefficients * min(
+        then / (now or 1), 2 ** (np.count_nonzero(signs) / 2)
+    )
+    fit = with_details(fit, errors=errors | {"resolution": curve.like(bias)})
     if curve.exponent is None:
         return fit
     # The mean of two logarithms is a little low.
+    measured = replace(measured, measure=None) if measured.windows else measured
     then, now = (one.level_matrix(measured, 0) @ one.coefficients for one in (before.curve, curve))
     shift = curve.constant(np.log(then[0] / now[0])).coefficients
     return _moved(

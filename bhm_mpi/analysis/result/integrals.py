@@ -4,10 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bhm_mpi.analysis.result.arguments import limits_of
+from bhm_mpi.checks import vectorised
 from bhm_mpi.histogram.axes import corners
 from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.transform import forward, inverse
-from bhm_mpi.spline.quadrature import as_columns, unit_weight, vectorised
+from bhm_mpi.spline.quadrature import as_columns, unit_weight
 from bhm_mpi.spline.spline import Spline
 
 

@@ -6,7 +6,7 @@ from bhm_mpi.analysis.result.fit import Fit, details_of
 from bhm_mpi.analysis.summary.text import units_of
 from bhm_mpi.errors import Json
 from bhm_mpi.histogram.axis import Binning
-from bhm_mpi.histogram.histogram import axis_of, steps_of
+from bhm_mpi.histogram.histogram import axis_of, steps_of, windows_of
 from bhm_mpi.measurements.build import sampled
 
 
@@ -25,6 +25,7 @@ def as_data(fit: Fit) -> Json:
         "variance_ratio": fit.streams.variance_ratio,
         "effective_samples": fit.streams.effective_samples,
         "disagreeing_streams": list(fit.streams.disagreeing),
+        "windows": len(windows_of(data)),
         "levels": [asdict(level) for level in fit.levels],
         "error_methods": list(fit.methods),
         "evolution": evolution

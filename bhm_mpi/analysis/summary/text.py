@@ -6,12 +6,13 @@ from dataclasses import asdict
 
 import numpy as np
 
+from bhm_mpi.analysis.diagnoses.windows import windows_in_words
 from bhm_mpi.analysis.result.estimate import Estimate
 from bhm_mpi.analysis.result.fit import Fit, details_of, sound_methods
 from bhm_mpi.analysis.summary.points import dips_below_zero, telling_points
 from bhm_mpi.estimators.options import COUNTS
 from bhm_mpi.histogram.axes import is_untransformed, variable_names
-from bhm_mpi.histogram.histogram import axis_of, steps_of
+from bhm_mpi.histogram.histogram import axis_of, steps_of, windows_of
 from bhm_mpi.histogram.integrals import Points
 from bhm_mpi.measurements.build import sampled
 
@@ -93,6 +94,8 @@ def _about_the_data(fit: Fit) -> Iterator[tuple[str, str]]:
     binning = axis_of(fit.histogram)
     yield from (("Input", note) for note in details_of(fit).origin.get("inputs", []))
     yield "Data", f"{_data(fit)}, {binning}"
+    if windows_of(fit.histogram):
+        yield "Windows", windows_in_words(fit)
     if ends := _sampled_part(fit):
         yield (
             "Samples",
@@ -162,6 +165,8 @@ def units_of(fit: Fit) -> str:
         return "those of the given " + (
             "values" if isinstance(fit.histogram, Points) else "integrals, per unit of x"
         )
+    if windows_of(histogram):
+        return "a probability density, without the bias"
     if histogram.norm is not None and np.isclose(
         np.vdot(histogram.counts, histogram.means), histogram.norm
     ):

@@ -17,6 +17,8 @@ _FEW = 10  # independent samples
 def unsampled_error(first: FirstFit) -> Spline | None:
     """The f that would put one more sample into the empty bins; None if there are none."""
     measured, fit = first.weighting.measured, first.solution.curve
+    if measured.windows:  # beyond them there is no measure, and the errors grow by themselves
+        return None
     level = min(_LEVEL[measured.axis.variables], measured.depth)
     counts, masses = measured.counts[tree.level(level)], np.abs(measured.masses(level))
     if not (measured.is_sum and (empty := masses[counts == 0].sum())):

@@ -14,6 +14,7 @@ from bhm_mpi.acceptance.levels import AcceptanceTest, Verdict
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.options import FitOptions
 from bhm_mpi.estimators.review.records import FirstFit, Review
+from bhm_mpi.estimators.review.rival import review_by_rival
 from bhm_mpi.estimators.smooth.curve.regression import Regression, finest_bins, weighing_variances
 from bhm_mpi.estimators.smooth.curve.shrinkage import mode_variances
 from bhm_mpi.estimators.smooth.shared import LinearRefit, total_weight
@@ -62,20 +63,10 @@ def estimate(weighting: Weighting, options: FitOptions) -> tuple[Solution, Verdi
 def review(first: FirstFit) -> Review:
     """One more mode of the bias: the way to the fit by the other kind of prior, if that is far."""
     problem: _Problem = first.weighting.memo[_Problem]
-    best, curve = problem.posteriors[0], first.solution.curve
+    best = problem.posteriors[0]
     others = [one for one in problem.posteriors if one.has_seen_data != best.has_seen_data]
-    if not others or others[0].cost > best.cost + 50:
-        return Review(first.bias)
-    other, x = problem.average(others), curve.fine_points()
-    way = curve.like(other.curve.coefficients - curve.coefficients)
-    noise, bias, their_noise, their_bias = (
-        (modes(x) ** 2).sum(axis=1)
-        for modes in (first.noise_of(first.solution), first.bias, first.noise_of(other), other.bias)
-    )
-    explained = np.maximum(noise + bias, their_noise + their_bias - noise)
-    square = np.max(way(x) ** 2 / np.maximum(explained, 1e-300))
-    mode = tuning.SHARE * np.sqrt(1 - 1 / max(square, 1)) * way.coefficients
-    return Review(first.bias.like(np.column_stack([first.bias.coefficients, mode])))
+    is_viable = others and others[0].cost < best.cost + 50
+    return review_by_rival(first, problem.average(others)) if is_viable else Review(first.bias)
 
 
 def _settled_problem(weighting: Weighting) -> "_Problem":

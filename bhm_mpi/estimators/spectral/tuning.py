@@ -9,4 +9,3 @@ SIZE_FACTOR = 1.0  # on the likeliest prior variance
 OCCAM = 4.0  # added to −2 ln evidence of a prior that has seen the data
 LARGEST = 30.0  # times the function's size: weights that cancel by more could mimic any function
 SURPRISE = 6.0  # σ by which a mode may exceed the prior, before the fit is not accepted
-SHARE = 0.6  # of the distance to the other kind of prior that the errors do not explain: a bias

@@ -22,14 +22,16 @@ from bhm_mpi.estimators.smooth.shared import require_positive
 from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.neighbourhoods import ENOUGH
 from bhm_mpi.measurements.smoothed import smoothed_variances
+from bhm_mpi.measurements.sparse import hierarchies
 from bhm_mpi.measurements.weighting import Weighting
 from bhm_mpi.spline.boundary import boundary_conditions, free_coefficients
 from bhm_mpi.spline.curve import Curve
-from bhm_mpi.spline.knots import break_knots
+from bhm_mpi.spline.knots import break_knots, given_knots
 from bhm_mpi.spline.solution import Solution
 
 _ORDER = 5
 _TRIES = 6
+_MOST_PILOT_PIECES = 100  # for windows
 
 
 def estimate(
@@ -47,7 +49,7 @@ def estimate(
     relaxation, large_residuals = Relaxation(pilot.knots), None
     for _ in range(_TRIES):
         problem = _problem(weighting, pilot, relaxation, options)
-        solution = positive.solve(problem) if is_logarithmic else problem.solve(only)
+        solution = positive.solve(problem, only) if is_logarithmic else problem.solve(only)
         agreement = test.agreement(solution)
         found = test.large_residuals(solution, agreement)
         large_residuals = found and found.near(large_residuals)
@@ -62,6 +64,8 @@ def _pilot_fit(
     weighting: Weighting, options: FitOptions
 ) -> tuple[Curve, AcceptanceTest, float | None]:
     """The paper's spline, its test, and the place of a feature that it does not resolve."""
+    if weighting.measured.windows:
+        return *_for_windows(weighting, options), None
     fewer = replace(options, min_count=max(options.min_count // tuning.FEWER_SAMPLES, 1))
     try:
         search, pilot, verdict = search_fewest(weighting, options)
@@ -75,6 +79,20 @@ def _pilot_fit(
             _, pilot, verdict = search_fewest(_with_smoothed_variances(weighting), fewer)
     large = verdict.large_residuals
     return pilot.curve, search.test, large.worst[0] if large and large.fail else verdict.unresolved
+
+
+def _for_windows(weighting: Weighting, options: FitOptions) -> tuple[Curve, AcceptanceTest]:
+    """No polynomial follows f over many kT, so the knots just go where the windows are."""
+    measured, axis = weighting.measured, weighting.measured.line
+    assert measured.windows
+    pieces = int(np.clip(len(measured.windows.each), tuning.LEAST_PIECES, _MOST_PILOT_PIECES))
+    counts = np.bincount(measured.windows.bins, measured.windows.counts, axis.bins)
+    before = np.append(0, counts.cumsum()) / counts.sum() + 2 * np.linspace(0, 1, axis.bins + 1)
+    knots = np.interp(np.linspace(0, 3, min(pieces, max(axis.bins // 3, 1)) + 1), before, axis.grid)
+    knots = knots if options.knots is None else given_knots(axis, options.knots)
+    *_, hierarchy = hierarchies(weighting.weighted, options.min_count, options.usable_fraction)
+    test = AcceptanceTest(measured, hierarchy, weighting.deviations, is_local=options.is_full)
+    return Curve(axis, knots, np.zeros(knots.size + 2)), test
 
 
 def _with_smoothed_variances(weighting: Weighting) -> Weighting:

@@ -36,13 +36,14 @@ def boundary_of_logarithm(options: FitOptions, axis: Axis) -> Boundary:
     return tuple(found)
 
 
-def solve(problem: Problem) -> Solution:
-    """The penalised fit of ln f."""
+def solve(problem: Problem, last: Penalty | None = None) -> Solution:
+    """The penalised fit of ln f, with the best penalties or at `last` with this one."""
     ratios = dispersions(problem.weighting.measured, problem.weighting.weighted)
     curve, ratios = _initial_log_curve(problem), ratios * (problem.variances > 0)
     try:
-        for only, steps in ((_FIRST_PENALTY, _STEPS), (None, _LAST_STEPS)):
+        for only, steps in ((_FIRST_PENALTY, _STEPS), (last, _LAST_STEPS)):
             for _ in range(steps):
+                problem = problem.following(curve)
                 solution = problem.step_from(curve, *_variances(problem, curve, ratios), only)
                 change = solution.curve.parameters - curve.parameters
                 step = np.clip(change, -tuning.LONGEST_STEP, tuning.LONGEST_STEP)
@@ -73,6 +74,12 @@ def _is_negligible(change: np.ndarray, solution: Solution) -> bool:
 
 def _initial_log_curve(problem: Problem) -> Curve:
     """First guess of ln f: each coefficient is the log of the mean under its B-spline."""
+    if windows := problem.weighting.measured.windows:
+        axis = problem.curve.axis
+        means = problem.curve.bin_matrix(axis.grid, None) / np.diff(axis.grid)[:, None]
+        return problem.curve.exponential(
+            np.linalg.lstsq((means.T @ means).toarray(), means.T @ windows.first_guess)[0]
+        )
     design = problem.curve.bin_matrix(problem.bounds, problem.measure)
     masses = design.sum(axis=1)
     sums = design.T @ (problem.values / np.maximum(np.abs(masses), 1e-300))

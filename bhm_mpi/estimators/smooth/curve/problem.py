@@ -1,8 +1,9 @@
 """A penalised fit on fixed knots."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from bhm_mpi.estimators.smooth.curve import tuning
 from bhm_mpi.estimators.smooth.curve.regression import Regression
@@ -12,7 +13,9 @@ from bhm_mpi.estimators.smooth.penalties import Penalties, Penalty
 from bhm_mpi.estimators.smooth.shared import LinearRefit, total_weight
 from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.measure import PointMasses
+from bhm_mpi.measurements.smoothed import common_dispersion
 from bhm_mpi.measurements.weighting import Weighting
+from bhm_mpi.spline.biased import following, prediction_of
 from bhm_mpi.spline.boundary import FreeCoefficients
 from bhm_mpi.spline.curve import Curve
 from bhm_mpi.spline.solution import Solution
@@ -54,13 +57,16 @@ class Problem:
         """
         design = curve.bin_matrix(self.bounds, self.measure)
         fitted = design @ curve.coefficients
+        weights = np.divide(1, variances, out=np.zeros(variances.size), where=variances > 0)
+        start, absorbed = curve.parameters - self.allowed.fixed, self._absorbed(curve, design)
         if floor is not None:
             design = design * np.maximum(floor / np.maximum(fitted, 1e-300), 1)[:, None]
-        weights = np.divide(1, variances, out=np.zeros(variances.size), where=variances > 0)
         of_total = total_weight(self.weighting.weighted, variances)
-        regression = Regression(design.tocsr(), weights, of_total, self.allowed)
-        working = self.values - fitted + design @ (curve.parameters - self.allowed.fixed)
-        average = model_average(self._ridge_fits(regression, regression(working[None])[0], only))
+        regression = Regression(design.tocsr(), weights, of_total, self.allowed, absorbed)
+        z = regression((self.values - fitted + design @ start)[None])[0]
+        if absorbed is not None:
+            z -= (absorbed @ start) @ absorbed @ regression.modes
+        average = model_average(self._ridge_fits(regression, z, only))
         curve = curve.with_parameters(self.allowed.fixed + regression.modes @ average.amplitudes)
         return Solution(
             curve=curve,
@@ -69,6 +75,22 @@ class Problem:
             refit=LinearRefit(regression, tree.leaves(self.weighting.measured.values)),
             bias=curve.like(regression.modes @ average.bias),
         )
+
+    def following(self, curve: Curve) -> "Problem":
+        """With the measure that any windows have under this fit."""
+        measured = self.weighting.measured
+        return (
+            replace(self, measure=following(measured, curve).line_measure)
+            if measured.windows
+            else self
+        )
+
+    def _absorbed(self, curve: Curve, design: csr_array) -> np.ndarray | None:
+        if (windows := self.weighting.measured.windows) is None:
+            return None
+        prediction = prediction_of(windows, curve)
+        rows = prediction.centred((prediction.parts() @ design).toarray())
+        return rows / np.sqrt(common_dispersion(self.weighting.weighted))
 
     def _ridge_fits(
         self, regression: Regression, z: np.ndarray, only: Penalty | None
@@ -98,6 +120,8 @@ class Problem:
     def _log_noise(self, information: np.ndarray) -> np.ndarray:
         """ln σ of each piece: the error of the spline's mean over a unit length there."""
         knots, bounds = self.curve.knots, self.bounds
+        if self.weighting.measured.windows:  # where they lie says nothing about the function
+            return np.zeros(knots.size - 1)
         pieces = knots[1:-1].searchsorted((bounds[1:] + bounds[:-1]) / 2, "right")
         sums = np.bincount(pieces, information, knots.size - 1)
         widths = np.bincount(pieces, np.diff(bounds), knots.size - 1)

@@ -28,6 +28,7 @@ class Regression:
     weights: np.ndarray  # 1/variance
     total_weight: float  # more for the sum of all bins, which may be known far better than they
     allowed: FreeCoefficients
+    absorbed: np.ndarray | None = None  # [window, coefficient]: rows to take from the information
 
     @property
     def depth(self) -> int:
@@ -45,6 +46,8 @@ class Regression:
         """[coefficient, amplitude], such that the weighted design times them is orthonormal."""
         gram, free = self._gram(self.weights), self.allowed.free
         gram[np.diag_indices_from(gram)] *= 1 + _RIDGE
+        if self.absorbed is not None:
+            gram -= self.absorbed.T @ self.absorbed
         gram = free.T @ gram @ free
         try:
             modes = free @ linalg.lapack.dtrtri(linalg.cholesky(gram))[0]

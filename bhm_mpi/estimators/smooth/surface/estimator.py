@@ -20,7 +20,7 @@ from bhm_mpi.estimators.smooth.surface.regression import Grid
 from bhm_mpi.estimators.smooth.surface.sharpness import sharp_place
 from bhm_mpi.estimators.smooth.surface.shrinkage import Prior, SurfaceFit, fit_terms
 from bhm_mpi.estimators.smooth.surface.terms import Terms
-from bhm_mpi.estimators.smooth.surface.windows import Windows, suspect_windows
+from bhm_mpi.estimators.smooth.surface.windows import Suspects, suspect_windows
 from bhm_mpi.histogram.axes import Axes, per_axis
 from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.hierarchy import Hierarchy
@@ -59,11 +59,11 @@ def estimate(
             break
         else:
             terms, relaxations = _halved(terms, [True] * len(terms.bases)) or terms, relaxations + 1
-    unresolved = sharp_place(grid, prior.means)
+    unresolved = None if measured.windows else sharp_place(grid, prior.means)
     return solution, replace(verdict, unresolved=unresolved, is_too_rough=fit.lost > _LOST)
 
 
-def _refined(terms: Terms, fit: SurfaceFit, windows: Windows) -> Terms | None:
+def _refined(terms: Terms, fit: SurfaceFit, windows: Suspects) -> Terms | None:
     """More terms, if the data ask for them: patches for a few small places, else finer knots."""
     return (
         (is_localised(windows) and patched(terms, windows))

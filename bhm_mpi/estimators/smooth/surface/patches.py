@@ -9,7 +9,7 @@ import numpy as np
 from bhm_mpi.estimators.smooth.surface import tuning
 from bhm_mpi.estimators.smooth.surface.eigenbasis import Bump, Eigenbasis
 from bhm_mpi.estimators.smooth.surface.terms import Patch, Terms
-from bhm_mpi.estimators.smooth.surface.windows import Windows
+from bhm_mpi.estimators.smooth.surface.windows import Suspects
 from bhm_mpi.measurements import tree
 
 _MOST_BUMPS = 1500
@@ -19,7 +19,7 @@ _AT_ONCE = 4  # places
 _REACH = {2: (2, 4, 3), 3: (1, 2, 2), 4: (0, 1, 1)}
 
 
-def is_localised(windows: Windows) -> bool:
+def is_localised(windows: Suspects) -> bool:
     """Whether the misfit is at a few small places, and not all along a ridge or everywhere."""
     if not windows.are_notable.any():
         return False
@@ -29,7 +29,7 @@ def is_localised(windows: Windows) -> bool:
     return bool(places <= _AT_ONCE and places * share < 0.35)
 
 
-def patched(terms: Terms, windows: Windows) -> Terms | None:
+def patched(terms: Terms, windows: Suspects) -> Terms | None:
     """The terms with patches at the worst places; None if that adds nothing."""
     chosen: list[int] = []
     for i in np.flatnonzero(windows.are_notable & _are_major(windows)).tolist():
@@ -46,7 +46,7 @@ def patched(terms: Terms, windows: Windows) -> Terms | None:
     return replace(terms, patches=tuple(patches)) if len(patches) > len(terms.patches) else None
 
 
-def _are_major(windows: Windows) -> np.ndarray:
+def _are_major(windows: Suspects) -> np.ndarray:
     return np.abs(windows.sigmas) > tuning.MINOR_RESIDUAL * np.abs(windows.sigmas).max(initial=0)
 
 

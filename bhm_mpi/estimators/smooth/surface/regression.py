@@ -9,8 +9,11 @@ from bhm_mpi.estimators.smooth.shared import total_weight
 from bhm_mpi.histogram.axes import Axes
 from bhm_mpi.measurements import boxes
 from bhm_mpi.measurements import neighbourhoods as near
+from bhm_mpi.measurements.biased import Prediction
 from bhm_mpi.measurements.measure import BoxMeasure
+from bhm_mpi.measurements.smoothed import common_dispersion
 from bhm_mpi.measurements.weighting import Weighting
+from bhm_mpi.spline.biased import prediction_from_means
 from bhm_mpi.spline.products import Products
 from bhm_mpi.spline.response import Response
 
@@ -26,6 +29,7 @@ class Linearised:
     leverage: np.ndarray  # slopes over variances
     total_weight: float  # more for the sum of all bins, which may be known far better than they
     targets: np.ndarray  # the values that a straight line through the spline would have to meet
+    prediction: Prediction | None = None  # for biased windows
 
     def forces(self, terms: Products, changes: np.ndarray) -> np.ndarray:
         return terms.project(
@@ -34,9 +38,14 @@ class Linearised:
 
     def gram(self, terms: Products) -> np.ndarray:
         totals = terms.project(self.slopes)
-        return terms.gram(self.leverage * self.slopes) + self.total_weight * np.outer(
+        gram = terms.gram(self.leverage * self.slopes) + self.total_weight * np.outer(
             totals, totals
         )
+        if not (prediction := self.prediction):
+            return gram
+        sums = terms.project_rows(prediction.parts(of_leaves=False) * prediction.totals)
+        rows = prediction.centred(sums) * np.sqrt(self.leverage.flat[0])
+        return gram - rows.T @ rows
 
 
 @dataclass(frozen=True)
@@ -73,6 +82,8 @@ class Grid:
         """Rough means of the spline."""
         if not self.is_logarithmic:
             return np.zeros(self.axes.shape)
+        if windows := self.weighting.measured.windows:
+            return windows.first_guess
         sizes = np.maximum(self.values * np.sign(self.response.masses), 0)
         counts = np.minimum(near.independent_counts(self.weighting.weighted, self.axes), 1e3)
         means = near.around(sizes, np.abs(self.response.masses), counts, near.ENOUGH)
@@ -87,6 +98,8 @@ class Grid:
 
     def about(self, means: np.ndarray) -> Linearised:
         """The least squares, linearised about a spline with these means."""
+        if windows := self.weighting.measured.windows:
+            return self._about_windows(prediction_from_means(windows, means), means)
         measure, variances = self.weighting.measured.measure, self.variances
         slopes = steady = self.response.masses
         if isinstance(measure, BoxMeasure) and measure.smoothed is not None:
@@ -103,6 +116,16 @@ class Grid:
         return Linearised(
             slopes, leverage, total_weight(self.weighting.weighted, variances), targets
         )
+
+    def _about_windows(self, prediction: Prediction, means: np.ndarray) -> Linearised:
+        expected, dispersion = (
+            prediction.totals.reshape(means.shape),
+            common_dispersion(self.weighting.weighted),
+        )
+        slopes = np.maximum(expected, _FAINTEST * dispersion)
+        absorbed = prediction.absorbed((expected * means).ravel(), of_leaves=False)
+        targets = self.values - expected + slopes * means - absorbed.reshape(means.shape)
+        return Linearised(slopes, np.full(means.shape, 1 / dispersion), 0.0, targets, prediction)
 
     @cached_property
     def _dispersions(self) -> np.ndarray:

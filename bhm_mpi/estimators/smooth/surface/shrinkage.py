@@ -53,7 +53,7 @@ def fit_terms(bins: Grid, terms: Terms, prior: Prior, lambda_factor: float = 1.0
     products, found = len(terms.frequencies), None
     # A Gaussian's ln f is a quadratic, whose size says nothing about the other terms.
     is_free = terms.frequencies.sum(axis=1) <= 2 * bins.is_logarithmic
-    if bins.is_logarithmic and prior.spectrum is None:
+    if bins.is_logarithmic and prior.spectrum is None and not bins.weighting.measured.windows:
         found = _gaussian(bins, terms, np.flatnonzero(is_free))
         prior = prior._replace(means=bins.start if found is None else found.means)
     for step in range(_STEPS):

@@ -25,7 +25,7 @@ _PROBES = 48  # groups of streams
 _FEW = 3  # samples, by which the variance of a nearly empty window is raised
 
 
-class Windows(NamedTuple):
+class Suspects(NamedTuple):
     """The suspect ones, the worst first."""
 
     levels: np.ndarray  # [window, axis]
@@ -67,7 +67,7 @@ class _Sums:
         return sums
 
 
-def suspect_windows(bins: Grid, solution: Solution) -> Windows:
+def suspect_windows(bins: Grid, solution: Solution) -> Suspects:
     """The windows of all sizes whose residuals are large."""
     pulls_of, sizes = _Pulls(bins, solution), list(_sizes(bins.axes.shape))
     found, tested = [np.empty((0, 2 * bins.axes.variables + 2))], 0
@@ -80,7 +80,9 @@ def suspect_windows(bins: Grid, solution: Solution) -> Windows:
     table = table[np.argsort(-np.abs(table[:, -2]), kind="stable")]
     (levels_of, centres), sigmas = np.split(table[:, :-2].astype(int), 2, axis=1), table[:, -2]
     limit = _limit(FALSE_ALARMS / max(tested, 1), pulls_of.dof)
-    return Windows(levels_of, centres, sigmas, (table[:, -1] > 0) | (np.abs(sigmas) > limit), limit)
+    return Suspects(
+        levels_of, centres, sigmas, (table[:, -1] > 0) | (np.abs(sigmas) > limit), limit
+    )
 
 
 class _Pulls:

@@ -1,0 +1,95 @@
+"""From histograms and the bias under which they were filled to one histogram with their window."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bhm_mpi.checks import floats, vectorised
+from bhm_mpi.errors import InputError
+from bhm_mpi.histogram.axes import is_untransformed, mesh
+from bhm_mpi.histogram.axis import Binning
+from bhm_mpi.histogram.histogram import (
+    Histogram,
+    axis_of,
+    from_slots,
+    set_windows,
+    slots_of,
+    steps_of,
+    trace_of,
+    windows_of,
+)
+from bhm_mpi.histogram.moments import Moments
+from bhm_mpi.histogram.trace import Trace, joined
+from bhm_mpi.histogram.windows import Window, node_places
+
+Bias = Callable[[np.ndarray], ArrayLike]
+
+_MARGIN = 0.3  # of the samples' span, on each side: there the window should have had few or none
+_WALL = 1e6  # kT; it stands for an infinite bias
+_NODES = 2048  # at least, in one variable
+
+
+def biased(streams: Sequence[Histogram], bias: Bias | None, name: str) -> Histogram:
+    """All `streams` in one histogram, which keeps them apart in its window."""
+    binning = axis_of(streams[0])
+    _require_plain_counts(streams, binning)
+    counts = np.array([stream.counts.ravel() for stream in streams])
+    bins = _around(counts.sum(axis=0).reshape(binning.shape) > 0)
+    nodes = 2 * -(-_NODES // binning.bins) if binning.variables == 1 else 2**binning.variables
+    u = _values(bias, node_places(binning, bins, nodes), binning)
+    if (u.min(axis=1, initial=np.inf)[counts[:, bins].any(axis=0)] >= _WALL).any():
+        raise InputError("there are samples where the bias is infinite")
+    everywhere = _values(
+        bias, mesh([(a.edges[1:] + a.edges[:-1]) / 2 for a in binning.axes]), binning
+    )
+    key = hashlib.blake2b(np.round(everywhere, 9) + 0.0, digest_size=12).hexdigest()
+    merged = from_slots(binning, *_merged(streams))
+    set_windows(merged, (Window(name, key, bins, u, counts[:, bins]),))
+    return merged
+
+
+def _merged(streams: Sequence[Histogram]) -> tuple[Moments, None, Trace]:
+    counts = np.sum([slots_of(stream).counts for stream in streams], axis=0)
+    return (
+        Moments(counts, (counts > 0) * 1.0, np.zeros(counts.size)),
+        None,
+        joined(list(map(trace_of, streams))),
+    )
+
+
+def _require_plain_counts(streams: Sequence[Histogram], binning: Binning) -> None:
+    if binning.variables > 2 or not is_untransformed(binning):
+        raise InputError("a bias is for one or two variables, without a transform")
+    for stream in streams:
+        if windows_of(stream):
+            raise InputError("these data have their bias already")
+        is_plain = stream.norm is None and not stream.m2.any() and steps_of(stream) == stream.total
+        if not (is_plain and ((stream.means == 1) | (stream.counts == 0)).all()):
+            raise InputError("a bias is for plain counts, without values, weights or a norm")
+
+
+def _around(is_filled: np.ndarray) -> np.ndarray:
+    """The flat indices of the bins that are near filled ones along each axis."""
+    near = []
+    for a, size in enumerate(is_filled.shape):
+        filled = np.flatnonzero(np.moveaxis(is_filled, a, 0).reshape(size, -1).any(axis=1))
+        # The span is taken around the circle, in case the axis is periodic.
+        span = size - np.diff(filled, append=filled[:1] + size).max(initial=0)
+        reach, marks = int(_MARGIN * span) + 2, np.zeros(size + 1, int)
+        np.add.at(marks, np.maximum(filled - reach, 0), 1)
+        np.add.at(marks, np.minimum(filled + reach + 1, size), -1)
+        near.append(marks.cumsum()[:-1] > 0)
+    return np.flatnonzero(np.logical_and.outer(*near) if len(near) > 1 else near[0])
+
+
+def _values(bias: Bias | None, places: np.ndarray, binning: Binning) -> np.ndarray:
+    """u at the places [..., axis]."""
+    if bias is None:
+        return np.zeros(places.shape[:-1])
+    if not callable(bias):
+        raise InputError(f"a bias must be a function u(x) in kT, or None, not {bias!r}")
+    x = places.reshape(-1, *binning.point_shape)
+    u = vectorised(lambda at: np.minimum(bias(at), _WALL), "the bias")(x)
+    return floats("the bias", u).reshape(places.shape[:-1])
