@@ -80,7 +80,7 @@ class Residuals:
         depth = min(self.depth, deviations.depth)
         rows = self.of_groups(deviations, fit, depth)
         reach, bin_variances = pooling_reach(deviations.groups_at_a_place), deviations.variances
-        implied = np.zeros(1 << depth)
+        implied, strays = np.zeros(1 << depth), self._strays(deviations)
         for n in range(depth, -1, -1):
             independent, good = self.measured.variances[tree.level(n)], known[tree.level(n)]
             pooled = own = np.maximum(np.einsum("gb,gb->b", rows, rows), _TINY * independent)
@@ -89,8 +89,17 @@ class Residuals:
                 smoothed = window_means(ratios, good, reach)
                 pooled = np.where(np.isnan(smoothed), own, smoothed * independent)
             floor = np.minimum(_FLOOR * implied, bin_variances[tree.level(n)])
-            yield n, LevelScatter(rows, own, pooled, floor)
+            yield n, LevelScatter(rows, own, pooled, floor + strays)
             rows, implied = tree.halved(rows), tree.halved(np.maximum(implied, pooled))
+
+    def _strays(self, deviations: Deviations) -> float:
+        """The variance from a few visits of a window's tail to a bin, which all streams may
+        lack."""
+        if not self.measured.windows:
+            return 0.0
+        part = tree.level(min(deviations.depth, 7))
+        stay = max(deviations.variances[part].sum() / self.measured.variances[part].sum(), 1)
+        return (3 * stay / self.measured.counts[1]) ** 2
 
     def of_groups(
         self, deviations: Deviations, fit: LinearFit, n: int, most: int | None = None

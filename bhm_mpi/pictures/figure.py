@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bhm_mpi.analysis.diagnoses.windows import WindowReport
 from bhm_mpi.analysis.result.fit import Fit, details_of
 from bhm_mpi.analysis.result.records import Round
+from bhm_mpi.analysis.result.windows import WindowReport
 from bhm_mpi.errors import InputError, RunError
 from bhm_mpi.histogram.histogram import windows_of
 from bhm_mpi.pictures.agreement import draw_levels, draw_residuals

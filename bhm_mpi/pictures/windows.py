@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bhm_mpi.analysis.diagnoses.windows import WindowReport
+from bhm_mpi.analysis.result.windows import WindowReport
 from bhm_mpi.histogram.axes import variable_names
 from bhm_mpi.pictures.style import DATA, FIT, TRUTH, title
 
@@ -42,7 +42,7 @@ def draw_overlap(ax: "Panel", report: WindowReport) -> None:
                 lw=0.8,
                 color=f"C{k % 10}",
             )
-        ax.set(xlabel=names[0], ylabel=f"samples per unit of {names[0]}", xlim=edges[[0, -1]])
+        ax.set(xlabel=names[0], ylabel="density of samples", xlim=edges[[0, -1]])
     title(
         ax,
         f"The samples of {len(report.centres)} windows"

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bhm_mpi.histogram.biasing import Bias
+from bhm_mpi.measurements.biased import DEEPEST
 
 PREVIEW = 2**16  # samples
 EXTREMES = 8  # at each end, among which outliers are looked for
@@ -79,7 +80,9 @@ class Series:
 
         def read(start: int, stop: int) -> Part:
             x, bias = self.read(start, stop)
-            return x, np.exp((bias - top) / (self.kT or 1))
+            logs = (bias - top) / (self.kT or 1)
+
+        return x, np.exp(logs) * (logs > -DEEPEST)
 
         return replace(self, read=read, is_weighted=True)
 

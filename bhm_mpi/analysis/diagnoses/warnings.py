@@ -6,9 +6,10 @@ from dataclasses import replace
 from bhm_mpi.analysis.diagnoses.causes import USE_BLOCKS, failure, other_estimator
 from bhm_mpi.analysis.diagnoses.features import about_negative_density, about_sharp_features
 from bhm_mpi.analysis.diagnoses.knowledge import about_knowledge
-from bhm_mpi.analysis.diagnoses.windows import about_windows
+from bhm_mpi.analysis.diagnoses.windows import about_disagreement, about_windows
 from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.records import few_streams_warning
+from bhm_mpi.analysis.result.windows import WindowReport
 from bhm_mpi.estimators.solve import Solved
 from bhm_mpi.measurements.build import sampled
 from bhm_mpi.measurements.heavy_tails import dominated_at
@@ -18,7 +19,13 @@ _NAMED = 10
 
 
 def diagnosed(fit: Fit, solved: Solved) -> Fit:
-    return replace(fit, warnings=tuple(_warnings(fit, solved)))
+    warnings = tuple(_warnings(fit, solved))
+    if not solved.measured.windows:
+        return replace(fit, warnings=warnings)
+    odd = tuple(about_disagreement(report := WindowReport(fit)))
+    return replace(
+        fit, accepted=fit.accepted and not odd, warnings=(*odd, *warnings, *about_windows(report))
+    )
 
 
 def _warnings(fit: Fit, solved: Solved) -> Iterator[str]:
@@ -36,7 +43,6 @@ def _warnings(fit: Fit, solved: Solved) -> Iterator[str]:
             f"the denominator is consistent with zero {solved.measured.stretches(undefined)}. The "
             "ratio is not determined there: fit a range without it, or sample more"
         )
-    yield from about_windows(fit)
     yield from about_knowledge(fit)
     yield from _about_streams(fit, solved)
     if fit.evolution and not fit.evolution.stable:

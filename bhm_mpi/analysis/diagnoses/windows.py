@@ -2,147 +2,22 @@
 link."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from bhm_mpi.analysis.result.fit import Fit, details_of
 from bhm_mpi.analysis.result.quantities import logarithms
-from bhm_mpi.histogram.axes import corners, in_words, mesh, per_axis
-from bhm_mpi.histogram.histogram import windows_of
+from bhm_mpi.analysis.result.windows import WindowReport
+from bhm_mpi.histogram.axes import mesh
 from bhm_mpi.measurements import boxes
-from bhm_mpi.measurements.biased import Prediction, Windows
-from bhm_mpi.spline.biased import prediction_of
 
 _DISAGREES = 5.0  # errors
-_LINKED = 3.0  # independent samples in common
 _NARROWEST = 0.7  # a window's standard deviation, in bins
 _NAMED = 5
 
 
-@dataclass(frozen=True)
-class WindowReport:
-    fit: Fit
-
-    @cached_property
-    def windows(self) -> Windows:
-        return Windows(details_of(self.fit).curve.axis, windows_of(self.fit.histogram))
-
-    @cached_property
-    def prediction(self) -> Prediction:
-        return prediction_of(self.windows, details_of(self.fit).curve)
-
-    @cached_property
-    def _periods(self) -> np.ndarray:
-        """Of each axis; one that is not periodic gets one that is too long to matter."""
-        binning = self.windows.binning
-        is_periodic = per_axis("periodic", self.fit.options.periodic, binning.variables)
-        return np.ptp(corners(binning), axis=0) * np.where(is_periodic, 1, 1e3)
-
-    def way(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-        """end − start, the short way round."""
-        return end - start - self._periods * np.rint((end - start) / self._periods)
-
-    def _inside(self, x: np.ndarray) -> np.ndarray:
-        lower = corners(self.windows.binning)[0]
-        return lower + (x - lower) % self._periods
-
-    @cached_property
-    def _places(self) -> np.ndarray:
-        return mesh(boxes.middles(self.windows.binning))
-
-    @cached_property
-    def centres(self) -> np.ndarray:
-        """[window, axis]: the means of their samples."""
-        found = []
-        for window in self.windows.each:
-            x, counts = self._places[window.bins], window.counts.sum(axis=0)
-            found.append(
-                x[counts.argmax()] + counts @ self.way(x[counts.argmax()], x) / counts.sum()
-            )
-        return self._inside(np.array(found))
-
-    @cached_property
-    def _moments(self) -> np.ndarray:
-        """[kind, window, feature], where the features are x − centre and its square on each axis.
-
-        The kinds are the mean, its excess over the prediction, and its variance: for independent
-        samples, and from the streams.
-        """
-        found, starts = [], np.cumsum([one.bins.size for one in self.windows.each])[:-1]
-        each = zip(
-            self.windows.each, self.centres, np.split(self.prediction.expected, starts), strict=True
-        )
-        for window, centre, expected in each:
-            x, sizes = self.way(centre, self._places[window.bins]), window.counts.sum(axis=1)
-            features, shares = np.c_[x, x**2], expected / expected.sum()
-            means = window.counts @ features / sizes[:, None]
-            mean, predicted = sizes @ means / sizes.sum(), shares @ features
-            between = sizes @ (means - mean) ** 2 / max(sizes.size - 1, 1)
-            within = shares @ (features - predicted) ** 2 + 1e-300
-            found.append([mean, mean - predicted, within / sizes.sum(), between / sizes.sum()])
-        return np.swapaxes(found, 0, 1)
-
-    @cached_property
-    def inefficiencies(self) -> np.ndarray:
-        """[window, feature]: the samples that are worth one. A few streams may show too few."""
-        ratios = self._moments[3] / self._moments[2]
-        return np.maximum(ratios, np.maximum(np.median(ratios, axis=0), 1))
-
-    @cached_property
-    def pulls(self) -> np.ndarray:
-        """[window, feature]: its place on each axis, and then its width, against the prediction."""
-        return self._moments[1] / np.sqrt(self._moments[2] * self.inefficiencies)
-
-    @cached_property
-    def widths(self) -> np.ndarray:
-        """[window, axis]: standard deviations."""
-        return np.sqrt(self._moments[0, :, self.windows.binning.variables :])
-
-    @cached_property
-    def _distances(self) -> np.ndarray:
-        ways = self.way(self.centres[:, None], self.centres) / (self.widths.mean(axis=0) + 1e-300)
-        return np.linalg.norm(ways, axis=-1)
-
-    @cached_property
-    def gaps(self) -> list[tuple[int, int]]:
-        """The closest windows of groups that have next to no independent samples in common."""
-        from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
-
-        windows = self.windows
-        shared = (self.prediction.parts() @ windows.table(windows.counts * 1.0).T).toarray()
-        shared *= np.sqrt(windows.sizes / windows.sizes.sum())[:, None] / self.inefficiencies.max(
-            axis=1
-        )
-        labels = connected_components(shared + shared.T > _LINKED, directed=False)[1]
-        tree = minimum_spanning_tree(np.where(labels[:, None] == labels, 1e-6, self._distances + 1))
-        return [(a, b) for a, b in np.transpose(tree.nonzero()).tolist() if labels[a] != labels[b]]
-
-    def between(self, a: int, b: int) -> np.ndarray:
-        return self._inside(self.centres[a] + self.way(self.centres[a], self.centres[b]) / 2)
-
-    @cached_property
-    def weakest(self) -> np.ndarray:
-        """The place between the two neighbours whose difference in free energy is least certain."""
-        count, binning = len(self.centres), self.windows.binning
-        nearest = self._distances.argsort(axis=1)[:, 1 : 1 + binning.variables]
-        pairs = np.array([*((a, b) for a in range(count) for b in nearest[a]), *self.gaps])
-        modes = logarithms(details_of(self.fit), self.centres.reshape(-1, *binning.point_shape))[1]
-        return self.between(
-            *pairs[np.linalg.norm(modes[pairs[:, 0]] - modes[pairs[:, 1]], axis=1).argmax()]
-        )
-
-    def place(self, x: np.ndarray) -> str:
-        return in_words(self.windows.binning, x)
-
-
-def about_windows(fit: Fit) -> Iterator[str]:
-    if not windows_of(fit.histogram):
-        return
-    report = WindowReport(fit)
-    names, binning = [one.name for one in report.windows.each], report.windows.binning
-    yield from _about_disagreement(report, names)
+def about_windows(report: WindowReport) -> Iterator[str]:
+    fit, names, binning = report.fit, report.names, report.windows.binning
     if gaps := report.gaps:
         listed = "; ".join(
             f"between {names[a]} and {names[b]}, near {report.place(report.between(a, b))}"
@@ -175,7 +50,9 @@ def about_windows(fit: Fit) -> Iterator[str]:
         )
 
 
-def _about_disagreement(report: WindowReport, names: list[str]) -> Iterator[str]:
+def about_disagreement(report: WindowReport) -> Iterator[str]:
+    """Such a fit is not accepted, although the sum of its windows may pass every test."""
+    names = report.names
     causes = (
         "Check the centre, the spring constant (u = k·d²/2, where some programs leave out the ½), "
         "kT, the units, and whether x is periodic. Or a slow hidden variable has not settled"

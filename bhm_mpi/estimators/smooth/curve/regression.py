@@ -72,7 +72,7 @@ class Regression:
 
     def covariance(self, variances: np.ndarray) -> np.ndarray:
         variances = variances * (self.weights > 0)
-        own = self.modes.T @ self._gram(variances * self.weights**2) @ self.modes
+        own = self.modes.T @ self._gram(variances * self.weights * self.weights) @ self.modes
         common = self.total_weight * self._totals @ self.modes
         cross = np.outer(self.design.T @ (variances * self.weights) @ self.modes, common)
         return own + cross + cross.T + variances.sum() * np.outer(common, common)

@@ -158,5 +158,9 @@ class Jacobian:
         variances, linear = boxes.from_leaves(self.axes, variances), self.linear
         common = linear.total_weight * self.terms.project(linear.slopes) @ self.modes
         cross = np.outer(self.terms.project(variances * linear.leverage) @ self.modes, common)
-        own = self.modes.T @ self.terms.gram(variances * linear.leverage**2) @ self.modes
+        own = (
+            self.modes.T
+            @ self.terms.gram(variances * linear.leverage * linear.leverage)
+            @ self.modes
+        )
         return own + cross + cross.T + variances.sum() * np.outer(common, common)
