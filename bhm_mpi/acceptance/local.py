@@ -132,7 +132,9 @@ def _usual_variances(residuals: Residuals, hierarchy: Hierarchy) -> np.ndarray:
         around[tree.level(n + 1)] = np.where(usable[part], smoothed, around[part]).repeat(2)
     # Where the samples crowd, a bin's variance shrinks at most in proportion to its value.
     share = np.divide(residuals.fitted, values, out=np.ones(size), where=values != 0)
-    return np.maximum(around * widths, own * np.minimum(np.abs(share), 1))
+    usual = np.maximum(around * widths, own * np.minimum(np.abs(share), 1))
+    # The weights of a biased run change too fast for a bin's neighbours to tell its variance.
+    return np.where(measured.counts[:size] >= _FEW, own, usual) if measured.trace.kT else usual
 
 
 def _sample_noises(residuals: Residuals, hierarchy: Hierarchy) -> dict[int, _Noise]:

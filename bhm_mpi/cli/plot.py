@@ -17,7 +17,7 @@ from bhm_mpi.cli.arguments import (
     check_quantity,
     number,
 )
-from bhm_mpi.cli.status import state_in_words
+from bhm_mpi.cli.status import guide_in_words, state_in_words
 from bhm_mpi.errors import InputError, TooLittleData
 
 if TYPE_CHECKING:
@@ -96,8 +96,10 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
 
 def _write_report(source: Path, only: str | None, choices: "Choices", path: Path) -> None:
     from bhm_mpi.analysis.result.observables import Outcome
+    from bhm_mpi.pictures.guide import guide_picture
     from bhm_mpi.pictures.report import report_page
     from bhm_mpi.runner.status import NAME, read_status
+    from bhm_mpi.storage import checkpoint
     from bhm_mpi.storage.latest import latest_file, latest_outcomes, provenance
 
     outcomes, facts = {}, {}
@@ -115,6 +117,11 @@ def _write_report(source: Path, only: str | None, choices: "Choices", path: Path
             + " Its first fits come with its first checkpoint."
             * (not outcomes)
         )
+    if status and "guide" in status and (source / checkpoint.NAME).exists():
+        header = checkpoint.read_header(source / checkpoint.NAME)
+        assert header.guide
+        facts["guide"] = guide_in_words(status["guide"])
+        facts["guide_picture"] = guide_picture(header.guide, header.guided_counts)
     outcomes = {name or only or "": outcome for name, outcome in outcomes.items()}
     page = report_page(f"bhm-mpi: {source.resolve().name}", outcomes, facts, choices)
     output.write_lines([page], str(path))

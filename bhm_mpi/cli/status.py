@@ -51,6 +51,20 @@ def state_in_words(status: Json) -> str:
     return status["state"] + (f" ({status['reason']})" if status["reason"] else "")
 
 
+def guide_in_words(guide: Json) -> dict[str, str]:
+    state = f"learning, after round {guide['round']} of {guide['rounds']}"
+    words = {
+        "Guide": (state if guide["state"] == "learning" else "frozen")
+        + f"; its bias spans {guide['depth']:.3g} kT",
+        "Flatness": f"the least visited places have {guide['flatness']:.2g} of the mean count",
+        "Unreached": guide["unreached"] or "nothing",
+    }
+    if not isinstance(guide["grid"][0], list):
+        pairs = zip(guide["grid"][::2], guide["bias"][::2], strict=True)
+        words["Bias"] = ", ".join(f"{u:.1f} at {x:.3g}" for x, u in pairs)
+    return words
+
+
 def _described(status: Json, most_rounds: int | None) -> str:
     if status["target_samples"] is None:
         return "State       running (starting)"
@@ -68,6 +82,8 @@ def _described(status: Json, most_rounds: int | None) -> str:
     facts["Checkpoint"] = "none yet"
     if (age := status["checkpoint_age"]) is not None:
         facts["Checkpoint"] = f"{_duration(age)} old, at {status['checkpoint_samples']:,} samples"
+    if guide := status.get("guide"):
+        facts |= guide_in_words(guide)
     lines = [f"{label:12}{text}" for label, text in facts.items()]
     if rows := [_row(number, row) for number, row in enumerate(status["rounds"], 1)]:
         head = f"round {'samples':>17} {_COLUMNS}"

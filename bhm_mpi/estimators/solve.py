@@ -35,8 +35,8 @@ class Solved:
 
 
 def solve(measured: Measurements, options: FitOptions) -> Solved:
-    if measured.windows or measured.trace.kT:
-        options = for_biased_runs(options, has_windows=bool(measured.windows))
+    if measured.is_biased:
+        options = for_biased_runs(options, measured)
     options = suited_to(measured.axis, options)
     weighting = weigh(measured, options.bin_errors, options.min_count, options.is_full)
     return solve_weighted(weighting, options)

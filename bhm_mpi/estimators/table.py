@@ -6,6 +6,7 @@ from functools import partial
 
 from bhm_mpi.acceptance.levels import Verdict
 from bhm_mpi.errors import InputError
+from bhm_mpi.estimators import discrete
 from bhm_mpi.estimators.fewest import estimator as fewest
 from bhm_mpi.estimators.options import FitOptions
 from bhm_mpi.estimators.review.curve import review_curve
@@ -20,6 +21,7 @@ from bhm_mpi.histogram.axes import corners, per_axis
 from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.known.conditions import parsed, require_in_domain
 from bhm_mpi.known.symmetry import symmetry_signs
+from bhm_mpi.measurements.measurements import Measurements
 from bhm_mpi.measurements.weighting import Weighting
 from bhm_mpi.spline.solution import Solution
 
@@ -49,10 +51,19 @@ _log_curve = partial(curve.estimate, is_logarithmic=True)
 _of_positive = partial(
     review_positive,
     methods=(curve.estimate, _supple),
-    of_windows=partial(_log_curve, only=Penalty(m=3, p=0.5, q=1)),
+    of_biased=partial(_log_curve, only=Penalty(m=3, p=0.5, q=1)),
 )
 _log_surface = partial(surface.estimate, is_logarithmic=True)
 _OF_FEWEST = (*_OF_CURVES, "suppress_jumps")
+_DISCRETE = Estimator(
+    "discrete",
+    _ONE,
+    discrete.estimate,
+    discrete.review,
+    ("acceptance",),
+    assumption="constant in each bin",
+)
+
 ESTIMATORS = (
     Estimator("fewest", _ONE, fewest.estimate, _by_smooth, _OF_FEWEST, is_penalised=False),
     Estimator("smooth", _ONE, curve.estimate, _by_fewest, _OF_CURVES),
@@ -65,6 +76,7 @@ ESTIMATORS = (
         ("order", "boundary", "acceptance"),
         assumption="a sum of real exponentials",
     ),
+    _DISCRETE,
     Estimator("smooth", _SEVERAL, surface.estimate, review_lines, is_slow=True),
     Estimator("positive", _SEVERAL, _log_surface, review_lines, is_logarithmic=True, is_slow=True),
 )
@@ -108,19 +120,26 @@ def suited_to(binning: Binning, options: FitOptions) -> FitOptions:
     return replace(options, estimator=estimator.name)
 
 
-def for_biased_runs(options: FitOptions, has_windows: bool) -> FitOptions:
-    """A free energy is a logarithm. Windows allow no other fit, and leave its scale open."""
+def for_biased_runs(options: FitOptions, measured: Measurements | None = None) -> FitOptions:
+    """Their f spans decades, so `auto` fits its logarithm if it can. Windows allow nothing else."""
     name = next(one.name for one in ESTIMATORS if one.is_logarithmic)
-    if has_windows and options.estimator not in (AUTO, name):
-        raise InputError(
-            f"biased windows are fitted by the estimator '{name}', not '{options.estimator}'"
-        )
-    if has_windows and (options.over or any(value for *_, value in options.boundary)):
-        raise InputError(
-            "the fit of biased windows is a normalised density: it takes no `over`, and no value "
-            "at a boundary but a slope of 0"
-        )
-    return replace(options, estimator=name) if options.estimator == AUTO else options
+    if measured and measured.windows:
+        if options.estimator not in (AUTO, name):
+            raise InputError(
+                f"biased windows are fitted by the estimator '{name}', not '{options.estimator}'"
+            )
+        if options.over or any(value for *_, value in options.boundary):
+            raise InputError(
+                "the fit of biased windows is a normalised density: it takes no `over`, and no "
+                "value at a boundary but a slope of 0"
+            )
+        return replace(options, estimator=name)
+    if options.estimator != AUTO or options.over:
+        return options
+    if measured and discrete.is_discrete(measured) and not _not_taken(options, [_DISCRETE]):
+        return replace(options, estimator=_DISCRETE.name)
+    needs_f = options.boundary or options.suppress_jumps or (measured and measured.values.min() < 0)
+    return options if needs_f else replace(options, estimator=name)
 
 
 def require_taken(options: FitOptions) -> None:

@@ -87,8 +87,11 @@ class Windows:
         )
 
     @cached_property
-    def first_guess(self) -> np.ndarray:
-        """ln f in each bin, by least squares on ln(counts) + u, with a constant for each window."""
+    def log_linear(self) -> np.ndarray:
+        """ln f in each bin, by least squares on ln(counts) + u, with a constant for each window.
+
+        It goes on in a straight line where there are no samples, and is 0 at its highest sample.
+        """
         shape, is_filled = self.binning.shape, self.counts > 0
         hats, curvature = _hats_and_curvature(shape)
         logs = np.log(np.maximum(self.counts, 1)) - self.log_weights.mean(axis=1) * is_filled
@@ -98,13 +101,17 @@ class Windows:
         normal = (hats.T @ weights @ hats - means.T @ means + curvature.T @ curvature).toarray()
         right = hats.T @ np.bincount(self.bins, self.counts * logs, self.binning.bins)
         guess = hats @ np.linalg.solve(normal + 1e-7 * np.eye(len(normal)), right)
-        seen = guess[self.bins[is_filled]]
-        if np.ptp(seen) > DEEPEST:
+        return (guess - guess[self.bins[is_filled]].max()).reshape(shape)
+
+    @cached_property
+    def first_guess(self) -> np.ndarray:
+        """Of ln f, for a fit to start from."""
+        if (depth := -self.log_linear.ravel()[self.bins[self.counts > 0]].min()) > DEEPEST:
             raise InputError(
-                f"the free energy spans about {np.ptp(seen):.3g} kT, and the limit is {DEEPEST:g}: "
+                f"the free energy spans about {depth:.3g} kT, and the limit is {DEEPEST:g}: "
                 "check the units of the bias and whether x is periodic, or fit a smaller range"
             )
-        return np.clip(guess - seen.max(), -DEEPEST, 0).reshape(shape)
+        return np.clip(self.log_linear, -DEEPEST, 0)
 
 
 def _hats_and_curvature(shape: tuple[int, ...]) -> tuple[sparse.csr_array, sparse.csr_array]:

@@ -165,6 +165,11 @@ class Measurements:
         """Whether values and variances are those of plain sums of samples."""
         return self.samples is not None and self.denominator is None
 
+    @property
+    def is_biased(self) -> bool:
+        """Whether they are of windows, or of samples with the weights that undo a bias."""
+        return bool(self.windows or self.trace.kT)
+
     @cached_property
     def squares(self) -> np.ndarray:
         """Σv² of each bin, in the units of its value."""

@@ -49,7 +49,8 @@ def _embedded(kind: str, data: bytes) -> str:
 
 
 def report_page(title: str, outcomes: Mapping[str, Outcome], facts: Json, choices: Choices) -> str:
-    """`facts` may have a `state` in words, the `settings` and the `versions`."""
+    """`facts` may have a `state` and a `guide` in words, `guide_picture`, `settings` and
+    `versions`."""
     named = {name or "f(x)": outcome for name, outcome in outcomes.items()}
     parts = [_tag("h1", title), _tag("p", facts.get("state", ""), class_="state")]
     if len(named) > 8:
@@ -63,6 +64,15 @@ def report_page(title: str, outcomes: Mapping[str, Outcome], facts: Json, choice
         )
     rows = (_row(number, name, outcome) for number, (name, outcome) in enumerate(named.items()))
     parts.append(_table(["Observable", "Verdict", "Result", "Warnings"], rows, id="observables"))
+    if guide := facts.get("guide"):
+        picture = _tag(
+            "img", src=_embedded("image/png", facts["guide_picture"]), alt="The bias and the counts"
+        )
+        parts += [
+            _tag("h2", "The guide"),
+            _table(["Name", "Value"], guide.items(), id="guide"),
+            picture,
+        ]
     dpi = 110 if len(named) < _MANY else 75
     for number, (name, outcome) in enumerate(named.items()):
         heading = _tag("h2", name, " ", _tag("a", "↑ all", href="#top"))

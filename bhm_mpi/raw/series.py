@@ -82,7 +82,7 @@ class Series:
             x, bias = self.read(start, stop)
             logs = (bias - top) / (self.kT or 1)
 
-        return x, np.exp(logs) * (logs > -DEEPEST)
+            return x, np.exp(logs) * (logs > -DEEPEST)
 
         return replace(self, read=read, is_weighted=True)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bhm_mpi.analysis.result.fit import details_of
 from bhm_mpi.analysis.result.observables import PLAIN, Observable
-from bhm_mpi.errors import InputError, TooLarge, Unreadable
+from bhm_mpi.errors import InputError, TooLarge, TooLittleData, Unreadable
 from bhm_mpi.estimators.keywords import checked_options
 from bhm_mpi.histogram.histogram import windows_of
 from bhm_mpi.measurements.build import streams_and_tables
@@ -24,7 +24,7 @@ def read_folder(folder: Path) -> Input:
         if hdf5.is_there(path):
             try:
                 found = read_checkpoint(path)
-            except (Unreadable, TooLarge, hdf5.NewerFormat):
+            except (Unreadable, TooLarge, TooLittleData, hdf5.NewerFormat):
                 raise
             except InputError as error:
                 damage = damage or error
@@ -41,6 +41,7 @@ def read_folder(folder: Path) -> Input:
 
 def read_checkpoint(path: Path) -> Input:
     header = checkpoint.read_header(path)
+    header.require_learnt()
     streams, _ = checkpoint.read_streams(path, header.axes, range(header.streams))
     settings, seed = header.settings, header.settings["run"]["seed"]
     done, asked = header.samples, settings["run"]["samples"]

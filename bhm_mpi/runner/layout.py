@@ -11,7 +11,7 @@ from bhm_mpi.analysis.flow.collect import require_room_to_fit
 from bhm_mpi.analysis.result.observables import PLAIN, Observable, check_denominators
 from bhm_mpi.errors import InputError, located, suggest
 from bhm_mpi.estimators.keywords import checked_options
-from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.estimators.options import COUNTS, FitOptions
 from bhm_mpi.estimators.table import estimator_for, suited_to
 from bhm_mpi.histogram.axes import regular, single, with_edges
 from bhm_mpi.histogram.axis import Binning
@@ -20,6 +20,7 @@ from bhm_mpi.measurements.measure import of_function
 from bhm_mpi.runner.settings import HistogramTable, ObservableTable, Settings
 from bhm_mpi.samplers.loading import Sampler, load_function
 from bhm_mpi.samplers.output import PARTS
+from bhm_mpi.samplers.unbiasing import COUNTED
 from bhm_mpi.spline.boundary import boundary_conditions
 from bhm_mpi.spline.knots import break_knots, given_knots
 
@@ -92,11 +93,16 @@ class Layout:
 
     def options_for(self, name: str) -> FitOptions:
         with located(self._place(name, "fit")):
-            return checked_options(asdict(self.settings.fit) | self._table(name).fit)
+            options = checked_options(asdict(self.settings.fit) | self._table(name).fit)
+        if name.endswith(COUNTED) and self.settings.guide:
+            return FitOptions(range=options.range, periodic=options.periodic)
+        is_counted = name and self.settings.guide and options.over == COUNTS
+        return replace(options, over=name + COUNTED) if is_counted else options
 
     def _table(self, name: str) -> ObservableTable:
         """The table of a complex observable serves for a part that has none."""
         tables = self.settings.observables
+        name = name.removesuffix(COUNTED) if self.settings.guide else name
         return tables.get(name) or tables.get(_whole(name)) or ObservableTable()
 
     def _binning(self, name: str) -> HistogramTable:

@@ -2,12 +2,17 @@
 
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from bhm_mpi.analysis.result.fit import details_of
 from bhm_mpi.analysis.result.observables import PLAIN, Outcome
 from bhm_mpi.analysis.summary.verdict import verdicts_of
 from bhm_mpi.errors import Json
+from bhm_mpi.guide.guide import Guide
+from bhm_mpi.guide.watching import guide_data
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.runner.history import History
 from bhm_mpi.runner.plan import Plan
@@ -24,14 +29,14 @@ class Report:
     def __init__(self, team: Team, plan: Plan, folder: Path, done: int, history: History) -> None:
         """`history` is the run's own, which grows."""
         self._is_root, self._folder, self._history = team.is_root, folder, history
-        self._facts: Json = {"samples": done, "target_samples": plan.samples}
+        self._facts: Json = {"samples": done, "target_samples": plan.samples + plan.learning}
         self._facts |= {"streams": plan.streams, "ranks": team.size}
         self._outcomes: dict[str, Outcome] = {}
         self._next_status = 0.0
         self._slow_chunk = _SLOW_CHUNK
         if team.is_root:
-            _introduce(plan, team.size, done)
-        self._progress = Progress(plan.samples, done, "samples", shown=team.is_root)
+            _introduce(replace(plan, samples=plan.samples + plan.learning), team.size, done)
+        self._progress = Progress(plan.samples + plan.learning, done, "samples", shown=team.is_root)
         self.saved(done)
 
     def advance(self, samples: int, longest_chunk: float) -> None:
@@ -58,6 +63,12 @@ class Report:
             ]
             self._progress.detail = f"{pieces} piece{'s' * (pieces != 1)}"
             self._progress.detail += f", error {max(errors):.2g}" if any(errors) else ""
+
+    def guided(self, guide: Guide | None, counts: np.ndarray | None = None) -> None:
+        if guide and self._is_root:
+            self._facts["guide"] = data = guide_data(guide, counts)
+            if guide.is_learning:
+                self._progress.detail = f"learning, {data['depth']:.0f} kT deep"
 
     def saved(self, samples: int) -> None:
         if self._is_root:

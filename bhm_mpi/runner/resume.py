@@ -27,7 +27,7 @@ from bhm_mpi.storage.results import curve_folders
 _CHECKPOINTS = (checkpoint.NAME, checkpoint.PREVIOUS)
 _PAUSES = (0.5, 2, 5)  # seconds
 _Stored = tuple[checkpoint.Header, History, dict[str, list[Histogram]], list[bytes]]
-_FIXED = ("sampler.", "histogram.", "run.seed", "run.streams", "run.thermalization")
+_FIXED = ("sampler.", "histogram.", "guide.", "run.seed", "run.streams", "run.thermalization")
 
 
 @dataclass(frozen=True)
@@ -130,6 +130,12 @@ def _continued(plan: Plan, header: checkpoint.Header, folder: Path) -> Plan:
             f"{folder} holds a different run: {'; '.join(changes)}. Undo the change, choose "
             "another folder with -o, or move the old run aside with --restart"
         )
+    if header.guide:  # the learning stays as long as it was planned at first
+        if (samples := given.samples - header.guide.ends[-1]) < 1:
+            raise InputError(
+                f"run.samples must stay above the {header.guide.ends[-1]:,} of the guide's learning"
+            )
+        plan = replace(plan, guide=header.guide, samples=samples)
     return replace(plan, layout=replace(plan.layout, axes=curves))
 
 

@@ -40,6 +40,12 @@ def _positive(value: object) -> float:
     return number
 
 
+def _share(value: object) -> float:
+    if not 0 < (number := real("it", value)) < 1:
+        raise InputError(f"it must be between 0 and 1, not {value}")
+    return number
+
+
 def _seconds(value: object) -> float:
     if not isinstance(value, str):
         if hasattr(value, "hour"):  # without quotes, TOML reads 01:30:00 as a time of day
@@ -114,6 +120,11 @@ class RunTable(_Table):
     target_error: Annotated[float | None, BeforeValidator(_positive)] = None
 
 
+class GuideTable(_Table):
+    observable: str | None = None
+    share: Annotated[float, BeforeValidator(_share)] = 0.25
+
+
 class Settings(_Table):
     sampler: SamplerTable
     histogram: HistogramTable = HistogramTable.model_construct()
@@ -122,12 +133,14 @@ class Settings(_Table):
         FitOptions()
     )
     observables: dict[str, ObservableTable] = {}
+    guide: GuideTable | None = None
 
 
 _TABLES = {
     "sampler": list(SamplerTable.model_fields),
     "histogram": list(HistogramTable.model_fields),
     "run": list(RunTable.model_fields),
+    "guide": list(GuideTable.model_fields),
     "fit": [field.name for field in fields(FitOptions)],
 }
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from bhm_mpi.analysis.result.records import Round
 
 NAME = "status.json"
-FORMAT_VERSION = 2  # 1 for a run with one plain curve, whose layout has not changed
+FORMAT_VERSION = 3  # 2 without a guide, and 1 for one plain curve: those layouts have not changed
 _BLANK: Json = {
     "format": "bhm-mpi status",
     "format_version": 1,
@@ -44,12 +44,12 @@ def _status(facts: Json, rounds: "Mapping[str, Sequence[Round]]") -> Json:
     rows = [_worst(records) for records in zip(*rounds.values(), strict=True)]
     status = _BLANK | facts | {"rounds": rows}
     if "observables" in facts:
-        status["format_version"] = FORMAT_VERSION
+        status["format_version"] = 2
         status["observables"] = {
             name: verdict | {"last_round": _last(rounds.get(name, ()))}
             for name, verdict in facts["observables"].items()
         }
-    return status
+    return status | {"format_version": FORMAT_VERSION} if "guide" in facts else status
 
 
 def _last(records: "Sequence[Round]") -> Json | None:
@@ -127,6 +127,10 @@ def _from_checkpoint(folder: Path) -> Json:
         "checkpoint_time": path.stat().st_mtime,
         "checkpoint_samples": header.samples,
     }
+    if header.guide:
+        from bhm_mpi.guide.watching import guide_data
+
+        facts["guide"] = guide_data(header.guide, header.guided_counts)
     with suppress(InputError):
         facts |= verdicts_of(latest.latest_outcomes(folder))
     return _status(facts, header.rounds)

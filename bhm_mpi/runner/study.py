@@ -11,11 +11,14 @@ from bhm_mpi.analysis.result.fit import Fit, details_of, sound_methods
 from bhm_mpi.analysis.result.observables import PLAIN, Outcome
 from bhm_mpi.analysis.result.records import METHODS, Round
 from bhm_mpi.errors import Json, TooLittleData
+from bhm_mpi.guide.guide import Guide
 from bhm_mpi.histogram.histogram import axis_of, combine
 from bhm_mpi.parallel.team import Team
+from bhm_mpi.runner import learning
 from bhm_mpi.runner.history import History
 from bhm_mpi.runner.plan import Plan
 from bhm_mpi.runner.progress import Progress
+from bhm_mpi.samplers.stream import Stream
 
 _POINTS = 200
 _ONE_SIGMA = 0.6827
@@ -35,16 +38,31 @@ class Trial(NamedTuple):
 def run_alone(plan: Plan) -> dict[str, Outcome]:
     """The outcomes that `bhm-mpi run` ends with, in this process and without any file."""
     streams, history = plan.new_streams(range(plan.streams)), History()
+    guide = _learn_alone(plan, streams)
     while history.samples < plan.samples:
-        total = plan.round_end(history.samples)
-        for number, stream in enumerate(streams):
-            while stream.samples < (quota := plan.quota(number, total)):
-                stream.advance(quota, plan.thermalization, plan.chunk)
-            stream.expect(streams[0].kinds)
+        _sample(plan, streams, total := plan.round_end(history.samples))
         data = {name: [stream.histograms[name] for stream in streams] for name in streams[0].kinds}
         merged = {name: combine(axis_of(parts[0]), parts) for name, parts in data.items()}
         history.add(dict.fromkeys(data, Round(total)), merged)
+    if guide:
+        learning.watch(Team(), plan, guide, data)
     return fit_all(Team(), plan.layout.observables(streams[0].kinds), data, history.snapshots)
+
+
+def _sample(plan: Plan, streams: Sequence[Stream], total: int) -> None:
+    for number, stream in enumerate(streams):
+        while stream.samples < (quota := plan.quota(number, total)):
+            stream.advance(quota, plan.thermalization, plan.chunk)
+        stream.expect(streams[0].kinds)
+
+
+def _learn_alone(plan: Plan, streams: Sequence[Stream]) -> Guide | None:
+    if guide := plan.guide:
+        learning.steer(Team(), plan, guide, streams)
+    while guide and guide.is_learning:
+        _sample(plan, streams, learning.round_plan(plan, guide).samples)
+        guide = learning.learnt(Team(), plan, guide, streams)
+    return guide
 
 
 def trial_of(fit: Fit, x: np.ndarray) -> Trial:
@@ -78,7 +96,7 @@ def study(team: Team, plan: Plan, runs: int) -> Json:
     progress.close()
     numbered = {number: trials for part in team.gather(mine) for number, trials in part.items()}
     head = {"format": "bhm-mpi study", "format_version": 1, "runs": runs}
-    head |= {"samples": plan.samples, "streams": plan.streams, "ranks": team.size}
+    head |= {"samples": plan.samples + plan.learning, "streams": plan.streams, "ranks": team.size}
     return team.on_root(lambda: head | _findings(plan, [numbered[n] for n in range(runs)]))
 
 

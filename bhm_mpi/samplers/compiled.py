@@ -15,6 +15,7 @@ import numpy as np
 
 from bhm_mpi.analysis.result.observables import PLAIN
 from bhm_mpi.errors import InputError, Json, RunError, suggest
+from bhm_mpi.guide.table import BiasTable
 
 INTERFACE_VERSION = 1
 SUFFIXES = (".so", ".dylib")
@@ -25,6 +26,7 @@ _CALLBACKS = {
     "curve": c.CFUNCTYPE(None, _TEXT, _SIZE, c.c_int, _POINTER, _POINTER, _POINTER),
     "norm": c.CFUNCTYPE(None, _TEXT, c.c_double),
     "average": c.CFUNCTYPE(None, _TEXT, _POINTER),
+    "step_norms": c.CFUNCTYPE(None, _TEXT, _POINTER),
 }
 _FUNCTIONS = {
     "bhm_create": (_POINTER, _POINTER),
@@ -53,7 +55,8 @@ class CompiledChain:
         self._params, self._steps = params, 0
         self._asked: Json = {}  # with the strings that the library may point to
         self._curves: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
-        self._norms: dict[str, float] = {}
+        self._norms: dict[str, float | np.ndarray] = {}
+        self._is_guided = False
         self._averages: dict[str, np.ndarray] = {}
         self._fault: Exception | None = None
         generator = rng.bit_generator.ctypes
@@ -76,7 +79,11 @@ class CompiledChain:
         if both := self._averages.keys() & self._curves.keys():
             raise InputError(f"the library gave '{both.pop()}' as a curve and as an average")
         curves = {
-            name: (*_joined(parts), self._norms.get(name)) for name, parts in self._curves.items()
+            name: (
+                *(_by_step(parts, n) if self._is_guided else _joined(parts)),
+                self._norms.get(name),
+            )
+            for name, parts in self._curves.items()
         }
         drawn, self._curves, self._averages = {**curves, **self._averages}, {}, {}
         return drawn[PLAIN] if list(drawn) == [PLAIN] else drawn
@@ -152,10 +159,49 @@ class CompiledChain:
         self._curves.setdefault(name, []).append((points, found))
 
     def _norm(self, name: str, value: float) -> None:
-        self._norms[name] = self._norms.get(name, 0.0) + value
+        if self._is_guided:
+            raise InputError("under a guide, norm needs a number for each step: call step_norms")
+        self._norms[name] = np.sum(self._norms.get(name, 0.0)) + value
+
+    def _step_norms(self, name: str, values: int) -> None:
+        before, each = self._norms.get(name, 0.0), _copied(values, self._steps)
+        self._norms[name] = before + (each if self._is_guided else each.sum())
 
     def _average(self, name: str, values: int) -> None:
         self._averages[name] = _copied(values, self._steps)
+
+
+class _Bias(c.Structure):
+    _fields_ = (
+        ("dimensions", c.c_int),
+        ("points", _SIZE * 2),
+        ("lower", c.c_double * 2),
+        ("upper", c.c_double * 2),
+        ("table", _POINTER),
+    )
+
+
+class GuidedChain(CompiledChain):
+    """Of a library that has the optional function bhm_set_bias."""
+
+    def set_bias(self, bias: BiasTable) -> None:
+        rows = bias.grid if isinstance(bias.grid, tuple) else [bias.grid]
+        ends = (tuple(row[end] for row in rows) for end in (0, -1))
+        self._bias = bias, _Bias(len(rows), bias.table.shape, *ends, bias.table.ctypes.data)
+        self._is_guided = True
+        self._call("bhm_set_bias", _is_zero, self._handle, c.addressof(self._bias[1]))
+
+
+def _by_step(
+    parts: list[tuple[np.ndarray, np.ndarray]], steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """With a row for each step, and a column for each call of `curve`."""
+    if any(len(x) != steps for x, _ in parts):
+        raise InputError("under a guide, each call of curve needs one entry for each step")
+    if len(parts) == 1:
+        return parts[0]
+    values = [np.broadcast_to(part, steps) for _, part in parts]
+    return np.stack([x for x, _ in parts], axis=1), np.stack(values, axis=1)
 
 
 def _is_zero(code: int) -> bool:
@@ -197,7 +243,9 @@ def load_library(path: Path) -> type[CompiledChain]:
     for name, (result, *arguments) in _FUNCTIONS.items():
         getattr(library, name).restype, getattr(library, name).argtypes = result, arguments
     _watch_for_deaths()
-    return type("Chain", (CompiledChain,), {"library": library})
+    if is_guided := hasattr(library, "bhm_set_bias"):
+        library.bhm_set_bias.argtypes = _POINTER, _POINTER
+    return type("Chain", (GuidedChain if is_guided else CompiledChain,), {"library": library})
 
 
 @cache

@@ -29,6 +29,8 @@ BUILT_IN = {
     "polaron": "polaron:Polaron",
     "polaron_k": "polaron:MovingPolaron",
     "oscillator": "oscillator:Oscillator",
+    "double_well": "double_well:DoubleWell",
+    "ising": "ising:Ising",
 }
 _METHODS = ("sample", "get_state", "set_state")
 _PACKAGE = str(Path(__file__).parents[1])

@@ -1,8 +1,8 @@
 """What a sampler returns, checked and in one form: entries by the name of their observable."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Entries(NamedTuple):
 
     x: np.ndarray | None  # None for an average
     values: np.ndarray
-    norm: float | None = None
+    norm: float | np.ndarray | None = None  # of all steps together, or of each
 
 
 def entries_of(drawn: object, steps: int, known: Collection[str]) -> dict[str, Entries]:
@@ -37,7 +37,7 @@ def entries_of(drawn: object, steps: int, known: Collection[str]) -> dict[str, E
         if not isinstance(name, str) or name == PLAIN:
             raise InputError(f"the name of an observable must be a word, not {name!r}")
         with located(f"observable '{name}'"):
-            entries = _curve(given) if isinstance(given, tuple) else _average(given, steps)
+            entries = _curve(given, steps) if isinstance(given, tuple) else _average(given, steps)
         parts = {name: entries}
         if entries.values.dtype.kind == "c" or (name not in known and name + PARTS[0] in known):
             halves = entries.values.real, entries.values.imag
@@ -85,15 +85,27 @@ def _plain(drawn: object, steps: int) -> Entries:
         raise InputError(f"asked for {steps} samples, it returned x of shape {x.shape}")
     if values.shape[:1] not in ((), (steps,)) and values.ndim < 2:
         raise InputError(f"asked for {steps} samples, it returned values of shape {values.shape}")
-    return Entries(x, values, *drawn[2:])
+    return Entries(x, values, _norm(drawn[2:], steps))
 
 
-def _curve(given: tuple[object, ...]) -> Entries:
+def _curve(given: tuple[object, ...], steps: int) -> Entries:
     if len(given) not in (2, 3):
         raise InputError(f"a curve is (x, values) or (x, values, norm), not {len(given)} items")
     values = _numbers("values", 1.0 if given[1] is None else given[1])
-    norm = None if len(given) < 3 or given[2] is None else real("norm", given[2])
-    return Entries(floats("x", given[0]), values, norm)
+    return Entries(floats("x", given[0]), values, _norm(given[2:], steps))
+
+
+def _norm(rest: Sequence[Any], steps: int) -> float | np.ndarray | None:
+    if not rest or rest[0] is None:
+        return None
+    if not np.ndim(rest[0]):
+        return real("norm", rest[0])
+    if (each := floats("norm", rest[0])).shape != (steps,):
+        raise InputError(
+            f"norm must be one number, or one for each of the {steps} steps, not of shape "
+            f"{each.shape}"
+        )
+    return each
 
 
 def _average(given: object, steps: int) -> Entries:

@@ -1,19 +1,22 @@
 """One independent random sequence or Markov chain, with its own histogram of each observable."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from contextlib import nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bhm_mpi.analysis.flow.averages import AVERAGE_AXIS, average_places
 from bhm_mpi.errors import InputError, RunError, located
+from bhm_mpi.guide.table import BiasTable
 from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import Histogram, axis_of, fill_steps, set_trace, steps_of
-from bhm_mpi.histogram.trace import UNTRACED
+from bhm_mpi.histogram.trace import UNTRACED, Trace
 from bhm_mpi.samplers import state
 from bhm_mpi.samplers.loading import Sampler, own_traceback
 from bhm_mpi.samplers.output import Entries, as_points, check_names, entries_of, flattened
+from bhm_mpi.samplers.unbiasing import COUNTED, step_weights, unbiased
 
 _FIRST_CHUNK, _LARGEST_CHUNK, _GROWTH = 512, 2**15, 64
 _MOST_ENTRIES = 2**21  # of all observables in one call
@@ -36,6 +39,14 @@ AxisFor = Callable[
 ]  # of an observable by its name, and whether it is an average
 
 
+class Steering(NamedTuple):
+    """What a guide tells a stream."""
+
+    observable: str
+    bias: BiasTable
+    counted: Collection[str]  # the observables that are over their counts
+
+
 class Stream:
     def __init__(self, sampler: Sampler, seed: int, number: int, axis_for: AxisFor) -> None:
         self.histograms: dict[str, Histogram] = {}  # none until the sampler has named them
@@ -45,6 +56,7 @@ class Stream:
         self._place = f"sampler '{sampler.name}', stream {number}"
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
         self._chain = None
+        self._steering: Steering | None = None
         if sampler.has_state:
             self._chain = self._call(partial(sampler.target, **sampler.params), self._rng)
             self._sample = self._chain.sample
@@ -66,8 +78,11 @@ class Stream:
         if not self.histograms:
             check_names(kinds)
             self.histograms = {name: Histogram(self._axis_for(name, kinds[name])) for name in kinds}
-            for histogram in self.histograms.values() if self._number else ():
-                set_trace(histogram, UNTRACED)
+            for histogram in self.histograms.values():
+                set_trace(
+                    histogram,
+                    UNTRACED if self._number else Trace(kT=1.0 if self._steering else None),
+                )
         elif kinds != self.kinds:
             raise InputError(
                 f"{self._place}: the observables must be the same in every call and stream, but "
@@ -83,6 +98,7 @@ class Stream:
         drawn = self._call(self._sample, self._rng, n)
         with located(self._place):
             found = entries_of(drawn, n, self.histograms)
+            found = self._unbiased(found, n, self._steering) if self._steering else found
             self.expect({name: entries.x is None for name, entries in found.items()})
             if not steps:
                 sizes = (max(0 if e.x is None else e.x.size, e.values.size) for e in found.values())
@@ -93,13 +109,42 @@ class Stream:
         self.samples += n * (not warming)
         return n * (not warming)
 
+    def steer(self, steering: Steering) -> None:
+        """From now on sample under this bias, and divide it out."""
+        assert self._chain is not None
+        self._steering = steering
+        self._call(self._chain.set_bias, steering.bias)
+
+    def discard(self) -> None:
+        """Empty its histograms. The chain goes on from where it is."""
+        kinds, self.histograms = self.kinds, {}
+        self.samples, self.discarded = 0, self.discarded + self.samples
+        self.expect(kinds)
+
+    def _unbiased(
+        self, found: dict[str, Entries], steps: int, steering: Steering
+    ) -> dict[str, Entries]:
+        if steering.observable not in found:
+            raise InputError(f"it no longer gives the guided observable '{steering.observable}'")
+        weights = step_weights(found[steering.observable], steps, steering.bias)
+        for name in steering.counted:
+            ones = np.ones(found[name].values.shape)
+            found[name + COUNTED] = found[name]._replace(values=ones)
+        total = float(weights.sum())
+        for name, entries in found.items():
+            with located(f"observable '{name}'") if name else nullcontext():
+                variables = self._axis_for(name, entries.x is None).variables
+                found[name] = unbiased(entries, weights, total, variables)
+        return found
+
     def _fill(self, name: str, entries: Entries, steps: int) -> None:
         try:
             x = average_places(steps) if entries.x is None else entries.x
             histogram, values = self.histograms[name], entries.values
             axes = axis_of(histogram).variables
             rows = flattened(x, values, steps) if axes == 1 else as_points(x, values, steps, axes)
-            fill_steps(histogram, *rows, entries.norm, steps)
+            norm = None if entries.norm is None else float(np.sum(entries.norm))
+            fill_steps(histogram, *rows, norm, steps)
         except InputError as error:
             raise InputError(f"observable '{name}': {error}" if name else str(error)) from None
 
@@ -123,6 +168,8 @@ class Stream:
         self.samples = next(map(steps_of, histograms.values()), 0)
         if self._chain is not None:
             self._call(self._chain.set_state, saved["sampler"])
+        if self._steering:  # which a state that is kept byte for byte may have overwritten
+            self.steer(self._steering)
         self.discarded = saved["discarded"]
         self._rng.bit_generator.state = saved["generator"]
 

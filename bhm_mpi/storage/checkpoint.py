@@ -8,13 +8,15 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import h5py
+import numpy as np
 
 from bhm_mpi.analysis.flow.averages import AVERAGE_AXIS
 from bhm_mpi.analysis.result.observables import PLAIN, Observable
 from bhm_mpi.analysis.result.records import Round
 from bhm_mpi.checks import MAX_STREAMS, whole
-from bhm_mpi.errors import InputError, Json
+from bhm_mpi.errors import InputError, Json, TooLittleData
 from bhm_mpi.estimators.keywords import checked_options
+from bhm_mpi.guide.guide import Guide
 from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import Histogram
 from bhm_mpi.measurements.measure import Measure
@@ -34,6 +36,7 @@ from bhm_mpi.storage.parts import (
 from bhm_mpi.storage.tables import Table, blocks_of, get_histograms
 
 NAME, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
+LEARNING = "the run is still learning its guide, so it has no samples to fit yet"
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,13 @@ class Header:
     axes: dict[str, Binning]
     observables: dict[str, Observable]
     rounds: dict[str, list[Round]]
+    guide: Guide | None = None
+    guided_counts: np.ndarray | None = None  # in its cells, since its learning
+
+    def require_learnt(self) -> None:
+        """The samples of the learning are not kept for a fit."""
+        if self.guide and self.guide.is_learning:
+            raise TooLittleData(LEARNING)
 
 
 def write(
@@ -109,6 +119,13 @@ def _put_header(file: h5py.Group, header: Header) -> None:
     file.attrs["samples"] = header.samples
     hdf5.put_json(file, "settings", header.settings)
     hdf5.put_json(file, "fingerprint", header.fingerprint)
+    if guide := header.guide:
+        names = ("observable", "ends", "response")
+        hdf5.put_json(file, "guide/plan", {name: getattr(guide, name) for name in names})
+        hdf5.put(file, "guide/levels", guide.levels)
+        hdf5.put(file, "guide/counts", guide.counts)
+        if header.guided_counts is not None:
+            hdf5.put(file, "guide/since", header.guided_counts)
     if PLAIN not in header.axes:
         kinds = {
             name: {"is_average": observable.is_average, "fit": asdict(observable.options)}
@@ -132,6 +149,8 @@ def read_header(path: Path) -> Header:
         groups, parts = {name: group_of(file, name) for name in kinds}, _parts_of(file)
         streams = parts.starts[-1] if parts else len(file["streams/state_offsets"]) - 1
         return Header(
+            guide=_get_guide(file) if "guide" in file else None,
+            guided_counts=hdf5.get(file, "guide/since") if "guide/since" in file else None,
             settings=settings,
             fingerprint=hdf5.get_json(file, "fingerprint"),
             streams=whole("the number of streams", streams, 1, MAX_STREAMS),
@@ -151,6 +170,18 @@ def read_header(path: Path) -> Header:
                 for name, group in groups.items()
             },
         )
+
+
+def _get_guide(file: h5py.Group) -> Guide:
+    plan = hdf5.get_json(file, "guide/plan")
+    return Guide(
+        observable=plan["observable"],
+        binning=hdf5.get_axis(group_of(file, plan["observable"])),
+        ends=tuple(plan["ends"]),
+        levels=hdf5.get(file, "guide/levels"),
+        counts=hdf5.get(file, "guide/counts"),
+        response=tuple(plan["response"]),
+    )
 
 
 def read_history(path: Path, axes: Mapping[str, Binning]) -> list[dict[str, Histogram]]:

@@ -8,7 +8,7 @@ import json
 import platform
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -173,15 +173,19 @@ def put_trace(group: h5py.Group, trace: Trace) -> None:
     if trace.x.size:
         put(group, "first_samples/x", trace.x)
         put(group, "first_samples/values", trace.values)
+    if trace.caveats:
+        put_json(group, "caveats", trace.caveats)
     if trace.kT:
         group.attrs["kT"] = trace.kT
 
 
 def get_trace(group: h5py.Group) -> Trace:
-    if "first_samples" not in group:
-        return NO_TRACE
-    x, values = get(group, "first_samples/x"), get(group, "first_samples/values")
-    return Trace(x, values, kT=float(group.attrs["kT"]) if "kT" in group.attrs else None)
+    first = [get(group, f"first_samples/{n}") for n in ("x", "values") if "first_samples" in group]
+    return replace(
+        Trace(first[0], first[1]) if first else NO_TRACE,
+        caveats=tuple(get_json(group, "caveats")) if "caveats" in group else (),
+        kT=float(group.attrs["kT"]) if "kT" in group.attrs else None,
+    )
 
 
 def put_windows(group: h5py.Group, windows: Sequence[Window]) -> None:

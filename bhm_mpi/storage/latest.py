@@ -59,6 +59,7 @@ def provenance(path: Path) -> Json:
 
 def _fitted(path: Path) -> dict[str, Outcome]:
     header = checkpoint.read_header(path)
+    header.require_learnt()
     streams, _ = checkpoint.read_streams(path, header.axes, range(header.streams))
     history = checkpoint.read_history(path, header.axes)
     return {

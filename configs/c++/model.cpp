@@ -15,6 +15,7 @@ double uniform(const bhm_host &host) { return host.uniform(host.generator); }
 
 struct Chain {
     double beta, step;
+    const bhm_bias *bias = nullptr;  // only under [guide]
     struct State {  // all that changes; it is saved byte for byte, so it holds no pointer
         double x;
     } state;
@@ -30,7 +31,8 @@ struct Chain {
         for (int64_t i = 0; i < steps; i++) {
             double trial = state.x + step * (2 * uniform(host) - 1);
             double rise = potential(trial) - potential(state.x);
-            if (uniform(host) < std::exp(-beta * rise)) state.x = trial;
+            double push = bhm_bias_at(bias, &trial) - bhm_bias_at(bias, &state.x);
+            if (uniform(host) < std::exp(-beta * rise - push)) state.x = trial;
             positions[i] = state.x;
             energies[i] = potential(state.x);
         }
@@ -66,6 +68,10 @@ void *bhm_create(const bhm_host *host) {
 
 int bhm_sample(void *sampler, const bhm_host *host, int64_t steps) {
     return guarded([&] { static_cast<Chain *>(sampler)->sample(*host, steps); });
+}
+
+int bhm_set_bias(void *sampler, const bhm_bias *bias) {
+    return guarded([&] { static_cast<Chain *>(sampler)->bias = bias; });
 }
 
 int64_t bhm_save(void *sampler, void *state, int64_t size) {

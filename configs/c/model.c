@@ -8,6 +8,7 @@
 typedef struct {
     double beta, step; /* from the config */
     double x;          /* the state */
+    const bhm_bias *bias;
 } Chain;
 
 static const char *error = "";
@@ -21,7 +22,7 @@ int bhm_interface_version(void) { return BHM_INTERFACE_VERSION; }
 const char *bhm_error(void) { return error; }
 
 void *bhm_create(const bhm_host *host) {
-    Chain start = {host->number("beta", 2.0), host->number("step", 1.5), 2 * uniform(host) - 1};
+    Chain start = {host->number("beta", 2.0), host->number("step", 1.5), 2 * uniform(host) - 1, 0};
     Chain *chain = start.step > 0 ? malloc(sizeof start) : NULL;
     if (chain) *chain = start;
     else error = start.step > 0 ? "out of memory" : "step must be positive";
@@ -39,13 +40,19 @@ int bhm_sample(void *sampler, const bhm_host *host, int64_t steps) {
     for (int64_t i = 0; i < steps; i++) {
         double trial = chain->x + chain->step * (2 * uniform(host) - 1);
         double rise = potential(trial) - potential(chain->x);
-        if (uniform(host) < exp(-chain->beta * rise)) chain->x = trial;
+        double push = bhm_bias_at(chain->bias, &trial) - bhm_bias_at(chain->bias, &chain->x);
+        if (uniform(host) < exp(-chain->beta * rise - push)) chain->x = trial;
         positions[i] = chain->x;
         energies[i] = potential(chain->x);
     }
     host->curve("density", steps, 1, positions, NULL, NULL);
     host->average("energy", energies);
     free(positions);
+    return 0;
+}
+
+int bhm_set_bias(void *sampler, const bhm_bias *bias) { /* only for [guide] */
+    ((Chain *)sampler)->bias = bias;
     return 0;
 }
 

@@ -4,11 +4,18 @@ module bhm_sampler
   implicit none
   private
   public :: bhm_host, bhm_uniform, bhm_number, bhm_curve, bhm_norm, bhm_average, bhm_fail
-  public :: bhm_error, bhm_interface_version
+  public :: bhm_error, bhm_interface_version, bhm_step_norms, bhm_bias_at
 
   type, bind(c) :: bhm_host
     type(c_ptr) :: generator
-    type(c_funptr) :: uniform, bits, number, text, curve, norm, average
+    type(c_funptr) :: uniform, bits, number, text, curve, norm, average, step_norms
+  end type
+
+  type, bind(c) :: bhm_bias
+    integer(c_int) :: dimensions
+    integer(c_int64_t) :: points(2)
+    real(c_double) :: lower(2), upper(2)
+    type(c_ptr) :: table
   end type
 
   character(kind=c_char, len=512), target, save :: message = c_null_char
@@ -97,6 +104,41 @@ contains
     call c_f_procpointer(host%average, average)
     call average(trim(name) // c_null_char, values)
   end subroutine
+
+  ! In place of bhm_norm, one number for each step, as a guide needs it.
+  subroutine bhm_step_norms(host, name, values)
+    type(bhm_host), intent(in) :: host
+    character(*), intent(in) :: name
+    real(c_double), intent(in), contiguous :: values(:)
+    procedure(average_type), pointer :: step_norms
+    call c_f_procpointer(host%step_norms, step_norms)
+    call step_norms(trim(name) // c_null_char, values)
+  end subroutine
+
+  ! A guide's u at the point x, for what bhm_set_bias was given; 0 for a null pointer.
+  real(c_double) function bhm_bias_at(given, x) result(u)
+    type(c_ptr), intent(in) :: given
+    real(c_double), intent(in) :: x(:)
+    type(bhm_bias), pointer :: bias
+    real(c_double), pointer :: table(:, :)  ! the second variable runs fastest
+    real(c_double) :: place(2), share(2)
+    integer(c_int64_t) :: last(2), i(2)
+    integer :: d
+    u = 0
+    if (.not. c_associated(given)) return
+    call c_f_pointer(given, bias)
+    d = bias%dimensions
+    last = 0
+    last(:d) = bias%points(:d) - 1
+    call c_f_pointer(bias%table, table, last(2:1:-1) + 1)
+    place = 0
+    place(:d) = (x(:d) - bias%lower(:d)) / (bias%upper(:d) - bias%lower(:d))
+    place = min(max(place, 0d0), 1d0) * last
+    i = max(min(int(place, c_int64_t), last - 1), 0_c_int64_t) + 1
+    share = place - (i - 1)
+    u = (1 - share(2)) * dot_product(table(i(2), i(1):i(1) + 1), [1 - share(1), share(1)])
+    if (d == 2) u = u + share(2) * dot_product(table(i(2) + 1, i(1):i(1) + 1), [1 - share(1), share(1)])
+  end function
 
   ! Say why, before returning a failure.
   subroutine bhm_fail(why)

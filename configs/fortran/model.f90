@@ -9,6 +9,7 @@ module model
 
   type :: chain_type  ! it is saved byte for byte, so it holds nothing allocatable
     real(c_double) :: beta, step, x
+    type(c_ptr) :: bias = c_null_ptr  ! only under [guide], which sets it again after a restore
   end type
 
 contains
@@ -39,19 +40,28 @@ contains
     integer(c_int64_t), value :: steps
     type(chain_type), pointer :: chain
     real(c_double), allocatable :: positions(:)
-    real(c_double) :: trial, rise
+    real(c_double) :: trial, rise, push
     integer(c_int64_t) :: i
     call c_f_pointer(sampler, chain)
     allocate(positions(steps))
     do i = 1, steps
       trial = chain%x + chain%step * (2 * bhm_uniform(host) - 1)
       rise = potential(trial) - potential(chain%x)
-      if (bhm_uniform(host) < exp(-chain%beta * rise)) chain%x = trial
+      push = bhm_bias_at(chain%bias, [trial]) - bhm_bias_at(chain%bias, [chain%x])
+      if (bhm_uniform(host) < exp(-chain%beta * rise - push)) chain%x = trial
       positions(i) = chain%x
     end do
     call bhm_curve(host, "density", positions)
     call bhm_average(host, "energy", potential(positions))
     bhm_sample = 0
+  end function
+
+  integer(c_int) function bhm_set_bias(sampler, bias) bind(c)
+    type(c_ptr), value :: sampler, bias
+    type(chain_type), pointer :: chain
+    call c_f_pointer(sampler, chain)
+    chain%bias = bias
+    bhm_set_bias = 0
   end function
 
   integer(c_int64_t) function bhm_save(sampler, state, bytes) bind(c)

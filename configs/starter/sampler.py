@@ -5,6 +5,7 @@ resumed gives exactly the samples of one that never stopped.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,6 +20,11 @@ class Chain:
     def __init__(self, rng: np.random.Generator, beta: float, step: float) -> None:
         self.beta, self.step = beta, step
         self.x = rng.uniform(-1, 1)
+        self.bias: Callable[[float], float] = lambda x: 0.0
+
+    def set_bias(self, bias: Callable[[float], float]) -> None:
+        """Only for [guide]: from now on, a state's weight has the factor exp(−bias(x))."""
+        self.bias = bias
 
     def sample(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
         """The next n positions, and the value of each: 1, a sign, or a weight."""
@@ -27,8 +33,9 @@ class Chain:
         positions = np.empty(n)
         for i in range(n):
             trial = self.x + moves[i]
-            rise = potential(trial) - potential(self.x)
-            if rise < 0 or dice[i] < math.exp(-self.beta * rise):
+            rise = self.beta * (potential(trial) - potential(self.x))
+            rise += self.bias(trial) - self.bias(self.x)
+            if rise < 0 or dice[i] < math.exp(-rise):
                 self.x = trial
             positions[i] = self.x
         return positions, np.ones(n)

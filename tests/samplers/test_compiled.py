@@ -97,3 +97,24 @@ def test_a_death_in_the_library_ends_the_job_and_leaves_the_checkpoint(cli, mpi,
         assert job.code not in (0, 75)
         assert "Segmentation fault" in job.err or "has ended the program" in job.err
     assert contents("out")["checkpoint.h5"] == before
+
+
+@pytest.mark.parametrize("language", ["c", "c++", "fortran"])
+def test_a_starter_takes_a_guide(cli, no_picture, language):
+    build(cli, language)
+    Path("config.toml").write_text(Path("config.toml").read_text().replace("# [guide]", "[guide]"))
+    words = (*RUN, "--set", "sampler.params.beta=20", "--set", "fit.estimator=positive")
+    cli(*words)
+    assert "Resuming" in cli(*words, "--set", "run.samples=6e5").err
+    value, error = bhm.load("out")["density"].free_energy(0, zero=1)
+    assert abs(value - 20) < 4 * error < 0.4
+
+
+def test_under_a_guide_a_norm_is_given_for_each_step(cli, no_picture):
+    average = 'host->average("energy", energies);'
+    build(cli, "c", average, average + 'host->norm("density", 1);')
+    assert "step_norms" in alone(*RUN, "--set", "guide.share=0.2").finish().expect(2).err
+    build(cli, "c", 'host->norm("density", 1);', 'host->step_norms("density", energies);')
+    cli(*RUN, "--set", "guide.share=0.2", "--set", "fit.estimator=positive")
+    found = bhm.load("out")
+    assert found["density"].integral(-2, 2) * found["energy"] == pytest.approx(1, rel=2e-3)

@@ -146,7 +146,7 @@ def _fails_everywhere(solved: Solved) -> bool:
 
 def other_estimator(solved: Solved, suits: Callable[[Estimator], bool]) -> str:
     """The end of a message, if another estimator that `suits` gives an accepted fit."""
-    is_quick = (
+    is_quick = solved.measured.is_biased or (
         solved.measured.axis.bins <= _MOST_BINS and solved.solution.curve.pieces <= _MOST_PIECES
     )
     if (

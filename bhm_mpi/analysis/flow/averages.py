@@ -45,13 +45,14 @@ def average_of(measured: Measurements) -> Average:
                 f"the chains disagree: {len(odd)} streams, such as {odd[0]}, are far from the "
                 "rest. Dropping some is no cure: run longer chains"
             )
+    warnings += measured.trace.caveats
     amplitudes = draws.amplitudes(rotation, 1, 0, np.array([value / (error or 1)]))[:, 0]
     return Average(Estimate(value, error, value + error * amplitudes), streams, tuple(warnings))
 
 
 def normalised(stream: Histogram, average: Histogram) -> Histogram:
     """The stream over an average, which is to have the sum of the average's samples as its norm."""
-    if stream.norm is not None:
+    if stream.norm not in (None, average.norm):  # under a guide, both have the sum of the weights
         raise InputError("it has a norm already, so it cannot be over an average too")
     norm = float(average.counts @ average.means)
     return from_slots(axis_of(stream), slots_of(stream), norm, trace_of(stream), steps_of(stream))

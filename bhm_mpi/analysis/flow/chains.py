@@ -81,7 +81,7 @@ def binned_chains(team: Team, mine: Sequence[Series], given: Preparation) -> lis
         given = replace(given, transform=given.transform or Transform())
     candidates = team.on_root(lambda: _candidates(extent, given))
     trial = (
-        replace(given, options=for_biased_runs(given.options or FitOptions(), False))
+        replace(given, options=for_biased_runs(given.options or FitOptions()))
         if weight_notes
         else given
     )

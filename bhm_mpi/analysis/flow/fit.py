@@ -110,10 +110,11 @@ def fit(
         Fit r(x) such that ∫ r·g over each bin matches the data. With ``"counts"``, r is the mean
         of the values at x. Histograms g must be of the same streams, as those of a sign are.
         A function g(x) is a known factor, such as the volume of a shell.
-    estimator : {"auto", "fewest", "smooth", "positive", "spectral"}
+    estimator : {"auto", "fewest", "smooth", "positive", "spectral", "discrete"}
         The paper's spline with the fewest knots; a penalised one, which is more accurate; or the
         same for ln f, for densities that span decades. ``"auto"`` is the first in one variable,
-        and the second in several. The last is for sums of real exponentials, as every G(τ) is.
+        and the second in several. ``"spectral"`` is for sums of real exponentials, as every G(τ)
+        is. ``"discrete"`` smooths nothing, for an x that has one value in each bin.
     range : (lower, upper), or such a pair for each axis, optional
         Fit only the bins that overlap it. For a series, it is the range of the histogram.
     breaks : list of (x, derivative)

@@ -5,6 +5,7 @@ from typing import cast
 
 from bhm_mpi.analysis.flow.collect import Merged
 from bhm_mpi.analysis.result.observables import Observable
+from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.options import COUNTS
 from bhm_mpi.histogram.histogram import Histogram, divisor, steps_of
 from bhm_mpi.measurements import ratio
@@ -26,6 +27,11 @@ def prepared(observable: Observable, merged: Merged, below: Merged | None) -> Me
     if below is None:
         return measured
     if observable.options.over == COUNTS and (histogram := sampled(merged.data)):
+        if measured.trace.kT:
+            raise InputError(
+                "the counts of a biased run are biased: under a guide, over = 'counts' must be "
+                "set for a named observable before the run"
+            )
         return ratio.over_counts(measured, measure(*below), histogram)
     return ratio.over_histograms(measured, measure(*below))
 

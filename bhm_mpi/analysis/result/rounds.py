@@ -9,8 +9,10 @@ from bhm_mpi.analysis.result.observables import Outcome
 from bhm_mpi.analysis.result.records import Round
 from bhm_mpi.checks import real
 from bhm_mpi.errors import InputError
-from bhm_mpi.histogram.axes import corners
-from bhm_mpi.histogram.histogram import axis_of
+from bhm_mpi.histogram.axes import corners, mesh
+from bhm_mpi.histogram.histogram import Histogram, axis_of, trace_of
+from bhm_mpi.measurements import boxes
+from bhm_mpi.measurements.build import sampled
 from bhm_mpi.spline.spline import Sketch, Spline
 
 _ZERO = 4.0  # errors, within which an average may be zero
@@ -44,7 +46,19 @@ def relative_change(earlier: Sketch, later: Spline) -> float:
 def relative_error(fit: Fit) -> float | None:
     """The rms of the total error over that of the fit; None if the fit is zero."""
     curve, errors = details_of(fit).curve, details_of(fit).errors_by("total").splines
+    if (data := sampled(fit.histogram)) and trace_of(data).kT and not fit.options.over:
+        return _over_the_weights(fit, data)
     return curve.norm_of(errors) / size if (size := curve.norm_of([curve])) else None
+
+
+def _over_the_weights(fit: Fit, data: Histogram) -> float | None:
+    """Under a guide, both are divided by the size of the weights, so that rare places count too."""
+    sizes = np.sqrt(data.means**2 + data.m2 / np.maximum(data.counts, 1)).ravel()
+    bins = np.flatnonzero(sizes)
+    bins, binning = bins[:: bins.size // 512 + 1], axis_of(data)
+    x = mesh(boxes.middles_in_x(binning))[bins].reshape(-1, *binning.point_shape)
+    size = np.linalg.norm(fit(x) / sizes[bins])
+    return float(np.linalg.norm(fit.error(x) / sizes[bins]) / size) if size else None
 
 
 def round_of(outcome: Outcome, samples: int, before: Sequence[Round]) -> Round:
@@ -60,14 +74,14 @@ def round_of(outcome: Outcome, samples: int, before: Sequence[Round]) -> Round:
 
 def _of_fit(fit: Fit, samples: int, before: Sequence[Round]) -> Round:
     curve = details_of(fit).curve
-    size, error = curve.norm_of([curve]), curve.norm_of(details_of(fit).errors_by("total").splines)
+    error, relative = curve.norm_of(details_of(fit).errors_by("total").splines), relative_error(fit)
     drift = change = None
     before = [record for record in before if not record.is_skipped]
     if before and error and before[-1].coefficients:
         weights, now, then = curve.beside(before[-1].sketch)
         drift = float(np.sqrt(weights @ (now - then) ** 2)) / error
     half = next((record for record in reversed(before) if 2 * record.samples <= samples), None)
-    if half and size and half.coefficients:
+    if half and relative is not None and half.coefficients:
         change = relative_change(half.sketch, curve)
     worst = max(fit.levels, key=lambda level: level.deviation)
     return Round(
@@ -77,7 +91,7 @@ def _of_fit(fit: Fit, samples: int, before: Sequence[Round]) -> Round:
         consistent_with_zero=fit.consistent_with_zero,
         worst_level=worst.level,
         worst_deviation=worst.deviation,
-        relative_error=error / size if size else None,
+        relative_error=relative,
         drift=drift,
         change=change,
         **curve.sketch()._asdict(),

@@ -48,4 +48,6 @@ def _rounded(x: np.ndarray, axis: Axis) -> np.ndarray:
 
 def dips_below_zero(fit: Fit) -> bool:
     curve = details_of(fit).curve
-    return is_density(fit) and bool(curve(curve.fine_points()).min() < 0)
+    return is_density(fit) and bool(
+        (values := curve(curve.fine_points())).min() < -1e-12 * values.max()
+    )

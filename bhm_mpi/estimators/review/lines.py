@@ -29,7 +29,7 @@ _MOST_SCALED = 3.0  # by which a ridge may be raised, where the fit's terms flat
 
 def review_lines(first: FirstFit) -> Review:
     """The bias with a mode for each feature that the profiles suggest, and the clearest one."""
-    if first.weighting.measured.windows:  # a free energy has no such lines
+    if first.weighting.measured.is_biased:  # a free energy has no such lines
         return Review(first.bias)
     data, modes, clear = _Data(first), [], []
     for across, axis in _directions(data):

@@ -27,12 +27,13 @@ def review_by_rival(first: FirstFit, rival: Solution, derivative: int = 0) -> Re
     return Review(first.bias.like(np.column_stack([first.bias.coefficients, mode])))
 
 
-def review_positive(first: FirstFit, methods: Sequence[Method], of_windows: Method) -> Review:
-    """Windows can only be fitted in ln f. What they measure is its slope, the mean force."""
-    if not first.weighting.measured.windows:
+def review_positive(first: FirstFit, methods: Sequence[Method], of_biased: Method) -> Review:
+    """Biased runs can only be fitted in ln f. What they measure is its slope, the mean force."""
+    if not first.weighting.measured.is_biased:
         return review_curve(first, methods)
     with suppress(InputError):
-        rival = with_unit_integral(of_windows(first.weighting, first.options)[0])
+        rival = of_biased(first.weighting, first.options)[0]
+        rival = with_unit_integral(rival) if first.weighting.measured.windows else rival
         if np.array_equal(rival.curve.axis_knots, first.solution.curve.axis_knots):
             return review_by_rival(first, rival, derivative=1)
     return Review(first.bias)

@@ -28,6 +28,10 @@ def unsampled_error(first: FirstFit) -> Spline | None:
     steps = max(np.median(ratios[tree.level(min(level, 4))]), 1)
     is_sparse = (counts > 0) & (counts <= np.quantile(counts[counts > 0], 0.25))
     value = np.sqrt(measured.squares[tree.level(level)][is_sparse].sum() / counts[is_sparse].sum())
+    if measured.trace.kT:  # the weights of a biased run span decades, and are least where it ends
+        value = np.sqrt(
+            np.min(measured.squares[tree.level(level)][counts > 0] / counts[counts > 0])
+        )
     flat = fit.constant(value * steps / max(empty, masses.sum() / 8))
     if not isinstance(flat, Curve):  # the terms of a surface are not local
         return flat

@@ -34,9 +34,12 @@ class LinearRefit:
 
 def total_weight(weighted: Measurements, variances: np.ndarray) -> float:
     """The weight of the sum of all bins as one more datum; 0 unless the samples fix that sum."""
-    if not weighted.is_sum or weighted.variances[1] >= 0.5 * tree.leaves(weighted.variances).sum():
+    own = weighted.variances[1]
+    if weighted.trace.kT and weighted.deviations:  # the weights' own sum is the norm
+        own = weighted.deviations.variances[1]
+    if not weighted.is_sum or own >= 0.5 * tree.leaves(weighted.variances).sum():
         return 0.0
-    return 1 / max(weighted.variances[1], _BEST_KNOWN * variances.sum())
+    return 1 / max(own, _BEST_KNOWN * variances.sum())
 
 
 def require_positive(weighted: Measurements, options: FitOptions) -> None:

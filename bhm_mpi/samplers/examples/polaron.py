@@ -21,10 +21,12 @@ import numpy as np
 from bhm_mpi.checks import real, whole
 from bhm_mpi.compiled import Kernel, inlined
 from bhm_mpi.errors import InputError, Json
+from bhm_mpi.guide.table import NO_BIAS, BiasTable, Line, bias_at
 
 _START, _END, _Q = 0, 1, 2  # the columns of a line
 _K = _Q + 2
 _UPDATES_PER_SAMPLE = 8
+Norm = float | np.ndarray
 Vector = tuple[float, float, float]
 
 
@@ -159,6 +161,7 @@ def _stretch(
     mu: float,
     lower: float,
     upper: float,
+    bias: Line,
 ) -> float:
     """Multiply all times by λ and all momenta by 1/√λ, which leaves ∫p²/2 as it is."""
     power = 1.5 * order + 1  # of λ, from the measure and from proposing in ln λ
@@ -172,6 +175,7 @@ def _stretch(
     if k != 0:  # it stays as it is
         action += k * k * tau / 2
         drag = k * (_momentum_under(lines, order, 0.0, tau)[2] - k * tau) * (math.sqrt(factor) - 1)
+    drag += bias_at(bias, tau * factor) - bias_at(bias, tau)
     if rng.random() >= math.exp(power * step - (factor - 1) * action - drag):
         return tau
     shrink = 1 / math.sqrt(factor)
@@ -200,16 +204,17 @@ def _walk(
     tau: float,
     model: tuple[float, float, float, float, float, float],
     max_order: int,
-) -> tuple[int, int, int]:
-    """Fill `points` with (k, τ), or stop when `lines` may run out of room.
+    bias: Line,
+) -> tuple[int, int]:
+    """Fill `points` with k, τ and whether the order is zero, or stop when `lines` may run out of
+    room.
 
-    Returns the number of samples, the final order, and how many samples had order zero.
+    Returns the number of samples and the final order.
     """
     alpha, mu, lower, upper, least, most = model
-    bare = 0
     for i in range(len(points)):
         if order + _UPDATES_PER_SAMPLE >= len(lines):
-            return i, order, bare
+            return i, order
         for _ in range(_UPDATES_PER_SAMPLE - 2):
             choice = rng.random()
             if choice < 0.33:
@@ -222,19 +227,22 @@ def _walk(
                 _relax_momentum(rng, lines, order)
             elif order:
                 _shift_vertex(rng, lines, order, tau)
-        tau = _move_end(rng, lines, order, mu - lines[-1, _K] ** 2 / 2, lower, upper)
-        tau = _stretch(rng, lines, order, tau, mu, lower, upper)
+        end = _move_end(rng, lines, order, mu - lines[-1, _K] ** 2 / 2, lower, upper)
+        rise = bias_at(bias, end) - bias_at(bias, tau)
+        if rise <= 0 or rng.random() < math.exp(-rise):
+            tau = end
+        tau = _stretch(rng, lines, order, tau, mu, lower, upper, bias)
         if most > least:
             _change_momentum(rng, lines, order, tau, least, most)
-        points[i, 0], points[i, 1] = lines[-1, _K], tau
-        bare += order == 0
-    return len(points), order, bare
+        points[i, 0], points[i, 1], points[i, 2] = lines[-1, _K], tau, order == 0
+    return len(points), order
 
 
 class Polaron:
     """G(0, τ) to all orders, or up to `max_order` phonon lines, normalised by the bare diagram.
 
-    For a flat histogram, `mu` should lie just below the ground-state energy.
+    For a flat histogram, `mu` should lie just below the ground-state energy. A guide makes up for
+    any lower one.
     """
 
     chunk = 2**15
@@ -260,26 +268,40 @@ class Polaron:
         self.bare_integral = math.exp(mu * lower) * (math.expm1(mu * length) / mu if mu else length)
         self.tau = lower + min(length / 2, 1.0)
         self.lines: np.ndarray = np.empty((0, 5))
-        self.order, self.k = 0, 0.0
+        self.order, self.k, self.bias = 0, 0.0, NO_BIAS
 
-    def sample(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray, float]:
+    def set_bias(self, bias: BiasTable) -> None:
+        if bias.table.ndim > 1:
+            raise InputError("it takes a bias in τ alone, and none in k and τ")
+        self.bias = bias.line
+
+    def sample(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray, Norm]:
         points, norm = self.walk(rng, n)
         return points[:, 1], np.ones(n), norm
 
-    def walk(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, float]:
-        """[step, (k, τ)], and the norm."""
-        points = np.empty((n, 2))
-        done = bare = 0
+    def walk(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, Norm]:
+        """[step, (k, τ)], and the norm: under a guide, that of each step."""
+        points, done = np.empty((n, 3)), 0
         while done < n:
             if self.order + 2 * _UPDATES_PER_SAMPLE >= len(self.lines):
                 self.lines = np.resize(self.lines, (2 * self.order + 64, 5))
             self.lines[-1, _K] = self.k
-            steps, self.order, visits = _walk(
-                rng, points[done:], self.lines, self.order, self.tau, self.model, self.max_order
+            steps, self.order = _walk(
+                rng,
+                points[done:],
+                self.lines,
+                self.order,
+                self.tau,
+                self.model,
+                self.max_order,
+                self.bias,
             )
-            done, bare = done + steps, bare + visits
-            self.k, self.tau = points[done - 1].tolist()
-        return points, bare / self.bare_integral
+            done += steps
+            self.k, self.tau = points[done - 1, :2].tolist()
+        is_bare = points[:, 2]
+        return points[:, :2], (
+            is_bare.sum() if self.bias is NO_BIAS else is_bare
+        ) / self.bare_integral
 
     def get_state(self) -> Json:
         return {"k": self.k, "tau": self.tau, "lines": self.lines[: self.order].copy()}
@@ -312,6 +334,6 @@ class MovingPolaron(Polaron):
         bare = np.exp(np.outer(mu - k**2 / 2, tau))
         self.bare_integral = float(weights @ bare @ weights) * (most - least) * (upper - lower) / 4
 
-    def sample(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray, float]:
+    def sample(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray, Norm]:
         points, norm = self.walk(rng, n)
         return points, np.ones(n), norm

@@ -19,7 +19,7 @@ from bhm_mpi.estimators.smooth.curve.regression import finest_bins, weighing_var
 from bhm_mpi.estimators.smooth.curve.relaxation import Relaxation
 from bhm_mpi.estimators.smooth.penalties import Penalty
 from bhm_mpi.estimators.smooth.shared import require_positive
-from bhm_mpi.measurements import tree
+from bhm_mpi.measurements import boxes, tree
 from bhm_mpi.measurements.neighbourhoods import ENOUGH
 from bhm_mpi.measurements.smoothed import smoothed_variances
 from bhm_mpi.measurements.sparse import hierarchies
@@ -31,7 +31,7 @@ from bhm_mpi.spline.solution import Solution
 
 _ORDER = 5
 _TRIES = 6
-_MOST_PILOT_PIECES = 100  # for windows
+_MOST_PILOT_PIECES = 100  # for biased runs
 
 
 def estimate(
@@ -43,7 +43,8 @@ def estimate(
     """The penalised fit. While it fails a test, it is made again with a weaker penalty."""
     if is_logarithmic:
         require_positive(weighting.weighted, options)
-    pilot, test, unresolved = _pilot_fit(weighting, options)
+    is_steep = is_logarithmic and weighting.measured.is_biased
+    pilot, test, unresolved = (_even_pilot if is_steep else _pilot_fit)(weighting, options)
     if is_logarithmic:
         options = replace(options, boundary=positive.boundary_of_logarithm(options, pilot.axis))
     relaxation, large_residuals = Relaxation(pilot.knots), None
@@ -64,8 +65,6 @@ def _pilot_fit(
     weighting: Weighting, options: FitOptions
 ) -> tuple[Curve, AcceptanceTest, float | None]:
     """The paper's spline, its test, and the place of a feature that it does not resolve."""
-    if weighting.measured.windows:
-        return *_for_windows(weighting, options), None
     fewer = replace(options, min_count=max(options.min_count // tuning.FEWER_SAMPLES, 1))
     try:
         search, pilot, verdict = search_fewest(weighting, options)
@@ -81,18 +80,19 @@ def _pilot_fit(
     return pilot.curve, search.test, large.worst[0] if large and large.fail else verdict.unresolved
 
 
-def _for_windows(weighting: Weighting, options: FitOptions) -> tuple[Curve, AcceptanceTest]:
-    """No polynomial follows f over many kT, so the knots just go where the windows are."""
+def _even_pilot(weighting: Weighting, options: FitOptions) -> tuple[Curve, AcceptanceTest, None]:
+    """No polynomial follows f over many kT, so the knots just lean to where the samples are."""
     measured, axis = weighting.measured, weighting.measured.line
-    assert measured.windows
-    pieces = int(np.clip(len(measured.windows.each), tuning.LEAST_PIECES, _MOST_PILOT_PIECES))
-    counts = np.bincount(measured.windows.bins, measured.windows.counts, axis.bins)
+    windows = len(measured.windows.each) if measured.windows else 1
+    pieces = int(np.clip(windows, tuning.LEAST_PIECES, _MOST_PILOT_PIECES))
+    counts = boxes.from_leaves(axis, tree.leaves(measured.counts))
     before = np.append(0, counts.cumsum()) / counts.sum() + 2 * np.linspace(0, 1, axis.bins + 1)
     knots = np.interp(np.linspace(0, 3, min(pieces, max(axis.bins // 3, 1)) + 1), before, axis.grid)
+    knots[[0, -1]] = axis.grid[[0, -1]]
     knots = knots if options.knots is None else given_knots(axis, options.knots)
     *_, hierarchy = hierarchies(weighting.weighted, options.min_count, options.usable_fraction)
     test = AcceptanceTest(measured, hierarchy, weighting.deviations, is_local=options.is_full)
-    return Curve(axis, knots, np.zeros(knots.size + 2)), test
+    return Curve(axis, knots, np.zeros(knots.size + 2)), test, None
 
 
 def _with_smoothed_variances(weighting: Weighting) -> Weighting:

@@ -8,6 +8,8 @@ from bhm_mpi.estimators.smooth.curve import tuning
 from bhm_mpi.estimators.smooth.curve.problem import Problem
 from bhm_mpi.estimators.smooth.penalties import Penalty
 from bhm_mpi.histogram.axis import Axis
+from bhm_mpi.measurements import boxes, tree
+from bhm_mpi.measurements.measurements import Measurements
 from bhm_mpi.measurements.smoothed import dispersions
 from bhm_mpi.spline.boundary import Boundary
 from bhm_mpi.spline.curve import Curve
@@ -74,11 +76,14 @@ def _is_negligible(change: np.ndarray, solution: Solution) -> bool:
 
 def _initial_log_curve(problem: Problem) -> Curve:
     """First guess of ln f: each coefficient is the log of the mean under its B-spline."""
-    if windows := problem.weighting.measured.windows:
-        axis = problem.curve.axis
-        means = problem.curve.bin_matrix(axis.grid, None) / np.diff(axis.grid)[:, None]
+    if (measured := problem.weighting.measured).is_biased:  # too steep for that mean
+        means = (
+            problem.curve.bin_matrix(measured.line.grid, None)
+            / np.diff(measured.line.grid)[:, None]
+        )
+        logs = measured.windows.first_guess if measured.windows else _logarithms(measured)
         return problem.curve.exponential(
-            np.linalg.lstsq((means.T @ means).toarray(), means.T @ windows.first_guess)[0]
+            np.linalg.lstsq((means.T @ means).toarray(), means.T @ logs)[0]
         )
     design = problem.curve.bin_matrix(problem.bounds, problem.measure)
     masses = design.sum(axis=1)
@@ -86,3 +91,13 @@ def _initial_log_curve(problem: Problem) -> Curve:
     least = 1e-3 * np.sqrt(problem.variances[problem.variances > 0].min() * masses.size)
     means = np.maximum(sums, least) / np.maximum(design.T @ np.sign(masses), 1e-300)
     return problem.curve.exponential(np.log(np.minimum(means, 1e200)))
+
+
+def _logarithms(measured: Measurements) -> np.ndarray:
+    """ln f in each bin, from its own value or else from the nearest positive ones."""
+    values, masses = (
+        boxes.from_leaves(measured.axis, one)
+        for one in (tree.leaves(measured.values), measured.masses(measured.depth))
+    )
+    known = np.flatnonzero(values * np.sign(masses) > 0)
+    return np.interp(np.arange(values.size), known, np.log(values[known] / masses[known]))
