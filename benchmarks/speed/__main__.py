@@ -2,11 +2,21 @@
 
 import argparse
 
-from benchmarks.speed import commands, fill, fitting, growth, observables, runs, scale
+from benchmarks.speed import (
+    commands,
+    features,
+    fill,
+    fitting,
+    growth,
+    observables,
+    runs,
+    scale,
+    surfaces,
+)
 
 PARTS = {
     part.__name__.rpartition(".")[2]: part
-    for part in (fill, fitting, commands, runs, observables, growth, scale)
+    for part in (fill, fitting, surfaces, features, commands, runs, observables, growth, scale)
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

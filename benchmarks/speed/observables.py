@@ -19,9 +19,7 @@ from benchmarks.speed.measure import (
     process,
     share,
 )
-from bhm_mpi.parallel.team import Team
 from bhm_mpi.runner.plan import Plan, plan_of
-from bhm_mpi.runner.sampling import Sampling
 from bhm_mpi.runner.settings import read_settings
 
 _MODEL = """
@@ -42,7 +40,7 @@ static void curve(const char *n, int64_t c, int d, const double *x, const double
                   const double *i) {}
 static void average(const char *name, const double *values) {}
 void loop(void *generator, double (*uniform)(void *), int64_t chunks) {
-    bhm_host host = {generator, uniform, NULL, number, NULL, curve, NULL, average};
+    bhm_host host = {generator, uniform, NULL, number, NULL, curve, NULL, average, NULL};
     void *sampler = bhm_create(&host);
     for (int64_t i = 0; i < chunks; i++) bhm_sample(sampler, &host, 32768);
     bhm_destroy(sampler);
@@ -60,12 +58,13 @@ print(time.perf_counter() - start)
 
 def _sampling(plan: Plan, warm: int, steps: int) -> Callable[[], None]:
     """Each call samples and fills `steps` more, as a run does between its fits."""
-    sampling = Sampling(Team(), plan, plan.new_streams(range(plan.streams)))
+    streams = plan.new_streams(range(plan.streams))
 
     def advance(more: int = steps) -> None:
-        sampling.aim_at(sampling.samples + more)
-        while sampling.step(lambda: False, lambda: False).busy:
-            pass
+        for stream in streams:
+            quota = stream.samples + more // len(streams)
+            while stream.samples < quota:
+                stream.advance(quota, 0, plan.chunk)
 
     advance(warm)
     return advance
@@ -117,9 +116,23 @@ def _smooth_rows() -> Iterator[Sequence[str]]:
         yield [f"2^{n}", str(pieces), duration(float(usage.output)), f"{usage.megabytes:.0f} MB"]
 
 
+def _many_row(ranks: int) -> Sequence[str]:
+    words = (
+        "run",
+        "many.toml",
+        "--restart",
+        "--set",
+        "sampler.params.count=200",
+        "--set",
+        "run.samples=2e5",
+    )
+    return [str(ranks), duration(process("-m", "bhm_mpi", *words, ranks=ranks).seconds)]
+
+
 def main() -> None:
     with as_installed():
         print_table("Sampling and filling", HEADER, _rows())
+        print_table("A short run with 200 observables", ["Ranks", "Time"], map(_many_row, (1, 2)))
     print_table(
         "`smooth` on given pieces", ["Bins", "Pieces", "Time", "Peak memory"], _smooth_rows()
     )

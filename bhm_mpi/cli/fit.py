@@ -13,7 +13,7 @@ from pathlib import Path
 from bhm_mpi.analysis.flow.distributed import fit_all
 from bhm_mpi.analysis.result.fit import with_origin
 from bhm_mpi.analysis.result.observables import PLAIN, Outcome
-from bhm_mpi.cli import collector, exits, fit_flags, fit_over, fit_parameters, output
+from bhm_mpi.cli import collector, exits, fit_flags, fit_over, fit_parameters, output, steps
 from bhm_mpi.cli.arguments import add_json, add_observable, add_verbose
 from bhm_mpi.errors import InputError, Json
 from bhm_mpi.readers.cpp_parameters import Parameters, parameters_in
@@ -62,7 +62,8 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
     observables, data = fit_over.resolve(team, inputs, request, flags, arguments)
     if team.is_root:
         output.warn(inputs.warnings)
-    outcomes = fit_all(team, observables, data)
+    with steps.shown():
+        outcomes = fit_all(team, observables, data)
     return team.on_root(lambda: _deliver(outcomes, inputs.origin, parameters, arguments))
 
 

@@ -1,18 +1,23 @@
 """Handing a fit to the user: on standard output, in files, and as an exit code."""
 
+import itertools
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bhm_mpi.cli import collector, exits
-from bhm_mpi.errors import Json
+from bhm_mpi.errors import Json, RunError
 from bhm_mpi.storage.atomic import replacing, to_json
 
 if TYPE_CHECKING:
+    from bhm_mpi.analysis.result.fit import Fit
     from bhm_mpi.analysis.result.observables import Outcome
+    from bhm_mpi.parallel.team import Team
+
+_MANY = 16  # curves, beyond which each gets only its main panel
 
 
 def tell(message: str) -> None:
@@ -53,18 +58,44 @@ def exit_code(outcomes: "Mapping[str, Outcome]") -> int:
     return next((code for code in exits.WORST_FIRST if code in codes), exits.DONE)
 
 
+def draw_together(team: "Team", outcomes: "Mapping[str, Outcome]", folder: Path) -> None:
+    """The root's fits, shared out among the ranks if they are several. Only the root writes."""
+    fits = [(name, outcome.fit) for name, outcome in outcomes.items() if outcome.fit]
+    if (count := team.broadcast(len(fits))) < 2 or team.size == 1:
+        return draw_if_possible(outcomes, folder) if team.is_root else None
+    mine = team.deal(lambda rank: fits[rank :: team.size])
+    _write_pictures(itertools.chain(*team.gather(list(_pictures(mine, count)))), folder)
+
+
 def draw_if_possible(outcomes: "Mapping[str, Outcome]", folder: Path) -> None:
-    """The numbers are safe by now, so a picture that fails is only worth a warning."""
-    if find_spec("matplotlib") is None:
-        return
-    for name, outcome in outcomes.items():
+    fits = [(name, outcome.fit) for name, outcome in outcomes.items() if outcome.fit]
+    _write_pictures(_pictures(fits, len(fits)), folder)
+
+
+def _pictures(fits: "Iterable[tuple[str, Fit]]", count: int) -> Iterator[tuple[str, bytes | str]]:
+    """Each as a PNG file, or else why it failed: the numbers are safe by now."""
+    for name, fit in fits if find_spec("matplotlib") else ():
         try:
             with collector.paused():
-                from bhm_mpi.pictures.figure import save_picture
+                from bhm_mpi.pictures.figure import picture_bytes, thumbnail_bytes
+                from bhm_mpi.pictures.style import AUTOMATIC
 
-                if outcome.fit:
-                    save_picture(outcome.fit, folder / name / "fit.png")
+                found: bytes | str = (
+                    thumbnail_bytes(fit) if count > _MANY else picture_bytes(fit, AUTOMATIC, 110)
+                )
         except Exception as error:
+            found = str(error)
+        yield name, found
+
+
+def _write_pictures(pictures: Iterable[tuple[str, bytes | str]], folder: Path) -> None:
+    for name, found in pictures:
+        try:
+            if isinstance(found, str):
+                raise RunError(found)
+            with replacing(folder / name / "fit.png", durable=False) as partial:
+                partial.write_bytes(found)
+        except (OSError, RunError) as error:
             warn([f"{Path(name, 'fit.png')} could not be drawn: {error}"])
 
 

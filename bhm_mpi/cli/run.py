@@ -51,7 +51,7 @@ def _execute(arguments: argparse.Namespace, session: exits.Session, stopper: Sto
     if plan.sampler.is_built_in:
         collector.skip_at_exit()
     folder = Path(arguments.output or Path("runs", Path(arguments.config).stem))
-    ending = run(team, plan, folder, stopper, arguments.restart, output.draw_if_possible)
+    ending = run(team, plan, folder, stopper, arguments.restart, output.draw_together)
     return team.on_root(lambda: _report(ending, folder, arguments.json, arguments.verbose))
 
 

@@ -82,10 +82,37 @@ def _locate(x: np.ndarray, bins: Bins, rows: np.ndarray) -> bool:
 
 
 @inlined
+def _locate_on_even_axes(
+    x: np.ndarray, axes: tuple[Bins, ...], outside: int, rows: np.ndarray
+) -> bool:
+    """In one pass for each axis. False if a point is NaN, or within rounding of an edge."""
+    count, doubts, beyond = x.size // len(axes), 0, np.int32(4 * outside)
+    for a in range(len(axes)):
+        grid, slack = axes[a][0], axes[a][1]
+        bins = np.int32(grid.size - 1)
+        lower, upper = grid[0], grid[bins]
+        scale = bins / (upper - lower)
+        for i in range(count):
+            own = x[np.uint64(i * len(axes) + a)]
+            is_outside = (own < lower) | (own > upper)
+            position = 0.5 if is_outside else (own - lower) * scale
+            doubts += not abs(position - np.rint(position)) > slack
+            before = np.int32(rows[i]) if a else np.int32(0)
+            row = np.int32(before * bins + 4 * np.int32(position))
+            rows[i] = beyond if is_outside | (before == beyond) else row
+    return doubts == 0
+
+
+@inlined
 def _locate_points(x: np.ndarray, axes: tuple[Bins, ...], outside: int, rows: np.ndarray) -> bool:
     """The same for points, whose coordinates follow one another in x."""
     if len(axes) == 1:
         return _locate(x, axes[0], rows)
+    is_even = True
+    for a in range(len(axes)):
+        is_even &= axes[a][2].size == 0
+    if is_even and _locate_on_even_axes(x, axes, outside, rows):
+        return True
     count = x.size // len(axes)
     column, own = np.empty(count), np.empty(count, np.uint32)
     beyond = np.uint32(4 * outside)
@@ -152,6 +179,9 @@ def _add_lines(
         for a in range(axes):
             prefetch(x, (i + 2 * BLOCK) * axes + a * _LINE)
         prefetch(values, i + 2 * BLOCK)
+        if axes > 1:  # their sums are too many for the nearest cache
+            for ahead in range(i + 2 * _LINE, min(i + 3 * _LINE, BLOCK)):
+                prefetch(sums, np.int64(rows[ahead]))
         if not add_four(sums, rows, values, i):
             return i
         if not add_four(sums, rows, values, i + 4):

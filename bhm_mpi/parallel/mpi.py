@@ -7,6 +7,7 @@ waiting spins, which starves the working ranks wherever they outnumber the cores
 import pickle
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, NoReturn
 
@@ -80,6 +81,15 @@ class MpiTeam(Team):
         self._comm = comm
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self.library = " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].split())
+
+    @contextmanager
+    def neighbours(self, count: int) -> Iterator[Team]:
+        if count == 1:
+            yield Team()
+            return
+        comm = self._comm.Split(self.rank // count, self.rank)
+        yield MpiTeam(comm)
+        comm.Free()
 
     def broadcast(self, value: T, root: int | None = None) -> T:
         root = self.root if root is None else root

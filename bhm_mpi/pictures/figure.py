@@ -85,6 +85,16 @@ def picture_bytes(fit: Fit, choices: Choices, dpi: int) -> bytes:
     return file.getvalue()
 
 
+def thumbnail_bytes(fit: Fit) -> bytes:
+    """Only the main panel, which takes a third of the time."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((8, 4.2))
+    _draw_main(figure.add_axes((0.11, 0.13, 0.86, 0.78)), fit, AUTOMATIC)
+    figure.savefig(file := io.BytesIO(), format="png", dpi=90)
+    return file.getvalue()
+
+
 def save_picture(fit: Fit, path: Path, choices: Choices = AUTOMATIC) -> None:
     with _figure_in(path) as figure:
         _draw_all(figure, fit, choices)

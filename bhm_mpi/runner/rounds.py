@@ -17,6 +17,7 @@ from bhm_mpi.runner.sampling import Sampling
 
 _SHARE = 0.04  # of the time, for which the ranks leave their sampling
 _DEAR, _BACKLOG = 2.0, 5.0  # seconds: of a round that may go without its fit; of all that wait
+_MANY = 16  # curves, which together are as dear as a slow estimator
 _GROWTH = 1.25  # of the samples between two dear fits, if they may end the run
 
 
@@ -86,8 +87,8 @@ class Rounds:
     ) -> tuple[list[int], list[set[str]]]:
         """The samples at the ends of the next rounds, and the observables that they do not fit.
 
-        Slow estimators are used ever more rarely. The clock has a say only where a round takes
-        seconds, and never if the fits may end the run.
+        Slow estimators, and many curves, are fitted ever more rarely. The clock has a say only
+        where a round takes seconds, and never if the fits may end the run.
         """
         plan, totals = self._plan, [self._history.samples]
         skipped: list[set[str]] = []
@@ -96,6 +97,8 @@ class Rounds:
             for name, one in observables.items()
             if not one.is_average and estimator_for(one.options, plan.layout.axis_for(name)).is_slow
         }
+        curves = {name for name, one in observables.items() if not one.is_average}
+        slow = curves if len(curves) > _MANY else slow
         may_end = bool(plan.given.run.target_error)
         is_late = self._spent + self._each > _SHARE * (time.monotonic() - self._started)
         for number in range(self._history.count + 1, self._history.count + count + 1):

@@ -42,7 +42,7 @@ def run(
     folder: Path,
     stopper: Stopper,
     restart: bool = False,
-    draw: Callable[[dict[str, Outcome], Path], None] | None = None,
+    draw: Callable[[Team, dict[str, Outcome], Path], None] | None = None,
 ) -> Ending:
     """Sample until the plan is met or the stopper says so, resuming whatever `folder` holds."""
     with ExitStack() as stack:
@@ -53,8 +53,8 @@ def run(
         except BaseException as error:
             job.report.end("stopped", f"failed: {str(error) or type(error).__name__}")
             raise
-        if draw and team.is_root and not ending.stopped_by:  # or there may be no time for it
-            draw(ending.outcomes, folder)
+        if draw and not ending.stopped_by:  # or there may be no time for it
+            draw(team, ending.outcomes, folder)
         return ending
 
 

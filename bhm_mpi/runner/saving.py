@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from bhm_mpi.parallel.team import Team
 from bhm_mpi.storage import checkpoint, fence, parts
 
 PARTS_FROM = 2**25  # bytes of all streams, above which they do not pass through the root
+MOST_PARTS = 1024  # files; with more, making them would take longer than filling them
 
 
 def save(
@@ -32,16 +34,15 @@ def save(
             )
         return
     staged = team.on_root(lambda: _new_folder(job_folder))
-    with team.together():
+    each = -(-team.size // MOST_PARTS)  # ranks, whose first one writes for them all
+    firsts = [*range(0, team.size, each), team.size]
+    starts, part = [team.share_of(rank, header.streams).start for rank in firsts], team.rank // each
+    write = partial(parts.write_part, staged, part, header.axes, starts[part + 1] - starts[part])
+    with team.neighbours(each) as group, team.together():
         try:
-            parts.write_part(staged, team.rank, header.axes, mine)
+            group.funnel(parts.parcels_of(*mine), write)
         finally:
             fence.require_open(job_folder)
-    starts = (
-        [team.share_of(rank, header.streams).start for rank in range(team.size + 1)]
-        if team.is_root
-        else []
-    )
     team.on_root(lambda: checkpoint.commit(folder, header, history, staged, starts))
 
 

@@ -61,6 +61,23 @@ class Products:
         back_again = np.argsort(order)
         return gram[back_again][:, back_again]
 
+    def quadratic(self, matrix: np.ndarray) -> np.ndarray:
+        """On the grid, the sum over all pairs of terms of their product times a symmetric
+        `matrix`."""
+        (front, of_front), (back, of_back) = (
+            (_on_grid(tables, kinds), which) for tables, kinds, which in self._halves
+        )
+        order = np.argsort(of_front, kind="stable")
+        back, matrix = back[of_back[order]], matrix[order][:, order]
+        starts = of_front[order].searchsorted(np.arange(len(front) + 1))
+        total = np.zeros((front.shape[1], back.shape[1]))
+        for i, (start, stop) in enumerate(itertools.pairwise(starts)):
+            pairs = matrix[start:, start:stop] @ back[start:stop] * back[start:]
+            sums = np.add.reduceat(pairs, starts[i:-1] - start)
+            sums[1:] *= 2
+            total += (front[i:] * front[i]).T @ sums
+        return total.reshape([len(table) for table in self.tables])
+
     def at_points(self, coefficients: np.ndarray) -> np.ndarray:
         """Where row p of every table belongs to the same point p: the sum of the terms there."""
         if coefficients.ndim > 1:

@@ -13,7 +13,7 @@ import numpy as np
 from bhm_mpi.errors import Json
 from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.measurements.measurements import Measurements
-from bhm_mpi.spline.quadrature import Weight
+from bhm_mpi.spline.quadrature import Weight, in_blocks
 
 if TYPE_CHECKING:
     from scipy.interpolate import BSpline, NdBSpline
@@ -107,6 +107,17 @@ class Spline(ABC):
     @abstractmethod
     def __call__(self, x: np.ndarray, derivative: Orders = ()) -> np.ndarray:
         """The values or a derivative at a row of points; NaN outside the domain."""
+
+    def squares(self, x: np.ndarray, derivative: Orders = ()) -> np.ndarray:
+        """At a row of points, the sum of its columns' squares: for error modes, the variance."""
+        width = max(self.coefficients.shape)
+        parts = (self(x[part], derivative) for part in in_blocks(len(x), width))
+        return np.concatenate([np.empty(0), *(np.vecdot(one, one) for one in parts)])
+
+    @classmethod
+    def gathered(cls, splines: Sequence[Self]) -> Sequence[Self]:
+        """The same columns in fewer splines, where that saves work."""
+        return splines
 
     @abstractmethod
     def level_matrix(self, measured: Measurements, n: int) -> "csr_array | LinearOperator":

@@ -1,5 +1,6 @@
 """A spline of several variables."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -19,13 +20,14 @@ from bhm_mpi.spline.curve import Curve
 from bhm_mpi.spline.products import Products
 from bhm_mpi.spline.quadrature import Weight
 from bhm_mpi.spline.response import Response
-from bhm_mpi.spline.spline import Orders, Sketch, Spline, times_exponential
+from bhm_mpi.spline.spline import LARGEST_EXPONENT, Orders, Sketch, Spline, times_exponential
 
 if TYPE_CHECKING:
     from scipy.interpolate import NdBSpline
     from scipy.sparse.linalg import LinearOperator
 
 _FINE, _COMPARED = 4096, 400  # points
+_CANCELLED = 1e-7  # a variance that is a smaller share of its terms has lost over 7 digits
 
 
 class Factor(NamedTuple):
@@ -92,6 +94,33 @@ class Surface(Spline):
         if self.exponent is None:
             return self._plain(x, orders)
         return times_exponential(partial(self._plain, x), partial(self._logarithm, x), orders)
+
+    def squares(self, x: np.ndarray, derivative: Orders = ()) -> np.ndarray:
+        """If the points lie on a grid, the sums go one axis at a time."""
+        if (self.exponent is not None and any(derivative)) or (grid := _grid_of(x)) is None:
+            return super().squares(x, derivative)
+        (rows, where), orders = grid, derivative or (0,) * len(self.along)
+        tables = [curve(row, (k,)) for curve, row, k in zip(self.curves, rows, orders, strict=True)]
+        covariance = self.coefficients @ self.coefficients.T
+        found = Products(tables, self.factors).quadratic(covariance)[where]
+        # The square of the sum of the terms' errors tells where their cancelling has cost digits.
+        most = Products(list(map(np.abs, tables)), self.factors).expand(
+            np.sqrt(covariance.diagonal())
+        )
+        is_rough = found < _CANCELLED * most[where] ** 2
+        if self.exponent is not None:
+            plain = [curve(row) for curve, row in zip(self._logarithm.curves, rows, strict=True)]
+            logs = Products(plain, self.factors).expand(self.exponent)[where]
+            found *= np.exp(2 * np.minimum(logs, LARGEST_EXPONENT))
+        found[is_rough] = super().squares(x[is_rough], derivative)
+        return found
+
+    @classmethod
+    def gathered(cls, splines: Sequence[Self]) -> Sequence[Self]:
+        kinds = (
+            list(some) for _, some in itertools.groupby(splines, lambda one: one.exponent is None)
+        )
+        return [some[0].like(np.hstack([one.coefficients for one in some])) for some in kinds]
 
     def _plain(self, points: np.ndarray, orders: Orders) -> np.ndarray:
         tables = [curve(x, (k,)) for curve, x, k in zip(self.curves, points.T, orders, strict=True)]
@@ -174,6 +203,14 @@ class Surface(Spline):
                 "factors": self.factors.tolist(),
             },
         }
+
+
+def _grid_of(x: np.ndarray) -> tuple[list[np.ndarray], tuple[np.ndarray, ...]] | None:
+    """The rows of a grid that many points nearly fill, in any order; and each point's indices."""
+    rows = [np.unique(column) for column in x.T] if len(x) > _COMPARED else []
+    if not rows or math.prod(map(len, rows)) > 2 * len(x):
+        return None
+    return rows, tuple(row.searchsorted(column) for row, column in zip(rows, x.T, strict=True))
 
 
 def spline_from(binning: Binning, array: Callable[[str], np.ndarray]) -> Spline:

@@ -81,11 +81,13 @@ def get_streams(file: h5py.Group, axes: Mapping[str, Binning], rows: range) -> S
     return {name: get_histograms(groups[name], axis, rows) for name, axis in axes.items()}, states
 
 
-def write_part(folder: Path, rank: int, axes: Mapping[str, Binning], streams: Streams) -> None:
-    if streams[1]:
-        with hdf5.writing(folder / f"{rank}.h5", _KIND) as file:
-            hdf5.put_json(file, "belongs_to", [folder.name, rank])
-            put_streams(file, axes, len(streams[1]), parcels_of(*streams))
+def write_part(
+    folder: Path, number: int, axes: Mapping[str, Binning], streams: int, parcels: Iterable[Parcel]
+) -> None:
+    if streams:
+        with hdf5.writing(folder / f"{number}.h5", _KIND) as file:
+            hdf5.put_json(file, "belongs_to", [folder.name, number])
+            put_streams(file, axes, streams, parcels)
 
 
 def read_parts(beside: Path, parts: Parts, axes: Mapping[str, Binning], wanted: range) -> Streams:

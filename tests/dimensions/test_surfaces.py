@@ -234,3 +234,26 @@ def test_an_edge_inside_the_domain_is_not_passed_in_silence():
     with pytest.warns(bhm.FitWarning) as told:
         bhm.fit(streams, replicates=0)
     assert any("an edge" in str(one.message) for one in told)
+
+
+@pytest.mark.parametrize(
+    ("variables", "estimator"), [(2, "positive"), (3, "smooth"), (4, "smooth")]
+)
+def test_errors_on_a_grid_are_those_of_its_points(variables, estimator):
+    points = np.random.default_rng(1).normal(size=(20_000, variables))
+    fit = bhm.fit(bhm.read(points, range=[(-4, 4)] * variables, bins=8), estimator=estimator)
+    rows = [np.linspace(-4.2, 4, round(2000 ** (1 / variables)) + a) for a in range(variables)]
+    grid = np.stack(np.meshgrid(*rows), axis=-1).reshape(-1, variables)
+    for derivative in (0, np.eye(variables, dtype=int)[0]):
+        expected = np.sqrt(fit.covariance(grid[::13], derivative=derivative).diagonal())
+        np.testing.assert_allclose(
+            fit.error(grid, derivative=derivative)[::13], expected, rtol=1e-8
+        )
+
+
+def test_a_terminal_shows_the_progress_of_a_hard_surface(cli, monkeypatch):
+    np.save("triangle.npy", np.sort(np.random.default_rng(1).random((100_000, 2))))
+    monkeypatch.setattr("bhm_mpi.cli.steps._QUIET", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    found = cli("fit", "triangle.npy", "--x", "1,2", "--replicates", 0, "--json", code=4)
+    assert "fitted a surface of" in found.err and "along the line" in found.err

@@ -174,3 +174,17 @@ def test_a_surface_stored_in_parts_in_format_2_opens_and_resumes(cli):
     assert "at 32,000 samples" in cli(*longer, "-o", "old").err
     cli(*longer, "-o", "new")
     assert_same_streams(bhm.read("old"), bhm.read("new"))
+
+
+def test_groups_of_ranks_share_the_files_of_a_checkpoint(cli, chain, mpi, no_picture):
+    env = {"CHAIN_PARTS": "1", "CHAIN_FILES": "2"}
+    mpi.run(
+        3, *chain, "-o", "out", "--set", "run.samples=6e4", "--set", "run.fit_every=3e4", env=env
+    ).expect(0)
+    assert sorted(path.name for path in Path("out").glob("checkpoint.parts-*/*")) == [
+        "0.h5",
+        "1.h5",
+    ]
+    for folder in ("out", "unbroken"):
+        cli(*chain, "-o", folder, "--set", "run.fit_every=3e4")
+    assert_same_streams(bhm.read("out"), bhm.read("unbroken"))

@@ -13,6 +13,7 @@ if "CHAIN_PARTS" in os.environ:  # so that a small run has the checkpoint of a l
     import bhm_mpi.runner.saving
 
     bhm_mpi.runner.saving.PARTS_FROM = 0
+    bhm_mpi.runner.saving.MOST_PARTS = int(os.environ.get("CHAIN_FILES", 1024))
 
 
 class Chain:

@@ -219,11 +219,12 @@ def _finished(job: _Job, is_round: bool) -> Outcome:
             rounds = prepared_rounds(job.solved.measured, job.rounds, job.merged.data)
             fit = assemble(job.merged.data, job.solved, job.replicates, rounds, job.team.size)
             known = partial(with_knowledge, measured=job.solved.measured)
+            target = job.observable.target_error
             if not is_round:
                 fit = diagnosed(known(reviewed(fit, job.solved)), job.solved)
-            elif (relative_error(quick := known(fit)) or np.inf) > job.observable.target_error:
-                fit = quick
-            else:
+            elif target and (relative_error(known(fit)) or np.inf) <= target:
                 fit = known(reviewed(fit, job.solved))
+            else:
+                fit = known(fit)
             job.outcome = Outcome(fit)
     return replace(job.outcome, data=merged.data if (merged := job.whole or job.merged) else None)

@@ -123,7 +123,9 @@ class Fit:
         `method` is one of `methods`. The default, ``"total"``, is the one to quote: only it
         includes the error from the choice of knots.
         """
-        return self._pointwise(self._errors(method).at, x, derivative)
+        binning = self._details.curve.axis
+        (rows, shape), orders = rows_of(binning, x), orders_of(binning, derivative)
+        return self._errors(method).at(rows, orders).reshape(shape)[()]
 
     def covariance(
         self, x: ArrayLike, method: str = "total", derivative: Derivative = 0

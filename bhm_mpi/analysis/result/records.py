@@ -76,7 +76,8 @@ class Errors(NamedTuple):
         return np.hstack([spline(x, derivative) for spline in self.splines])
 
     def at(self, x: np.ndarray, derivative: Orders = ()) -> np.ndarray:
-        return np.linalg.norm(self.modes(x, derivative), axis=1)
+        splines = self.splines[0].gathered(self.splines)
+        return np.sqrt(np.sum([spline.squares(x, derivative) for spline in splines], axis=0))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ import numpy as np
 
 from bhm_mpi.checks import whole
 from bhm_mpi.compiled import Kernel
-from bhm_mpi.guide.table import NO_BIAS, BiasTable, Line, bias_at
+from bhm_mpi.guide.kernels import NO_BIAS, Line, bias_at
+from bhm_mpi.guide.table import BiasTable
 
 
 @Kernel

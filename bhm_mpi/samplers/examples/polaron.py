@@ -21,7 +21,8 @@ import numpy as np
 from bhm_mpi.checks import real, whole
 from bhm_mpi.compiled import Kernel, inlined
 from bhm_mpi.errors import InputError, Json
-from bhm_mpi.guide.table import NO_BIAS, BiasTable, Line, bias_at
+from bhm_mpi.guide.kernels import NO_BIAS, Line, bias_at
+from bhm_mpi.guide.table import BiasTable
 
 _START, _END, _Q = 0, 1, 2  # the columns of a line
 _K = _Q + 2

@@ -4,9 +4,10 @@ The knots of an axis are halved for as long as the data show its roughest eigenf
 at one place gets a patch on finer knots instead, so that the rest of the domain stays smooth.
 """
 
+import logging
 import math
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from bhm_mpi.estimators.smooth.surface import tuning
 from bhm_mpi.estimators.smooth.surface.eigenbasis import Eigenbasis
 from bhm_mpi.estimators.smooth.surface.patches import is_localised, patched
 from bhm_mpi.estimators.smooth.surface.regression import Grid
-from bhm_mpi.estimators.smooth.surface.sharpness import sharp_place
+from bhm_mpi.estimators.smooth.surface.sharpness import has_abrupt_edge, sharp_place
 from bhm_mpi.estimators.smooth.surface.shrinkage import Prior, SurfaceFit, fit_terms
 from bhm_mpi.estimators.smooth.surface.terms import Terms
 from bhm_mpi.estimators.smooth.surface.windows import Suspects, suspect_windows
@@ -32,7 +33,17 @@ from bhm_mpi.spline.solution import Solution
 _FIRST_LEVEL, _LAST_LEVEL = 3, 8  # of the knots
 _MOST_PRODUCTS = 2**17
 _TRIES, _RELAXATIONS = 12, 2
+_DEAR = 1200  # terms
 _LOST, _HOPELESS = 0.05, 0.3  # share of the terms that the limit on their number may cost
+
+
+_log = logging.getLogger(__name__)
+
+
+class _Try(NamedTuple):
+    fit: SurfaceFit
+    verdict: Verdict
+    worst: float  # residual, in σ
 
 
 def estimate(
@@ -45,13 +56,17 @@ def estimate(
     if is_logarithmic:
         require_positive(weighting.weighted, options)
     terms, prior, relaxations = _first_terms(grid, options), Prior(grid.start), 0
+    has_edge, tries = not measured.windows and has_abrupt_edge(grid), list[_Try]()
     for _ in range(_TRIES):
         fit = fit_terms(grid, terms, prior, tuning.GLOBAL_RELAXATION**-relaxations)
         solution, prior = fit.solution, fit.prior
         windows = suspect_windows(grid, solution)
-        large_residuals = windows.large_residuals(grid)
-        verdict = test.verdict(test.agreement(solution), large_residuals, options.ladder)
-        if fit.lost > _HOPELESS:
+        verdict = test.verdict(
+            test.agreement(solution), windows.large_residuals(grid), options.ladder
+        )
+        tries = [*tries[-1:], _Try(fit, verdict, np.abs(windows.sigmas).max(initial=0))]
+        _log.info("fitted a surface of %d terms", fit.chosen.size)
+        if fit.lost > _HOPELESS or _is_in_vain(tries, has_edge):
             break
         if finer := _refined(terms, fit, windows):
             terms = finer
@@ -59,8 +74,16 @@ def estimate(
             break
         else:
             terms, relaxations = _halved(terms, [True] * len(terms.bases)) or terms, relaxations + 1
-    unresolved = None if measured.windows else sharp_place(grid, prior.means)
-    return solution, replace(verdict, unresolved=unresolved, is_too_rough=fit.lost > _LOST)
+    fit, verdict, _ = tries[0] if tries[0].verdict.accepted > verdict.accepted else tries[-1]
+    unresolved = None if measured.windows else sharp_place(grid, fit.prior.means)
+    return fit.solution, replace(verdict, unresolved=unresolved, is_too_rough=fit.lost > _LOST)
+
+
+def _is_in_vain(tries: list[_Try], has_edge: bool) -> bool:
+    """Whether more terms would be dear, and the last ones have helped little."""
+    if len(tries) < 2 or tries[1].fit.chosen.size < _DEAR:
+        return False
+    return tries[1].worst > (0.5 if has_edge else 0.9) * tries[0].worst > 0
 
 
 def _refined(terms: Terms, fit: SurfaceFit, windows: Suspects) -> Terms | None:

@@ -20,6 +20,11 @@ def sharp_place(bins: Grid, means: np.ndarray) -> float | None:
     return float(boxes.volume_at(bins.axes, measured.bounds(measured.depth), shares))
 
 
+def has_abrupt_edge(bins: Grid) -> bool:
+    """Whether the samples end at once, as no spline does."""
+    return _edge(bins) is not None
+
+
 def _edge(bins: Grid) -> np.ndarray | None:
     """Where well-filled boxes lie next to empty ones, as along the side of a triangle."""
     from scipy.ndimage import maximum_filter
