@@ -41,9 +41,20 @@ def estimate(weighting: Weighting, options: FitOptions) -> tuple[Solution, Verdi
             "a sum of exponentials is not periodic, and needs a finite domain and a transform "
             "without a power: use the estimator 'smooth'"
         )
-    problem = weighting.memo[_Problem] = _settled_problem(weighting)
-    solution, tested = problem.solution, weighting.weighted
-    is_plausible = problem.posteriors[0].surprise < tuning.SURPRISE
+    problem = _settled_problem(weighting)
+    verdict = _verdict(problem, options)
+    if not verdict.accepted and problem.is_plausible:
+        # The test does not allow for what the prior has shrunk away, so shrink less.
+        wider = replace(problem, size_factor=tuning.SIZE_FACTOR * tuning.RELAXATION)
+        if (second := _verdict(wider, options)).accepted:
+            problem, verdict = wider, second
+    weighting.memo[_Problem] = problem
+    return problem.solution, verdict
+
+
+def _verdict(problem: "_Problem", options: FitOptions) -> Verdict:
+    weighting, solution, is_plausible = problem.weighting, problem.solution, problem.is_plausible
+    measured, tested = weighting.measured, weighting.weighted
     has_given_errors = measured.samples is None and not weighting.uses_streams
     if has_given_errors and correlated_rows(measured, solution, options.min_count):
         # A spline would follow their noise, but this fit does not. So they may all move together.
@@ -55,7 +66,7 @@ def estimate(weighting: Weighting, options: FitOptions) -> tuple[Solution, Verdi
     test = AcceptanceTest(measured, hierarchy, deviations, is_local=options.is_full)
     agreement = test.agreement(solution)
     verdict = test.verdict(agreement, test.large_residuals(solution, agreement), options.ladder)
-    return solution, replace(
+    return replace(
         verdict, accepted=verdict.accepted and is_plausible, unresolved=_steep_end(solution)
     )
 
@@ -88,6 +99,11 @@ class _Problem:
     kernel: Kernel
     values: np.ndarray  # of the finest bins
     measure: PointMasses | None
+    size_factor: float = tuning.SIZE_FACTOR
+
+    @property
+    def is_plausible(self) -> bool:
+        return self.posteriors[0].surprise < tuning.SURPRISE
 
     @cached_property
     def regression(self) -> Regression:
@@ -135,7 +151,10 @@ class _Problem:
         each = [(widths, False) for widths in priors.flat_widths(scaled)]
         if (own := priors.widths_from_data(self.z, response, scaled)) is not None:
             each.append((own, True))
-        found = (priors.posterior(self.z, response, one, largest, seen) for one, seen in each)
+        found = (
+            priors.posterior(self.z, response, widths, largest, self.size_factor, has_seen_data)
+            for widths, has_seen_data in each
+        )
         return sorted(found, key=lambda one: one.cost)
 
     @cached_property

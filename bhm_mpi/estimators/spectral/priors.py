@@ -22,9 +22,14 @@ class Posterior(NamedTuple):
 
 
 def posterior(
-    z: np.ndarray, response: np.ndarray, widths: np.ndarray, largest: float, has_seen_data: bool
+    z: np.ndarray,
+    response: np.ndarray,
+    widths: np.ndarray,
+    largest: float,
+    factor: float,
+    has_seen_data: bool,
 ) -> Posterior:
-    """With the likeliest size at which the weights' root sum of squares is at most `largest`.
+    """With `factor` times the likeliest variance, while the weights' norm is at most `largest`.
 
     One SVD gives modes that are shrunk one by one, as those of a penalised spline are.
     """
@@ -32,7 +37,7 @@ def posterior(
     left, singular, right = np.linalg.svd(response * widths)
     singular = np.maximum(singular, 1e-17 * singular[0])
     data = z @ left[:, : singular.size]
-    variance = min(tuning.SIZE_FACTOR / reml_lambda(data**2, singular**-2), largest**2)
+    variance = min(factor / reml_lambda(data**2, singular**-2), largest**2)
     expected = 1 + variance * singular**2
     to_weights, lost = widths[:, None] * right.T, np.ones(widths.size)
     lost[: singular.size] = 1 / expected
