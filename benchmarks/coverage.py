@@ -1,4 +1,4 @@
-"""Do the error bars hold? The tables of docs/errors.md."""
+"""Do the error bars hold? The later tables of docs/coverage.md."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,14 +16,12 @@ from benchmarks.common import (
     print_table,
     seeds_argument,
 )
-from benchmarks.draws import EXPONENTIAL, HELD_OUT, PAPERS, VOIDS, metropolis
+from benchmarks.draws import EXPONENTIAL, PAPERS, metropolis
 from bhm_mpi.analysis.result.observables import PLAIN
 from bhm_mpi.analysis.result.records import METHODS
 from bhm_mpi.runner.study import Trial, statistics, trial_of
 
-SHAPES = PAPERS | HELD_OUT | VOIDS
 PAPER = {"acceptance": "paper"}
-SIZES = (1e4, 1e5, 1e6, 1e8)
 CHAINS = {
     "128 equal": [7812] * 128,
     "16 equal": [62500] * 16,
@@ -41,16 +39,6 @@ def example_statistics(name: str, samples: float, seeds: int) -> dict[str, Any]:
     x = plan.layout.axis_for(PLAIN).centres(200)
     assert plan.sampler.truth
     return statistics(over_seeds(example_trial, seeds, name, samples), x, plan.sampler.truth(x))
-
-
-def function_trial(name: str, samples: float, seed: int) -> tuple[bool, bool, np.ndarray]:
-    """Whether it is accepted, whether it warns, and its pulls."""
-    shape = SHAPES[name]
-    fit, x = (
-        bhm.fit(shape.draw(np.random.default_rng([seed, int(samples)]), samples, 1)),
-        shape.points(),
-    )
-    return fit.accepted, bool(fit.warnings), pitfalls.pulls(fit, x, shape.truth(x))
 
 
 def chain_trial(step: float, kind: str, seed: int) -> tuple[Trial, float, bool, bool]:
@@ -71,22 +59,6 @@ def coverage(found: dict[str, Any], method: str = "total") -> str:
         return "no fit"
     row = found["methods"][method]
     return f"{row['coverage_1sigma']:.2f} / {row['coverage_2sigma']:.2f}"
-
-
-def function_rows(seeds: int) -> Iterator[list[str]]:
-    """The last two columns are over all the sizes."""
-    for name in SHAPES:
-        cells, hardest, silent = [], 0.0, 0
-        for samples in SIZES:
-            accepted, warned, pulls = map(
-                np.array, zip(*over_seeds(function_trial, seeds, name, samples), strict=True)
-            )
-            cells.append(
-                covered(pulls[accepted]) + f" ({accepted.sum()} accepted)" * (not accepted.all())
-            )
-            hardest = max(hardest, np.sqrt(np.mean(pulls[accepted] ** 2, axis=0)).max())
-            silent += np.count_nonzero(~warned & (np.abs(pulls).max(axis=1) > 5))
-        yield [name, *cells, f"{hardest:.1f}", f"{silent / seeds / len(SIZES):.1%}"]
 
 
 def pitfall_rows(seeds: int) -> Iterator[list[str]]:
@@ -162,10 +134,6 @@ def independent_rows(seeds: int) -> Iterator[list[object]]:
 
 def main() -> None:
     seeds = seeds_argument(__doc__, 100)
-    header = ["Function", *map(power, SIZES), "Hardest point", "Silently wrong"]
-    print_table(
-        f"Coverage of the total error at 1σ / 2σ, {seeds} seeds", header, function_rows(seeds)
-    )
     print_table("Pitfalls", ["Case", "Default", '`acceptance="paper"`'], pitfall_rows(seeds))
     header = ["τ", "One histogram: warned", "Array: accepted", "Warned as too short", "2σ coverage"]
     print_table("One chain of 1e6 samples", header, series_rows(seeds))

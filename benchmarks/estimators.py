@@ -1,4 +1,4 @@
-"""The estimators against each other and against their peers. For docs/estimators.md."""
+"""The estimators against each other and against their peers. For docs/accuracy.md."""
 
 import argparse
 import time

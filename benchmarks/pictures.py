@@ -113,11 +113,14 @@ def why() -> None:
 def run_tutorial(page: Path) -> None:
     text, names = page.read_text(), {}
     with TemporaryDirectory() as folder, chdir(folder):
-        for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.M | re.S):
-            exec(code, names) if language == "python" else subprocess.run(
-                ["bash", "-ec", code], check=True
-            )
-        for picture in re.findall(r'<img src="(.*?)"', text):
+        for language, code in re.findall(r"^```(python|sh|toml)\n(.*?)^```", text, re.M | re.S):
+            if language == "toml":
+                Path(code.split()[1]).write_text(code)
+            elif language == "python":
+                exec(code, names)
+            else:
+                subprocess.run(["bash", "-ec", code], check=True)
+        for picture in re.findall(r"!\[.*\]\((.*)\)", text):
             shutil.copy(picture, page.parent)
 
 

@@ -124,8 +124,8 @@ def beside_pymbar() -> str:
     start = time.perf_counter()
     pymbar.MBAR(np.array([u(x) for u in biases]), [10_000] * 50)
     return (
-        f"50 windows of 1e5 samples: {ours:.1f} s. "
-        f"pymbar, on a tenth of them: {time.perf_counter() - start:.1f} s."
+        f"50 windows of 1e5 samples: {ours:.1f} s. pymbar, on a tenth of them: "
+        f"{time.perf_counter() - start:.1f} s."
     )
 
 

@@ -72,8 +72,8 @@ def require_memory(size: float, what: str) -> None:
     """Refuse `what` before its `size` bytes are allocated, if the machine cannot hold them."""
     if size >= 2**26 and size > (limit := memory_at_hand()):
         raise TooLarge(
-            f"{what} would need {size / 1e9:.3g} GB of memory, "
-            f"and only {limit / 1e9:.3g} GB are at hand"
+            f"{what} would need {size / 1e9:.3g} GB of memory, and only {limit / 1e9:.3g} GB are "
+            "at hand"
         )
 
 

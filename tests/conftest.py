@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import signal
 from pathlib import Path
@@ -54,6 +55,8 @@ def mpi(request):
 @pytest.fixture
 def cli(capsys):
     """The command in this process, which must end with `code` and without our own traceback."""
+    from support.messages import is_explained
+
     from bhm_mpi.cli import main
 
     def call(*words, code=0):
@@ -69,6 +72,8 @@ def cli(capsys):
         out, err = capsys.readouterr()
         assert ended == code, out + err
         assert "a fault in bhm-mpi" not in err
+        for line in re.findall(r"^warning: (?!and \d+ more).*", err, re.M):
+            assert is_explained(line), f"docs/warnings.md lacks {line}"
         return SimpleNamespace(out=out, err=err, json=lambda: json.loads(out))
 
     return call

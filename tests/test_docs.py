@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import messages
 from support.data import ROOT
 from support.jobs import Job, Launcher, missing
 
@@ -54,8 +55,15 @@ def test_every_link_leads_somewhere(page):
 
 def test_the_reference_has_every_setting():
     text = (ROOT / "docs" / "reference.md").read_text()
-    listed = set(re.findall(r"`((?:sampler|histogram|run|fit)\.\w+)`", text))
+    listed = set(re.findall(r"`((?:sampler|histogram|run|fit|guide)\.\w+)`", text))
     assert listed == {f"{table}.{name}" for table, names in _TABLES.items() for name in names}
+
+
+def test_the_page_of_warnings_has_every_warning_of_the_source_and_no_other():
+    texts = list(messages.in_the_source())
+    assert [text for text in texts if not messages.is_explained(text)] == []
+    patterns = messages.explained().items()
+    assert [title for title, one in patterns if not any(map(one.search, texts))] == []
 
 
 @pytest.mark.parametrize("name", [name for name in bhm.__all__ if name != "__version__"])

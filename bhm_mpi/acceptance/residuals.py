@@ -93,8 +93,7 @@ class Residuals:
             rows, implied = tree.halved(rows), tree.halved(np.maximum(implied, pooled))
 
     def _strays(self, deviations: Deviations) -> float:
-        """The variance from a few visits of a window's tail to a bin, which all streams may
-        lack."""
+        """The variance from a few visits of a window's tail to a bin, which no stream may show."""
         if not self.measured.windows:
             return 0.0
         part = tree.level(min(deviations.depth, 7))

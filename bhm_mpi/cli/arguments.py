@@ -3,8 +3,10 @@
 import argparse
 import math
 import re
+import shutil
 import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, NoReturn
 
@@ -33,8 +35,9 @@ class Parser(argparse.ArgumentParser):
     """Under a launcher, only the first task speaks."""
 
     def __init__(self, **keywords: Any) -> None:
+        width = min(shutil.get_terminal_size((100, 24)).columns, 100)
+        layout = partial(argparse.RawDescriptionHelpFormatter, max_help_position=28, width=width)
         # An abbreviation that works today would break when a flag is added.
-        layout = argparse.RawDescriptionHelpFormatter
         super().__init__(formatter_class=layout, allow_abbrev=False, **keywords)
 
     def error(self, message: str) -> NoReturn:

@@ -26,7 +26,8 @@ from bhm_mpi.storage.source import STDIN
 EXAMPLES = """\
   bhm-mpi fit histogram.dat
   mpiexec -n 4 bhm-mpi fit rank*.dat -o result
-  bhm-mpi fit COLVAR --x phi --estimator positive
+  bhm-mpi fit chain*.csv --x theta --estimator positive
+  bhm-mpi fit g_tau.dat --estimator spectral --condition "f(0) + f(10) = -1"
   bhm-mpi fit metadata.dat --kT 2.494 -o profile
   bhm-mpi fit COLVAR --x d1 --bias metad.rbias --kT 2.494
   bhm-mpi fit table.csv --x tau --value G --error 4 --boundary lower 0 1.0
@@ -37,15 +38,14 @@ EXAMPLES = """\
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s [FILE ...] [-o DIR] [--x COLUMN] [--estimator NAME] [flags]"
     parser.add_argument("files", metavar="FILE", nargs="*", help="'-' or none: standard input")
-    parser.add_argument(
-        "-o", "--output", metavar="DIR", type=Path, help="write the result's files there"
-    )
+    text = "write the table, the picture and the whole fit there"
+    parser.add_argument("-o", "--output", metavar="DIR", type=Path, help=text)
+    fit_flags.configure(parser)
+    add_observable(parser)
     add_json(parser)
     add_verbose(parser)
-    add_observable(parser)
-    fit_flags.configure(parser)
-    fit_over.configure(parser)
 
 
 def execute(arguments: argparse.Namespace, session: exits.Session) -> int:

@@ -1,6 +1,7 @@
 """The flags of `bhm-mpi fit` that stand for keywords of `bhm.read` and `bhm.fit`."""
 
 import argparse
+from collections.abc import Callable
 from dataclasses import fields
 
 import numpy as np
@@ -25,86 +26,92 @@ _NUMBERS = {
 }
 _WORDS = {
     "bin_errors": "where the errors of the bins come from",
-    "estimator": "the paper's fewest knots; a more accurate penalised spline; or that for ln f. "
-    "auto is the first in one variable, and the second in several. spectral is for G(τ)",
     "acceptance": "all tests, or only the paper's χ² on each level",
 }
-_SWITCHES = {
-    "periodic": "join the ends as smoothly as two pieces",
-    "suppress_jumps": "lower the jumps of the highest derivative",
-}
+_ESTIMATORS = (
+    "smooth: for most work; positive: for densities and free energies; spectral: for G(τ); "
+    "fewest: the paper's; discrete: no smoothing. The default, auto, is fewest in one variable, "
+    "smooth in several, and positive for biased runs"
+)
+_SWITCH = argparse.BooleanOptionalAction
+Add = Callable[..., object]  # the add_argument of a group
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading").add_argument
-    add("--format", choices=FORMATS, help="where the content does not tell")
-    add(
-        "--columns",
-        metavar="NAMES",
-        help="the role of every column in turn, as in skip,x,value,error",
-    )
-    add(
-        "--range",
-        type=numbers,
-        metavar="LOWER UPPER",
-        help="the part of the domain to fit; a pair for each axis. An end may be pi or -pi",
-    )
-    add(
-        "--bins",
-        type=counts,
-        metavar="N",
-        help="for raw samples; may be one for each axis (default: 1024; or 128², 32³, 16⁴)",
-    )
+    """First the flags that most people need, and then the others in groups."""
+    _common(parser.add_argument)
+    _knowledge(parser.add_argument_group("what you know of the function").add_argument)
+    _columns(parser.add_argument_group("other columns, by name or by number from 1").add_argument)
+    _reading(parser.add_argument_group("reading").add_argument)
+    _transform(parser.add_argument_group("long tails and divergences").add_argument)
+    _method(parser.add_argument_group("details of the method, seldom needed").add_argument)
+
+
+def _common(add: Add) -> None:
+    add("--x", action="append", metavar="COLUMN", help=ROLES["x"])
+    add("--estimator", choices=CHOICES["estimator"], metavar="NAME", help=_ESTIMATORS)
+    text = "the part to fit; a pair for each axis. An end may be pi or -pi"
+    add("--range", type=numbers, metavar="LOWER UPPER", help=text)
+    add("--periodic", action=_SWITCH, help="x is an angle, or the ends join smoothly")
     text = "drop the start of each chain: a share, a number of rows, or auto"
     add("--discard", type=discard, metavar="HOW_MUCH", help=text)
+    text = "for biased runs, in the units of the spring constants or of --bias"
+    add("--kT", type=float, metavar="E", help=text)
+
+
+def _knowledge(add: Add) -> None:
+    text = 'such as "f(0) + f(10) = 1" or "integral(0, 10) = 0.7 +- 0.01"; may be repeated'
+    add("--condition", dest="conditions", action="append", metavar="TEXT", help=text)
+    text = "even or odd about the middle; for several axes as even,none"
+    add("--symmetry", type=split, metavar="WORD", help=text)
+    text = "known at the lower or upper end; may be repeated"
+    add("--boundary", type=condition, action="append", metavar="SIDE DERIVATIVE VALUE", help=text)
+    text = "where it may jump: 0 for a step, 1 for a kink; may be repeated"
+    add("--breaks", type=numbers, action="extend", metavar="X DERIVATIVE", help=text)
+    add("--periodic-axes", metavar="YES,NO", help="--periodic for some of several axes")
+    text = (
+        "fit the ratio to: 'counts', for a mean against x; another observable of the runs; "
+        "a function, as file.py:name; or histograms, with one file for each FILE"
+    )
+    add("--over", nargs="+", metavar="WHAT", help=text)
+
+
+def _columns(add: Add) -> None:
+    for role in (role for role in ROLES if role != "x"):
+        names = [role, *(alias for alias in ("left", "right") if ALIASES[alias] == role)]
+        flags = (f"--{name.replace('_', '-')}" for name in names)
+        add(*flags, action="append", metavar="COLUMN", help=ROLES[role])
+    add("--columns", metavar="ROLES", help="of every column in turn, as in skip,x,value,error")
+
+
+def _reading(add: Add) -> None:
+    text = f"{', '.join(FORMATS)}; where the content does not tell"
+    add("--format", choices=FORMATS, metavar="KIND", help=text)
+    text = "for raw samples; may be one for each axis (default: 1024; or 128², 32³, 16⁴)"
+    add("--bins", type=counts, metavar="N", help=text)
     text = "the order of the raw samples means nothing, as in nested sampling"
     add("--independent", action="store_true", default=None, help=text)
-    add(
-        "--kT",
-        type=float,
-        metavar="E",
-        help="in the units of the spring constants in WHAM's metadata file, or of --bias",
-    )
     add("--dataset", metavar="PATH", help="the NAME of FILE:NAME, for all files")
-    add(
-        "--points",
-        action=argparse.BooleanOptionalAction,
-        help="a table's x are points, or the centres of bins (default: points if they start at 0)",
-    )
-    add("--transform", choices=KINDS, help="the map from x to the spline's variable")
+    text = "a table's x are points, or the centres of bins (default: points if they start at 0)"
+    add("--points", action=_SWITCH, help=text)
+
+
+def _transform(add: Add) -> None:
+    add("--transform", choices=KINDS, metavar="MAP", help=f"of x: {', '.join(KINDS)}")
     add("--power", type=float, metavar="P", help="fit |x − origin|^P · f, to cancel a divergence")
-    add("--origin", type=float, metavar="X", help="of the map and of the weight")
+    add("--origin", type=float, metavar="X", help="of the map and of the power")
     add("--scale", type=float, metavar="L", help="of the map")
 
-    add = parser.add_argument_group("choosing columns, by name or by number from 1").add_argument
-    for role, meaning in ROLES.items():
-        flags = [role, *(alias for alias in ("left", "right") if ALIASES[alias] == role)]
-        add(
-            *(f"--{flag.replace('_', '-')}" for flag in flags),
-            action="append",
-            metavar="COLUMN",
-            help=meaning,
-        )
-    add = parser.add_argument_group("fitting").add_argument
+
+def _method(add: Add) -> None:
     for name, meaning in _NUMBERS.items():
         text = f"{meaning} (default: {getattr(FitOptions, name)})"
         add(f"--{name.replace('_', '-')}", type=number, metavar="N", help=text)
-    text = "a level passes with χ²/ñ ≤ 1 + T√(2/ñ) (default: {:g} {:g})".format(
-        *FitOptions.threshold
-    )
+    lowest, highest = FitOptions.threshold
+    text = f"a level passes with χ²/ñ ≤ 1 + T√(2/ñ) (default: {lowest:g} {highest:g})"
     add("--threshold", type=numbers, metavar="T [HIGHEST]", help=text)
     add("--knots", type=numbers, metavar="X ...", help="fit on these knots, with no search")
-    text = "known at the lower or upper end; may be repeated"
-    add("--boundary", type=condition, action="append", metavar="SIDE DERIVATIVE VALUE", help=text)
-    text = "where that derivative may jump: 0 for a step, 1 for a kink; may be repeated"
-    add("--breaks", type=numbers, action="extend", metavar="X DERIVATIVE", help=text)
-    text = 'such as "f(0) + f(10) = 1" or "integral(0, 10) = 0.7 +- 0.01"; may be repeated'
-    add("--condition", dest="conditions", action="append", metavar="TEXT", help=text)
-    text = "even or odd, about the middle of the domain; for several axes as even,none"
-    add("--symmetry", type=split, metavar="WORD", help=text)
-    for name, text in _SWITCHES.items():
-        add(f"--{name.replace('_', '-')}", action=argparse.BooleanOptionalAction, help=text)
-    add("--periodic-axes", metavar="YES,NO", help="--periodic for some of several axes")
+    add("--suppress-jumps", action=_SWITCH, help="lower the jumps of the highest derivative")
     for name, meaning in _WORDS.items():
         text = f"{meaning} (default: {getattr(FitOptions, name)})"
         add(f"--{name.replace('_', '-')}", choices=CHOICES[name], help=text)
@@ -130,16 +137,10 @@ def options_of(arguments: argparse.Namespace) -> Json:
     if "range" in given:
         given["range"] = pairs("--range", given["range"])
     if words := arguments.periodic_axes:
-        given["periodic"] = [word.lower() in ("yes", "true", "1") for word in split(words)]
-        if odd := {word.lower() for word in split(words)} - {
-            "yes",
-            "true",
-            "1",
-            "no",
-            "false",
-            "0",
-        }:
+        answers = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
+        if odd := set(split(words.lower())) - answers.keys():
             raise InputError(f"--periodic-axes takes yes or no for each axis, not '{odd.pop()}'")
+        given["periodic"] = [answers[word] for word in split(words.lower())]
     if words := given.get("breaks"):
         if len(words) % 2:
             raise InputError("--breaks takes pairs: an x, and the lowest derivative that may jump")

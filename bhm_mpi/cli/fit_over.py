@@ -16,16 +16,6 @@ from bhm_mpi.readers.together import Inputs, read_together
 from bhm_mpi.samplers.loading import load_function
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--over",
-        nargs="+",
-        metavar="WHAT",
-        help="fit the ratio to: 'counts', for a mean against x; another observable of the runs; "
-        "a function, as file.py:name; or histograms, with one file for each FILE",
-    )
-
-
 def sort_words(arguments: argparse.Namespace) -> None:
     """Only files come in numbers, so the words after anything else are the data's."""
     if arguments.over and not _are_files(arguments.over):

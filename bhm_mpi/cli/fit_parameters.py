@@ -23,8 +23,8 @@ def data_files(parameters: Parameters, name: str, as_json: bool) -> list[str]:
         )
     if parameters.data and not Path(parameters.data).exists():
         raise InputError(
-            f"{name}: there is no Data file {parameters.data}; "
-            "names are relative to the working directory"
+            f"{name}: there is no Data file {parameters.data}; names are relative to the working "
+            "directory"
         )
     return [parameters.data] if parameters.data else []
 

@@ -59,8 +59,8 @@ def _described(found: Json) -> str:
 
     lines = [
         f"{found['runs']} runs of {found['samples']:,} samples in {found['streams']} streams: "
-        f"{found['accepted_runs']} accepted, "
-        f"{found['runs_consistent_with_zero']} consistent with zero"
+        f"{found['accepted_runs']} accepted, {found['runs_consistent_with_zero']} consistent with "
+        "zero"
     ]
     if found["methods"]:
         knows_truth = found["truth"] is not None

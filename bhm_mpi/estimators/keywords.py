@@ -109,8 +109,8 @@ def _boundary(given: object, order: int) -> Boundary:
         for item in conditions
     ):
         raise InputError(
-            "boundary must be a list of (side, derivative, value), "
-            f"with side 'lower' or 'upper', not {given!r}"
+            "boundary must be a list of (side, derivative, value), with side 'lower' or 'upper', "
+            f"not {given!r}"
         )
     return tuple(
         (

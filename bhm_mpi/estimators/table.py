@@ -95,8 +95,8 @@ def estimator_for(options: FitOptions, binning: Binning) -> Estimator:
     odd = _not_taken(options, rows[:1]) if rows else [f"estimator = '{options.estimator}'"]
     if odd:
         raise InputError(
-            f"{' and '.join(odd)} can only be set for one variable, "
-            f"and the data have {binning.variables}"
+            f"{' and '.join(odd)} can only be set for one variable, and the data have "
+            f"{binning.variables}"
         )
     return rows[0]
 

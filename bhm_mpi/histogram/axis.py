@@ -109,8 +109,8 @@ class Axis(Binning):
             i = int(np.argmin(rises)) + 1
             lost = " after the transform" if self.edges[i] > self.edges[i - 1] else ""
             raise InputError(
-                f"edges must rise{lost}: edges[{i}] = {self.edges[i]} "
-                f"is not above edges[{i - 1}] = {self.edges[i - 1]}"
+                f"edges must rise{lost}: edges[{i}] = {self.edges[i]} is not above edges[{i - 1}] "
+                f"= {self.edges[i - 1]}"
             )
         self.edges.flags.writeable = self.grid.flags.writeable = False
 

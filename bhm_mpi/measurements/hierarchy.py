@@ -80,8 +80,8 @@ def usable_levels(measured: Measurements, min_count: int, usable_fraction: float
     bins = measured.axis.bins
     if counts[1] < min_count:
         raise TooLittleData(
-            f"too few samples: {counts[1]:.0f} lie inside the domain, "
-            f"and a bin is usable from min_count = {min_count}"
+            f"too few samples: {counts[1]:.0f} lie inside the domain, and a bin is usable from "
+            f"min_count = {min_count}"
         )
     noisy = measured.noisy
     if not noisy.any():

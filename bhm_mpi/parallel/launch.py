@@ -93,9 +93,9 @@ def join() -> "Team":
         refusal = UnknownToFirstTask if tasks[0] in _RANKS else RunError
         raise refusal(
             f"the launcher started {'' if tasks[0] in _SIZES else 'at least '}{tasks[1]} tasks "
-            f"({tasks[0]}), but MPI sees only one, so "
-            "each task would repeat the same work in the same folder. Nothing was written. "
-            "With srun, add --mpi=pmi2 or --mpi=pmix (srun --mpi=list shows the choices). "
-            f"With mpiexec, use the one that belongs to the library in use, {team.library}. {alone}"
+            f"({tasks[0]}), but MPI sees only one, so each task would repeat the same work in the "
+            "same folder. Nothing was written. With srun, add --mpi=pmi2 or --mpi=pmix (srun "
+            "--mpi=list shows the choices). With mpiexec, use the one that belongs to the library "
+            f"in use, {team.library}. {alone}"
         )
     return team

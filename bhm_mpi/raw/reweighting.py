@@ -24,8 +24,8 @@ def about_weights(sums: np.ndarray) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """A note on Kish's effective number of samples, and a warning if it is small."""
     rows, effective = sums[0], sums[1] ** 2 / sums[2]
     note = (
-        f"with the bias as weights, the {rows:,.0f} "
-        f"rows are worth {effective:,.0f}, before any correlation"
+        f"with the bias as weights, the {rows:,.0f} rows are worth {effective:,.0f}, before any "
+        "correlation"
     )
     warning = (
         f"a few rows carry the weight: the {rows:,.0f} are worth only {effective:.3g} samples, so "

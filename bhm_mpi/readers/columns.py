@@ -82,10 +82,9 @@ class Columns:
             raise InputError(f"column {twice[0]} is chosen for two roles")
         if not (self.can_be_samples or self.can_be_table):
             raise InputError(
-                f"the columns must be one of these, not {', '.join(self.roles) or 'none'}. "
-                f"Raw samples: up to {MAX_AXES} x, and a value, a weight or a bias. "
-                "A table: x or edges; one of "
-                f"{', '.join(QUANTITIES)}; and one of {', '.join(ERRORS)}"
+                f"the columns must be one of these, not {', '.join(self.roles) or 'none'}. Raw "
+                f"samples: up to {MAX_AXES} x, and a value, a weight or a bias. A table: x or "
+                f"edges; one of {', '.join(QUANTITIES)}; and one of {', '.join(ERRORS)}"
             )
         return self
 

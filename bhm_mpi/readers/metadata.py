@@ -107,9 +107,8 @@ def windows_in(path: str, request: Request, spool: Spool) -> tuple[list[Row], li
         ):
             raise InputError(
                 f"{row.place}: {len(row.numbers)} numbers, where all rows need the same: a centre "
-                f"and "
-                f"a spring constant for each of {variables} variable(s), and perhaps a "
-                f"correlation time and a temperature"
+                f"and a spring constant for each of {variables} variable(s), and perhaps a "
+                "correlation time and a temperature"
             )
         if min(row.numbers[variables : 2 * variables]) < 0:
             raise InputError(f"{row.place}: a spring constant must not be negative")

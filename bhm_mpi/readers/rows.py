@@ -74,8 +74,7 @@ def _doubts(sheet: Sheet, columns: Columns, request: Request) -> Iterator[str]:
         flags = f"--bias {name} --kT " + ("E" if name.lower().endswith("bias") else "1")
         yield (
             f"{sheet.name}: {name} is taken for the weight itself, but its name says that it is "
-            f"the "
-            f"logarithm of one, or an energy. If so the fit is wrong: say {flags}"
+            f"the logarithm of one, or an energy. If so the fit is wrong: say {flags}"
         )
     label, _, component = named.get("bias", "").rpartition(".")
     is_metadynamics = f"{label}.rbias" in sheet.names or re.match(

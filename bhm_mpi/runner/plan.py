@@ -129,8 +129,8 @@ def plan_of(settings: Settings, folder: Path, ranks: int) -> Plan:
         raise InputError(f"in [fit]: {_NEEDS_STREAMS}")
     if run.samples < options.min_count:
         raise TooLittleData(
-            f"too few samples: run.samples is {run.samples}, "
-            f"and a bin is usable from fit.min_count = {options.min_count}"
+            f"too few samples: run.samples is {run.samples}, and a bin is usable from "
+            f"fit.min_count = {options.min_count}"
         )
     try:
         axis = layout.axis_for(PLAIN)

@@ -101,8 +101,8 @@ def load_sampler(name: str, params: Json, folder: Path) -> Sampler:
         target, source = load_object(name, folder, "sampler")
     else:
         raise InputError(
-            f"unknown sampler '{name}': {suggest(name, BUILT_IN)} "
-            "(your own is 'file.py:name', 'package.module:name' or 'library.so')"
+            f"unknown sampler '{name}': {suggest(name, BUILT_IN)} (your own is 'file.py:name', "
+            "'package.module:name' or 'library.so')"
         )
     sampler = Sampler(
         name, target, params, hashlib.sha256(source.read_bytes()).hexdigest() if source else None
@@ -184,8 +184,8 @@ def _check_form(sampler: Sampler) -> None:
         raise InputError(f"the sampler '{name}' is neither a function nor a class")
     if sampler.has_state and (missing := [m for m in _METHODS if not hasattr(target, m)]):
         raise InputError(
-            f"the sampler '{name}' has no {' and no '.join(missing)}: "
-            "a class needs sample(rng, n), get_state() and set_state(state)"
+            f"the sampler '{name}' has no {' and no '.join(missing)}: a class needs sample(rng, "
+            "n), get_state() and set_state(state)"
         )
     if not (known := _parameters(target)):
         return

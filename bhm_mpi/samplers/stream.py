@@ -86,8 +86,8 @@ class Stream:
         elif kinds != self.kinds:
             raise InputError(
                 f"{self._place}: the observables must be the same in every call and stream, but "
-                f"they changed between {_listed(self.kinds, kinds)} "
-                f"and {_listed(kinds, self.kinds)}"
+                f"they changed between {_listed(self.kinds, kinds)} and "
+                f"{_listed(kinds, self.kinds)}"
             )
 
     def advance(self, quota: int, thermalization: int, chunk: int | None) -> int:

@@ -33,8 +33,7 @@ def prediction_from_means(windows: Windows, means: np.ndarray) -> Prediction:
 
 
 def following(measured: Measurements, curve: Spline) -> Measurements:
-    """The measurements with the measure that their windows have under this fit, if they have
-    any."""
+    """The measurements with the measure that any windows of theirs have under this fit."""
     if (windows := measured.windows) is None:
         return measured
     prediction = prediction_of(windows, curve)

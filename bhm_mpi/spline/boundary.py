@@ -68,8 +68,8 @@ def _at_end(axis: Axis, order: int, side: str, derivative: int) -> np.ndarray:
         factors[index, 0] = 1  # the limit of weight · f, as f itself is 0 or infinite there
     else:
         raise InputError(
-            f"the {side} end is infinite or at the weight's origin: "
-            "a boundary condition there can give the limit of weight · f, but no derivative"
+            f"the {side} end is infinite or at the weight's origin: a boundary condition there can "
+            "give the limit of weight · f, but no derivative"
         )
     return factors
 

@@ -27,6 +27,7 @@ def test_a_signal_with_no_integral_is_seen():
 
 
 @pytest.mark.filterwarnings("ignore::bhm_mpi.FitWarning")
+@pytest.mark.study
 def test_the_papers_conditions_raise_false_alarms_and_the_p_value_hardly_ever():
     rng, edges = np.random.default_rng(0), np.arange(257)
     fits = [bhm.fit(bhm.Integrals(edges, rng.normal(size=256), 1), knots=[]) for _ in range(1000)]

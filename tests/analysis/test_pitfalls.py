@@ -27,16 +27,19 @@ def test_the_papers_rules_miss_that_peak():
 
 
 @pytest.mark.parametrize("width", [1, 3, 10])
+@pytest.mark.study
 def test_a_narrow_line_is_fitted_or_named(width):
     assert over(20, pitfalls.line, width, 10, 1e6, {})[:, 0].sum() <= 1
 
 
 @pytest.mark.parametrize("samples", [1e4, 1e6])
+@pytest.mark.study
 def test_a_smooth_function_raises_no_alarm(samples):
     assert over(100, pitfalls.line, 1, 0, samples, {})[:, 2].sum() <= 1
 
 
 @pytest.mark.parametrize("height", [0.2, 1])
+@pytest.mark.study
 def test_a_step_is_named_with_its_place(height):
     assert over(10, pitfalls.step, height, 1e6, {}).sum() >= 9
 
@@ -107,6 +110,7 @@ def test_one_huge_weight_is_named_with_its_place(bins):
     assert any("carry the sum: one near x = 0.7" in text for text in bhm.fit(histogram).warnings)
 
 
+@pytest.mark.study
 def test_errors_follow_a_scatter_below_that_of_independent_samples():
     ours, papers = (np.abs(over(30, pitfalls.antithetic, 32, rules)) for rules in ({}, PAPER))
     assert 0.58 <= (ours < 1).mean() <= 0.82 < (papers < 1).mean()

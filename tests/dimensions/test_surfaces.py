@@ -241,8 +241,8 @@ def test_an_edge_inside_the_domain_is_not_passed_in_silence():
 )
 def test_errors_on_a_grid_are_those_of_its_points(variables, estimator):
     points = np.random.default_rng(1).normal(size=(20_000, variables))
-    fit = bhm.fit(bhm.read(points, range=[(-4, 4)] * variables, bins=8), estimator=estimator)
-    rows = [np.linspace(-4.2, 4, round(2000 ** (1 / variables)) + a) for a in range(variables)]
+    fit = bhm.fit(bhm.read(points, range=[(-2, 2)] * variables, bins=8), estimator=estimator)
+    rows = [np.linspace(-2.1, 2, round(2000 ** (1 / variables)) + a) for a in range(variables)]
     grid = np.stack(np.meshgrid(*rows), axis=-1).reshape(-1, variables)
     for derivative in (0, np.eye(variables, dtype=int)[0]):
         expected = np.sqrt(fit.covariance(grid[::13], derivative=derivative).diagonal())

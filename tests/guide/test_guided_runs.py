@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import integrate, stats
-from support.data import CONFIGS, assert_same_streams
+from support.data import CONFIGS, ROOT, assert_same_streams
 from support.jobs import stored_status
 
 import bhm_mpi as bhm
@@ -88,6 +88,17 @@ def test_killed_while_it_learns_it_resumes_on_other_ranks_bit_for_bit(cli, mpi):
     assert "Resuming" in mpi.run(2, *words).expect(0).err
     cli(*words, "-o", "unbroken")
     assert_same_streams(bhm.read("out"), bhm.read("unbroken"))
+
+
+def test_a_run_stored_in_format_3_opens_and_goes_on_under_its_guide(cli):
+    shutil.copytree(ROOT / "tests/fixtures/format-3/guided", "old")
+    x, *stored = np.loadtxt("old/density/fit.csv", delimiter=",", skiprows=1, usecols=(0, 1, 2)).T
+    fit, guide = bhm.load("old")["density"], stored_status("old")["guide"]
+    np.testing.assert_allclose([fit(x), fit.error(x)], stored, rtol=1e-8)
+    longer = cli("run", "old/slope.toml", "-o", "old", *sets("run.samples=150000"), "--json")
+    assert "at 100,000 samples" in longer.err
+    np.testing.assert_allclose(longer.json()["guide"]["bias"], guide["bias"], rtol=1e-12)
+    assert_within(bhm.load("old")["density"], x, 8 * np.exp(-8 * x) / (1 - np.exp(-8)))
 
 
 def test_a_finished_run_goes_on_under_its_frozen_guide(cli):

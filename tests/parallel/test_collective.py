@@ -19,7 +19,7 @@ ERRORS = {
 }
 
 
-@pytest.mark.parametrize("ranks", [2, 7])
+@pytest.mark.parametrize("ranks", [2, pytest.param(7, marks=pytest.mark.cluster)])
 def test_every_rank_gets_the_serial_fit_or_the_same_error(mpi, ranks):
     program = (sys.executable, Path(__file__).with_name("ranks.py"))
     mpi.run(ranks, program=program, env={"PYTHONPATH": str(ROOT / "tests")}).expect(0)
@@ -39,7 +39,13 @@ def test_every_rank_gets_the_serial_fit_or_the_same_error(mpi, ranks):
         assert found.get("funnel") == (None if rank else {2: [1], 7: [1, 2, 2, 4, 5, 5]}[ranks])
 
 
-@pytest.mark.parametrize(("ranks", "count"), [(2, 21), (3, 21), (7, 21), (3, 2)])
+@pytest.mark.parametrize(
+    ("ranks", "count"),
+    [
+        (3, 21),
+        *(pytest.param(*one, marks=pytest.mark.cluster) for one in [(2, 21), (7, 21), (3, 2)]),
+    ],
+)
 def test_a_run_does_not_depend_on_the_number_of_ranks(mpi, cli, no_picture, ranks, count):
     words = ["run", CONFIGS / "oscillating.toml", "--set", f"run.streams={count}"]
     cli(*words, "-o", "serial")
@@ -49,12 +55,14 @@ def test_a_run_does_not_depend_on_the_number_of_ranks(mpi, cli, no_picture, rank
     assert job.out.count("accepted at threshold") == job.err.count("Sampling") == 1
 
 
+@pytest.mark.cluster
 def test_the_default_streams_are_a_multiple_of_the_ranks(mpi, cli):
     mpi.run(3, "run", CONFIGS / "cubic.toml").expect(0)
     status = cli("status", "runs/cubic", "--json").json()
     assert (status["streams"], status["ranks"], status["samples"]) == (129, 3, 10_000)
 
 
+@pytest.mark.cluster
 def test_a_study_does_not_depend_on_the_number_of_ranks(mpi, cli):
     words = ["study", CONFIGS / "cubic.toml", "--runs", 5, "--set", "run.streams=16"]
     assert mpi.run(3, *words).expect(0).out == cli(*words).out

@@ -123,6 +123,7 @@ def test_a_checkpoint_in_parts(mpi, cli, chain):
 
 
 @pytest.mark.parametrize("ending", [(), ("--set", "run.target_error=0.03")])
+@pytest.mark.cluster
 def test_ranks_that_run_ahead_leave_the_same_samples_and_records(mpi, cli, chain, ending):
     words = (*chain, "--set", "run.samples=48000", "--set", "run.fit_every=2400", *ending)
     mpi.run(3, *words, env={"CHAIN_STRAGGLER": "0.003"}).expect(0)

@@ -176,6 +176,7 @@ def test_a_surface_stored_in_parts_in_format_2_opens_and_resumes(cli):
     assert_same_streams(bhm.read("old"), bhm.read("new"))
 
 
+@pytest.mark.cluster
 def test_groups_of_ranks_share_the_files_of_a_checkpoint(cli, chain, mpi, no_picture):
     env = {"CHAIN_PARTS": "1", "CHAIN_FILES": "2"}
     mpi.run(

@@ -8,6 +8,7 @@ from scipy.interpolate import BSpline
 from support.data import ROOT, assert_same_bins, assert_same_fit, streams, weighted
 
 import bhm_mpi as bhm
+from bhm_mpi.estimators.table import NAMES
 
 X = np.array([0.1, 0.5, 0.75])
 
@@ -103,10 +104,25 @@ def test_an_impossible_export_prints_nothing(fit, cli, words, cause):
     assert cause in done.err and not done.out
 
 
-@pytest.mark.parametrize("name", ["positive", "broken", "points"])
-def test_a_result_in_format_2_opens_whole(name):
-    folder = ROOT / "tests" / "fixtures" / "format-2"
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(2, name) for name in ("positive", "broken", "points")]
+    + [(3, name) for name in ("windows", "spectral", "unsampled", "tails")],
+)
+def test_a_result_in_a_released_format_opens_whole(version, name):
+    folder = ROOT / "tests" / "fixtures" / f"format-{version}"
     fit, (x, *stored) = bhm.load(folder / f"{name}.h5"), np.loadtxt(folder / f"{name}.txt").T
     other = fit.error(x, "propagated" if name == "points" else "bootstrap")
     found = [fit(x), fit.error(x), other, fit.draws(x).std(axis=0)]
     np.testing.assert_allclose(found, stored, rtol=1e-8)
+
+
+@pytest.mark.parametrize("estimator", NAMES)
+def test_every_estimator_writes_its_files(cli, no_picture, estimator):
+    x = (np.arange(64) + 0.5) / 64
+    rows = np.c_[x, np.random.default_rng(1).normal(np.exp(-x), 0.01), np.full(64, 0.01)]
+    np.savetxt("table.dat", rows)
+    summary = cli("fit", "table.dat", "--estimator", estimator, "-o", "out", "--json").json()
+    assert summary["accepted"] is bhm.load("out").accepted is True
+    for kind in ("table", "json"):
+        assert "format_version" in cli("export", "out", "--format", kind).out

@@ -8,8 +8,7 @@ import numpy as np
 
 
 class Walker:
-    """In 10·(x² − 1)², with a sign, a second variable y ~ N(x, 1), and a norm from the left
-    well."""
+    """In 10·(x² − 1)², with a sign, a second variable y ~ N(x, 1), and the left well as norm."""
 
     domain = (-1.5, 1.5)
 

@@ -24,6 +24,7 @@ def fits_of(name, samples, seeds=60):
 
 @pytest.mark.parametrize("samples", [1e5, 1e8])
 @pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.study
 def test_the_default_band_covers_the_truth(name, samples):
     x = SHAPES[name].points()
     one, two = coverage(fits_of(name, samples), x, SHAPES[name].truth(x))
@@ -52,6 +53,7 @@ def test_a_study_sets_each_method_against_the_robust_error(cli):
 
 
 @pytest.mark.parametrize(("kind", "step"), list(zip(CHAINS, (0.2, 1.0, 1.0), strict=True)))
+@pytest.mark.study
 def test_metropolis_chains_are_accepted_and_covered(kind, step):
     rng, x = np.random.default_rng(0), EXPONENTIAL.points()
     fits = [bhm.fit(metropolis(rng, step, CHAINS[kind]), replicates=0) for _ in range(20)]
@@ -76,6 +78,7 @@ def test_one_correlated_histogram_fails_and_says_why(step):
     assert "correlated samples" in fit.warnings[0] and "separate histograms" in fit.warnings[0]
 
 
+@pytest.mark.study
 def test_independent_samples_keep_their_own_errors_and_no_stream_is_named():
     rng = np.random.default_rng(0)
     found = [bhm.fit(EXPONENTIAL.draw(rng, 1e5, 16), replicates=0).streams for _ in range(200)]

@@ -44,6 +44,7 @@ def test_draws_of_unrelated_histograms_are_independent():
     assert abs(np.corrcoef(one, other)[0, 1]) < 0.12
 
 
+@pytest.mark.study
 def test_the_effective_mass_is_covered():
     pulls = np.abs([pitfalls.effective_mass(1, 1e6, seed) for seed in range(100)])
     assert (pulls < 2).mean() >= 0.88

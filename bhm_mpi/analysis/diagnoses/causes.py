@@ -157,6 +157,8 @@ def other_estimator(solved: Solved, suits: Callable[[Estimator], bool]) -> str:
         return ""
     if solved.weighting.scatter is None and solved.measured.trace.is_correlated:
         return ""  # none can mend wrong errors
+    if not solved.verdict.accepted and _lattice_advice(solved):
+        return ""  # nor bins that beat against a lattice
     others = (one for one in estimators_for(solved.measured.axis) if one is not solved.estimator)
     for name in (one.name for one in others if suits(one)):
         with suppress(InputError):

@@ -71,17 +71,14 @@ def _at_a_point(feature: Feature, place: str) -> str:
     return (
         f"the function seems to have a {feature.kind} near {place}. A smooth curve is wrong beside "
         f"a {feature.kind} by many times its error: give breaks=[({place[4:]}, "
-        f"{feature.power:g})], "
-        "or its exact place"
+        f"{feature.power:g})], or its exact place"
     )
 
 
 def _along_a_line(feature: Feature, start: str, end: str) -> str:
     return (
         f"the function seems to have a {feature.kind}, an edge or a divergence along the line "
-        f"between "
-        f"{start} and {end}. A smooth surface is wrong beside it by many times its error: fit each "
-        "side in a `range` of its own, in variables in which the line is a boundary. At a "
-        "boundary, "
-        "use a transform with a power"
+        f"between {start} and {end}. A smooth surface is wrong beside it by many times its error: "
+        "fit each side in a `range` of its own, in variables in which the line is a boundary. At a "
+        "boundary, use a transform with a power"
     )

@@ -17,11 +17,9 @@ def about_knowledge(fit: Fit) -> Iterator[str]:
     for miss in (one for one in details.misses if one.sigmas > _MISSED):
         yield (
             f'the data contradict the condition "{miss.condition.text}" by '
-            f"{miss.sigmas:.3g} errors: "
-            f"they give {Estimate(miss.value, miss.error)}, and it asks for "
-            f"{miss.condition.value:g}. Check the normalisation, the sign and any other conditions"
-            + ". The fit leaves it out"
-            * (not miss.is_imposed)
+            f"{miss.sigmas:.3g} errors: they give {Estimate(miss.value, miss.error)}, and it asks "
+            f"for {miss.condition.value:g}. Check the normalisation, the sign and any other "
+            "conditions" + ". The fit leaves it out" * (not miss.is_imposed)
         )
     dof = fit.streams.count - 1 if fit.streams.bin_errors == "streams" else 1e6
     if (found := details.asymmetry) and found.sigmas > -special.stdtrit(

@@ -61,11 +61,10 @@ def _about_streams(fit: Fit, solved: Solved) -> Iterator[str]:
             len(streams.disagreeing) > _NAMED
         )
         yield (
-            f"the chains disagree. Streams that disagree with the rest: {names}{more} "
-            "(counted from 0). "
-            "The chains have not all explored the same region, so the curve and its errors may "
-            "be wrong. Dropping some is no cure: the odd ones may be the only ones that have "
-            "crossed a barrier. Run longer chains, thermalise longer, or use larger moves"
+            f"the chains disagree. Streams that disagree with the rest: {names}{more} (counted "
+            "from 0). The chains have not all explored the same region, so the curve and its "
+            "errors may be wrong. Dropping some is no cure: the odd ones may be the only ones that "
+            "have crossed a barrier. Run longer chains, thermalise longer, or use larger moves"
         )
     if scatter and scatter.identical:
         yield (
@@ -84,9 +83,8 @@ def _about_streams(fit: Fit, solved: Solved) -> Iterator[str]:
             yield "one histogram cannot tell the noise of its norm, so the errors leave it out"
         elif has_norm or streams.bin_errors == "streams":
             yield (
-                f"the errors rest on the scatter of only {streams.count} streams, "
-                f"so they are rough and the acceptance test is weak: "
-                f"use at least {FEW_STREAMS}"
+                f"the errors rest on the scatter of only {streams.count} streams, so they are "
+                f"rough and the acceptance test is weak: use at least {FEW_STREAMS}"
             )
 
 

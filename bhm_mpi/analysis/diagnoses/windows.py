@@ -1,5 +1,4 @@
-"""Each window of a biased fit beside its prediction, the gaps between them, and the weakest
-link."""
+"""Warnings about the windows of a biased fit: gaps, and windows that disagree."""
 
 from collections.abc import Iterator
 
@@ -65,8 +64,8 @@ def about_disagreement(report: WindowReport) -> Iterator[str]:
     )
     if common > _DISAGREES or len(odd) > max(len(names) / 2, 3):
         yield (
-            f"most windows disagree with each other, "
-            f"and {names[worst.argmax()]} most of all. {causes}"
+            f"most windows disagree with each other, and {names[worst.argmax()]} most of all. "
+            f"{causes}"
         )
     elif odd:
         others = f" (and less so {', '.join(names[k] for k in odd[1:_NAMED])})" * (len(odd) > 1)

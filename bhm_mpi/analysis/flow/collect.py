@@ -116,8 +116,8 @@ def refuse_copies(team: Team, streams: Sequence[Data], files: Sequence[str] | No
             names = "the streams {} and {} (counted from 0)" if files is None else "{} and {}"
             raise InputError(
                 f"{names.format(*copies)} hold the same samples. They are copies of one another, "
-                f"which "
-                "would make the errors too small: leave one out, and give each stream its own seed"
+                "which would make the errors too small: leave one out, and give each stream its "
+                "own seed"
             )
 
 

@@ -8,6 +8,9 @@ from bhm_mpi.analysis.result.arguments import Derivative, orders_of, rows_of
 from bhm_mpi.analysis.result.estimate import AnyEstimate
 from bhm_mpi.analysis.result.records import Details
 from bhm_mpi.spline.quadrature import in_blocks
+from bhm_mpi.spline.spline import LARGEST_EXPONENT
+
+_LOGARITHMIC = 3.0  # reach in ln f, up to which the upper limit rises exponentially
 
 
 def critical_value(details: Details, x: ArrayLike, derivative: Derivative, level: float) -> float:
@@ -22,6 +25,19 @@ def critical_value(details: Details, x: ArrayLike, derivative: Derivative, level
         pulls = np.divide(modes, sizes, out=np.zeros_like(modes), where=sizes > 0) @ amplitudes.T
         largest = np.maximum(largest, np.abs(pulls).max(axis=0))
     return max(float(np.quantile(largest, level)), special.ndtri(0.5 + level / 2))
+
+
+def positive_limits(
+    values: np.ndarray, reach: np.ndarray, is_biased: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """values·exp(∓reach/values), for a fit of ln f.
+
+    Where the samples are few, ln f is vague only downwards: a much larger f would have given more
+    of them. So the upper limit goes on linearly, unless a bias may have kept the samples away.
+    """
+    reach = np.divide(reach, values, out=np.zeros_like(values), where=values > 0)
+    rise = np.minimum(reach, LARGEST_EXPONENT if is_biased else _LOGARITHMIC)
+    return values * np.exp(-reach), values * np.exp(rise) * (1 + reach - rise)
 
 
 def band_of(estimate: AnyEstimate, level: float) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from bhm_mpi.acceptance.levels import Level
 from bhm_mpi.acceptance.zero import FALSE_ALARMS, ZeroTest
 from bhm_mpi.analysis.result import quantities
 from bhm_mpi.analysis.result.arguments import Derivative, orders_of, rows_of
-from bhm_mpi.analysis.result.band import critical_value
+from bhm_mpi.analysis.result.band import critical_value, positive_limits
 from bhm_mpi.analysis.result.estimate import AnyEstimate, from_modes
 from bhm_mpi.analysis.result.integrals import integrals
 from bhm_mpi.analysis.result.records import (
@@ -28,9 +28,8 @@ from bhm_mpi.checks import real
 from bhm_mpi.errors import FitWarning, InputError, Json
 from bhm_mpi.estimators.options import FitOptions
 from bhm_mpi.histogram.axes import is_untransformed
-from bhm_mpi.histogram.histogram import axis_of
+from bhm_mpi.histogram.histogram import axis_of, windows_of
 from bhm_mpi.measurements.build import Data, sampled
-from bhm_mpi.spline.spline import LARGEST_EXPONENT
 from bhm_mpi.uncertainty.evolution import Evolution
 
 if TYPE_CHECKING:
@@ -160,10 +159,8 @@ class Fit:
         unseen = sigmas * np.abs(at(details.unsampled)) if details.unsampled else 0.0
         if details.curve.exponent is None or np.any(derivative):
             return values - np.hypot(reach, unseen), values + np.hypot(reach, unseen)
-        reach = np.divide(reach, values, out=np.zeros_like(values), where=values > 0)
-        return values * np.exp(-reach), values * np.exp(
-            np.minimum(reach, LARGEST_EXPONENT)
-        ) + unseen
+        lower, upper = positive_limits(values, reach, bool(windows_of(self.histogram)))
+        return lower, upper + unseen
 
     def integral(
         self,

@@ -1,5 +1,4 @@
-"""Each window of a biased fit beside its prediction, the gaps between them, and the weakest
-link."""
+"""The windows of a biased fit: each beside its prediction, the gaps, and the weakest link."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -32,12 +32,17 @@ def unsampled_error(first: FirstFit) -> Spline | None:
         value = np.sqrt(
             np.min(measured.squares[tree.level(level)][counts > 0] / counts[counts > 0])
         )
-    flat = fit.constant(value * steps / max(empty, masses.sum() / 8))
+    everywhere = max(empty, masses.sum() / 8)
+    flat = fit.constant(value * steps / everywhere)
     if not isinstance(flat, Curve):  # the terms of a surface are not local
         return flat
-    is_used = flat.level_matrix(measured, level).T @ (counts < _FEW * steps) != 0
+    # A curve also dips into each single gap between sparse samples, which may hold one as well.
+    gaps = np.cumsum(counts > 0)
+    stretches = np.maximum(np.bincount(gaps, masses * (counts == 0))[gaps], masses.sum() / 16)
+    heights = np.where(counts > 0, counts < _FEW * steps, everywhere / stretches)
+    factors = ((flat.level_matrix(measured, level).toarray() != 0) * heights[:, None]).max(axis=0)
     for side, derivative, _ in first.options.boundary:
-        is_used[:: 1 if side == "lower" else -1][: derivative + 1] = False
+        factors[:: 1 if side == "lower" else -1][: derivative + 1] = 0
     if first.options.periodic:
-        is_used[: flat.order] = is_used[-flat.order :] = is_used[[0, -1]].any()
-    return flat.like(flat.coefficients * is_used)
+        factors[: flat.order] = factors[-flat.order :] = factors[[0, -1]].max()
+    return flat.like(flat.coefficients * factors)

@@ -35,7 +35,7 @@ _DETERMINED = 1e-8  # share of the information, below which the bins do not see 
 
 
 def estimate(weighting: Weighting, options: FitOptions) -> tuple[Solution, Verdict]:
-    measured, axis = weighting.measured, weighting.measured.line
+    axis = weighting.measured.line
     if options.periodic or axis.transform.power or not np.isfinite(axis.edges).all():
         raise InputError(
             "a sum of exponentials is not periodic, and needs a finite domain and a transform "
@@ -103,7 +103,7 @@ class _Problem:
 
     @property
     def is_plausible(self) -> bool:
-        return self.posteriors[0].surprise < tuning.SURPRISE
+        return bool(self.posteriors[0].surprise < tuning.SURPRISE)
 
     @cached_property
     def regression(self) -> Regression:

@@ -47,11 +47,13 @@ def test_a_peak_under_a_slow_mode_is_found(estimator):
     assert accepted.all() and abs(ratios.mean() - 1.4) < 0.05 and np.abs(pulls).max() < 4
 
 
+@pytest.mark.study
 def test_matsubara_transforms_have_the_right_errors():
     assert 0.7 < np.std([estimators.matsubara(1e6, seed) for seed in range(40)]) < 1.4
 
 
 @pytest.mark.filterwarnings("ignore:no acceptable fit")  # by chance, in about 2%
+@pytest.mark.study
 def test_a_barrier_has_no_bias():
     misses, errors, accepted = np.transpose([estimators.barrier(False, seed) for seed in range(40)])
     assert accepted.sum() >= 39  # one of these has a bin that is 4σ off the truth by chance

@@ -15,6 +15,7 @@ def run(cli, *settings):
     return bhm.load("runs/polaron")
 
 
+@pytest.mark.study
 def test_all_orders_agree_with_a_path_integral(cli, no_picture):
     fit = run(cli, "run.samples=1e7")
     values, errors = [0.57748, 0.4491, 0.3654, 0.337, 0.337], [2e-5, 1e-4, 2e-4, 1e-3, 2e-3]

@@ -1,0 +1,55 @@
+"""The warnings that the source can give, and those that docs/warnings.md explains."""
+
+import ast
+import re
+from functools import cache
+
+from support.data import ROOT
+
+# Functions that yield or return warnings, and the names to which other warnings are handed.
+_GIVERS = re.compile(
+    "about_(?!burn_in|map|weights|bounds)|warning|_doubts|^failure|_too_short|_at_a_point|_along_a"
+)
+_TAKERS = re.compile(r"\b(warn|warnings?|caveat|doubts|alerts)\b")
+_ONLY_SHOW_THEM = {"summary", "pictures"}
+
+
+@cache
+def explained():
+    """The quotations in the page's headings, as patterns in which … stands for anything."""
+    titles = re.findall(r"^###.*", (ROOT / "docs" / "warnings.md").read_text(), re.M)
+    phrases = re.findall("“(.*?)”", "\n".join(titles))
+    return {one: re.compile(".*".join(map(re.escape, one.split("…")))) for one in phrases}
+
+
+def is_explained(message):
+    return any(pattern.search(message) for pattern in explained().values())
+
+
+def in_the_source():
+    """The fixed words of each statement that makes a warning."""
+    for path in sorted((ROOT / "bhm_mpi").rglob("*.py")):
+        if path.parent.name in _ONLY_SHOW_THEM:
+            continue
+        for function in ast.walk(ast.parse(path.read_text())):
+            if isinstance(function, ast.FunctionDef):
+                texts = (_text(node) for node in ast.walk(function) if _warns(node, function))
+                yield from (text for text in texts if len(text.split()) > 3)
+
+
+def _warns(node, function):
+    if not isinstance(node, ast.Expr | ast.Assign | ast.Return):
+        return False
+    code = ast.unparse(node)
+    if code.startswith(("'", '"', "return Input(")):  # a docstring; a note beside the warnings
+        return False
+    if code.startswith("message ="):
+        return "warn" in ast.unparse(function)
+    is_given = code.startswith(("yield", "return")) and _GIVERS.search(function.name)
+    return is_given or _TAKERS.search(code)
+
+
+def _text(statement):
+    constants = [node for node in ast.walk(statement) if isinstance(node, ast.Constant)]
+    constants.sort(key=lambda node: (node.lineno, node.col_offset))
+    return "…".join(node.value for node in constants if isinstance(node.value, str))
