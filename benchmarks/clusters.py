@@ -1,4 +1,4 @@
-"""The tables of docs/clusters.md: runs that are killed at random, and ranks of uneven speed."""
+"""For docs/performance.md: runs that are killed at random, and ranks of uneven speed."""
 
 import argparse
 import os

@@ -1,4 +1,7 @@
-"""The tables of docs/dimensions.md: coverage, accuracy, speed and memory in 2 to 4 variables."""
+"""Two to four variables, for docs/accuracy.md, coverage.md and performance.md.
+
+The part `coverage` is `accuracy` without mgcv.
+"""
 
 import argparse
 import resource
@@ -162,10 +165,12 @@ def speed() -> Iterator[list[object]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--part", choices=["accuracy", "tuning", "speed"], action="append")
+    parser.add_argument(
+        "--part", choices=["accuracy", "coverage", "tuning", "speed"], action="append"
+    )
     arguments = parser.parse_args()
     parts, each = arguments.part or ["accuracy", "speed"], ["coverage", "hardest pull", "accepted"]
-    for part, names in (("accuracy", REPORTED), ("tuning", TUNING)):
+    for part, names in (("accuracy", REPORTED), ("coverage", REPORTED), ("tuning", TUNING)):
         if part in parts:
             header = ["function", "samples", *each, *each, "histogram", "filter", "mgcv"]
             print_table(part, header, accuracy(list(names), arguments.seeds, part == "accuracy"))

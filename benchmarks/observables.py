@@ -1,4 +1,4 @@
-"""Do the errors hold for many entries a step, ratios and differences? For docs/observables.md."""
+"""Do the errors hold for many entries a step, ratios and differences? For docs/coverage.md."""
 
 import itertools
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""The pictures of the README and the tutorials, and the README's gain in samples."""
+"""The pictures of the README and the tutorials; and the gain over a histogram, for accuracy.md."""
 
 import re
 import shutil
@@ -9,17 +9,20 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy import stats
 from scipy.optimize import brentq
 
 import bhm_mpi as bhm
+from benchmarks import laws
 from benchmarks.common import ROOT, over_seeds, power, print_table
 from benchmarks.draws import Shape
 from benchmarks.estimators import SHAPES, ours
+from benchmarks.pitfalls import autoregressive
 from bhm_mpi.pictures.style import DATA, FIT, TRUTH
 
-SHOWN = "pair correlation"
-_SEEDS = 20
+_SEEDS, _BINS = 20, np.unique(np.geomspace(10, 400, 24).astype(int))
 
 
 def best_histogram(shape: Shape, samples: float) -> tuple[float, int]:
@@ -60,53 +63,59 @@ def gain_rows() -> Iterator[list[str]]:
         ]
 
 
-def why() -> None:
-    shape, samples, figure = SHAPES[SHOWN], 1e5, Figure(figsize=(11, 3.3), layout="constrained")
-    left, middle, right = figure.subplots(1, 3)
-    middle.sharey(left)
-    rng, x, fine = np.random.default_rng(1), shape.points(400), shape.points(10**5)
-    blocks = np.interp(
-        rng.random((32, int(samples) // 32)),
-        shape.truth(fine).cumsum() / shape.truth(fine).sum(),
-        fine,
-    )
-    edges = np.linspace(shape.lower, shape.upper, best_histogram(shape, samples)[1] + 1)
-    each = np.array([np.histogram(block, edges, density=True)[0] for block in blocks])
-    left.stairs(each.mean(axis=0), edges, color=DATA, baseline=None)
-    # For a mean, the jackknife's error is that of the blocks.
-    left.errorbar(
-        (edges[1:] + edges[:-1]) / 2,
-        each.mean(axis=0),
-        each.std(axis=0, ddof=1) / np.sqrt(32),
-        fmt="none",
-        lw=0.8,
-        color=DATA,
-    )
-    fit = bhm.fit(blocks.ravel(), range=(shape.lower, shape.upper), estimator="smooth")
+def on_chains(time: float, seed: int) -> np.ndarray:
+    """Squared errors for a Gaussian: of `smooth`, and of histograms as steps and as lines."""
+    rng, x = np.random.default_rng(seed), np.linspace(-3, 3, 600)
+    chains = [autoregressive(rng, time, 30_000) for _ in range(32)]
+    curves = [bhm.fit(chains, range=(-4, 4), estimator="smooth", replicates=0)(x)]
+    for bins in _BINS:
+        counts, edges = np.histogram(chains, bins, (-4, 4))
+        heights = counts / np.size(chains) / np.diff(edges)
+        line = np.interp(x, (edges[1:] + edges[:-1]) / 2, heights)
+        curves += [heights[np.searchsorted(edges, x) - 1], line]
+    return np.mean((curves - stats.norm.pdf(x)) ** 2, axis=1)
+
+
+def chain_rows() -> Iterator[list[str]]:
+    for time in (0, 50, 500):
+        ours, *others = np.sqrt(np.mean(over_seeds(on_chains, 2 * _SEEDS, time), axis=0))
+        yield [str(time), *(f"{ours / min(others[kind::2]):.2f}" for kind in (0, 1))]
+
+
+def draw_chain(left: Axes, middle: Axes) -> None:
+    """One slow chain in two wells: a histogram with its naive errors, and the fit."""
+    law, x = laws.reported()["skewed bimodal"], np.linspace(-3, 3, 400)
+    chain = law.draw(np.random.default_rng(1), 100_000, 50)
+    counts, edges = np.histogram(chain, 60, (-3, 3))
+    unit, centres = 1 / chain.size / np.diff(edges), (edges[1:] + edges[:-1]) / 2
+    left.stairs(counts * unit, edges, color=DATA, baseline=None)
+    left.errorbar(centres, counts * unit, np.sqrt(counts) * unit, fmt="none", lw=0.8, color=DATA)
+    fit = bhm.fit(chain, estimator="positive")
     middle.plot(x, fit(x), color=FIT)
-    middle.fill_between(x, fit(x) - fit.error(x), fit(x) + fit.error(x), color=FIT, alpha=0.3, lw=0)
-    for ax, title in (
-        (left, "Best histogram, jackknife errors"),
-        (middle, "bhm-mpi, same 100,000 samples"),
-    ):
-        ax.plot(x, shape.truth(x), "--", lw=1.2, color=TRUTH, label="true function")
-        ax.set(xlabel="x", ylabel="f(x)", title=title)
-        ax.legend(frameon=False)
-    sizes = 10.0 ** np.arange(4, 9)
-    right.loglog(
-        sizes,
-        [best_histogram(shape, n)[0] for n in sizes],
-        "o-",
-        color=DATA,
-        label="best histogram",
-    )
-    right.loglog(sizes, [our_error(SHOWN, n) for n in sizes], "o-", color=FIT, label="bhm-mpi")
-    right.set(
-        xlabel="samples",
-        ylabel="rms distance from the truth",
-        title="Error against samples",
-    )
-    right.legend(frameon=False)
+    middle.fill_between(x, *fit.band(x), color=FIT, alpha=0.25, lw=0, label="95% band")
+    titles = "A Markov chain's histogram, ± √counts", "bhm-mpi, from the same samples"
+    for ax, title in zip((left, middle), titles, strict=True):
+        ax.plot(x, law.pdf(x), "--", lw=1.2, color=TRUTH, label="true function")
+        ax.set(xlabel="x", title=title)
+        ax.legend(frameon=False, loc="upper left")
+
+
+def draw_ratios(ax: Axes) -> None:
+    """The README's table, which has the figures of the other benchmarks."""
+    pattern = r"^\| \[(.*?)\]\(docs/accuracy.*\| ([\d.]+) \|$"
+    names, ratios = zip(*re.findall(pattern, (ROOT / "README.md").read_text(), re.M), strict=True)
+    ax.barh(names[::-1], list(map(float, ratios[::-1])), color=FIT, height=0.6)
+    ax.axvline(1, color=DATA)
+    ax.tick_params(axis="y", labelsize=8, length=0)
+    ax.set(xlim=(0, 1.1), xlabel="our rms error, over the usual tool's")
+
+
+def why() -> None:
+    figure = Figure(figsize=(12, 3.3), layout="constrained")
+    left, middle, right = figure.subplots(1, 3, width_ratios=[1, 1, 0.65])
+    middle.sharey(left)
+    draw_chain(left, middle)
+    draw_ratios(right)
     figure.savefig(ROOT / "docs" / "why.png", dpi=100)
 
 
@@ -126,6 +135,7 @@ def run_tutorial(page: Path) -> None:
 
 if __name__ == "__main__":
     why()
+    print_table("Over a histogram", ["Autocorrelation time", "Steps", "Line"], chain_rows())
     print_table("Gain in samples", ["samples", "least", "geometric mean", "most"], gain_rows())
     for tutorial in sorted((ROOT / "docs" / "tutorials").glob("*.md")):
         run_tutorial(tutorial)

@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.interpolate import NdBSpline
 
 import bhm_mpi as bhm
+from benchmarks.fields import REPORTED
 from bhm_mpi.spline.products import Products
 
 RNG = np.random.default_rng
@@ -257,3 +258,8 @@ def test_a_terminal_shows_the_progress_of_a_hard_surface(cli, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     found = cli("fit", "triangle.npy", "--x", "1,2", "--replicates", 0, "--json", code=4)
     assert "fitted a surface of" in found.err and "along the line" in found.err
+
+
+@pytest.mark.study
+def test_a_smooth_function_that_needs_many_tries_is_not_given_up():
+    assert bhm.fit(REPORTED["cloud, 4-D"].chains(1e7, 2), replicates=0).accepted

@@ -66,7 +66,7 @@ def estimate(
         )
         tries = [*tries[-1:], _Try(fit, verdict, np.abs(windows.sigmas).max(initial=0))]
         _log.info("fitted a surface of %d terms", fit.chosen.size)
-        if fit.lost > _HOPELESS or _is_in_vain(tries, has_edge):
+        if fit.lost > _HOPELESS or (has_edge and _is_in_vain(tries)):
             break
         if finer := _refined(terms, fit, windows):
             terms = finer
@@ -79,11 +79,14 @@ def estimate(
     return fit.solution, replace(verdict, unresolved=unresolved, is_too_rough=fit.lost > _LOST)
 
 
-def _is_in_vain(tries: list[_Try], has_edge: bool) -> bool:
-    """Whether more terms would be dear, and the last ones have helped little."""
+def _is_in_vain(tries: list[_Try]) -> bool:
+    """Whether more terms would be dear, and the last have not halved the worst residual.
+
+    That only tells at an abrupt edge. A smooth function may need several more tries to pass.
+    """
     if len(tries) < 2 or tries[1].fit.chosen.size < _DEAR:
         return False
-    return tries[1].worst > (0.5 if has_edge else 0.9) * tries[0].worst > 0
+    return tries[1].worst > tries[0].worst / 2 > 0
 
 
 def _refined(terms: Terms, fit: SurfaceFit, windows: Suspects) -> Terms | None:
