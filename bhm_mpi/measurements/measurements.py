@@ -132,6 +132,23 @@ class Measurements:
     def _running_volume(self) -> np.ndarray:
         return boxes.running_volume(self.axis)
 
+    def down_to(self, level: int) -> "Measurements":
+        """Without the finer levels. It is for one variable, and for bins that simply integrate."""
+        cuts, nodes = tree.boundaries(self.line.bins, level), slice(2 << level)
+        deviations = self.deviations
+        if deviations and deviations.depth >= level:
+            deviations = replace(deviations, rows=deviations.on_level(level), shares=None)
+        elif deviations:
+            deviations = deviations.shared_out(np.diff(self.bounds(level)))
+        return replace(
+            self,
+            axis=replace(self.line, edges=self.line.edges[cuts], grid=self.line.grid[cuts]),
+            counts=self.counts[nodes],
+            values=self.values[nodes],
+            variances=self.variances[nodes],
+            deviations=deviations,
+        )
+
     def place(self, y: float) -> str:
         """A place among the `bounds`, in words."""
         if isinstance(self.axis, Axis):

@@ -160,3 +160,13 @@ def test_a_run_stops_only_if_the_full_fit_has_its_target_error(cli, no_picture):
     fit = bhm.load("out")
     x = np.linspace(*fit.knots[[0, -1]], 2001)
     assert np.linalg.norm(fit.error(x)) / np.linalg.norm(fit(x)) < 0.004 * 1.001  # of the grid
+
+
+@pytest.mark.parametrize("memory", [0, 5])
+def test_the_opinion_on_very_many_bins_is_that_from_all_of_them(memory, monkeypatch):
+    chain = laws.tuning()["shoulder"].draw(np.random.default_rng(1), 1e6, memory)
+    data, x = bhm.read(chain, range=(-3, 6), bins=50_000), np.linspace(-3, 6, 200)
+    quick = bhm.fit(data, replicates=0).error(x)
+    monkeypatch.setattr("bhm_mpi.estimators.review.curve._COARSEST", 30)
+    ratios = quick / bhm.fit(data, replicates=0).error(x)
+    assert 0 < np.abs(ratios - 1).max() < 0.25

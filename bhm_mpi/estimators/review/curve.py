@@ -22,7 +22,7 @@ from bhm_mpi.histogram.transform import inverse
 from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.neighbourhoods import ENOUGH
 from bhm_mpi.measurements.smoothed import smoothed_variances
-from bhm_mpi.measurements.weighting import Weighting
+from bhm_mpi.measurements.weighting import Weighting, weigh
 from bhm_mpi.spline.basis import design_matrix, refine
 from bhm_mpi.spline.boundary import boundary_conditions, free_coefficients
 from bhm_mpi.spline.curve import Curve
@@ -32,6 +32,7 @@ from bhm_mpi.spline.spline import Spline
 
 _POINTS = 6  # in a piece
 _LARGEST = 2.0  # bias of ln f
+_COARSEST, _BINS_IN_A_PIECE = 14, 32  # level of the bins for a second fit, and what it must resolve
 
 
 Method = Callable[[Weighting, FitOptions], tuple[Solution, Verdict]]
@@ -40,7 +41,8 @@ Method = Callable[[Weighting, FitOptions], tuple[Solution, Verdict]]
 def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
     """The bias of the `first` fit in the light of other `methods`, and clear features."""
     curve = cast(Curve, first.solution.curve)
-    others = [found for method in methods if (found := _second_fit(first, method))]
+    weighting = _fine_enough(first, curve)
+    others = [found for one in methods if (found := _second_fit(one, weighting, first.options))]
     # Features are judged against the finest of the splines, which follows the data more closely.
     finer = max(
         [curve, *(cast(Curve, other.curve) for other in others)], key=lambda one: one.pieces
@@ -80,10 +82,20 @@ def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
     return Review(bias.like(np.column_stack([bias.coefficients, *modes])), tuple(features))
 
 
-def _second_fit(first: FirstFit, second: Method) -> Solution | None:
+def _fine_enough(first: FirstFit, curve: Curve) -> Weighting:
+    """The data, without levels that are far finer than any piece: they would only cost time."""
+    measured, options = first.weighting.measured, first.options
+    narrowest = np.diff(np.unique(measured.line.grid.searchsorted(curve.knots))).min()
+    level = max(_COARSEST, tree.full_depth(int(_BINS_IN_A_PIECE * measured.line.bins / narrowest)))
+    if measured.measure or level >= measured.depth:
+        return first.weighting
+    return weigh(measured.down_to(level), options.bin_errors, options.min_count, is_full=True)
+
+
+def _second_fit(second: Method, weighting: Weighting, options: FitOptions) -> Solution | None:
     """The other estimator's fit, unless that has no acceptable one."""
     with suppress(InputError):
-        solution, verdict = second(first.weighting, first.options)
+        solution, verdict = second(weighting, options)
         return solution if verdict.accepted else None
     return None
 
