@@ -167,6 +167,6 @@ def test_the_opinion_on_very_many_bins_is_that_from_all_of_them(memory, monkeypa
     chain = laws.tuning()["shoulder"].draw(np.random.default_rng(1), 1e6, memory)
     data, x = bhm.read(chain, range=(-3, 6), bins=50_000), np.linspace(-3, 6, 200)
     quick = bhm.fit(data, replicates=0).error(x)
-    monkeypatch.setattr("bhm_mpi.estimators.review.curve._COARSEST", 30)
+    monkeypatch.setattr("bhm_mpi.estimators.review.curve._LEVELS", (30, 30))
     ratios = quick / bhm.fit(data, replicates=0).error(x)
     assert 0 < np.abs(ratios - 1).max() < 0.25

@@ -32,7 +32,7 @@ from bhm_mpi.spline.spline import Spline
 
 _POINTS = 6  # in a piece
 _LARGEST = 2.0  # bias of ln f
-_COARSEST, _BINS_IN_A_PIECE = 14, 32  # level of the bins for a second fit, and what it must resolve
+_LEVELS, _BINS_IN_A_PIECE = (14, 16), 32  # of the bins for a second fit
 
 
 Method = Callable[[Weighting, FitOptions], tuple[Solution, Verdict]]
@@ -83,10 +83,11 @@ def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
 
 
 def _fine_enough(first: FirstFit, curve: Curve) -> Weighting:
-    """The data, without levels that are far finer than any piece: they would only cost time."""
+    """The data, without their finest levels if those are very many: they would only cost time."""
     measured, options = first.weighting.measured, first.options
     narrowest = np.diff(np.unique(measured.line.grid.searchsorted(curve.knots))).min()
-    level = max(_COARSEST, tree.full_depth(int(_BINS_IN_A_PIECE * measured.line.bins / narrowest)))
+    level = tree.full_depth(int(_BINS_IN_A_PIECE * measured.line.bins / narrowest))
+    level = int(np.clip(level, *_LEVELS))
     if measured.measure or level >= measured.depth:
         return first.weighting
     return weigh(measured.down_to(level), options.bin_errors, options.min_count, is_full=True)
