@@ -13,7 +13,7 @@ KINDS = ("identity", "arctan", "exp", "log", "asinh")
 
 @dataclass(frozen=True)
 class Transform:
-    """The spline describes |x − origin|^power · f(x) as a function of y(x).
+    """The spline describes abs(x − origin)^power · f(x) as a function of y(x).
 
     Parameters
     ----------
