@@ -17,13 +17,18 @@ import bhm_mpi as bhm
 from bhm_mpi.runner.settings import _TABLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+LONG = ("free_energy", "cluster", "posterior", "samplers")
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.M | re.S)
 
 
 @pytest.mark.filterwarnings("error::bhm_mpi.FitWarning")
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if re.search("```(python|sh)", page.read_text())],
+    [
+        pytest.param(page, marks=[pytest.mark.study] * (page.stem in LONG))
+        for page in PAGES
+        if re.search("```(python|sh)", page.read_text())
+    ],
     ids=lambda page: page.stem,
 )
 def test_the_examples_run(page):

@@ -46,6 +46,7 @@ def test_a_longer_series():
     assert_good(bhm.fit(bhm.read(longer, range=(-2, 2))), 4 * X - 2, stats.norm.pdf(4 * X - 2))
 
 
+@pytest.mark.study
 def test_chains_apart_with_their_scatter_and_enough_of_them():
     chains, x = metropolis(np.random.default_rng(0), 0.5, [10_000] * 32), EXPONENTIAL.points()
     advice(bhm.fit(sum(chains)), "as separate histograms")
@@ -57,6 +58,7 @@ def test_chains_apart_with_their_scatter_and_enough_of_them():
 
 @pytest.mark.parametrize("count", [1, 32])
 @pytest.mark.parametrize("spacing", [0.05, 0.004, 0.001])
+@pytest.mark.study
 def test_the_bins_that_suit_a_lattice(spacing, count):
     parts = (
         np.rint(np.random.default_rng(0).normal(size=(count, 3 * 10**6 // count)) / spacing)

@@ -36,6 +36,7 @@ def plane():
     return "run", "plane.toml"
 
 
+@pytest.mark.cluster
 def test_a_run_beside_other_observables(mpi, cli, plane, no_picture):
     mpi.run(3, *plane, "--set", "run.samples=48000").expect(0)
     assert Path("runs/plane/plane/fit.png").exists()

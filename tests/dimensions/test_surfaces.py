@@ -240,6 +240,7 @@ def test_an_edge_inside_the_domain_is_not_passed_in_silence():
 @pytest.mark.parametrize(
     ("variables", "estimator"), [(2, "positive"), (3, "smooth"), (4, "smooth")]
 )
+@pytest.mark.filterwarnings("ignore::bhm_mpi.FitWarning")  # the bins are very coarse
 def test_errors_on_a_grid_are_those_of_its_points(variables, estimator):
     points = np.random.default_rng(1).normal(size=(20_000, variables))
     fit = bhm.fit(bhm.read(points, range=[(-2, 2)] * variables, bins=8), estimator=estimator)

@@ -102,6 +102,7 @@ def test_the_memory_guard_reads_the_jobs_cgroup(tmp_path, line, limit):
     assert list(checks.cgroup_limits(tmp_path)) == [1000]
 
 
+@pytest.mark.cluster
 def test_a_checkpoint_in_parts(mpi, cli, chain):
     env, words = {"CHAIN_PARTS": ""}, (*chain, "--set", "run.fit_every=20000")
     for ranks, samples in ((3, 20_000), (2, 40_000), (2, 60_000)):

@@ -125,6 +125,7 @@ def test_runs_of_other_seeds_are_fitted_together(done, cli, many):
     )
 
 
+@pytest.mark.cluster
 def test_killed_and_resumed_on_other_ranks_it_ends_as_an_unbroken_run(done, mpi, many):
     words = (*many, "-o", "out", "--set", "run.checkpoint_interval=0.2")
     job = mpi.start(3, *words, env={"CHAIN_PAUSE": "0.02"})

@@ -44,6 +44,7 @@ def test_a_starter_builds_runs_and_resumes(cli, no_picture, language):
     assert "bhm_create failed: step must be positive" in err
 
 
+@pytest.mark.cluster
 def test_killed_and_resumed_on_other_ranks_it_ends_as_an_unbroken_run(cli, mpi, no_picture):
     pause = '    if (getenv("PAUSE")) for (volatile int i = 0; i < 2e7; i++);\n'
     build(cli, "c", SAMPLE, pause + SAMPLE)

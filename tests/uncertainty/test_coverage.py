@@ -40,6 +40,7 @@ def test_the_oscillating_function_is_accepted_at_1e4_samples():
     assert sum(fit.accepted for fit in fits_of("oscillating", 1e4)) >= 57
 
 
+@pytest.mark.study
 def test_a_study_sets_each_method_against_the_robust_error(cli):
     words = ["--runs", 60, "--set", "run.streams=64", "--set", "run.fit_every=1e5", "--json"]
     found = cli("study", CONFIGS / "oscillating.toml", *words, "--set", "fit.replicates=200").json()

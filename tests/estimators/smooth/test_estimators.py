@@ -149,6 +149,7 @@ def test_the_scales_of_x_and_f_do_not_matter(estimator, scale):
 
 
 @both
+@pytest.mark.cluster
 def test_a_run_saves_exports_and_does_not_depend_on_the_ranks(estimator, cli, mpi):
     words = ["run", CONFIGS / "exponential.toml", "--set", f"fit.estimator={estimator}"]
     words += ["--set", "run.samples=1e5", "--set", "run.streams=20", "--set", "run.fit_every=1e4"]
