@@ -107,7 +107,7 @@ def draw_ratios(ax: Axes) -> None:
     ax.barh(names[::-1], list(map(float, ratios[::-1])), color=FIT, height=0.6)
     ax.axvline(1, color=DATA)
     ax.tick_params(axis="y", labelsize=8, length=0)
-    ax.set(xlim=(0, 1.1), xlabel="our error over the usual tool's")
+    ax.set(xlim=(0, 1.1), xlabel="our error / the usual tool's")
 
 
 def why() -> None:

@@ -4,6 +4,7 @@ Only the chosen one is imported, and it imports the heavy parts only once it exe
 """
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -33,6 +34,9 @@ example:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit code."""
     limit_process()
+    # With colorama installed, numba would write escape codes after our output if that is a
+    # terminal. Open MPI gives every rank one, so they would end up in redirected JSON.
+    os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")
     words = join_numbers(sys.argv[1:] if argv is None else argv)
     session = Session()
 

@@ -1,3 +1,4 @@
+import json
 import os
 import pty
 import re
@@ -67,19 +68,31 @@ def test_ctrl_c_gives_no_traceback():
         assert job.finish().expect(128 + signal.SIGINT).err == ""
 
 
-def test_progress_is_a_bar_on_a_terminal_and_plain_lines_in_a_log(cli, chain, no_picture):
-    log = cli(*chain, "-o", "logged").err
-    assert "100%  120k of 120k samples" in log and "\r" not in log
+def on_a_terminal(words, stream):
     ours, theirs = pty.openpty()
     subprocess.run(["stty", "cols", "120", "rows", "24"], stdin=theirs, check=True)
-    with subprocess.Popen([*COMMAND, *chain], stdout=subprocess.DEVNULL, stderr=theirs):
+    streams = dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL) | {stream: theirs}
+    env = {name: text for name, text in os.environ.items() if "HIGHLIGHTING" not in name}
+    with subprocess.Popen([*COMMAND, *words], env=env, **streams):
         os.close(theirs)
         shown = b""
         with suppress(OSError):  # at the end of the terminal's output
             while part := os.read(ours, 4096):
                 shown += part
     os.close(ours)
+    return shown
+
+
+def test_progress_is_a_bar_on_a_terminal_and_plain_lines_in_a_log(cli, chain, no_picture):
+    log = cli(*chain, "-o", "logged").err
+    assert "100%  120k of 120k samples" in log and "\r" not in log
+    shown = on_a_terminal(chain, "stderr")
     assert b"\r100%|" in shown and b"samples/s" in shown and b"00:00 left" in shown
+
+
+def test_json_on_a_terminal_has_no_escape_codes():
+    np.save("x.npy", np.random.default_rng(1).random(10_000))
+    assert json.loads(on_a_terminal(["fit", "x.npy", "--json"], "stdout"))["accepted"]
 
 
 def test_the_summary_leads_with_the_verdict_and_leaves_its_terms_to_verbose(cli):
