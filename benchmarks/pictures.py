@@ -25,15 +25,13 @@ from bhm_mpi.pictures.style import DATA, FIT, TRUTH
 _SEEDS, _BINS = 20, np.unique(np.geomspace(10, 400, 24).astype(int))
 
 
-def best_histogram(shape: Shape, samples: float) -> tuple[float, int]:
-    """The expected rms error of its steps, and the number of bins that gives the least."""
+def best_histogram(shape: Shape, samples: float) -> float:
+    """The expected rms error of its steps, with the number of bins that gives the least."""
     found = []
     for bins in np.unique(np.geomspace(4, 2**15, 120).astype(int)):
         truth = shape.truth(shape.points(16 * bins)).reshape(bins, 16)
         noise = np.abs(truth).mean() * bins / (samples * (shape.upper - shape.lower))
-        found.append(
-            (np.sqrt(truth.var(axis=1).mean() + noise - np.mean(truth**2) / samples), bins)
-        )
+        found.append(np.sqrt(truth.var(axis=1).mean() + noise - np.mean(truth**2) / samples))
     return min(found)
 
 
@@ -46,7 +44,7 @@ def gain(name: str, samples: float) -> float:
     error = our_error(name, samples)
     return np.exp(
         brentq(
-            lambda x: best_histogram(SHAPES[name], samples * np.exp(x))[0] - error,
+            lambda x: best_histogram(SHAPES[name], samples * np.exp(x)) - error,
             -3,
             12,
             xtol=0.01,

@@ -43,8 +43,8 @@ def process(*words: object, ranks: int = 1) -> Usage:
     # A child's peak starts from the size of its parent, so a small process stands between.
     between = (
         "import resource, subprocess, sys, time; start = time.perf_counter(); "
-        "subprocess.run(sys.argv[1:], check=True); print(time.perf_counter() - start, "
-        "resource.getrusage(resource.RUSAGE_CHILDREN)[2])"
+        "subprocess.run(sys.argv[1:], check=True); "
+        "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)[2])"
     )
     limited = ("timeout", _LIMIT, *launcher)  # subprocess's own limit polls only every 50 ms
     line = map(str, (sys.executable, "-c", between, *limited, sys.executable, *words))

@@ -97,17 +97,17 @@ def draw_map(ax: "Panel", grid: Grid, choices: Choices, of_error: bool = False) 
     values = (grid.fit.error if of_error else grid.fit)(points).reshape(_PIXELS, _PIXELS)
     style: Json = {"cmap": "magma" if of_error else "viridis"}
     if choices.of_values(values) == "log" and (values > 0).any():
-        style["norm"] = LogNorm(_least_shown(grid, values, of_error))
+        style["norm"] = LogNorm(None if of_error else _least_shown(grid, values))
     elif values.min() < -0.1 * np.abs(values).max():
         style = {"cmap": "RdBu_r", "norm": CenteredNorm()}
     _show(ax, grid, choices, ax.pcolormesh(x, y, values.T, rasterized=True, **style))
     title(ax, ("Total error" if of_error else "Fit") + grid.held(0, 1))
 
 
-def _least_shown(grid: Grid, values: np.ndarray, of_error: bool) -> float | None:
+def _least_shown(grid: Grid, values: np.ndarray) -> float | None:
     """Where no sample fell, a fit of ln f falls by many decades, which would take all colours."""
     known = np.abs(grid.values[np.isfinite(grid.pulls)])
-    if of_error or not known.any():
+    if not known.any():
         return None
     least = max(values[values > 0].min(), known[known > 0].min() / 100)
     return least if least < values.max() else None

@@ -28,15 +28,15 @@ def critical_value(details: Details, x: ArrayLike, derivative: Derivative, level
 
 
 def positive_limits(
-    values: np.ndarray, reach: np.ndarray, is_biased: bool
+    values: np.ndarray, reach: np.ndarray, has_windows: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """values·exp(∓reach/values), for a fit of ln f.
 
     Where the samples are few, ln f is vague only downwards: a much larger f would have given more
-    of them. So the upper limit goes on linearly, unless a bias may have kept the samples away.
+    of them. So the upper limit goes on linearly, unless windows may have kept the samples away.
     """
     reach = np.divide(reach, values, out=np.zeros_like(values), where=values > 0)
-    rise = np.minimum(reach, LARGEST_EXPONENT if is_biased else _LOGARITHMIC)
+    rise = np.minimum(reach, LARGEST_EXPONENT if has_windows else _LOGARITHMIC)
     return values * np.exp(-reach), values * np.exp(rise) * (1 + reach - rise)
 
 
