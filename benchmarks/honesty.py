@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 import bhm_mpi as bhm
-from benchmarks import laws
+from benchmarks import laws, noises
 from benchmarks.common import power, print_table
 
 ESTIMATORS = ("fewest", "smooth", "positive")
@@ -28,6 +28,7 @@ class Trial(NamedTuple):
     place: float = 0.0
     within: tuple[float, float] = (0, 0)  # shares of the samples' quantiles, at 1σ and 2σ
     in_band: bool = False
+    mean_pull: float = 0.0  # at those quantiles
 
     @property
     def is_silently_wrong(self) -> bool:
@@ -58,7 +59,8 @@ def trials(task: tuple[str, int]) -> list[Trial]:
                 found.append(Trial(*case, warning=str(refusal)))
                 continue
             truth = law.pdf(anywhere)
-            pulls = np.abs(fit(anywhere) - truth) / np.maximum(fit.error(anywhere), 1e-300)
+            signed = (fit(anywhere) - truth) / np.maximum(fit.error(anywhere), 1e-300)
+            pulls = np.abs(signed)
             lower, upper = fit.band(inside)
             found.append(
                 Trial(
@@ -68,6 +70,7 @@ def trials(task: tuple[str, int]) -> list[Trial]:
                     place=anywhere[pulls.argmax()],
                     within=(np.mean(pulls[: inside.size] < 1), np.mean(pulls[: inside.size] < 2)),
                     in_band=all((lower <= truth[: inside.size]) & (truth[: inside.size] <= upper)),
+                    mean_pull=signed[: inside.size].mean(),
                 )
             )
     return found
@@ -80,15 +83,16 @@ def all_trials(names: list[str], seeds: int) -> list[Trial]:
 
 
 def figures(some: list[Trial]) -> list[str]:
-    """Silently wrong, warned; and of those with no warning, the coverage and the band's."""
+    """Silently wrong, warned; and of those with no warning, the coverage, mean pull and band."""
     clean = [one for one in some if not one.warning]
     shares = np.mean([one.is_silently_wrong for one in some]), 1 - len(clean) / len(some)
     if not clean:
-        return [*(f"{share:.1%}" for share in shares), "", ""]
+        return [*(f"{share:.1%}" for share in shares), "", "", ""]
     within = "{:.2f} / {:.2f}".format(*np.mean([one.within for one in clean], axis=0))
     return [
         *(f"{share:.1%}" for share in shares),
         within,
+        f"{np.mean([one.mean_pull for one in clean]):+.2f}",
         f"{np.mean([one.in_band for one in clean]):.0%}",
     ]
 
@@ -105,11 +109,11 @@ def grouped(
 def law_rows(found: list[Trial]) -> Iterator[list[str]]:
     for (name,), some in grouped(found, lambda one: (one.law,)).items():
         cells = (figures(part) for part in grouped(some, lambda one: (one.estimator,)).values())
-        yield [name, *("{}; {}; {}; {}".format(*cell).replace(".0%", "%") for cell in cells)]
+        yield [name, *("{0}; {1}; {2}; {4}".format(*cell).replace(".0%", "%") for cell in cells)]
 
 
 def report(found: list[Trial]) -> None:
-    columns = ["Fits", "Silently wrong", "Warned", "Coverage", "In the 95% band"]
+    columns = ["Fits", "Silently wrong", "Warned", "Coverage", "Mean pull", "In the 95% band"]
     smooth = [one for one in found if one.kind == "smooth"]
     for header, some, key in (
         (["Functions", "Estimator"], found, lambda one: (one.kind, one.estimator)),
@@ -129,5 +133,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--tuning", action="store_true", help="the laws that were tuned on")
+    parser.add_argument("--noise", action="store_true", help="only the kinds of noise")
     given = parser.parse_args()
-    report(all_trials(list(laws.tuning() if given.tuning else laws.reported()), given.seeds))
+    if not given.noise:
+        report(all_trials(list(laws.tuning() if given.tuning else laws.reported()), given.seeds))
+    noises.report(4 * given.seeds)

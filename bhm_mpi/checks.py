@@ -5,18 +5,22 @@ import numbers
 import os
 import resource
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 
-from bhm_mpi.errors import InputError, TooLarge
+from bhm_mpi.errors import InputError, TooLarge, TooLittleData
 
 MIN_BINS = 4
 MAX_BINS = 2**24
 MAX_STREAMS = 2**20
 MAX_COUNT = 2**62
 MAX_VALUE = 1e140  # its square, times any count, is still finite
+_BEYOND_DOUBLES = (
+    "the data do not determine the spline: they may leave most of the domain empty, or span more "
+    "decades than doubles can hold. Fit a range in which the samples and their weight lie"
+)
 
 
 def real(name: str, value: object, infinite: bool = False) -> float:
@@ -129,3 +133,18 @@ def vectorised(
         return found
 
     return values
+
+
+@contextmanager
+def within_doubles() -> Iterator[None]:
+    """For a fit. A step that overflows is tried and dropped, so only the result is checked."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except np.linalg.LinAlgError:
+        raise TooLittleData(_BEYOND_DOUBLES) from None
+
+
+def require_finite(*results: np.ndarray) -> None:
+    if not all(np.isfinite(one).all() for one in results):
+        raise TooLittleData(_BEYOND_DOUBLES)

@@ -17,6 +17,7 @@ import bhm_mpi as bhm
 from bhm_mpi.runner.settings import _TABLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+DMFT = ROOT / "docs" / "tutorials" / "dmft.md"
 LONG = ("free_energy", "cluster", "posterior", "samplers")
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.M | re.S)
 
@@ -27,7 +28,7 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.M | re.S)
     [
         pytest.param(page, marks=[pytest.mark.study] * (page.stem in LONG))
         for page in PAGES
-        if re.search("```(python|sh)", page.read_text())
+        if re.search("```(python|sh)", page.read_text()) and page != DMFT
     ],
     ids=lambda page: page.stem,
 )
@@ -46,6 +47,16 @@ def test_the_examples_run(page):
             Job("bash", "-e", "-o", "pipefail", "-c", code).finish().expect(0)
         else:
             assert language in ("console", "text")
+
+
+@pytest.mark.study
+def test_the_dmft_loop_runs_with_the_real_solver():
+    if not (python := ROOT / ".venv-triqs" / "bin" / "python").exists():
+        missing("triqs", "TRIQS is not installed: say `make triqs`")
+    strict = "import warnings, bhm_mpi\nwarnings.simplefilter('error', bhm_mpi.FitWarning)\n"
+    blocks = (code for _, code in BLOCK.findall(DMFT.read_text()))
+    Path("loop.py").write_text(strict + "\n".join(blocks))
+    Job(python, "loop.py").finish(280).expect(0)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -16,7 +16,7 @@ from bhm_mpi.histogram.histogram import axis_of, combine
 from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.build import measure
 from bhm_mpi.measurements.hierarchy import usable_levels
-from bhm_mpi.measurements.weighting import weigh
+from bhm_mpi.observation.kinds import observe
 from bhm_mpi.spline.boundary import boundary_conditions
 
 _LOOPED = 50  # replicates of the loop that are timed
@@ -58,7 +58,7 @@ def _rows() -> Iterator[Sequence[str]]:
     fit = bhm.fit(histogram)
     design = _dense_design(histogram, fit.spline)
     ours, svd = in_turns(
-        lambda: search_fewest(weigh(measure(histogram), "auto", 100, True), FitOptions()),
+        lambda: search_fewest(observe(measure(histogram), "auto", 100, True), FitOptions()),
         lambda: np.linalg.svd(design, full_matrices=False),
     )
     work = f"Knot search, 2^16 bins, {fit.knots.size - 1} pieces"

@@ -6,11 +6,14 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from bhm_mpi.acceptance.line_windows import line_windows
 from bhm_mpi.acceptance.local import LargeResiduals, local_test
 from bhm_mpi.acceptance.residuals import LinearFit, Residuals, independent_bins
+from bhm_mpi.known.moments import MissedMoment
 from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.hierarchy import Hierarchy
-from bhm_mpi.measurements.measurements import Deviations, Measurements
+from bhm_mpi.measurements.measurements import Deviations
+from bhm_mpi.observation.plain import Observation
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Verdict:
     large_residuals: LargeResiduals | None  # None if the local test was not made
     unresolved: float | None = None  # the place of a feature that is as narrow as the bins
     is_too_rough: bool = False  # in several variables: the function needs more terms than it got
+    missed: MissedMoment | None = None  # a given moment that the data contradict
 
 
 def acceptance_limit(bins: np.ndarray, threshold: float) -> np.ndarray:
@@ -87,14 +91,14 @@ class StreamAgreement(Agreement):
 class AcceptanceTest:
     """Tests splines against one hierarchy of bins."""
 
-    measured: Measurements  # with the variances of independent samples
+    observed: Observation
     hierarchy: Hierarchy
     deviations: Deviations | None  # if the errors of the residuals are to come from them
     is_local: bool  # whether to make the local test
 
     def agreement(self, fit: LinearFit) -> Agreement:
         hierarchy = self.hierarchy
-        residuals = Residuals(self.measured, fit.curve, hierarchy.depth)
+        residuals = Residuals(self.observed, fit.curve, hierarchy.depth)
         if self.deviations is None:
             chi2 = tree.level_sums((residuals.values * hierarchy.precisions) ** 2)
             return Agreement(chi2, hierarchy.level_bins)
@@ -106,7 +110,15 @@ class AcceptanceTest:
         share = np.ones(agreement.chi2.size)  # of a level's bins that count as independent
         if isinstance(agreement, StreamAgreement):
             share = np.minimum(agreement.independent / agreement.bins, 1)
-        return local_test(self.measured, self.hierarchy, fit, self.deviations, share)
+        return local_test(line_windows(self.observed, self.hierarchy, fit, self.deviations, share))
+
+    def judged(
+        self, fit: LinearFit, ladder: list[float], earlier: LargeResiduals | None = None
+    ) -> Verdict:
+        """By both tests. Near a window where an `earlier` fit failed, the local one is stricter."""
+        agreement = self.agreement(fit)
+        large = self.large_residuals(fit, agreement)
+        return self.verdict(agreement, large and large.near(earlier), ladder)
 
     def verdict(
         self, agreement: Agreement, large_residuals: LargeResiduals | None, ladder: list[float]

@@ -15,8 +15,9 @@ from scipy.sparse import csr_array, issparse
 
 from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.measurements import FEW_STREAMS, Deviations, LinearMap, Measurements
-from bhm_mpi.measurements.scatter import pooling_reach, window_means
-from bhm_mpi.spline.biased import following, prediction_of
+from bhm_mpi.noise.pooling import window_means
+from bhm_mpi.noise.scatter import pooling_reach
+from bhm_mpi.observation.plain import Linearisation, Observation
 from bhm_mpi.spline.spline import Spline
 
 _TINY = 1e-6  # of the variance of independent samples
@@ -50,10 +51,18 @@ class LevelScatter(NamedTuple):
 class Residuals:
     """On the levels down to `depth`."""
 
-    measured: Measurements
+    observed: Observation
     curve: Spline
     depth: int
     _matrices: dict[int, csr_array] = field(default_factory=dict, init=False)
+
+    @property
+    def measured(self) -> Measurements:
+        return self.observed.measured
+
+    @cached_property
+    def _linear(self) -> Linearisation:
+        return self.observed.linearise(self.curve)
 
     @cached_property
     def bounds(self) -> np.ndarray:
@@ -80,7 +89,7 @@ class Residuals:
         depth = min(self.depth, deviations.depth)
         rows = self.of_groups(deviations, fit, depth)
         reach, bin_variances = pooling_reach(deviations.groups_at_a_place), deviations.variances
-        implied, strays = np.zeros(1 << depth), self._strays(deviations)
+        implied, strays = np.zeros(1 << depth), self.observed.stray_variance
         for n in range(depth, -1, -1):
             independent, good = self.measured.variances[tree.level(n)], known[tree.level(n)]
             pooled = own = np.maximum(np.einsum("gb,gb->b", rows, rows), _TINY * independent)
@@ -92,22 +101,14 @@ class Residuals:
             yield n, LevelScatter(rows, own, pooled, floor + strays)
             rows, implied = tree.halved(rows), tree.halved(np.maximum(implied, pooled))
 
-    def _strays(self, deviations: Deviations) -> float:
-        """The variance from a few visits of a window's tail to a bin, which no stream may show."""
-        if not self.measured.windows:
-            return 0.0
-        part = tree.level(min(deviations.depth, 7))
-        stay = max(deviations.variances[part].sum() / self.measured.variances[part].sum(), 1)
-        return (3 * stay / self.measured.counts[1]) ** 2
-
     def of_groups(
         self, deviations: Deviations, fit: LinearFit, n: int, most: int | None = None
     ) -> np.ndarray:
         """[group, bin of level n]: what a fit leaves of each deviation, or of the first ones."""
         coefficients = fit.modes @ deviations.mapped(fit.jacobian, most).T
-        if windows := self.measured.windows:
+        if self.observed.is_normalised:  # the bins do not follow all of a change of f
             changes = self._matrix(self.measured.depth) @ coefficients
-            changes -= prediction_of(windows, self.curve).absorbed(changes)
+            changes -= self._linear.absorbed(changes)
             return deviations.on_level(n)[:most] - tree.coarsened(changes.T, n)
         matrix = self._matrix(n)
         if matrix.shape[1] < _DENSE and issparse(matrix):
@@ -116,7 +117,7 @@ class Residuals:
 
     def _matrix(self, n: int) -> csr_array:
         if n not in self._matrices:
-            self._matrices[n] = self.curve.level_matrix(following(self.measured, self.curve), n)
+            self._matrices[n] = self.curve.level_matrix(self._linear.measured, n)
         return self._matrices[n]
 
 

@@ -18,7 +18,7 @@ from bhm_mpi.analysis.result.estimate import Estimate
 from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.observables import PLAIN, Outcome
 from bhm_mpi.analysis.result.quantities import frequency_count
-from bhm_mpi.analysis.result.records import METHODS
+from bhm_mpi.analysis.result.records import METHODS, details_of
 from bhm_mpi.analysis.summary.verdict import verdict_of
 from bhm_mpi.checks import whole
 from bhm_mpi.cli import exits, output
@@ -35,7 +35,7 @@ from bhm_mpi.cli.arguments import (
 )
 from bhm_mpi.errors import FitWarning, InputError
 from bhm_mpi.histogram.axes import corners, generic_names, mesh, range_pairs
-from bhm_mpi.histogram.histogram import axis_of, windows_of
+from bhm_mpi.histogram.histogram import axis_of, ensemble_of
 from bhm_mpi.histogram.transform import is_plain
 from bhm_mpi.measurements.build import sampled
 from bhm_mpi.readers.text import read_points
@@ -178,8 +178,7 @@ def _lines(fit: Fit, kind: str, arguments: argparse.Namespace) -> Iterable[str]:
         return cpp_files.spline_lines(fit, method)
     if (histogram := sampled(fit.histogram)) is None:
         raise InputError("this fit is of integrals with given errors, which make no histogram file")
-    if windows_of(histogram):
-        raise InputError("a histogram file cannot hold the windows of a biased fit")
+    ensemble_of(histogram).require_plain_counts("a histogram file")
     if fit.options.over:
         output.warn([f"the file holds the numerator alone, not its ratio to {fit.options.over}"])
     if fit.streams.bin_errors == "streams":
@@ -207,7 +206,10 @@ def _points(fit: Fit, arguments: argparse.Namespace) -> np.ndarray:
     if outside := np.count_nonzero(((x < lower) | (x > upper)).any(axis=1)):
         domain = binning.domain_in_words()
         output.warn([f"{outside} points are outside the domain {domain}, and get nan"])
-    return x.reshape(-1, *binning.point_shape)
+    x = x.reshape(-1, *binning.point_shape)
+    if (unsampled := np.count_nonzero(~details_of(fit).is_shown(x)) - outside) > 0:
+        output.warn([f"{unsampled} points lie where nothing was sampled, and get nan"])
+    return x
 
 
 def _given_points(text: str, axes: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The flags of `bhm-mpi fit` that stand for keywords of `bhm.read` and `bhm.fit`."""
 
 import argparse
+import re
 from collections.abc import Callable
 from dataclasses import fields
 
@@ -68,6 +69,9 @@ def _knowledge(add: Add) -> None:
     add("--boundary", type=condition, action="append", metavar="SIDE DERIVATIVE VALUE", help=text)
     text = "where it may jump: 0 for a step, 1 for a kink; may be repeated"
     add("--breaks", type=numbers, action="extend", metavar="X DERIVATIVE", help=text)
+    text = "of a fermion's spectrum, from the zeroth on, as 1,0,1.5+-0.01; for G(τ)"
+    add("--moments", type=moments, metavar="M0,M1,...", help=text)
+    add("--beta", type=float, metavar="B", help="for a G(τ) whose points stop short of β")
     add("--periodic-axes", metavar="YES,NO", help="--periodic for some of several axes")
     text = (
         "fit the ratio to: 'counts', for a mean against x; another observable of the runs; "
@@ -94,6 +98,10 @@ def _reading(add: Add) -> None:
     add("--dataset", metavar="PATH", help="the NAME of FILE:NAME, for all files")
     text = "a table's x are points, or the centres of bins (default: points if they start at 0)"
     add("--points", action=_SWITCH, help=text)
+    text = "each value is the mean of a bin around its point (default: only for TRIQS)"
+    add("--binned", action=_SWITCH, help=text)
+    add("--element", type=numbers, metavar="I,J", help="of a matrix G from TRIQS, from 0")
+    add("--part", choices=("real", "imag"), help="of a complex G (default: real)")
 
 
 def _transform(add: Add) -> None:
@@ -120,6 +128,11 @@ def _method(add: Add) -> None:
 def counts(text: str) -> float | list[float]:
     found = [number(word) for word in split(text)]
     return found[0] if len(found) == 1 else found
+
+
+def moments(text: str) -> list[list[float]]:
+    pairs = (re.split(r"\+/?-|±", word) for word in split(re.sub(r"\s*(\+/?-|±)\s*", "±", text)))
+    return [[float(value), *map(float, error or "0")] for value, *error in pairs]
 
 
 def discard(text: str) -> float | str:
@@ -156,6 +169,7 @@ def request_of(arguments: argparse.Namespace, flags: Json) -> Request:
             arguments,
             ["format", "columns", "bins", "dataset", "points", "discard", "independent", "kT"],
         ),
+        **_given(arguments, ["element", "part", "binned"]),
         chosen=chosen_columns(_given(arguments, list(ROLES))),
         range=arguments.range and pairs("--range", arguments.range),
         periodic=flags.get("periodic"),

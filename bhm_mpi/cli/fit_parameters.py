@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from bhm_mpi.analysis.result.fit import Fit
-from bhm_mpi.analysis.summary.text import describe, describe_levels
+from bhm_mpi.analysis.result.summary import describe, describe_levels
 from bhm_mpi.cli import exits, output
 from bhm_mpi.errors import InputError, Json
 from bhm_mpi.histogram.histogram import axis_of

@@ -43,8 +43,10 @@ def show(outcomes: "Mapping[str, Outcome]", summary: Json, as_json: bool, verbos
 
 
 def warn_of(outcomes: "Mapping[str, Outcome]") -> None:
+    from bhm_mpi.analysis.summary.overview import warnings_of_all
+
+    warn(warnings_of_all(outcomes))
     for name, outcome in outcomes.items():
-        warn(f"{name}: {message}" if name else message for message in outcome.warnings)
         if outcome.error:
             warn([f"{name} has no result: {exits.explained(outcome.error)[0]}"])
 

@@ -101,7 +101,10 @@ def _described(status: Json, most_rounds: int | None) -> str:
 
 def _observable(found: Json) -> str:
     if "value" in found:
-        return f"{found['value']:.8g} ± {found['error']:.2g}"
+        tau = (
+            f", τ = {found['tau']:.3g} ± {found['tau_error']:.2g} steps" if found.get("tau") else ""
+        )
+        return f"{found['value']:.8g} ± {found['error']:.2g}{tau}"
     return _cells(found["last_round"]) if found["last_round"] else "no round yet"
 
 
@@ -119,6 +122,7 @@ def _cells(row: Json) -> str:
     worst = f"{row['worst_level']} at {row['worst_deviation']:+.1f}σ" if row["pieces"] else "-"
     flags = "  not accepted" * (not row["accepted"])
     flags += "  consistent with zero" * row["consistent_with_zero"]
+    flags += "  not shown to have converged" * (row.get("has_converged") is False)
     return f"{row['pieces']:6} {worst:>12} {error:>8} {drift:>6} {change:>8}{flags}"
 
 

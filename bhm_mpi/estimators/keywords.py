@@ -11,6 +11,7 @@ from bhm_mpi.estimators import table
 from bhm_mpi.estimators.options import MAX_ORDER, MAX_PIECES, FitOptions
 from bhm_mpi.histogram.axes import checked_range
 from bhm_mpi.known.conditions import parsed
+from bhm_mpi.known.moments import checked_moments
 from bhm_mpi.known.symmetry import checked_symmetry
 from bhm_mpi.spline.boundary import Boundary
 
@@ -53,7 +54,16 @@ def checked_options(given: Mapping[str, object]) -> FitOptions:
         "breaks": _breaks(found["breaks"], found["order"]),
         "conditions": _conditions(found["conditions"]),
         "symmetry": checked_symmetry(found["symmetry"]),
+        "beta": _beta(found["beta"]),
+        "moments": checked_moments(found["moments"]),
     }
+    if found["estimator"] == table.AUTO and (found["beta"] or found["moments"]):
+        found["estimator"] = table.OF_EXPONENTIALS
+    if found["moments"] and (found["conditions"] or found["boundary"]):
+        raise InputError(
+            "moments cannot be combined with conditions or a boundary. "
+            "The sum rule for G(0) + G(β) is the zeroth moment"
+        )
     if found["replicates"] == 1:
         raise InputError("replicates must be at least 2, or 0 for no bootstrap")
     table.require_taken(options := FitOptions(**found))
@@ -66,6 +76,12 @@ def _periodic(given: object) -> bool | tuple[bool, ...] | None:
     if isinstance(given, list | tuple):
         return tuple(truth("periodic", one) for one in given)
     return truth("periodic", given)
+
+
+def _beta(given: object) -> float | None:
+    if given is not None and real("beta", given) <= 0:
+        raise InputError(f"beta must be positive, not {given}")
+    return None if given is None else real("beta", given)
 
 
 def _share(name: str, given: object) -> float:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bhm_mpi.histogram.axes import Range
+from bhm_mpi.known.moments import Moments
 from bhm_mpi.known.symmetry import Symmetry
 from bhm_mpi.spline.boundary import Boundary
 
@@ -39,6 +40,8 @@ class FitOptions:
     conditions: tuple[str, ...] = ()
     symmetry: Symmetry = None
     over: str | None = None  # a name or a description; the thing itself travels apart
+    beta: float | None = None
+    moments: Moments = ()
 
     @property
     def is_full(self) -> bool:

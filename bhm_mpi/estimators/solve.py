@@ -1,51 +1,56 @@
-"""The root's first step: from Measurements to a Solution and its verdict."""
+"""From Measurements to a Solution and its verdict, by the estimator that suits them."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 from bhm_mpi.acceptance.levels import Verdict
 from bhm_mpi.estimators.options import FitOptions
-from bhm_mpi.estimators.table import Estimator, estimator_for, for_biased_runs, suited_to
+from bhm_mpi.estimators.problem import Problem
+from bhm_mpi.estimators.table import Estimator, allowed_by, estimator_for, suited_to
 from bhm_mpi.measurements.measurements import Measurements
-from bhm_mpi.measurements.weighting import Weighting, weigh
-from bhm_mpi.spline.biased import following, with_unit_integral
+from bhm_mpi.noise.model import Noise
+from bhm_mpi.observation.kinds import observe
+from bhm_mpi.observation.plain import Observation
 from bhm_mpi.spline.solution import Solution
 from bhm_mpi.uncertainty.correlated_rows import CorrelatedRows, correlated_rows
 
 
 @dataclass(frozen=True)
 class Solved:
-    weighting: Weighting
-    options: FitOptions
+    problem: Problem
     estimator: Estimator
     solution: Solution
     verdict: Verdict
+    rival: Callable[[], Solution | None]
+
+    @property
+    def observed(self) -> Observation:
+        return self.problem.observed
+
+    @property
+    def measured(self) -> Measurements:
+        return self.problem.measured
+
+    @property
+    def noise(self) -> Noise:
+        return self.observed.noise
+
+    @property
+    def options(self) -> FitOptions:
+        return self.problem.options
 
     @cached_property
     def correlated_rows(self) -> CorrelatedRows | None:
         """How a table's rows are correlated, unless streams tell that."""
-        has_given_errors = self.measured.samples is None and not self.weighting.uses_streams
-        if not (has_given_errors and self.options.is_full):
+        if not (self.noise.is_given and self.options.is_full):
             return None
-        return correlated_rows(self.measured, self.solution, self.options.min_count)
-
-    @property
-    def measured(self) -> Measurements:
-        return self.weighting.measured
+        return correlated_rows(self.observed, self.solution, self.options.min_count)
 
 
 def solve(measured: Measurements, options: FitOptions) -> Solved:
-    if measured.is_biased:
-        options = for_biased_runs(options, measured)
-    options = suited_to(measured.axis, options)
-    weighting = weigh(measured, options.bin_errors, options.min_count, options.is_full)
-    return solve_weighted(weighting, options)
-
-
-def solve_weighted(weighting: Weighting, options: FitOptions) -> Solved:
-    estimator = estimator_for(options, weighting.measured.axis)
-    solution, verdict = estimator.estimate(weighting, options)
-    if weighting.measured.windows:
-        solution = with_unit_integral(solution)
-        weighting = replace(weighting, measured=following(weighting.measured, solution.curve))
-    return Solved(weighting, options, estimator, solution, verdict)
+    observed = observe(measured, options.bin_errors, options.min_count, options.is_full)
+    options = suited_to(measured.axis, allowed_by(observed, options))
+    problem, estimator = Problem(observed, options), estimator_for(options, measured.axis)
+    solution, verdict, rival = estimator.estimate(problem)
+    return Solved(problem, estimator, observed.normalised(solution), verdict, rival)

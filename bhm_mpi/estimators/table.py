@@ -4,28 +4,27 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from bhm_mpi.acceptance.levels import Verdict
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators import discrete
 from bhm_mpi.estimators.fewest import estimator as fewest
 from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.estimators.problem import Estimated, Problem
 from bhm_mpi.estimators.review.curve import review_curve
 from bhm_mpi.estimators.review.lines import review_lines
 from bhm_mpi.estimators.review.records import FirstFit, Review
-from bhm_mpi.estimators.review.rival import review_positive
+from bhm_mpi.estimators.review.rival import review_by_rival, review_positive
 from bhm_mpi.estimators.smooth.curve import estimator as curve
 from bhm_mpi.estimators.smooth.penalties import Penalty
 from bhm_mpi.estimators.smooth.surface import estimator as surface
 from bhm_mpi.estimators.spectral import estimator as spectral
-from bhm_mpi.histogram.axes import corners, per_axis
+from bhm_mpi.histogram.axes import Range, corners, per_axis
 from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.known.conditions import parsed, require_in_domain
 from bhm_mpi.known.symmetry import symmetry_signs
-from bhm_mpi.measurements.measurements import Measurements
-from bhm_mpi.measurements.weighting import Weighting
-from bhm_mpi.spline.solution import Solution
+from bhm_mpi.observation.plain import Observation
 
 AUTO = "auto"  # the first row that takes the data's variables
+OF_LOGARITHM, OF_EXPONENTIALS = "positive", "spectral"
 _ONE, _SEVERAL = (1,), (2, 3, 4)
 _OF_CURVES = ("order", "min_level", "knots", "boundary", "breaks", "acceptance", "jump_iterations")
 
@@ -34,7 +33,7 @@ _OF_CURVES = ("order", "min_level", "knots", "boundary", "breaks", "acceptance",
 class Estimator:
     name: str
     variables: tuple[int, ...]
-    estimate: Callable[[Weighting, FitOptions], tuple[Solution, Verdict]]
+    estimate: Callable[[Problem], Estimated]
     review: Callable[[FirstFit], Review]  # its second opinion
     options: tuple[str, ...] = ()  # which it takes, of those that some estimators do not
     is_penalised: bool = True  # else it has the paper's `covariance`, and its bias has finer knots
@@ -43,15 +42,19 @@ class Estimator:
     is_slow: bool = False  # then a run fits it in ever fewer of its rounds
 
 
+def _fewest(problem: Problem) -> Estimated:
+    return Estimated(*fewest.estimate(problem.fewest))
+
+
 # The best penalty may be as stiff as a polynomial, so a low derivative gives one more opinion.
 _supple = partial(curve.estimate, only=Penalty(m=2, p=0.5, q=1))
 _by_smooth = partial(review_curve, methods=(curve.estimate, _supple))
-_by_fewest = partial(review_curve, methods=(fewest.estimate, _supple))
+_by_fewest = partial(review_curve, methods=(_fewest, _supple))
 _log_curve = partial(curve.estimate, is_logarithmic=True)
 _of_positive = partial(
     review_positive,
     methods=(curve.estimate, _supple),
-    of_biased=partial(_log_curve, only=Penalty(m=3, p=0.5, q=1)),
+    if_steep=partial(_log_curve, only=Penalty(m=3, p=0.5, q=1)),
 )
 _log_surface = partial(surface.estimate, is_logarithmic=True)
 _OF_FEWEST = (*_OF_CURVES, "suppress_jumps")
@@ -65,20 +68,22 @@ _DISCRETE = Estimator(
 )
 
 ESTIMATORS = (
-    Estimator("fewest", _ONE, fewest.estimate, _by_smooth, _OF_FEWEST, is_penalised=False),
+    Estimator("fewest", _ONE, _fewest, _by_smooth, _OF_FEWEST, is_penalised=False),
     Estimator("smooth", _ONE, curve.estimate, _by_fewest, _OF_CURVES),
-    Estimator("positive", _ONE, _log_curve, _of_positive, _OF_CURVES, is_logarithmic=True),
+    Estimator(OF_LOGARITHM, _ONE, _log_curve, _of_positive, _OF_CURVES, is_logarithmic=True),
     Estimator(
-        "spectral",
+        OF_EXPONENTIALS,
         _ONE,
         spectral.estimate,
-        spectral.review,
-        ("order", "boundary", "acceptance"),
+        review_by_rival,
+        ("order", "boundary", "acceptance", "beta", "moments"),
         assumption="a sum of real exponentials",
     ),
     _DISCRETE,
     Estimator("smooth", _SEVERAL, surface.estimate, review_lines, is_slow=True),
-    Estimator("positive", _SEVERAL, _log_surface, review_lines, is_logarithmic=True, is_slow=True),
+    Estimator(
+        OF_LOGARITHM, _SEVERAL, _log_surface, review_lines, is_logarithmic=True, is_slow=True
+    ),
 )
 NAMES = (AUTO, *dict.fromkeys(one.name for one in ESTIMATORS))
 
@@ -120,26 +125,39 @@ def suited_to(binning: Binning, options: FitOptions) -> FitOptions:
     return replace(options, estimator=estimator.name)
 
 
-def for_biased_runs(options: FitOptions, measured: Measurements | None = None) -> FitOptions:
-    """Their f spans decades, so `auto` fits its logarithm if it can. Windows allow nothing else."""
-    name = next(one.name for one in ESTIMATORS if one.is_logarithmic)
-    if measured and measured.windows:
-        if options.estimator not in (AUTO, name):
+def allowed_by(observed: Observation, options: FitOptions) -> FitOptions:
+    """A steep f spans decades, so `auto` fits its logarithm if it can."""
+    measured = observed.measured
+    if measured.has_guessed_errors and options.estimator != OF_EXPONENTIALS:
+        raise InputError(
+            "one table without errors cannot be fitted: give its errors, or several streams. Only "
+            f"a G(τ) can, by the estimator '{OF_EXPONENTIALS}'"
+        )
+    if observed.is_normalised:
+        if options.estimator not in (AUTO, OF_LOGARITHM):
             raise InputError(
-                f"biased windows are fitted by the estimator '{name}', not '{options.estimator}'"
+                f"biased windows are fitted by the estimator '{OF_LOGARITHM}', not "
+                f"'{options.estimator}'"
             )
-        if options.over or any(value for *_, value in options.boundary):
+        if any(value for *_, value in options.boundary):
             raise InputError(
-                "the fit of biased windows is a normalised density: it takes no `over`, and no "
-                "value at a boundary but a slope of 0"
+                "the fit of biased windows is a normalised density: it takes no value at a "
+                "boundary but a slope of 0"
             )
-        return replace(options, estimator=name)
-    if options.estimator != AUTO or options.over:
+        return replace(options, estimator=OF_LOGARITHM)
+    if not observed.is_steep or options.estimator != AUTO or options.over:
         return options
-    if measured and discrete.is_discrete(measured) and not _not_taken(options, [_DISCRETE]):
+    if discrete.is_discrete(measured) and not _not_taken(options, [_DISCRETE]):
         return replace(options, estimator=_DISCRETE.name)
-    needs_f = options.boundary or options.suppress_jumps or (measured and measured.values.min() < 0)
-    return options if needs_f else replace(options, estimator=name)
+    needs_f = options.boundary or options.suppress_jumps or measured.values.min() < 0
+    return options if needs_f else replace(options, estimator=OF_LOGARITHM)
+
+
+def interval_of(options: FitOptions) -> Range | None:
+    """What a mesh of points is continued to. Only a sum of exponentials holds beyond them."""
+    if options.estimator != OF_EXPONENTIALS:
+        return None
+    return (0.0, options.beta) if options.beta else options.range
 
 
 def require_taken(options: FitOptions) -> None:

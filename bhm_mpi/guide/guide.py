@@ -16,9 +16,10 @@ from bhm_mpi.errors import InputError
 from bhm_mpi.guide.table import BiasTable
 from bhm_mpi.histogram.axes import corners, product_of
 from bhm_mpi.histogram.axis import Axis, Binning
-from bhm_mpi.histogram.windows import Window
+from bhm_mpi.histogram.ensemble import Window
 from bhm_mpi.measurements import boxes
-from bhm_mpi.measurements.biased import Windows
+from bhm_mpi.observation.window_counts import WindowCounts
+from bhm_mpi.spline.support import closed, in_cells
 
 _CELLS, _POINTS = {1: 256, 2: 48}, {1: 1025, 2: 129}  # on each axis: for the counts, in the table
 _FEWEST_ROUNDS, _MOST_ROUNDS, _ROUND_STEPS = 8, 40, 50  # and the steps of a stream that one wants
@@ -95,9 +96,7 @@ class Guide:
         return product_of([replace(Axis.of(a.edges[cuts]), name=a.name) for a, cuts in pairs])
 
     def in_cells(self, counts: np.ndarray) -> np.ndarray:
-        for a, cuts in enumerate(self._cuts):
-            counts = np.add.reduceat(counts, cuts[:-1], a)
-        return counts
+        return in_cells(counts, self.levels.shape[1:])
 
     @cached_property
     def _rows(self) -> list[np.ndarray]:
@@ -152,14 +151,21 @@ class Guide:
 
         first = self._first_trusted()
         windows = [
-            Window("", "", bins, (u - self.levels[-1]).reshape(-1, 1)[bins], n.ravel()[None, bins])
+            Window(
+                "",
+                "",
+                bins,
+                (u - self.levels[-1]).reshape(-1, 1)[bins],
+                n.ravel()[None, bins],
+                np.zeros(1, int),
+            )
             for u, n in zip(self.levels[first:], self.counts[first:], strict=True)
             if (bins := np.flatnonzero(n)).size
         ]
         if not windows:
             return self.levels[-1]
         change, is_seen = (
-            Windows(self.cells, windows).log_linear,
+            WindowCounts(self.cells, windows).log_linear,
             closed(self.counts[first:].sum(axis=0) > 0),
         )
         last = change[tuple(ndimage.distance_transform_edt(~is_seen, return_indices=True)[1])]
@@ -198,12 +204,3 @@ class Guide:
         )
         variance = np.var(ripples[is_known], ddof=1) * sum(1 / len(group) for group in groups)
         return groups[0].mean() - groups[1].mean(), high - low, variance
-
-
-def closed(is_filled: np.ndarray) -> np.ndarray:
-    """With the holes filled that are narrower than a sixteenth of each axis, or than 3 cells."""
-    from scipy import ndimage
-
-    return ndimage.grey_closing(
-        is_filled, [max(n // 16 | 1, 3) for n in is_filled.shape], mode="nearest"
-    )

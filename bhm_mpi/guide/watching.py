@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from bhm_mpi.errors import Json, RunError
-from bhm_mpi.guide.guide import Guide, closed
+from bhm_mpi.guide.guide import Guide
 from bhm_mpi.histogram.axes import corners, in_words, mesh
 from bhm_mpi.measurements import boxes
+from bhm_mpi.spline.support import closed
 
 _SLACK = 0.2  # by which the response to the ripple may differ from 1, besides its noise
 _FLAT = 0.1  # the least `flatness` of a guide that has learnt enough

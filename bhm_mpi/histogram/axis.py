@@ -99,6 +99,7 @@ class Axis(Binning):
     name: str = ""  # of the column that the samples came from
     is_periodic: bool = False  # if their file says so
     ends: str = "given"  # or "cut" by a range, or those of the "samples"; "" in older files
+    statistics: str = ""  # "fermion" or "boson", if it is the imaginary time of a known G
 
     def __post_init__(self) -> None:
         whole("the number of bins", self.edges.size - 1, MIN_BINS, MAX_BINS)

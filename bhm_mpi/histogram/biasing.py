@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,19 +11,16 @@ from bhm_mpi.checks import floats, vectorised
 from bhm_mpi.errors import InputError
 from bhm_mpi.histogram.axes import is_untransformed, mesh
 from bhm_mpi.histogram.axis import Binning
+from bhm_mpi.histogram.ensemble import Window, node_places
 from bhm_mpi.histogram.histogram import (
     Histogram,
     axis_of,
-    from_slots,
-    set_windows,
-    slots_of,
+    combine,
+    counted,
+    ensemble_of,
+    set_ensemble,
     steps_of,
-    trace_of,
-    windows_of,
 )
-from bhm_mpi.histogram.moments import Moments
-from bhm_mpi.histogram.trace import Trace, joined
-from bhm_mpi.histogram.windows import Window, node_places
 
 Bias = Callable[[np.ndarray], ArrayLike]
 
@@ -32,38 +30,32 @@ _NODES = 2048  # at least, in one variable
 
 
 def biased(streams: Sequence[Histogram], bias: Bias | None, name: str) -> Histogram:
-    """All `streams` in one histogram, which keeps them apart in its window."""
+    """The blocks of one chain in one histogram, which keeps them apart in its window."""
     binning = axis_of(streams[0])
     _require_plain_counts(streams, binning)
     counts = np.array([stream.counts.ravel() for stream in streams])
-    bins = _around(counts.sum(axis=0).reshape(binning.shape) > 0)
+    is_filled = counts.sum(axis=0) > 0
+    middles = mesh([(a.edges[1:] + a.edges[:-1]) / 2 for a in binning.axes])
+    everywhere = _values(bias, middles, binning)
+    # Wherever the bias would have let its samples go, their absence says that f is small.
+    is_open = everywhere <= everywhere[is_filled].max(initial=-np.inf)
+    bins = np.union1d(_around(is_filled.reshape(binning.shape)), np.flatnonzero(is_open))
     nodes = 2 * -(-_NODES // binning.bins) if binning.variables == 1 else 2**binning.variables
     u = _values(bias, node_places(binning, bins, nodes), binning)
     if (u.min(axis=1, initial=np.inf)[counts[:, bins].any(axis=0)] >= _WALL).any():
         raise InputError("there are samples where the bias is infinite")
-    everywhere = _values(
-        bias, mesh([(a.edges[1:] + a.edges[:-1]) / 2 for a in binning.axes]), binning
-    )
     key = hashlib.blake2b(np.round(everywhere, 9) + 0.0, digest_size=12).hexdigest()
-    merged = from_slots(binning, *_merged(streams))
-    set_windows(merged, (Window(name, key, bins, u, counts[:, bins]),))
+    window = Window(name, key, bins, u, counts[:, bins], np.zeros(len(streams), int))
+    merged = counted(combine(binning, streams))
+    set_ensemble(merged, replace(ensemble_of(merged), windows=(window,)))
     return merged
-
-
-def _merged(streams: Sequence[Histogram]) -> tuple[Moments, None, Trace]:
-    counts = np.sum([slots_of(stream).counts for stream in streams], axis=0)
-    return (
-        Moments(counts, (counts > 0) * 1.0, np.zeros(counts.size)),
-        None,
-        joined(list(map(trace_of, streams))),
-    )
 
 
 def _require_plain_counts(streams: Sequence[Histogram], binning: Binning) -> None:
     if binning.variables > 2 or not is_untransformed(binning):
         raise InputError("a bias is for one or two variables, without a transform")
     for stream in streams:
-        if windows_of(stream):
+        if ensemble_of(stream).windows:
             raise InputError("these data have their bias already")
         is_plain = stream.norm is None and not stream.m2.any() and steps_of(stream) == stream.total
         if not (is_plain and ((stream.means == 1) | (stream.counts == 0)).all()):
@@ -86,7 +78,7 @@ def _around(is_filled: np.ndarray) -> np.ndarray:
 
 def _values(bias: Bias | None, places: np.ndarray, binning: Binning) -> np.ndarray:
     """u at the places [..., axis]."""
-    if bias is None:
+    if bias is None or not places.size:
         return np.zeros(places.shape[:-1])
     if not callable(bias):
         raise InputError(f"a bias must be a function u(x) in kT, or None, not {bias!r}")

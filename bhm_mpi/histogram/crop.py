@@ -12,14 +12,17 @@ from bhm_mpi.histogram.axis import Axis, Binning
 from bhm_mpi.histogram.histogram import (
     Histogram,
     axis_of,
+    chain_of,
+    ensemble_of,
+    finished_timeline,
     from_slots,
-    set_windows,
+    set_chain,
+    set_timeline,
     share_axis,
     steps_of,
     trace_of,
-    windows_of,
 )
-from bhm_mpi.histogram.integrals import Integrals, Points, Table, adds_up, of_weights
+from bhm_mpi.histogram.integrals import Integrals, Points, Table, adds_up, of_weights, on_axis
 from bhm_mpi.histogram.moments import Moments
 
 _NEAR = 1e-6  # of a bin: an end that was typed with few digits is still that edge
@@ -65,11 +68,11 @@ def cropped(histograms: Sequence[Histogram], domain: Range) -> list[Histogram]:
         columns = (histogram.counts, histogram.means, histogram.m2)
         slots = Moments(*(np.append(column[part], 0) for column in columns))
         slots.counts[-1] = histogram.total - slots.counts[:-1].sum()
-        found.append(
-            from_slots(axis, slots, histogram.norm, trace_of(histogram), steps_of(histogram))
-        )
-        shape = histogram.counts.shape
-        set_windows(found[-1], tuple(one.cropped(shape, part) for one in windows_of(histogram)))
+        ensemble = ensemble_of(histogram).cropped(histogram.counts.shape, part)
+        steps = steps_of(histogram)
+        found.append(from_slots(axis, slots, histogram.norm, trace_of(histogram), steps, ensemble))
+        set_timeline(found[-1], finished_timeline(histogram))
+        set_chain(found[-1], chain_of(histogram))
     return found
 
 
@@ -81,16 +84,34 @@ def cropped_table(table: Table, domain: Range) -> Table:
             raise InputError(
                 f"the range [{lower:g}, {upper:g}] has fewer than {MIN_BINS} of the points"
             )
+        if inside.all():
+            return table
         part_of_points = Points(
             table.x[inside],
             table.values[inside],
             None if table.errors is None else table.errors[inside],
         )
-        ends = single(axis_of(table)).ends if inside.all() else "cut"
-        share_axis(part_of_points, replace(single(axis_of(part_of_points)), ends=ends))
+        share_axis(part_of_points, replace(single(axis_of(part_of_points)), ends="cut"))
         return part_of_points
     axis, part = cropped_axis(axis_of(table), domain)
     errors = None if table.errors is None else table.errors[part]
     if adds_up(table) and errors is not None:
         return of_weights(axis, table.integrals[part], errors**2)
     return Integrals(axis, table.integrals[part], errors, table.counts[part])
+
+
+def continued(table: Table, interval: Range, is_beta: bool) -> Table:
+    """Points whose domain is the whole `interval`, if they lie in that and stop short of an end."""
+    if not isinstance(table, Points):
+        return table
+    axis, (lower, upper) = single(axis_of(table)), range_pairs(interval, 1)[0]
+    slack = _NEAR * (upper - lower)
+    is_inside = lower - slack <= table.x[0] and table.x[-1] <= upper + slack < np.inf
+    if not is_inside or np.ptp(axis.edges) >= upper - lower - slack:
+        return table
+    edges = np.r_[min(lower, table.x[0]), axis.edges[1:-1], max(upper, table.x[-1])]
+    # A range that has cut points off does not tell β.
+    is_whole = axis.ends != "cut" or is_beta
+    return on_axis(
+        table, replace(axis, edges=edges, grid=edges, ends="given" if is_whole else "cut")
+    )

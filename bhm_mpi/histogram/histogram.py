@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -11,16 +12,18 @@ from bhm_mpi.checks import MAX_COUNT, MAX_VALUE, floats, per_bin, real, require,
 from bhm_mpi.errors import InputError
 from bhm_mpi.histogram.axes import Transforms, is_untransformed, regular, with_edges
 from bhm_mpi.histogram.axis import Binning
+from bhm_mpi.histogram.ensemble import UNBIASED, Ensemble
 from bhm_mpi.histogram.moments import Moments, merge, merge_rows
+from bhm_mpi.histogram.timeline import Timeline
 from bhm_mpi.histogram.trace import NO_TRACE, Trace, joined
 from bhm_mpi.histogram.transform import Transform
-from bhm_mpi.histogram.windows import Window
 
 
 class Binned:
     """Data on elementary bins."""
 
     _axis: Binning
+    _ensemble: Ensemble = UNBIASED
 
     @property
     def edges(self) -> np.ndarray | tuple[np.ndarray, ...]:
@@ -58,7 +61,8 @@ class Histogram(Binned):
     >>> plane.fill([[0.5, 3.0], [1.5, 7.0]])
     """
 
-    _windows: tuple[Window, ...] = ()  # if its samples are from biased runs
+    _timeline: Timeline | None = None  # of its chain. Of a raw chain's blocks, the first has it.
+    _chain = 0  # the same for all blocks of a raw chain; 0 for an independent stream
 
     def __init__(self, edges: ArrayLike | Binning, transform: Transforms = None) -> None:
         self._axis = with_edges(edges, transform)
@@ -127,10 +131,7 @@ class Histogram(Binned):
         """
         from bhm_mpi.histogram.fill import add_samples, as_rows  # imports numba
 
-        if self._windows:
-            raise InputError(
-                "a histogram of biased runs cannot be filled: its windows would miss that"
-            )
+        self._ensemble.require_plain_counts("filling it")
         if (norm is None) != (self._norm is None) and steps_of(self):
             raise InputError("norm must be given with every fill of a histogram, or with none")
         total_norm = self._norm if norm is None else (self._norm or 0.0) + real("norm", norm)
@@ -184,7 +185,7 @@ class Histogram(Binned):
 
     def __repr__(self) -> str:
         parts = [str(self._axis), f"{self.total:,} samples", f"{self.outside:,} outside"]
-        parts += [f"{len(self._windows)} biased windows"] if self._windows else []
+        parts += [f"{len(windows)} biased windows"] if (windows := self._ensemble.windows) else []
         parts += [] if self._norm is None else [f"norm {self._norm:.6g}"]
         parts += [] if is_untransformed(self._axis) else [str(self.transform)]
         return f"Histogram({', '.join(parts)})"
@@ -238,12 +239,60 @@ def set_trace(histogram: Histogram, trace: Trace) -> None:
     histogram._trace = trace
 
 
-def windows_of(data: Binned) -> tuple[Window, ...]:
-    return data._windows if isinstance(data, Histogram) else ()
+def ensemble_of(data: Binned) -> Ensemble:
+    return data._ensemble
 
 
-def set_windows(histogram: Histogram, windows: tuple[Window, ...]) -> None:
-    histogram._windows = windows
+def set_ensemble(histogram: Histogram, ensemble: Ensemble) -> None:
+    histogram._ensemble = ensemble
+
+
+def timeline_of(histogram: Histogram) -> Timeline | None:
+    return histogram._timeline
+
+
+def set_timeline(histogram: Histogram, timeline: Timeline | None) -> None:
+    histogram._timeline = timeline
+
+
+def chain_of(histogram: Histogram) -> int:
+    return histogram._chain
+
+
+def set_chain(histogram: Histogram, chain: int) -> None:
+    histogram._chain = chain
+
+
+def mark_of(histogram: Histogram, slabs: int) -> np.ndarray:
+    """Its sums so far, as a `Timeline` has them."""
+    (counts, means, m2), shape = histogram._slots, histogram._axis.shape
+    steps, norm = steps_of(histogram), histogram._norm
+    head = steps, steps if norm is None else norm
+    if not slabs:
+        count, mean = counts.item(0), means.item(0)
+        return np.array([*head, count * mean, m2.item(0) + count * mean**2])
+    sums, parts = (counts * means)[:-1].reshape(shape), []
+    for others, starts in _slabs(shape, slabs):
+        parts.append(np.add.reduceat(sums.sum(axis=others) if others else sums, starts))
+    return np.concatenate([head, *parts])
+
+
+def blocks_in_time(histogram: Histogram) -> np.ndarray | None:
+    """[block, column] of its chain, if it has a timeline."""
+    if (timeline := histogram._timeline) is None:
+        return None
+    return (
+        np.diff(timeline.marks, axis=0)
+        if timeline.length == 0
+        else timeline.blocks(mark_of(histogram, timeline.slabs))
+    )
+
+
+@lru_cache(maxsize=256)
+def _slabs(shape: tuple[int, ...], count: int) -> list[tuple[tuple[int, ...], np.ndarray]]:
+    """For each axis: the other axes, and the first bin of each slab."""
+    axes, count = range(len(shape)), min(count, *shape)
+    return [(tuple(b for b in axes if b != a), np.arange(count) * shape[a] // count) for a in axes]
 
 
 def from_slots(
@@ -252,20 +301,39 @@ def from_slots(
     norm: float | None,
     trace: Trace = NO_TRACE,
     steps: int | None = None,
+    ensemble: Ensemble = UNBIASED,
 ) -> Histogram:
     """A histogram that owns `slots`, unchecked."""
     histogram = Histogram.__new__(Histogram)
     histogram._axis, histogram._slots, histogram._norm = axis, slots, norm
-    histogram._trace, histogram._steps = trace, None
+    histogram._trace, histogram._steps, histogram._ensemble = trace, None, ensemble
     if steps not in (None, histogram.total):
         histogram._steps = steps
     return histogram
 
 
-def copy_of(histogram: Histogram) -> Histogram:
+def finished_timeline(histogram: Histogram) -> Timeline | None:
+    """For a histogram that is made from this one, and has other sums."""
+    blocks = blocks_in_time(histogram)
+    return None if blocks is None or not histogram._timeline else histogram._timeline.closed(blocks)
+
+
+def with_slots(histogram: Histogram, slots: Moments, norm: float | None) -> Histogram:
+    """The same stream with other sums."""
     other = copy.copy(histogram)
-    other._slots = Moments(*(part.copy() for part in histogram._slots))
+    other._slots, other._norm = slots, norm
     return other
+
+
+def copy_of(histogram: Histogram) -> Histogram:
+    return with_slots(histogram, Moments(*(p.copy() for p in histogram._slots)), histogram.norm)
+
+
+def counted(histogram: Histogram) -> Histogram:
+    """The same samples, with the value 1."""
+    counts = histogram._slots.counts
+    slots = Moments(counts, (counts > 0) * 1.0, np.zeros(counts.size))
+    return with_slots(histogram, slots, histogram.norm)
 
 
 def divisor(histogram: Histogram) -> float:
@@ -303,10 +371,6 @@ def combine(axis: Binning, histograms: Sequence[Histogram]) -> Histogram:
     for batch in batches(histograms):
         slots = merge(slots, merge_rows(stack(batch)) if len(batch) > 1 else batch[0]._slots)
     trace = joined([histogram._trace for histogram in histograms])
-    merged = from_slots(
-        axis, slots, sum(norms) if norms else None, trace, sum(map(steps_of, histograms))
-    )
-    merged._windows = tuple(window for histogram in histograms for window in histogram._windows)
-    if merged._windows and any(steps_of(h) and not h._windows for h in histograms):
-        raise InputError("some histograms have a bias and some have none")
-    return merged
+    ensemble = Ensemble.of_all([h._ensemble for h in histograms if steps_of(h)])
+    steps = sum(map(steps_of, histograms))
+    return from_slots(axis, slots, sum(norms) if norms else None, trace, steps, ensemble)

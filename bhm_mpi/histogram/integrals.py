@@ -5,11 +5,11 @@ import copy
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bhm_mpi.checks import MAX_VALUE, MIN_BINS, floats, per_bin, require, whole
+from bhm_mpi.checks import MAX_VALUE, MIN_BINS, floats, per_bin, require, truth, whole
 from bhm_mpi.errors import InputError
 from bhm_mpi.histogram.axes import with_edges
 from bhm_mpi.histogram.axis import Axis, Binning
-from bhm_mpi.histogram.histogram import Binned
+from bhm_mpi.histogram.histogram import Binned, axis_of
 
 
 class Integrals(Binned):
@@ -62,6 +62,9 @@ class Points(Binned):
         rows' scatter then gives the errors, and the correlation between the points.
     errors : array_like, optional
         The standard errors, for one row of values.
+    binned : bool
+        Whether each value is the mean of a bin around its point, as a continuous-time solver
+        gives them. The bins at the ends are half as wide.
 
     Examples
     --------
@@ -72,7 +75,10 @@ class Points(Binned):
     1.00
     """
 
-    def __init__(self, x: ArrayLike, values: ArrayLike, errors: ArrayLike | None = None) -> None:
+    def __init__(
+        self, x: ArrayLike, values: ArrayLike, errors: ArrayLike | None = None, binned: bool = False
+    ) -> None:
+        self.binned = truth("binned", binned)
         self.x = _finite("x", floats("x", x))
         self.values = _finite("values", floats("values", values))
         if self.x.ndim != 1:
@@ -136,6 +142,17 @@ def adds_up(table: Table) -> bool:
     return getattr(table, "_adds_up", False)
 
 
+def has_guessed_errors(table: Table) -> bool:
+    return getattr(table, "_has_guessed_errors", False)
+
+
+def with_guessed(table: Table, errors: np.ndarray | None) -> Table:
+    """With errors that are only estimated from the scatter of neighbouring rows."""
+    other = refilled(table, numbers_of(table), errors, counts_of(table))
+    vars(other)["_has_guessed_errors"] = True
+    return other
+
+
 def numbers_of(table: Table) -> np.ndarray:
     """The integrals or the values."""
     return table.values if isinstance(table, Points) else table.integrals
@@ -158,7 +175,19 @@ def refilled(
     return other
 
 
+def on_axis(points: Points, axis: Binning) -> Points:
+    """The same points, whose stretches at the ends may reach further."""
+    other = copy.copy(points)
+    other._axis = axis  # noqa: SLF001
+    return other
+
+
 def each_stream(table: Table) -> list[Table]:
-    if isinstance(table, Points) and table.values.ndim == 2:
-        return [refilled(table, row, None, counts_of(table)) for row in table.values]
-    return [table]
+    """As they are fitted: the means of bins become their integrals."""
+    if not isinstance(table, Points):
+        return [table]
+    rows, errors = np.atleast_2d(table.values), table.errors
+    if table.binned:
+        errors = None if errors is None else errors * table.widths
+        return [Integrals(axis_of(table), row * table.widths, errors) for row in rows]
+    return [refilled(table, row, errors, counts_of(table)) for row in rows]

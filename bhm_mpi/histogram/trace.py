@@ -16,7 +16,6 @@ class Trace:
     values: np.ndarray = field(default_factory=lambda: np.empty(0))  # none if they were one number
     caveats: tuple[str, ...] = ()  # what the reader of the samples found doubtful
     notes: tuple[str, ...] = ()  # and what it did to them, for the summary
-    kT: float | None = None  # if they come from a biased run, in the units of its energies
     is_wanted: bool = True  # of many streams, one is enough
 
     @property

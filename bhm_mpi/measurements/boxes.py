@@ -4,6 +4,7 @@ So it is a binary tree too, and is laid out as `tree` describes. Its leaves run 
 on a space-filling curve, and the volume that they have covered so far plays the part of y.
 """
 
+from dataclasses import dataclass
 from functools import lru_cache, reduce
 
 import numpy as np
@@ -61,6 +62,20 @@ def as_array(axes: Binning, level: np.ndarray) -> np.ndarray:
     return np.take(level, _positions(axes.shape, level.shape[-1].bit_length() - 1), axis=-1)
 
 
+def as_level(axes: Binning, array: np.ndarray) -> np.ndarray:
+    """The way back."""
+    level = np.empty(array.size)
+    level[_positions(axes.shape, array.size.bit_length() - 1)] = array
+    return level
+
+
+def from_grid(axes: Binning, grid: np.ndarray) -> np.ndarray:
+    """From [*shape] to the leaves."""
+    leaves = np.zeros(axes.leaves)
+    leaves[leaf_of_bin(axes.shape)] = grid
+    return leaves
+
+
 def volumes(axes: Binning) -> np.ndarray:
     """Of the bins, in y."""
     return reduce(np.multiply.outer, [np.diff(axis.grid) for axis in axes.axes])
@@ -99,3 +114,16 @@ def rises(axes: Binning, means: np.ndarray) -> np.ndarray:
     slopes = np.gradient(means, *middles(axes), edge_order=2)
     widths = np.ix_(*(np.diff(axis.grid) for axis in axes.axes))
     return np.array([slope * width for slope, width in zip(slopes, widths, strict=True)])
+
+
+@dataclass(frozen=True)
+class OnGrid:
+    """Reads the finest level of Measurements as arrays with an index for each axis."""
+
+    axes: Binning
+
+    def __call__(self, nodes: np.ndarray) -> np.ndarray:
+        return from_leaves(self.axes, tree.leaves(nodes))
+
+    def tree(self, bins: np.ndarray) -> np.ndarray:
+        return tree.sums(to_leaves(self.axes, bins.ravel()))

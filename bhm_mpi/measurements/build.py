@@ -1,11 +1,10 @@
-"""Measurements from each kind of input. No code beyond this folder tells the kinds apart."""
+"""Measurements from histograms and from tables."""
 
 from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from bhm_mpi.checks import whole
 from bhm_mpi.errors import InputError, TooLittleData
 from bhm_mpi.histogram import foreign
 from bhm_mpi.histogram.axes import Range
@@ -14,17 +13,22 @@ from bhm_mpi.histogram.histogram import (
     Histogram,
     axis_of,
     divisor,
+    ensemble_of,
     slots_of,
     steps_of,
     trace_of,
     trials_of,
-    windows_of,
 )
-from bhm_mpi.histogram.integrals import Points, Table, counts_of, each_stream, numbers_of
+from bhm_mpi.histogram.integrals import (
+    Points,
+    Table,
+    counts_of,
+    each_stream,
+    has_guessed_errors,
+    numbers_of,
+)
 from bhm_mpi.histogram.moments import Moments, sample_variance
-from bhm_mpi.histogram.windows import merged_by_bias
-from bhm_mpi.measurements import groups, tree
-from bhm_mpi.measurements.biased import MOST_WINDOWS, Windows
+from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.boxes import to_leaves
 from bhm_mpi.measurements.measure import PointMasses
 from bhm_mpi.measurements.measurements import Deviations, Measurements
@@ -73,8 +77,6 @@ def moments_tree(histogram: Histogram) -> Moments:
 
 def measure(data: Data, deviations: Deviations | None = None) -> Measurements:
     """The integrals on all levels, with the errors that independent samples would have."""
-    if isinstance(data, Histogram) and windows_of(data):
-        return _of_windows(data)
     measured = _of_histogram(data) if isinstance(data, Histogram) else _of_table(data)
     if deviations and deviations.depth < measured.depth:
         deviations = deviations.shared_out(np.diff(measured.bounds(measured.depth)))
@@ -96,7 +98,8 @@ def _of_table(table: Table) -> Measurements:
         at_points = PointMasses(
             np.minimum(table.x, np.nextafter(table.x[-1], -np.inf)), table.widths
         )
-    return Measurements(axis_of(table), counts, values, variances, measure=at_points)
+    measured = Measurements(axis_of(table), counts, values, variances, measure=at_points)
+    return replace(measured, has_guessed_errors=has_guessed_errors(table))
 
 
 def _of_histogram(data: Histogram) -> Measurements:
@@ -114,24 +117,6 @@ def _of_histogram(data: Histogram) -> Measurements:
         samples=total,
         norm=None if data.norm is None and norm == total else norm,
         trace=trace_of(data),
+        ensemble=ensemble_of(data),
         needs_streams=steps_of(data) != data.total,
-    )
-
-
-def _of_windows(data: Histogram) -> Measurements:
-    """Only the samples inside the domain count, and the fit is normalised there."""
-    if not (each := merged_by_bias(windows_of(data))):
-        raise TooLittleData("too few samples: none lies inside the domain")
-    whole("the number of windows", len(each), 1, MOST_WINDOWS)
-    windows, inside = (
-        Windows(axis_of(data), each),
-        Histogram.from_moments(axis_of(data), data.counts),
-    )
-    deviations = groups.of_windows(windows)
-    return replace(
-        _of_histogram(inside),
-        trace=trace_of(data),
-        windows=windows,
-        deviations=deviations,
-        needs_streams=deviations is not None,
     )

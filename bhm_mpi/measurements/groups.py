@@ -8,13 +8,11 @@ import numpy as np
 from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import Histogram, batches, value_sums
 from bhm_mpi.measurements import tree
-from bhm_mpi.measurements.biased import Windows
 from bhm_mpi.measurements.boxes import to_leaves
 from bhm_mpi.measurements.measurements import Deviations
 
 MOST_GROUPS, _MOST_NUMBERS = 256, 2**23
 _COARSE_LEVEL = 4
-_MIXED_GROUPS = 128
 
 
 def _layout(streams: int, axis: Binning) -> tuple[int, int]:
@@ -71,33 +69,9 @@ def deviations_of(sums: np.ndarray, coarse_histograms: np.ndarray) -> Deviations
     return Deviations(rows, of_norm, sizes, len(coarse_histograms), coarse_histograms)
 
 
-def of_windows(windows: Windows) -> Deviations | None:
-    """The deviations of each window's streams about its own mean, all mixed into the same rows.
-
-    Each window's are turned by a rotation of their own, so DᵀD is the sum of the windows'
-    covariances.
-    """
-    streams = np.array([len(one.counts) for one in windows.each])
-    if streams.min() < 2:
+def chains_of_groups(labels: np.ndarray, groups: int) -> np.ndarray | None:
+    """The chain of each group's first stream, from 0. A stream with the label 0 is its own."""
+    if not labels.any():
         return None
-    rows, rng = np.zeros((_MIXED_GROUPS, windows.binning.bins)), np.random.RandomState(0)
-    for window in windows.each:
-        groups = min(len(window.counts), _MIXED_GROUPS - 1)
-        counts = np.add.reduceat(window.counts, np.arange(groups) * len(window.counts) // groups)
-        sizes = counts.sum(axis=1, keepdims=True)
-        own = (counts - sizes * (counts.sum(axis=0) / sizes.sum())) * np.sqrt(
-            sizes.sum() / sizes / (groups - 1)
-        )
-        normal = rng.randn(_MIXED_GROUPS, groups)
-        rows[:, window.bins] += np.linalg.qr(normal - normal.mean(axis=0))[0] @ own
-    return Deviations(
-        rows=tree.coarsened(
-            to_leaves(windows.binning, rows), tree.full_depth(windows.binning.leaves)
-        )
-        / windows.sizes.sum(),
-        of_norm=np.zeros(_MIXED_GROUPS),
-        sizes=np.ones(_MIXED_GROUPS),
-        streams=int(streams.sum()),
-        coarse_histograms=np.empty((0, 3)),
-        local_groups=min(min(streams.size, 2) * int(np.median(streams) - 1) + 1, _MIXED_GROUPS),
-    )
+    firsts = (np.arange(labels.size) * groups // labels.size).searchsorted(np.arange(groups))
+    return np.unique(np.where(labels[firsts], labels[firsts], -1 - firsts), return_inverse=True)[1]

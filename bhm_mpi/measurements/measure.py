@@ -10,8 +10,8 @@ import numpy as np
 from bhm_mpi.errors import InputError
 from bhm_mpi.histogram.axes import Axes, mesh, single
 from bhm_mpi.histogram.axis import Axis, Binning
+from bhm_mpi.histogram.ensemble import GAUSS
 from bhm_mpi.histogram.transform import inverse
-from bhm_mpi.histogram.windows import GAUSS
 from bhm_mpi.measurements import boxes, tree
 
 _CELLS = 2048  # at least, each with two Gauss points

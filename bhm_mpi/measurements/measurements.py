@@ -9,9 +9,9 @@ import numpy as np
 
 from bhm_mpi.histogram.axes import in_words, single
 from bhm_mpi.histogram.axis import Axis, Binning
+from bhm_mpi.histogram.ensemble import UNBIASED, Ensemble
 from bhm_mpi.histogram.trace import NO_TRACE, Trace
 from bhm_mpi.measurements import boxes, tree
-from bhm_mpi.measurements.biased import Windows
 from bhm_mpi.measurements.measure import Measure, PointMasses
 
 ROUNDING = 1e-12  # an error below this share of its value is zero
@@ -44,6 +44,7 @@ class Deviations:
     )  # [stream]: its number, its size, and its sums per sample on one level
     shares: np.ndarray | None = None  # [bin of D, finest bin in it], if D is on a coarser level
     are_all_errors: bool = False  # if the streams are tables with no errors of their own
+    chains: np.ndarray | None = None  # [group]: from 0, if some groups are blocks of one chain
     local_groups: int | None = None  # that tell the error at one place, if those are fewer than all
 
     @property
@@ -66,6 +67,17 @@ class Deviations:
     def on_level(self, n: int) -> np.ndarray:
         return tree.coarsened(self.rows, n)
 
+    def between_chains(self) -> "Deviations":
+        """With a row for each chain, from the sum of its blocks."""
+        if self.chains is None:
+            return self
+        sizes = np.bincount(self.chains, self.sizes)
+        weights = np.sqrt(
+            self.sizes * (self.groups - 1) / (sizes[self.chains] * max(sizes.size - 1, 1))
+        )
+        rows = (np.arange(sizes.size)[:, None] == self.chains) * weights @ self.rows
+        return replace(self, rows=rows, sizes=sizes, of_norm=np.zeros(sizes.size), chains=None)
+
     def on_finest(self, most: int) -> np.ndarray:
         """The rows of the first groups, on the finest level."""
         rows = self.rows[:most]
@@ -87,6 +99,16 @@ class Deviations:
         """Below the level of D, a bin's deviation is shared by the widths of the finest bins."""
         parts = widths.reshape(1 << self.depth, -1)
         return replace(self, shares=parts / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300))
+
+
+class Timelines(NamedTuple):
+    """The blocks in time of all chains. Beyond 256 chains, neighbours are added up."""
+
+    sums: np.ndarray  # [chain, block, column], with the columns of a `Timeline`
+    steps: np.ndarray  # of a typical chain, at the start and at the end of each block
+    slabs: int
+    variables: int
+    warmed: float = 0.0  # steps before those, which were not kept
 
 
 class Denominator(NamedTuple):
@@ -116,7 +138,11 @@ class Measurements:
     measure: Measure | None = None  # None if the bins simply integrate
     denominator: Denominator | None = None  # if the measure was sampled
     undefined: tuple[tuple[float, float], ...] = ()  # stretches of y where the measure may be zero
-    windows: Windows | None = None  # of biased runs. Their measure depends on the fit.
+    ensemble: Ensemble = UNBIASED
+    timelines: Timelines | None = None
+    raw_counts: np.ndarray | None = None  # if `counts` are fewer: what the samples are worth
+    pooled: np.ndarray | None = None  # [leaf]: a table's variances as the neighbours tell them
+    has_guessed_errors: bool = False  # of one table that had none
 
     @property
     def depth(self) -> int:
@@ -143,7 +169,9 @@ class Measurements:
         return replace(
             self,
             axis=replace(self.line, edges=self.line.edges[cuts], grid=self.line.grid[cuts]),
-            counts=self.counts[nodes],
+            counts=self.sample_counts[nodes],
+            raw_counts=None,
+            pooled=None,
             values=self.values[nodes],
             variances=self.variances[nodes],
             deviations=deviations,
@@ -178,14 +206,13 @@ class Measurements:
         return np.diff(self.bounds(level))
 
     @property
+    def sample_counts(self) -> np.ndarray:
+        return self.counts if self.raw_counts is None else self.raw_counts
+
+    @property
     def is_sum(self) -> bool:
         """Whether values and variances are those of plain sums of samples."""
         return self.samples is not None and self.denominator is None
-
-    @property
-    def is_biased(self) -> bool:
-        """Whether they are of windows, or of samples with the weights that undo a bias."""
-        return bool(self.windows or self.trace.kT)
 
     @cached_property
     def squares(self) -> np.ndarray:

@@ -60,6 +60,15 @@ class Shifter:
         self._values = values
         self._shifts = rows * np.sqrt(shares * (deviations.groups - 1))[:, None]
 
+    @classmethod
+    def of(cls, measured: Measurements, nodes: np.ndarray) -> "Shifter":
+        deviations = measured.deviations
+        assert deviations
+        # A node that is finer than the deviations gets its part of its ancestor's.
+        finer = np.maximum(tree.level_of(nodes) - deviations.depth, 0)
+        rows = tree.sums(deviations.rows)[:, nodes >> finer] / 2.0**finer
+        return cls(deviations, measured.values[nodes], rows)
+
     def group_sums(self, mine: Sequence[Histogram], first: int, streams: int) -> np.ndarray:
         """The rank with the first stream speaks for all."""
         return self._shifts * bool(mine and not first)
@@ -69,17 +78,6 @@ class Shifter:
 
 
 Resampler = Remerger | Shifter
-
-
-def resampler_for(measured: Measurements, merged: Histogram | None, nodes: np.ndarray) -> Resampler:
-    if merged and measured.is_sum and not measured.windows:
-        return Remerger(merged, nodes)
-    deviations = measured.deviations
-    assert deviations
-    # A node that is finer than the deviations gets its part of its ancestor's.
-    finer = np.maximum(tree.level_of(nodes) - deviations.depth, 0)
-    rows = tree.sums(deviations.rows)[:, nodes >> finer] / 2.0**finer
-    return Shifter(deviations, measured.values[nodes], rows)
 
 
 def relative_weights(central: np.ndarray, own: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Several tables on one grid as one, and their scatter as that of streams."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,7 +9,15 @@ import numpy as np
 from bhm_mpi.checks import require_memory
 from bhm_mpi.errors import InputError
 from bhm_mpi.histogram.histogram import axis_of
-from bhm_mpi.histogram.integrals import Points, Table, adds_up, counts_of, numbers_of, refilled
+from bhm_mpi.histogram.integrals import (
+    Points,
+    Table,
+    adds_up,
+    counts_of,
+    numbers_of,
+    refilled,
+    with_guessed,
+)
 from bhm_mpi.measurements import groups
 from bhm_mpi.measurements.measurements import Deviations
 
@@ -20,7 +29,7 @@ def combined(tables: Sequence[Table]) -> tuple[Table, Deviations | None]:
     _require_alike(tables)
     first = tables[0]
     if len(tables) == 1:
-        return first, None
+        return first if first.errors is not None else with_guessed(first, _scatter(first)), None
     rows, counts = np.array(list(map(numbers_of, tables))), np.sum(list(map(counts_of, tables)), 0)
     if first.errors is None:
         shares = np.full(rows.shape, 1 / len(rows))
@@ -45,11 +54,29 @@ def _require_alike(tables: Sequence[Table]) -> None:
         if kind != kinds[0]:
             raise InputError(f"tables of different kinds cannot be combined: {first} and {table}")
         axis_of(first).require_same(axis_of(table))
-    if len(tables) == 1 and first.errors is None:
+    if len(tables) == 1 and first.errors is None and axis_of(first).variables > 1:
         raise InputError(
             "one table without errors cannot be fitted: give its errors, or several streams"
         )
     require_memory(48 * len(tables) * axis_of(first).bins, f"{len(tables)} tables")
+
+
+def _scatter(table: Table) -> np.ndarray:
+    """Errors from how far each row lies off the cubic through its neighbours.
+
+    Their shape is that of a wide mean of the distances, not of their squares. A solver's rare
+    large values would otherwise lose their weight, and the curve would be some percent too small.
+    """
+    from scipy.ndimage import gaussian_filter1d
+
+    widths = np.diff(axis_of(table).axes[0].edges)
+    sizes = np.ones(widths.size) if isinstance(table, Points) else widths
+    values, order = numbers_of(table) / sizes, 4 if widths.size > 5 else 2
+    distances = np.abs(np.diff(values, order)) / np.sqrt(math.comb(2 * order, order))
+    distances = np.maximum(np.pad(distances, order // 2, "edge"), 1e-9 * np.abs(values).max())
+    shape = gaussian_filter1d(distances, max(values.size / 24, 8))
+    shape = np.maximum(shape, 0.01 * shape.mean() + 1e-300)
+    return shape * np.sqrt(np.mean((distances / shape) ** 2) * sizes * np.median(sizes))
 
 
 def widths_of(table: Table) -> np.ndarray | float:

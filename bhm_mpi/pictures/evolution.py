@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from bhm_mpi.analysis.result.fit import Fit, details_of
-from bhm_mpi.analysis.result.records import Round
+from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.result.records import Round, details_of
 from bhm_mpi.pictures.style import ALARM, DATA, FIT, TRUTH, title
 from bhm_mpi.pictures.view import View, truth_of
 from bhm_mpi.spline.curve import Curve

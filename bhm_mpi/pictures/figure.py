@@ -7,11 +7,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bhm_mpi.analysis.result.fit import Fit, details_of
-from bhm_mpi.analysis.result.records import Round
-from bhm_mpi.analysis.result.windows import WindowReport
+from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.result.records import Round, details_of
+from bhm_mpi.analysis.result.windows import WindowReport, window_report
 from bhm_mpi.errors import InputError, RunError
-from bhm_mpi.histogram.histogram import windows_of
 from bhm_mpi.pictures.agreement import draw_levels, draw_residuals
 from bhm_mpi.pictures.curve import draw_fit
 from bhm_mpi.pictures.evolution import draw_convergence, draw_evolution
@@ -146,18 +145,18 @@ def _draw_all(figure: "Figure", fit: Fit, choices: Choices) -> "Panel":
         figure.set(size_inches=(8, 5), layout_engine="constrained")
         _draw_main(main := figure.add_subplot(), fit, choices)
         return main
-    if windows_of(fit.histogram):
-        return _draw_biased(figure, fit, choices)
+    if report := window_report(fit):
+        return _draw_biased(figure, fit, report, choices)
     rounds = [record for record in details_of(fit).rounds if record.pieces]
     draw = _draw_surface if details_of(fit).curve.axis.variables > 1 else _draw_curve
     return draw(figure, fit, choices, rounds)
 
 
-def _draw_biased(figure: "Figure", fit: Fit, choices: Choices) -> "Panel":
+def _draw_biased(figure: "Figure", fit: Fit, report: WindowReport, choices: Choices) -> "Panel":
     is_curve = details_of(fit).curve.axis.variables == 1
     figure.set(size_inches=(11, 9 if is_curve else 7), layout_engine="constrained")
     layout = "FF;FF;OO;RL" if is_curve else "FFO;FFR;FFL"
-    panels, report = figure.subplot_mosaic(layout), WindowReport(fit)
+    panels = figure.subplot_mosaic(layout)
     draw_free_energy(panels["F"], fit, choices)
     draw_overlap(panels["O"], report)
     draw_window_pulls(panels["R"], report)

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.errors import Json
 from bhm_mpi.histogram.axes import Axes, mesh, variable_names
 from bhm_mpi.histogram.histogram import axis_of
@@ -20,6 +21,7 @@ from bhm_mpi.pictures.style import (
     Choices,
     draw_curve,
     draw_data,
+    masked,
     named_places,
     title,
 )
@@ -57,7 +59,9 @@ class Grid:
             x[[0, -1]] = np.where(is_odd, centres[-1][[0, -1]], x[[0, -1]])
         points = mesh(centres).reshape(*shown.shape[1:], -1)
         weights = np.prod([weight(t, points[..., a]) for a, t in enumerate(axes.transform)], axis=0)
-        fitted, (residuals, errors) = fit(points), shown[:2] / weights
+        rows = mesh(centres)
+        fitted = masked(fit, rows, fit(rows)).reshape(shown.shape[1:])
+        residuals, errors = shown[:2] / weights
         pulls = np.divide(
             residuals,
             errors,
@@ -94,14 +98,17 @@ def draw_map(ax: "Panel", grid: Grid, choices: Choices, of_error: bool = False) 
 
     x, y = (grid.along(a, _PIXELS + 1) for a in (0, 1))
     points = grid.points({0: (x[1:] + x[:-1]) / 2, 1: (y[1:] + y[:-1]) / 2})
-    values = (grid.fit.error if of_error else grid.fit)(points).reshape(_PIXELS, _PIXELS)
+    values = masked(grid.fit, points, (grid.fit.error if of_error else grid.fit)(points))
+    values, shown = values.reshape(_PIXELS, _PIXELS), values[np.isfinite(values)]
     style: Json = {"cmap": "magma" if of_error else "viridis"}
-    if choices.of_values(values) == "log" and (values > 0).any():
-        style["norm"] = LogNorm(None if of_error else _least_shown(grid, values))
-    elif values.min() < -0.1 * np.abs(values).max():
+    if choices.of_values(shown) == "log" and (shown > 0).any():
+        style["norm"] = LogNorm(None if of_error else _least_shown(grid, shown))
+    elif shown.min(initial=0) < -0.1 * np.abs(shown).max(initial=0):
         style = {"cmap": "RdBu_r", "norm": CenteredNorm()}
     _show(ax, grid, choices, ax.pcolormesh(x, y, values.T, rasterized=True, **style))
-    title(ax, ("Total error" if of_error else "Fit") + grid.held(0, 1))
+    ax.set_facecolor("0.85")
+    grey = " (grey: not sampled)" * (shown.size < values.size and not of_error)
+    title(ax, ("Total error" if of_error else "Fit") + grid.held(0, 1) + grey)
 
 
 def _least_shown(grid: Grid, values: np.ndarray) -> float | None:
@@ -130,7 +137,8 @@ def _show(ax: "Panel", grid: Grid, choices: Choices, image: Any) -> None:
 
 def draw_cut(ax: "Panel", grid: Grid, a: int, choices: Choices) -> None:
     x, line = grid.along(a, 400), grid.cut(a)
-    values = grid.fit(points := grid.points({a: x}))
+    points = grid.points({a: x})
+    values = grid.fit(points[details_of(grid.fit).is_shown(points)])
     draw_data(ax, grid.centres[a], grid.values[line], grid.errors[line])
     draw_curve(ax, grid.fit, x, points, choices.band)
     ax.set(xlabel=variable_names(grid.axes)[a], ylabel="f", yscale=choices.of_values(values))

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bhm_mpi.analysis.result.band import band_of
-from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.quantities import frequency_count, matsubara_frequencies
+from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.errors import FitWarning
 from bhm_mpi.histogram.axes import single, variable_names
 from bhm_mpi.pictures.maps import Grid
@@ -33,15 +34,17 @@ def draw_free_energy(ax: "Panel", fit: Fit, choices: Choices) -> None:
         x, y = (grid.along(a, _PIXELS) for a in (0, 1))
         points = grid.points({0: x, 1: y})
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # the gaps show that
-        energies = fit.free_energy(points, kT)
-    values, errors = np.asarray(energies.value), np.asarray(energies.error)
+        is_shown = details_of(fit).is_shown(points)
+        energies = fit.free_energy(points[is_shown], kT)
+    level, columns = choices.band or 0.95, np.full((4, len(points)), np.nan)
+    columns[:, is_shown] = *energies, *band_of(energies, level)
+    values, errors, lower, upper = columns
     top = max(values[errors < _VAGUE * kT].max(initial=0), 1e-3 * kT)
     if binning.variables == 1:
         ax.plot(x, values, color=FIT, label="fit ± total error, against the lowest point")
         ax.fill_between(x, values - errors, values + errors, color=FIT, alpha=0.25, lw=0)
-        level = choices.band or 0.95
         label = f"{100 * level:g}% band for the whole curve"
-        ax.fill_between(x, *band_of(energies, level), color=FIT, alpha=0.12, lw=0, label=label)
+        ax.fill_between(x, lower, upper, color=FIT, alpha=0.12, lw=0, label=label)
         ax.set(
             xlabel=names[0],
             ylabel=unit,

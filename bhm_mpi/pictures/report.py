@@ -7,10 +7,11 @@ from html import escape
 from importlib.resources import files
 from string import Template
 
-from bhm_mpi.analysis.result.fit import Fit, details_of, sound_methods
+from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.observables import Outcome
+from bhm_mpi.analysis.result.records import details_of, sound_methods
+from bhm_mpi.analysis.result.summary import describe
 from bhm_mpi.analysis.summary.overview import state_of, value_of
-from bhm_mpi.analysis.summary.text import describe
 from bhm_mpi.errors import Json
 from bhm_mpi.pictures.figure import picture_bytes
 from bhm_mpi.pictures.style import Choices

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.errors import Json
 from bhm_mpi.measurements.build import sampled
 
@@ -36,7 +37,8 @@ class Choices(NamedTuple):
         return self.x or SCALES[bool(x[-1] > _DECADES * x[0] > 0 and np.median(x) < 0.25 * x[-1])]
 
     def of_values(self, values: np.ndarray) -> str:
-        return self.y or SCALES[bool(np.nanmax(values) > _DECADES * np.nanmin(values) > 0)]
+        known = values[np.isfinite(values)]
+        return self.y or SCALES[bool(known.size and known.max() > _DECADES * known.min() > 0)]
 
 
 AUTOMATIC = Choices()
@@ -68,15 +70,27 @@ def draw_curve(
     ax: "Panel", fit: Fit, x: np.ndarray, points: np.ndarray, band: float | None
 ) -> None:
     """The fit at some points against x, with its error, and with a band of this level."""
-    values, errors = fit(points), fit.error(points)
+    values, errors = masked(fit, points, np.array([fit(points), fit.error(points)]))
     ax.plot(x, values, color=FIT, zorder=3, label="fit ± total error")
     ax.fill_between(x, values - errors, values + errors, color=FIT, alpha=0.25, lw=0)
     if band is not None:
         label = f"{100 * band:g}% band for the whole curve"
-        ax.fill_between(x, *fit.band(points, band), color=FIT, alpha=0.12, lw=0, label=label)
+        ax.fill_between(
+            x,
+            *masked(fit, points, np.array(fit.band(points, band))),
+            color=FIT,
+            alpha=0.12,
+            lw=0,
+            label=label,
+        )
 
 
 def named_places(fit: Fit) -> list[list[float]]:
     """The points that the warnings name."""
     found = (point or number for text in fit.warnings for point, number in _PLACE.findall(text))
     return [[float(word) for word in place.split(",")] for place in found]
+
+
+def masked(fit: Fit, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """NaN, which is not drawn, where the data do not reach."""
+    return np.where(details_of(fit).is_shown(points), values, np.nan)

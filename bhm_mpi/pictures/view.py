@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bhm_mpi.analysis.result.coarse_bins import coarse_bins, coarse_level
-from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.histogram.axes import single, variable_names
 from bhm_mpi.histogram.axis import Axis
 from bhm_mpi.histogram.histogram import axis_of
@@ -14,7 +15,9 @@ from bhm_mpi.histogram.integrals import Points
 from bhm_mpi.histogram.transform import forward, inverse, weight
 from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.build import measure
-from bhm_mpi.pictures.style import Choices
+from bhm_mpi.noise.model import Noise
+from bhm_mpi.observation.plain import Observation
+from bhm_mpi.pictures.style import Choices, masked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel
@@ -39,10 +42,12 @@ class View:
         axis, shown = single(axis_of(fit.histogram)), _coarse_bins(fit)
         centres = _centres(fit, axis)
         residuals, errors = shown[:2] / weight(axis.transform, centres)
-        x, values = _drawn_points(axis, centres), fit(centres) + residuals
+        x, values = _drawn_points(axis, centres), masked(fit, centres, fit(centres)) + residuals
         xscale = choices.of_places(np.concatenate([x[:1], centres, x[-1:]]))
         # A tail that is lost in its noise would fill a logarithmic axis with error bars.
-        yscale = choices.of_values(np.where(~(values <= 0.5 * errors), fit(centres), 0))
+        yscale = choices.of_values(
+            np.where(~(values <= 0.5 * errors) & details_of(fit).is_shown(centres), fit(centres), 0)
+        )
         return cls(
             x,
             xscale,
@@ -63,7 +68,9 @@ class View:
 def _coarse_bins(fit: Fit) -> np.ndarray:
     """Those that the fit has; for a result in format 1, from its histogram."""
     if (shown := details_of(fit).shown) is None:
-        shown = coarse_bins(measure(fit.histogram), details_of(fit).curve)
+        shown = coarse_bins(
+            Observation(Noise(measure(fit.histogram), None, False)), details_of(fit).curve
+        )
         if fit.streams.bin_errors == "streams":
             shown[1] *= np.sqrt(fit.streams.level_ratios[coarse_level(axis_of(fit.histogram))])
     return shown

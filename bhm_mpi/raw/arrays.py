@@ -52,7 +52,8 @@ def _series(array: object, weights: object) -> Series:
             "list(a) for chains × draws, as ArviZ has them, or list(a.swapaxes(0, 1)) for "
             "draws × walkers, as emcee has them. For a row for each variable, give a.T"
         )
-    require(np.isfinite(x), "the series", x, "a sample must be finite")
+    if not np.isfinite([x.min(), x.max()]).all():  # which takes no memory
+        require(np.isfinite(x), "the series", x, "a sample must be finite")
     columns, values = x.reshape(len(x), -1), _weights(weights, len(x))
     variables = (Variable(),) * columns.shape[1]
     series = Series(

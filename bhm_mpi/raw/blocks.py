@@ -1,7 +1,10 @@
 """One chain as streams: consecutive blocks, long enough to be independent."""
 
+import hashlib
 import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +12,17 @@ from bhm_mpi.errors import TooLittleData, located
 from bhm_mpi.histogram.axes import corners
 from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.biasing import biased
-from bhm_mpi.histogram.histogram import Histogram, axis_of, set_trace, trace_of
+from bhm_mpi.histogram.histogram import (
+    Histogram,
+    axis_of,
+    mark_of,
+    set_chain,
+    set_ensemble,
+    set_timeline,
+    set_trace,
+    trace_of,
+)
+from bhm_mpi.histogram.timeline import BLOCKS, Timeline
 from bhm_mpi.histogram.trace import UNTRACED, Trace
 from bhm_mpi.measurements.measurements import FEW_STREAMS
 from bhm_mpi.raw.series import Series
@@ -17,6 +30,7 @@ from bhm_mpi.raw.series import Series
 _BLOCKS, _BLOCK_BYTES = 128, 2**28
 _SHORT_BLOCK, _SHORTEST_BLOCK = 100, 10  # samples; the latter only to get enough blocks
 _WINDOW_BLOCKS = 4, 16  # the fewest and the most
+_SLABS = 64  # along each axis, for its timeline
 _SLICES = 1024  # of the series, whose means give its autocorrelation time
 _BLOCK_TIMES = 25  # autocorrelation times in a block: its variance is then 4% short
 
@@ -24,56 +38,94 @@ _BLOCK_TIMES = 25  # autocorrelation times in a block: its variance is then 4% s
 def streams_of(
     series: Series, binning: Binning, chains: int, is_independent: bool
 ) -> tuple[list[Histogram], str]:
-    """The streams, and how they were made. All `chains` together get about 128."""
+    """The streams, and how they were made. A window's are kept inside one histogram."""
+    rule = _of_a_window(series, chains) if series.window else _of_a_chain(series, binning, chains)
+    is_sorted = series.survey.is_sorted[0] and not series.window
+    if is_independent or (is_sorted and series.is_weighted):
+        count, time = rule.count(0.0), 0.0
+        blocks, note = _dealt(series, binning, count), f"dealt out at random to {count} streams"
+    elif is_sorted or rule.most == 1:
+        count, time = 1, 0.0
+        blocks, note = (
+            _cut(series, binning, 1),
+            "as one block" + " because they are sorted" * bool(is_sorted),
+        )
+    else:
+        count = rule.count(time := autocorrelation_time(series, binning))
+        blocks = _cut(series, binning, count)
+        note = f"cut into {count} consecutive blocks" if count > 1 else "as one block"
     if series.window:
-        return _as_window(series, binning, chains, is_independent)
+        with located(name := series.window[0]):
+            blocks, note = [biased(blocks, series.window[1], name)], "cut into blocks"
+    if count > 1 and series.count / count < rule.least_times * time:
+        caveats = (_too_short(series, count, time),)
+        set_trace(blocks[0], replace(trace_of(blocks[0]), caveats=caveats))
+    return blocks, note
+
+
+class _Rule(NamedTuple):
+    """Into how many blocks a chain is cut."""
+
+    most: int
+    count: Callable[[float], int]  # for an autocorrelation time
+    least_times: float  # that a block must last
+
+
+def _of_a_chain(series: Series, binning: Binning, chains: int) -> _Rule:
+    """All `chains` together get about 128 blocks, which are halved while they are too short."""
     most = min(max(_BLOCK_BYTES // (24 * binning.bins), FEW_STREAMS), _BLOCKS)
     fewest = -(-FEW_STREAMS // chains)
-    count = min(-(-most // chains), series.count // _SHORT_BLOCK)
-    is_sorted = series.survey.is_sorted[0]
-    if count < fewest:  # a short series is only cut if one histogram would not do
+    most = min(-(-most // chains), series.count // _SHORT_BLOCK)
+    if most < fewest:  # a short series is only cut if one histogram would not do
         is_needed = (
             chains > 1 or series.is_weighted or Trace(*series.read(0, series.count)).is_correlated
         )
-        count = max(min(fewest, series.count // _SHORTEST_BLOCK), 1) if is_needed else 1
-    if is_independent or (is_sorted and series.is_weighted):
-        return _dealt(series, binning, count), f"dealt out at random to {count} streams"
-    if is_sorted or count == 1:
-        note = "as one block" + " because they are sorted" * bool(is_sorted)
-        return [_filled(series, binning, 0, series.count)], note
-    time = autocorrelation_time(series, binning)
-    while count > fewest and series.count / count < _BLOCK_TIMES * time:
-        count = max(count // 2, fewest)
-    blocks = _cut(series, binning, count)
-    if count > 1 and series.count / count < _BLOCK_TIMES * time:
-        set_trace(
-            blocks[0], replace(trace_of(blocks[0]), caveats=(_too_short(series, count, time),))
-        )
-    return blocks, f"cut into {count} consecutive blocks" if count > 1 else "as one block"
+        most = max(min(fewest, series.count // _SHORTEST_BLOCK), 1) if is_needed else 1
+
+    def count(time: float) -> int:
+        found = most
+        while found > fewest and series.count / found < _BLOCK_TIMES * time:
+            found = max(found // 2, fewest)
+        return found
+
+    return _Rule(most, count, _BLOCK_TIMES)
 
 
-def _as_window(
-    series: Series, binning: Binning, chains: int, is_independent: bool
-) -> tuple[list[Histogram], str]:
-    """One histogram with its blocks in a window. They may be few, as the windows' errors add up."""
+def _of_a_window(series: Series, chains: int) -> _Rule:
+    """Its blocks may be few, as the windows' errors add up."""
     assert series.window
-    (name, bias), fewest = series.window, max(-(-FEW_STREAMS // chains), _WINDOW_BLOCKS[0])
+    fewest = max(-(-FEW_STREAMS // chains), _WINDOW_BLOCKS[0])
+    most = max(_WINDOW_BLOCKS[1], _BLOCKS // chains)
     if series.count < 2 * fewest:
-        raise TooLittleData(f"too few samples: {name} has only {series.count}")
-    time = 0.0 if is_independent else autocorrelation_time(series, binning)
-    longest = max(2 * _BLOCK_TIMES * time, 2 * _SHORT_BLOCK)
-    count = int(np.clip(series.count / longest, fewest, max(_WINDOW_BLOCKS[1], _BLOCKS // chains)))
-    blocks = _dealt(series, binning, count) if is_independent else _cut(series, binning, count)
-    with located(name):
-        histogram = biased(blocks, bias, name)
-    if series.count / count < _BLOCK_TIMES * time / 2:
-        caveat = (
-            f"the window {name} is too short for its correlations: it has {series.count:,} "
-            f"samples, and an autocorrelation time of at least {time:,.0f}. Its errors are too "
-            "small: sample it longer, or cut off its start with --discard"
+        raise TooLittleData(f"too few samples: {series.window[0]} has only {series.count}")
+
+    def count(time: float) -> int:
+        return int(
+            np.clip(series.count / (2 * max(_BLOCK_TIMES * time, _SHORT_BLOCK)), fewest, most)
         )
-        set_trace(histogram, replace(trace_of(histogram), caveats=(caveat,)))
-    return [histogram], "cut into blocks"
+
+    return _Rule(most, count, _BLOCK_TIMES / 2)
+
+
+def keep_time(series: Series, streams: Sequence[Histogram]) -> None:
+    """Tell the blocks of a chain that they belong together, and give the first its timeline."""
+    if series.window or series.survey.is_sorted[0] or series.count < 2 * BLOCKS:
+        return
+    whole, ends = (
+        _filled(series, axis_of(streams[0]), 1, 1),
+        np.arange(BLOCKS + 1) * series.count // BLOCKS,
+    )
+    marks = [mark_of(whole, _SLABS)]
+    for start, stop in itertools.pairwise(ends.tolist()):
+        for part in series.parts(start, stop):
+            _fill(whole, series, *part)
+        marks.append(mark_of(whole, _SLABS))
+    set_timeline(streams[0], Timeline(np.array(marks), 0, _SLABS))
+    digest = hashlib.blake2b(
+        series.read(0, 2 * BLOCKS)[0].tobytes() + marks[-1].tobytes(), digest_size=7
+    )
+    for stream in streams:
+        set_chain(stream, int.from_bytes(digest.digest()) + 1)
 
 
 def _cut(series: Series, binning: Binning, count: int) -> list[Histogram]:
@@ -82,6 +134,12 @@ def _cut(series: Series, binning: Binning, count: int) -> list[Histogram]:
 
 
 def _too_short(series: Series, blocks: int, time: float) -> str:
+    if series.window:
+        return (
+            f"the window {series.window[0]} is too short for its correlations: it has "
+            f"{series.count:,} samples, and an autocorrelation time of at least {time:,.0f}. Its "
+            "errors are too small: sample it longer, or cut off its start with --discard"
+        )
     return (
         f"the series is too short for its correlations: it has {series.count:,} samples, and an "
         f"autocorrelation time of at least {time:,.0f}. Its blocks are not independent, so the "
@@ -99,6 +157,7 @@ def _fill(histogram: Histogram, series: Series, x: np.ndarray, values: np.ndarra
 
 def _filled(series: Series, binning: Binning, start: int, stop: int) -> Histogram:
     histogram = Histogram(binning)
+    set_ensemble(histogram, series.ensemble)
     if start:
         set_trace(histogram, UNTRACED)
     for part in series.parts(start, stop):

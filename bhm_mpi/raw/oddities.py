@@ -1,15 +1,19 @@
 """What no smooth density can describe in raw samples, with the way to fit the rest."""
 
+import itertools
 import shlex
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from bhm_mpi.errors import InputError
 from bhm_mpi.histogram.axes import corners
 from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.raw.bins import Extent
 
 _POINT_MASS = 0.01  # share of the samples; and it must be ten times that of any other value
+_FEW = 100  # effective samples
+_THIN = 1e-5  # of their spread: so near to one curve, samples have only been rounded off it
 _RIDGE = 0.995  # correlation
 
 
@@ -73,3 +77,36 @@ def about_ridge(extent: Extent, words: Sequence[str], command: str) -> Iterator[
         f"{words[b]}, "
         "which has the same density" + f":\n    {command} --x {chosen}" * bool(command)
     )
+
+
+def about_weights(sums: np.ndarray) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """A note on Kish's effective number of samples, and a warning if it is small.
+
+    `sums` are of the rows, of their weights and of the squares.
+    """
+    rows, effective = sums[0], sums[1] ** 2 / sums[2]
+    note = (
+        f"with the bias as weights, the {rows:,.0f} rows are worth {effective:,.0f}, before any "
+        "correlation"
+    )
+    warning = (
+        f"a few rows carry the weight: the {rows:,.0f} are worth only {effective:.3g} samples, so "
+        "the curve and its errors may be far off. Check kT and the units of the bias, and that "
+        "the offset c(t) of metadynamics is taken off; or leave out the start with --discard"
+    )
+    return (note,), (warning,) * bool(effective < min(_FEW, rows / 10))
+
+
+def require_no_curve(extent: Extent, names: Sequence[str]) -> None:
+    """Refuse two variables of which one is a function of the other: they have no joint density."""
+    for a, b in itertools.permutations(range(len(names)), 2):
+        x, first = np.unique(extent.preview[:, a], return_index=True)
+        y = extent.preview[first, b]
+        if min(x.size, np.unique(y).size) < max(_FEW, x.size / 4):
+            continue
+        between = y[:-2] + (y[2:] - y[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
+        if np.quantile(np.abs(y[1:-1] - between), 0.9) < _THIN * np.ptp(np.quantile(y, [0.1, 0.9])):
+            raise InputError(
+                f"{names[b]} is a function of {names[a]}, so the samples lie on a curve and have "
+                f"no density in both. Fit {names[a]} without {names[b]}"
+            )

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bhm_mpi.histogram.biasing import Bias
-from bhm_mpi.measurements.biased import DEEPEST
+from bhm_mpi.histogram.ensemble import DEEPEST, UNBIASED, Ensemble
 
 PREVIEW = 2**16  # samples
 EXTREMES = 8  # at each end, among which outliers are looked for
-_AT_ONCE = 2**17
+_AT_ONCE = 2**15
 Part = tuple[np.ndarray, np.ndarray]  # x as [sample, axis], and the values
 
 
@@ -39,9 +39,7 @@ class Series:
     read: Callable[[int, int], Part]  # from one sample to another
     variables: tuple[Variable, ...]
     is_weighted: bool = False  # whether the values are a chain's weights, whose sum is the norm
-    kT: float | None = (
-        None  # of a biased run. If it has no window, the values are its bias in time.
-    )
+    ensemble: Ensemble = UNBIASED  # if it is to be reweighted, the values are at first its bias V
     window: tuple[str, Bias | None] | None = None  # its name, and the u(x) under which it ran
 
     def parts(self, start: int = 0, stop: int | None = None) -> Iterator[Part]:
@@ -52,7 +50,7 @@ class Series:
         """About `count` samples, in short runs from all over the series."""
         runs = min(1024, max(count // 4, 1))
         starts = np.unique(np.arange(runs + 1) * self.count // runs).tolist()
-        if self.count <= min(count, _AT_ONCE):
+        if self.count <= min(count, 2 * PREVIEW):
             return self.read(0, self.count)
         parts = [self.read(a, min(a + count // runs, b)) for a, b in itertools.pairwise(starts)]
         return np.concatenate([x for x, _ in parts]), np.concatenate([v for _, v in parts])
@@ -80,8 +78,7 @@ class Series:
 
         def read(start: int, stop: int) -> Part:
             x, bias = self.read(start, stop)
-            logs = (bias - top) / (self.kT or 1)
-
+            logs = (bias - top) / self.ensemble.kT
             return x, np.exp(logs) * (logs > -DEEPEST)
 
         return replace(self, read=read, is_weighted=True)

@@ -1,27 +1,21 @@
-"""Reading one file, whose format its content tells."""
+"""Reading one file, whose format its content tells. `FILES` is the table of the formats."""
 
 import re
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import IO
 
-import numpy as np
-
 from bhm_mpi.errors import InputError, located
+from bhm_mpi.histogram.integrals import Points
 from bhm_mpi.readers import arrays
-from bhm_mpi.readers.blocks import all_rows
-from bhm_mpi.readers.cells import Dialect, looks_numeric
-from bhm_mpi.readers.columns import listed_roles
-from bhm_mpi.readers.cpp_histogram import read_histogram
-from bhm_mpi.readers.header import header_of
-from bhm_mpi.readers.program_headers import Header
-from bhm_mpi.readers.programs import histograms, lammps, yoda
-from bhm_mpi.readers.request import Input, Request
+from bhm_mpi.readers.layouts import read_rows
+from bhm_mpi.readers.programs import histograms, triqs, yoda
+from bhm_mpi.readers.request import Format, Input, Request, read_as
 from bhm_mpi.readers.rows import read_sheet
 from bhm_mpi.readers.samples import Spool
 from bhm_mpi.readers.sections import chosen_table
-from bhm_mpi.readers.sheet import Sheet
-from bhm_mpi.readers.text import Text
 from bhm_mpi.storage import source
 
 
@@ -36,9 +30,22 @@ def read_path(path: str, request: Request, spool: Spool) -> Input:
             from bhm_mpi.readers.own import read_folder
 
             request.allow_only("a run")
-            return read_folder(Path(path))
+            return _as_binned(read_folder(Path(path)), request)
         with source.open_bytes(path) as stream:
-            return _read_stream(stream, name, request, spool)
+            file = File(stream, name, request, spool)
+            return _as_binned(read_as(FILES, file, otherwise=_read_text), request)
+
+
+def _as_binned(found: Input, request: Request) -> Input:
+    """If the user says that its values are the means of bins around its points."""
+    if not request.binned:
+        return found
+    tables = found.data if isinstance(found.data, Sequence) else [found.data]
+    for table in tables:
+        if not isinstance(table, Points):
+            raise InputError("binned is for values at points: for a table, say --points too")
+        table.binned = True
+    return replace(found, note=f"{found.note}; each is the mean of a bin around its point")
 
 
 def split_path(path: str) -> tuple[str, str]:
@@ -46,40 +53,53 @@ def split_path(path: str) -> tuple[str, str]:
     return next(((path[:i], path[i + 1 :]) for i in cuts if Path(path[:i]).is_file()), (path, ""))
 
 
-def _read_stream(stream: IO[bytes], name: str, request: Request, spool: Spool) -> Input:
-    head = source.peek(stream, 8)
-    if head.startswith(histograms.ROOT):
-        return histograms.read_root(stream, name, request, spool)
-    if head.startswith(histograms.ZIP):
-        return histograms.read_uhi_zip(stream, request)
-    if source.is_text(stream):
-        with source.as_text(stream, name) as text:
-            start = text.read(2**16)
-        with source.as_text(stream, name) as text:
-            if yoda.MARK.search(start):
-                request.allow_only("a YODA file", "dataset", "range")
-                return yoda.read_yoda(text, request)
-            if re.match(r'\s*\{\s*"', start) and re.search('"uhi_schema"|"axes"|"storage"', start):
-                return histograms.read_uhi_json(text, request)
-            with chosen_table(text, name, request) as table:
-                inner = request.inside(request.dataset) if request.dataset else request
-                return _read_text(table, inner, spool)
-    if request.format == "histogram":
-        raise InputError("the format 'histogram' is text")
-    if head.startswith(source.NPY):
-        return read_sheet(arrays.npy_sheet(stream, name, request), request, spool)
-    return _read_hdf5(stream, name, request, spool)
+@dataclass(frozen=True)
+class File:
+    stream: IO[bytes]
+    name: str
+    request: Request
+    spool: Spool
+
+    def begins_with(self, mark: bytes) -> bool:
+        return source.peek(self.stream, len(mark)) == mark
+
+    @cached_property
+    def start(self) -> str:
+        """Of its text; nothing if it is binary."""
+        if not source.is_text(self.stream) or any(
+            map(self.begins_with, (histograms.ROOT, histograms.ZIP))
+        ):
+            return ""
+        with source.as_text(self.stream, self.name) as text:
+            return text.read(2**16)
+
+    def require_no_text_format(self) -> None:
+        if self.request.format == "histogram":
+            raise InputError("the format 'histogram' is text")
 
 
-def _read_hdf5(stream: IO[bytes], name: str, request: Request, spool: Spool) -> Input:
+def _read_root(file: File) -> Input:
+    return histograms.read_root(file.stream, file.name, file.request, file.spool)
+
+
+def _read_npy(file: File) -> Input:
+    file.require_no_text_format()
+    return read_sheet(
+        arrays.npy_sheet(file.stream, file.name, file.request), file.request, file.spool
+    )
+
+
+def _read_hdf5(file: File) -> Input:
     from bhm_mpi.readers import own
     from bhm_mpi.storage import hdf5
 
-    with hdf5.opening(stream, name) as file:
-        if (kind := hdf5.kind_of(file)) is None:
-            found = histograms.read_uhi_hdf5(file, request)
+    file.require_no_text_format()
+    name, request = file.name, file.request
+    with hdf5.opening(file.stream, name) as opened:
+        if (kind := hdf5.kind_of(opened)) is None:
+            found = triqs.read_archive(opened, request) or histograms.read_uhi_hdf5(opened, request)
             return found or read_sheet(
-                arrays.hdf5_sheet(file, name, request), replace(request, dataset=None), spool
+                arrays.hdf5_sheet(opened, name, request), replace(request, dataset=None), file.spool
             )
     request.allow_only(f"a {kind}")
     if not Path(name).is_file():
@@ -87,85 +107,42 @@ def _read_hdf5(stream: IO[bytes], name: str, request: Request, spool: Spool) -> 
     return (own.read_checkpoint if kind == "checkpoint" else own.read_result)(Path(name))
 
 
-def _read_text(text: Text, request: Request, spool: Spool) -> Input:
-    undecided = request.format is None and request.columns is None and not request.chosen
-    if request.format == "histogram" or (undecided and _is_histogram(text)):
-        request.allow_only("a histogram file", "format", "transform")
-        histogram = read_histogram(all_rows(text.blocks()), text.complete, request.transform)
-        found = Input(histogram, "histogram file" + ", in y" * (request.transform is not None))
-    elif request.format is None and lammps.is_lammps(text):
-        found = lammps.read_lammps(text, request)
-    else:
-        _settle_commas(text, request)
-        mesh = _mesh_above(text) if undecided or request.format == "slices" else None
-        if mesh and undecided:
-            request = replace(request, format="slices")
-        elif request.format != "slices":
-            text.drop_numbered_header()
-        header = mesh or (None if request.columns is not None else header_of(text))
-        found = read_sheet(Sheet(text.name, header, text.preview(), text.blocks), request, spool)
-    if not text.complete:
-        found.warnings.append(f"{text.name}: the last line has no line end, so it may be cut short")
-    return found
+def _read_yoda(file: File) -> Input:
+    file.request.allow_only("a YODA file", "dataset", "range")
+    with source.as_text(file.stream, file.name) as text:
+        return yoda.read_yoda(text, file.request)
 
 
-def _mesh_above(text: Text) -> Header | None:
-    """A comment with a rising number for each of many columns: the points of time slices."""
-    for number, line, _ in text.above[:2] if text.width > 4 else ():
-        cells = re.split(r"[\s,;]+", line.strip())[-text.width :]
-        if len(cells) == text.width and all(map(looks_numeric, cells)):
-            x = np.array([cell.lower().replace("d", "e") for cell in cells], float)
-            if (np.diff(x) > 0).all() and not np.array_equal(x, np.arange(1, x.size + 1)):
-                return Header(list(map(str, x)), f"the points on line {number}")
-    return None
+def _is_uhi_json(file: File) -> bool:
+    is_json = re.match(r'\s*\{\s*"', file.start)
+    return bool(is_json and re.search('"uhi_schema"|"axes"|"storage"', file.start))
 
 
-def _is_histogram(text: Text) -> bool:
-    """Two numbers, and then rising edges with counts; or other widths, as only it has."""
-    if text.widths[0] != 2 or len(text.widths) < 3 or lammps.is_lammps(text):
-        return False
-    if text.widths[1:20].count(4) > text.widths[1:20].count(2):
-        return True
-    edges: list[float] = []
-    counts: list[float] = []
-    for cells in (text.dialect.split(line) for line in text.sample):
-        try:
-            edges.append(text.dialect.number(cells[0]))
-            counts += map(text.dialect.number, cells[1:2])
-        except ValueError:
-            continue
-    steps = np.diff(edges[1:])
-    if text.widths[-1] == 1 and (steps > 0).all():
-        return True
-    in_order = steps.size > 2 and max(np.mean(steps > 0), np.mean(steps < 0)) > 0.9
-    counted = len(counts) > 1 and np.mean([c >= 0 and c.is_integer() for c in counts[1:]]) > 0.9
-    # In a table of counts, the first row is a bin like the others.
-    is_table = (
-        in_order
-        and text.widths[-1] == 2
-        and abs(edges[1] - edges[0] - steps[0]) < abs(steps[0]) / 2
-    )
-    return bool(in_order and counted and not is_table)
+def _read_uhi_json(file: File) -> Input:
+    with source.as_text(file.stream, file.name) as text:
+        return histograms.read_uhi_json(text, file.request)
 
 
-def _settle_commas(text: Text, request: Request) -> None:
-    """Lines like 1,5 are one number or two."""
-    pattern = r"\s*[+-]?\d+(,\d+([eEdD][+-]?\d+)?)?\s*"
-    if text.dialect.separator != "," or not all(
-        re.fullmatch(pattern, line) for line in text.sample
+def _read_text(file: File) -> Input:
+    request = file.request
+    with (
+        source.as_text(file.stream, file.name) as text,
+        chosen_table(text, file.name, request) as table,
     ):
-        return
-    header = next((line for _, line, is_comment in text.above if not is_comment), None)
-    if request.columns is None and header is None:
-        text.refuse(
-            0,
-            f"'{text.sample[0].strip()}' may be one number with a decimal comma, or two numbers: "
-            "say --columns x, or --columns x,value",
+        return read_rows(
+            table, request.inside(request.dataset) if request.dataset else request, file.spool
         )
-    given = (
-        text.dialect.split(header or "")
-        if request.columns is None
-        else listed_roles(request.columns)
-    )
-    if len(given) == 1:
-        text.use(Dialect(None, ","))
+
+
+FILES: tuple[Format[File], ...] = (
+    Format("a ROOT file", lambda file: file.begins_with(histograms.ROOT), _read_root),
+    Format(
+        "a zip file of UHI",
+        lambda file: file.begins_with(histograms.ZIP),
+        lambda file: histograms.read_uhi_zip(file.stream, file.request),
+    ),
+    Format("a NumPy array", lambda file: file.begins_with(source.NPY), _read_npy),
+    Format("an HDF5 file", lambda file: file.begins_with(source.HDF5), _read_hdf5),
+    Format("a YODA file", lambda file: bool(yoda.MARK.search(file.start)), _read_yoda),
+    Format("a JSON file of UHI", _is_uhi_json, _read_uhi_json),
+)

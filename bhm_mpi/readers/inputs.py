@@ -7,18 +7,20 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from bhm_mpi.analysis.flow.chains import binned_chains
+from bhm_mpi.analysis.flow.choose_bins import binned_chains
 from bhm_mpi.analysis.result.observables import PLAIN
 from bhm_mpi.errors import FitWarning, InputError
 from bhm_mpi.histogram import foreign
 from bhm_mpi.histogram.axes import Range, Transforms
 from bhm_mpi.histogram.foreign import Foreign
 from bhm_mpi.histogram.histogram import Histogram, trace_of
+from bhm_mpi.histogram.integrals import Points
 from bhm_mpi.histogram.trace import joined
 from bhm_mpi.measurements.build import Data
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.raw.arrays import are_raw, chains_of
 from bhm_mpi.readers.columns import ALIASES, ROLES
+from bhm_mpi.readers.programs import triqs
 from bhm_mpi.readers.request import OF_RAW_SAMPLES, Request, chosen_columns
 from bhm_mpi.readers.together import read_together
 
@@ -39,8 +41,11 @@ def read(
     discard: float | Literal["auto"] | None = None,
     independent: bool | None = None,
     kT: float | None = None,
+    element: Sequence[int] | None = None,
+    part: Literal["real", "imag"] | None = None,
+    binned: bool | None = None,
     **roles: str | int | Sequence[str | int] | None,
-) -> Data | list[Data] | dict[str, list[Data]]:
+) -> Data | list[Data] | dict[str, list[Data]] | dict[str, Points]:
     """Read data for `fit`. The content tells the format.
 
     Parameters
@@ -49,7 +54,8 @@ def read(
         A histogram file of the C++ program, a table with errors, raw samples (text, .npy or
         HDF5), a result, a checkpoint or a run's folder; the output of GROMACS, PLUMED, LAMMPS,
         Stan, getdist or Cobaya; WHAM's metadata file; or ``"FILE:NAME"`` in a ROOT, YODA, UHI or
-        HDF5 file, or in a text with several tables. ``"-"`` is standard input.
+        HDF5 file, or in a text with several tables. ``"-"`` is standard input. Also the
+        G(τ) of TRIQS: a Gf, a BlockGf, a list with one from each run, or ``"FILE.h5:G_tau/up"``.
     format : {"histogram", "table", "samples", "slices"}, optional
         The last has one stream in each row, and a column for each point.
     columns : str, optional
@@ -69,6 +75,10 @@ def read(
     kT : float, optional
         In the units of the spring constants in WHAM's metadata file, or of the column `bias`.
         What is read then carries its bias, and `fit` divides that out.
+    element, part : optional
+        Which real function of a G from TRIQS: an element of a matrix, and by default its real part.
+    binned : bool, optional
+        As for `Points`. By default, only a G from TRIQS is.
     **roles
         A column's name, or its number from 1, for any of `x`, `value`, `integral`, `counts`,
         `weight`, `bias`, `lower`, `upper`, `error`, `variance`, `relative_error` and
@@ -78,7 +88,7 @@ def read(
     -------
     Histogram, Integrals, Points, or a list of them
         A list where the source has several streams. For a run with several observables, a dict
-        with such a list for each curve.
+        with such a list for each curve; and for a BlockGf, a dict with the Points of each block.
 
     Examples
     --------
@@ -104,13 +114,20 @@ def read(
         discard,
         independent,
         kT,
+        element,
+        part,
+        binned,
     )
+    if triqs.are_greens_functions(source):
+        return triqs.read_objects(source, request)
+    if binned and (foreign.is_foreign(source) or are_raw(source)):
+        raise InputError("binned is for values at points")
     if foreign.is_foreign(source):
         request.allow_only("another library's histogram")
         return foreign.convert(source)
     if are_raw(source):
         request.allow_only("an array of samples", *OF_RAW_SAMPLES)
-        chains = binned_chains(Team(), chains_of(source), request.preparation)
+        chains = binned_chains(Team(), chains_of(source), request.preparation, None)
         streams: list[Data] = [stream for chain in chains for stream in chain.streams]
         _warn(_caveats(streams))
         return streams

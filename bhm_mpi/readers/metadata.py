@@ -17,7 +17,8 @@ import numpy as np
 from bhm_mpi.checks import whole
 from bhm_mpi.errors import InputError, Json, located
 from bhm_mpi.histogram.axes import per_axis, range_pairs
-from bhm_mpi.measurements.biased import MOST_WINDOWS
+from bhm_mpi.histogram.ensemble import Ensemble
+from bhm_mpi.observation.window_counts import MOST_WINDOWS
 from bhm_mpi.raw.series import Series
 from bhm_mpi.readers.cells import looks_numeric
 from bhm_mpi.readers.detect import read_path, split_path
@@ -200,4 +201,6 @@ def read_window(row: Row, request: Request, spool: Spool) -> Input:
             raise InputError("a periodic bias needs its period: give --range, such as -180 180")
     centres, springs = np.reshape(row.numbers[: 2 * count], (2, count))
     window = row.name, Harmonic(centres, springs / kT, periods)
-    return replace(found, data=replace(series, window=window, kT=kT))
+    return replace(
+        found, data=replace(series, window=window, ensemble=Ensemble(temperatures=(kT,)))
+    )

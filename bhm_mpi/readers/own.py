@@ -3,11 +3,11 @@
 from dataclasses import replace
 from pathlib import Path
 
-from bhm_mpi.analysis.result.fit import details_of
 from bhm_mpi.analysis.result.observables import PLAIN, Observable
+from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.errors import InputError, TooLarge, TooLittleData, Unreadable
 from bhm_mpi.estimators.keywords import checked_options
-from bhm_mpi.histogram.histogram import windows_of
+from bhm_mpi.histogram.histogram import ensemble_of
 from bhm_mpi.measurements.build import streams_and_tables
 from bhm_mpi.readers.request import Input
 from bhm_mpi.storage import checkpoint, hdf5
@@ -54,7 +54,7 @@ def read_result(path: Path) -> Input:
     if hdf5.kind_at(path) == "results":
         raise InputError("this is only the index of several results: give the run's folder")
     fit, warnings = read_fit(path), []
-    if fit.streams.bin_errors == "streams" and not windows_of(fit.histogram):
+    if fit.streams.bin_errors == "streams" and ensemble_of(fit.histogram).are_streams_alike:
         warnings.append(
             f"{path} has only the merged histogram of correlated samples: "
             "give the run's folder, whose checkpoint has the streams"

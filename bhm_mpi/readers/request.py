@@ -2,21 +2,24 @@
 
 import re
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Generic, TypeVar
 
-from bhm_mpi.analysis.flow.chains import Preparation
 from bhm_mpi.analysis.result.observables import PLAIN, Observable
 from bhm_mpi.checks import real, truth
 from bhm_mpi.errors import InputError, Json, suggest
 from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.estimators.table import OF_EXPONENTIALS
 from bhm_mpi.histogram.axes import Range, Transforms, checked_range
 from bhm_mpi.histogram.histogram import Histogram
 from bhm_mpi.measurements.build import Data
 from bhm_mpi.raw.burn_in import Discard, checked_discard
+from bhm_mpi.raw.chains import Preparation
 from bhm_mpi.raw.series import Series
 
 OF_RAW_SAMPLES = ("range", "bins", "transform", "periodic", "discard", "independent")
+Source = TypeVar("Source")
 FORMATS = ("histogram", "table", "samples", "slices")
 
 
@@ -38,6 +41,9 @@ class Request:
     discard: Discard | None = None
     independent: bool | None = None
     kT: float | None = None
+    element: Sequence[int] | None = None
+    part: str | None = None
+    binned: bool | None = None
     files: Sequence[str] = ()  # all that are read together
     options: FitOptions | None = None  # of a fit that follows, which crops data that come in bins
     flags: Sequence[str] = ()  # of its command, for advice that repeats them
@@ -49,6 +55,8 @@ class Request:
             )
         if self.kT is not None and real("kT", self.kT) <= 0:
             raise InputError(f"kT must be positive, not {self.kT}")
+        if self.part not in (None, "real", "imag"):
+            raise InputError(f"part must be 'real' or 'imag', not {self.part!r}")
         if self.range is not None:
             object.__setattr__(self, "range", checked_range(self.range))
         if self.chosen and self.columns is not None:
@@ -59,6 +67,12 @@ class Request:
         """The flags with the choice of x."""
         x = ",".join(map(str, self.chosen.get("x", ())))
         return [*self.flags, *(["--x", x] if x else [])]
+
+    @property
+    def needs_no_errors(self) -> bool:
+        """Whether a table may lack them: as one of several streams, or as a G(τ)."""
+        is_green = self.options and self.options.estimator == OF_EXPONENTIALS
+        return bool(len(self.files) > 1 or is_green or self.binned)
 
     @property
     def preparation(self) -> Preparation:
@@ -74,7 +88,7 @@ class Request:
             self.periodic,
             discard,
             independent,
-            self.options,
+            self.options and self.options.symmetry,
             command,
         )
 
@@ -85,7 +99,13 @@ class Request:
 
     def allow_only(self, what: str, *names: str) -> None:
         """Refuse to ignore an option that does not apply to `what` was found."""
-        names += ("options", "flags", "files", *(("range", "periodic") if self.options else ()))
+        names += (
+            "binned",
+            "options",
+            "flags",
+            "files",
+            *(("range", "periodic") if self.options else ()),
+        )
         for name, value in vars(self).items():
             if value is not None and value != {} and name not in names:
                 name = next(iter(value)) if name == "chosen" else name
@@ -146,3 +166,25 @@ class Input:
         if isinstance(self.data, dict):
             return self.data
         return {PLAIN: self.data if isinstance(self.data, Sequence) else [self.data]}
+
+
+@dataclass(frozen=True)
+class Format(Generic[Source]):
+    """A row in a table of formats."""
+
+    name: str
+    recognises: Callable[[Source], bool]
+    read: Callable[[Source], Input]
+
+
+def read_as(
+    formats: Sequence[Format[Source]], source: Source, otherwise: Callable[[Source], Input]
+) -> Input:
+    """By the one format that recognises it. Their order means nothing."""
+    claims = [one for one in formats if one.recognises(source)]
+    if len(claims) > 1:
+        raise InputError(
+            f"it looks like {claims[0].name} and like {claims[1].name}: say --format, or take out "
+            "what does not belong"
+        )
+    return (claims[0].read if claims else otherwise)(source)

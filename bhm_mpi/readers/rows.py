@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bhm_mpi.errors import InputError
+from bhm_mpi.histogram.ensemble import Ensemble
 from bhm_mpi.raw.series import Variable
 from bhm_mpi.readers import chains, names
 from bhm_mpi.readers.advice import choices_for
@@ -33,7 +34,7 @@ def read_sheet(sheet: Sheet, request: Request, spool: Spool) -> Input:
         raise InputError(f"the {columns} do not suit the format '{request.format}'")
     if is_table:
         request.allow_only("a table", "format", "columns", "chosen", "points")
-        if not (columns.has_errors or "counts" in columns.roles or len(request.files) > 1):
+        if not (columns.has_errors or "counts" in columns.roles or request.needs_no_errors):
             _refuse_bare_table(sheet, request)
         return Input(*read_table(all_rows(sheet.blocks(columns.numbers)), columns, request.points))
     request.allow_only("raw samples", "format", "columns", "chosen", "kT", *OF_RAW_SAMPLES)
@@ -49,8 +50,10 @@ def read_sheet(sheet: Sheet, request: Request, spool: Spool) -> Input:
     time = (0,) * bool(sheet.header and sheet.header.subject == "time")
     series, replaced = spool.series(sheet.blocks((*columns.numbers, *time)), columns, variables)
     note = f", {columns}" + f", less {replaced:,} rows that a restart wrote again" * bool(replaced)
+    if request.kT is not None:
+        series = replace(series, ensemble=Ensemble(is_reweighted=True, temperatures=(request.kT,)))
     return Input(
-        replace(series, kT=request.kT),
+        series,
         note + _about_bounds(variables),
         list(_doubts(sheet, columns, request)),
     )
@@ -114,7 +117,13 @@ def _is_table(sheet: Sheet, columns: Columns, request: Request) -> bool:
     steps = np.diff(sheet.preview[:, x])
     is_mesh = np.nanmin(sheet.preview[:, x]) == 0 or np.ptp(steps) < 0.2 * np.abs(steps).min()
     is_timed = bool(sheet.names) and names.counts_steps(sheet.names[x])
-    if len(request.files) > 1 and (is_mesh or request.points) and (request.chosen or not is_timed):
+    is_stream = len(request.files) > 1 or request.columns is None or request.points
+    if (
+        request.needs_no_errors
+        and is_stream
+        and (is_mesh or request.points)
+        and (request.chosen or not is_timed)
+    ):
         return True
     if request.columns is None and len(sheet.preview) > 8:
         _refuse_bare_table(sheet, request)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bhm_mpi.analysis.flow.chains import binned_chains
+from bhm_mpi.analysis.flow.choose_bins import binned_chains
 from bhm_mpi.analysis.flow.collect import refuse_copies
 from bhm_mpi.analysis.result.observables import Observable
 from bhm_mpi.checks import MAX_STREAMS, require_memory, whole
@@ -96,7 +96,7 @@ def all_binned(team: Team, mine: list[Input], request: Request) -> list[Input]:
     if not team.sum(np.array([len(series)]))[0]:
         return mine
     with located(name_of(request.files[0])) if len(request.files) == 1 else nullcontext():
-        chains = iter(binned_chains(team, series, request.preparation))
+        chains = iter(binned_chains(team, series, request.preparation, request.options))
 
     def binned(found: Input) -> Input:
         if not isinstance(found.data, Series):

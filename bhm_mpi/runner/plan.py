@@ -60,7 +60,9 @@ class Plan:
 
     def new_streams(self, numbers: range) -> list[Stream]:
         self.require_memory(len(numbers), self.layout.axes.values())
-        return [Stream(self.sampler, self.seed, n, self.layout.axis_for) for n in numbers]
+        first_verdict = self.round_end(0) if self.given.run.target_error else self.samples
+        horizon = self.quota(0, first_verdict)
+        return [Stream(self.sampler, self.seed, n, self.layout.axis_for, horizon) for n in numbers]
 
     @staticmethod
     def require_memory(streams: int, axes: Iterable[Binning]) -> None:

@@ -5,16 +5,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from bhm_mpi.analysis.result.fit import details_of
 from bhm_mpi.analysis.result.observables import PLAIN, Outcome
+from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.analysis.summary.verdict import verdicts_of
 from bhm_mpi.errors import Json
-from bhm_mpi.guide.guide import Guide
-from bhm_mpi.guide.watching import guide_data
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.runner.history import History
+from bhm_mpi.runner.phases import Phase
 from bhm_mpi.runner.plan import Plan
 from bhm_mpi.runner.progress import Progress, note
 from bhm_mpi.runner.status import write_status
@@ -53,6 +50,13 @@ class Report:
 
     def fitted(self, outcomes: Mapping[str, Outcome]) -> None:
         """Those that a round has skipped keep their former outcomes."""
+        for name, new in outcomes.items():  # a round has no τ of its own, unless it has a target
+            if (
+                new.average
+                and new.average.estimate.tau is None
+                and (old := self._outcomes.get(name, new).average)
+            ):
+                new.average.estimate.with_tau(old.estimate.tau, old.estimate.tau_error)
         outcomes = self._outcomes = self._outcomes | dict(outcomes)
         fits = [outcome.fit for outcome in outcomes.values() if outcome.fit]
         if fits or (outcomes and PLAIN not in outcomes):
@@ -64,11 +68,10 @@ class Report:
             self._progress.detail = f"{pieces} piece{'s' * (pieces != 1)}"
             self._progress.detail += f", error {max(errors):.2g}" if any(errors) else ""
 
-    def guided(self, guide: Guide | None, counts: np.ndarray | None = None) -> None:
-        if guide and self._is_root:
-            self._facts["guide"] = data = guide_data(guide, counts)
-            if guide.is_learning:
-                self._progress.detail = f"learning, {data['depth']:.0f} kT deep"
+    def in_phase(self, phase: Phase) -> None:
+        if self._is_root:
+            self._facts |= phase.facts
+            self._progress.detail = phase.progress or self._progress.detail
 
     def saved(self, samples: int) -> None:
         if self._is_root:

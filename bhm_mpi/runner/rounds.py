@@ -45,10 +45,11 @@ class Rounds:
 
     @property
     def is_precise(self) -> bool:
-        """An average that may be zero has no relative error to reach."""
+        """An average that may be zero has no relative error to reach, but it must not drift."""
         target = self._plan.given.run.target_error
         last = [r for r in self._history.last if r.pieces != 0 or not r.consistent_with_zero]
         is_sound = all(r.accepted and not r.consistent_with_zero for r in last)
+        is_sound &= all(r.has_converged is not False for r in self._history.last)
         return bool(
             target and last and is_sound and all((r.relative_error or 0) <= target for r in last)
         )
@@ -117,7 +118,9 @@ class Rounds:
             return {
                 name: Round(samples, is_skipped=True)
                 if name in skipped
-                else round_of(one, samples, before.get(name, []))
+                else round_of(
+                    one, samples, before.get(name, []), bool(self._plan.given.run.target_error)
+                )
                 for name, one in outcomes.items()
             }
 

@@ -1,4 +1,4 @@
-"""The loop of rounds: sample, fit, and now and then save."""
+"""The loop of a run, through all its phases: sample, fit, and now and then save."""
 
 import time
 from collections.abc import Callable
@@ -12,10 +12,10 @@ from bhm_mpi.analysis.flow.distributed import fit_all
 from bhm_mpi.analysis.result.fit import with_origin
 from bhm_mpi.analysis.result.observables import PLAIN, Outcome
 from bhm_mpi.errors import Interrupted, Json, TooLittleData
-from bhm_mpi.guide.watching import guide_data
 from bhm_mpi.histogram.histogram import Histogram
 from bhm_mpi.parallel.team import Team
-from bhm_mpi.runner import learning, lock, resume, saving
+from bhm_mpi.runner import lock, resume, saving
+from bhm_mpi.runner.phases import Phase, first_phase
 from bhm_mpi.runner.plan import Plan
 from bhm_mpi.runner.report import Report
 from bhm_mpi.runner.rounds import Rounds
@@ -63,39 +63,28 @@ class _Run:
 
     def __init__(self, team: Team, start: resume.Start, folder: Path, stopper: Stopper) -> None:
         self.team, self.plan, self.folder, self.stopper = team, start.plan, folder, stopper
-        self.history, self.streams, self.guide = start.history, start.streams, start.plan.guide
+        self.history, self.streams = start.history, start.streams
         self.job_folder = fence.job_folder_of(folder / checkpoint.NAME) if team.is_root else None
-        if self.guide:
-            learning.steer(team, self.plan, self.guide, self.streams)
-        self._begin_stage()
+        self._begin(first_phase(team, self.plan))
         self.observables = start.observables or {}
         done = self._count()
         self.is_saved = start.stored == self.plan.settings
         self.report = Report(team, self.plan, folder, done, self.history)
         self.saved_at = self.published_at = time.monotonic()
         self.save_time = self.publish_time = 0.0
-        self.report.guided(self.guide)
+        self.report.in_phase(self.phase)
 
-    def _begin_stage(self) -> None:
-        """A round of the guide's learning, or else the run itself."""
-        plan = (
-            learning.round_plan(self.plan, self.guide)
-            if self.guide and self._is_learning
-            else self.plan
-        )
+    def _begin(self, phase: Phase) -> None:
+        self.phase = phase
+        phase.begin(self.streams)
         self.sampling = Sampling(
-            self.team, plan, self.streams, self.history.samples, self.stopper.signalled
+            self.team, phase.aim, self.streams, self.history.samples, self.stopper.signalled
         )
         self.rounds = Rounds(self.team, self.plan, self.history, self.sampling)
 
-    @property
-    def _is_learning(self) -> bool:
-        return bool(self.guide and self.guide.is_learning)
-
-    @property
-    def _learnt(self) -> int:
-        """The steps of the guide's rounds that have ended."""
-        return self.guide.steps if self.guide else 0
+    def _watch(self) -> None:
+        self.phase = self.phase.watched(self.histograms)
+        self.report.in_phase(self.phase)
 
     def sample(self) -> str | None:
         """Returns why it stopped early, if it did."""
@@ -103,13 +92,14 @@ class _Run:
             self.is_saved = False
             tally = self.sampling.step(self._wishes, self._checkpoint_due)
             self._agree_on_observables()
-            self.report.advance(tally.samples + self._learnt, self.sampling.longest_chunk)
-            self.rounds.wait(0 if self._is_learning else tally.rounds)
-            if self.guide and self._is_learning and tally.rounds:
+            self.report.advance(
+                tally.samples + self.phase.steps_before, self.sampling.longest_chunk
+            )
+            self.rounds.wait(0 if self.phase.unfinished else tally.rounds)
+            if self.phase.unfinished and tally.rounds:
                 self.sampling.fail_together()
-                self.guide = learning.learnt(self.team, self.plan, self.guide, self.streams)
-                self.report.guided(self.guide)
-                self._begin_stage()
+                self._begin(self.phase.following(self.streams))
+                self.report.in_phase(self.phase)
             elif (
                 tally.wishes.stop
                 or tally.wishes.checkpoint
@@ -167,7 +157,10 @@ class _Run:
                 self.plan.sampler.truth(layout.axis_for(name, is_average).centres(4), name)
 
     def _count(self) -> int:
-        return int(self.team.sum(np.array([self.sampling.at_end_of(0).samples]))[0]) + self._learnt
+        return (
+            int(self.team.sum(np.array([self.sampling.at_end_of(0).samples]))[0])
+            + self.phase.steps_before
+        )
 
     def _is_complete(self) -> bool:
         return self.history.samples >= self.plan.samples or self.rounds.is_precise
@@ -195,9 +188,8 @@ class _Run:
         start, plan, samples = time.monotonic(), self.plan, self._count()
         with self.team.together():
             states = self.sampling.at_end_of(0, with_states=True).states
+        self._watch()
         header = checkpoint.Header(
-            guide=self.guide,
-            guided_counts=self._watched(),
             settings=plan.settings,
             fingerprint=plan.sampler.fingerprint,
             streams=plan.streams,
@@ -208,20 +200,13 @@ class _Run:
             observables=self.observables,
             rounds={name: self.history.rounds.get(name, []) for name in self.observables},
         )
+        header = self.phase.stored_in(header)
         saving.save(
             self.team, self.folder, header, self.history.snapshots, (self.histograms, states)
         )
         self.saved_at = time.monotonic()
         self.save_time = self.saved_at - start
         self.report.saved(samples)
-
-    def _watched(self) -> np.ndarray | None:
-        """The guide's counts since its learning, if that has ended."""
-        if self.guide is None or self._is_learning:
-            return None
-        counts = learning.watch(self.team, self.plan, self.guide, self.histograms)
-        self.report.guided(self.guide, counts)
-        return counts
 
     def _publish_if_cheap(self) -> None:
         """Results go with a checkpoint, unless checkpoints come very often."""
@@ -232,15 +217,14 @@ class _Run:
     def _publish(self, state: str) -> tuple[dict[str, Outcome], Json | None]:
         """The full fits of all samples so far, written to the folder."""
         start, plan, summary = time.monotonic(), self.plan, None
-        counts = self._watched()
-        outcomes = {
-            name: Outcome(error=TooLittleData(checkpoint.LEARNING)) for name in self.observables
-        }
-        if not self._is_learning:
+        self._watch()
+        if reason := self.phase.unfinished:
+            outcomes = {name: Outcome(error=TooLittleData(reason)) for name in self.observables}
+        else:
             outcomes = fit_all(self.team, self.observables, self.histograms, self.history.snapshots)
         facts: Json = {"samples": self._count(), "streams": plan.streams, "ranks": self.team.size}
         facts["target_samples"] = plan.samples + plan.learning
-        facts |= {"guide": guide_data(self.guide, counts)} if self.guide else {}
+        facts |= self.phase.facts
         with self.team.together():
             if self.team.is_root:
                 outcomes = {

@@ -65,6 +65,8 @@ def _worst(records: "Sequence[Round]") -> Json:
     level = max(
         curves, key=lambda r: -1e300 if r.worst_deviation is None else r.worst_deviation
     ).worst_level
+    asked = [record.has_converged for record in records if record.has_converged is not None]
+    row |= {"has_converged": all(asked) if asked else None}
     return row | {"accepted": all(record.accepted for record in records), "worst_level": level}
 
 

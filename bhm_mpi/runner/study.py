@@ -7,15 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bhm_mpi.analysis.flow.distributed import fit_all
-from bhm_mpi.analysis.result.fit import Fit, details_of, sound_methods
+from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.observables import PLAIN, Outcome
-from bhm_mpi.analysis.result.records import METHODS, Round
+from bhm_mpi.analysis.result.records import METHODS, Round, details_of, sound_methods
 from bhm_mpi.errors import Json, TooLittleData
-from bhm_mpi.guide.guide import Guide
 from bhm_mpi.histogram.histogram import axis_of, combine
 from bhm_mpi.parallel.team import Team
-from bhm_mpi.runner import learning
 from bhm_mpi.runner.history import History
+from bhm_mpi.runner.phases import first_phase
 from bhm_mpi.runner.plan import Plan
 from bhm_mpi.runner.progress import Progress
 from bhm_mpi.samplers.stream import Stream
@@ -38,14 +37,16 @@ class Trial(NamedTuple):
 def run_alone(plan: Plan) -> dict[str, Outcome]:
     """The outcomes that `bhm-mpi run` ends with, in this process and without any file."""
     streams, history = plan.new_streams(range(plan.streams)), History()
-    guide = _learn_alone(plan, streams)
+    (phase := first_phase(Team(), plan)).begin(streams)
+    while phase.unfinished:
+        _sample(plan, streams, phase.aim.samples)
+        (phase := phase.following(streams)).begin(streams)
     while history.samples < plan.samples:
         _sample(plan, streams, total := plan.round_end(history.samples))
         data = {name: [stream.histograms[name] for stream in streams] for name in streams[0].kinds}
         merged = {name: combine(axis_of(parts[0]), parts) for name, parts in data.items()}
         history.add(dict.fromkeys(data, Round(total)), merged)
-    if guide:
-        learning.watch(Team(), plan, guide, data)
+    phase.watched(data)
     return fit_all(Team(), plan.layout.observables(streams[0].kinds), data, history.snapshots)
 
 
@@ -54,15 +55,6 @@ def _sample(plan: Plan, streams: Sequence[Stream], total: int) -> None:
         while stream.samples < (quota := plan.quota(number, total)):
             stream.advance(quota, plan.thermalization, plan.chunk)
         stream.expect(streams[0].kinds)
-
-
-def _learn_alone(plan: Plan, streams: Sequence[Stream]) -> Guide | None:
-    if guide := plan.guide:
-        learning.steer(Team(), plan, guide, streams)
-    while guide and guide.is_learning:
-        _sample(plan, streams, learning.round_plan(plan, guide).samples)
-        guide = learning.learnt(Team(), plan, guide, streams)
-    return guide
 
 
 def trial_of(fit: Fit, x: np.ndarray) -> Trial:

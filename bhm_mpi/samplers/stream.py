@@ -2,20 +2,29 @@
 
 from collections.abc import Callable, Collection, Mapping
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bhm_mpi.analysis.flow.averages import AVERAGE_AXIS, average_places
+from bhm_mpi.analysis.flow.averages import AVERAGE_AXIS
 from bhm_mpi.errors import InputError, RunError, located
 from bhm_mpi.guide.table import BiasTable
 from bhm_mpi.histogram.axis import Binning
-from bhm_mpi.histogram.histogram import Histogram, axis_of, fill_steps, set_trace, steps_of
-from bhm_mpi.histogram.trace import UNTRACED, Trace
+from bhm_mpi.histogram.ensemble import Ensemble
+from bhm_mpi.histogram.histogram import (
+    Histogram,
+    axis_of,
+    set_ensemble,
+    set_trace,
+    steps_of,
+)
+from bhm_mpi.histogram.trace import NO_TRACE, UNTRACED
 from bhm_mpi.samplers import state
 from bhm_mpi.samplers.loading import Sampler, own_traceback
-from bhm_mpi.samplers.output import Entries, as_points, check_names, entries_of, flattened
+from bhm_mpi.samplers.marking import fill_and_mark, first_length
+from bhm_mpi.samplers.output import Entries, check_names, entries_of
 from bhm_mpi.samplers.unbiasing import COUNTED, step_weights, unbiased
 
 _FIRST_CHUNK, _LARGEST_CHUNK, _GROWTH = 512, 2**15, 64
@@ -48,13 +57,18 @@ class Steering(NamedTuple):
 
 
 class Stream:
-    def __init__(self, sampler: Sampler, seed: int, number: int, axis_for: AxisFor) -> None:
+    def __init__(
+        self, sampler: Sampler, seed: int, number: int, axis_for: AxisFor, horizon: int = 2**20
+    ) -> None:
+        """`horizon` is the number of its steps after which its blocks in time are first needed."""
         self.histograms: dict[str, Histogram] = {}  # none until the sampler has named them
         self.samples = self.discarded = 0
         self._entries = 1  # in a step of the first call
         self._axis_for, self._number = axis_for, number
         self._place = f"sampler '{sampler.name}', stream {number}"
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
+        self._ensemble = Ensemble(seeds=(seed,))
+        self._block_length = first_length(horizon)
         self._chain = None
         self._steering: Steering | None = None
         if sampler.has_state:
@@ -79,10 +93,8 @@ class Stream:
             check_names(kinds)
             self.histograms = {name: Histogram(self._axis_for(name, kinds[name])) for name in kinds}
             for histogram in self.histograms.values():
-                set_trace(
-                    histogram,
-                    UNTRACED if self._number else Trace(kT=1.0 if self._steering else None),
-                )
+                set_trace(histogram, UNTRACED if self._number else NO_TRACE)
+                set_ensemble(histogram, self._ensemble)
         elif kinds != self.kinds:
             raise InputError(
                 f"{self._place}: the observables must be the same in every call and stream, but "
@@ -113,6 +125,7 @@ class Stream:
         """From now on sample under this bias, and divide it out."""
         assert self._chain is not None
         self._steering = steering
+        self._run_under(replace(self._ensemble, is_reweighted=True))
         self._call(self._chain.set_bias, steering.bias)
 
     def discard(self) -> None:
@@ -120,6 +133,11 @@ class Stream:
         kinds, self.histograms = self.kinds, {}
         self.samples, self.discarded = 0, self.discarded + self.samples
         self.expect(kinds)
+
+    def _run_under(self, ensemble: Ensemble) -> None:
+        self._ensemble = ensemble
+        for histogram in self.histograms.values():
+            set_ensemble(histogram, ensemble)
 
     def _unbiased(
         self, found: dict[str, Entries], steps: int, steering: Steering
@@ -130,21 +148,22 @@ class Stream:
         for name in steering.counted:
             ones = np.ones(found[name].values.shape)
             found[name + COUNTED] = found[name]._replace(values=ones)
-        total = float(weights.sum())
         for name, entries in found.items():
             with located(f"observable '{name}'") if name else nullcontext():
                 variables = self._axis_for(name, entries.x is None).variables
-                found[name] = unbiased(entries, weights, total, variables)
+                found[name] = unbiased(entries, weights, variables)
         return found
 
     def _fill(self, name: str, entries: Entries, steps: int) -> None:
         try:
-            x = average_places(steps) if entries.x is None else entries.x
-            histogram, values = self.histograms[name], entries.values
-            axes = axis_of(histogram).variables
-            rows = flattened(x, values, steps) if axes == 1 else as_points(x, values, steps, axes)
-            norm = None if entries.norm is None else float(np.sum(entries.norm))
-            fill_steps(histogram, *rows, norm, steps)
+            fill_and_mark(
+                self.histograms[name],
+                entries,
+                self.samples,
+                steps,
+                self._block_length,
+                self.discarded,
+            )
         except InputError as error:
             raise InputError(f"observable '{name}': {error}" if name else str(error)) from None
 
@@ -166,6 +185,7 @@ class Stream:
             raise InputError(f"{self._place}: it has changed between a function and a class")
         self.histograms, self._entries = histograms, saved.get("entries", 1)
         self.samples = next(map(steps_of, histograms.values()), 0)
+        self._run_under(self._ensemble)
         if self._chain is not None:
             self._call(self._chain.set_state, saved["sampler"])
         if self._steering:  # which a state that is kept byte for byte may have overwritten

@@ -45,8 +45,8 @@ def step_weights(guided: Entries, steps: int, bias: BiasTable) -> np.ndarray:
     return np.exp(weights, out=weights)
 
 
-def unbiased(entries: Entries, weights: np.ndarray, total: float, variables: int) -> Entries:
-    """Its values and its norm, times their steps' weights. `total` is the sum of those."""
+def unbiased(entries: Entries, weights: np.ndarray, variables: int) -> Entries:
+    """Its values and its norm, times their steps' weights."""
     x, values, norm = entries
     rows = weights.shape if x is None else x.shape[: x.ndim - (variables > 1)]
     is_shared = values.shape[:1] in ((), (1,)) and rows[:1] == weights.shape  # by all steps
@@ -59,4 +59,4 @@ def unbiased(entries: Entries, weights: np.ndarray, total: float, variables: int
         raise InputError("under a guide, norm needs a number for each step, and not their sum")
     is_one = not values.ndim and values == 1
     values = weights if is_one else values * weights.reshape(-1, *[1] * (values.ndim - 1))
-    return Entries(x, values, total if norm is None else float(np.sum(norm * weights)))
+    return Entries(x, values, weights if norm is None else norm * weights)

@@ -11,6 +11,7 @@ from bhm_mpi.histogram.axes import mesh
 from bhm_mpi.histogram.transform import forward, inverse, taylor_term, weight
 from bhm_mpi.spline.curve import Curve
 from bhm_mpi.spline.quadrature import Weight, gauss_points_between, in_blocks
+from bhm_mpi.spline.support import Support
 
 Integrator = Callable[[list[np.ndarray], np.ndarray], list[np.ndarray]]
 _MOST_POINTS = 2**22
@@ -23,15 +24,18 @@ def on_finer_grids(
     g: Weight,
     lower: np.ndarray,
     upper: np.ndarray,
+    support: Support | None,
 ) -> list[np.ndarray]:
     """What `integrate` gives for a fit and its error modes, once a finer grid changes it little.
 
     It is called with the `curves` of each axis at the grid's points, and [weight, *grid].
     """
     most, before = int((_MOST_POINTS / 1.2) ** (1 / len(lower))), None
+    cells = support.cuts if support else [None] * len(curves)
+    inside = (lambda x: g(x) * support(x)[:, None]) if support else g
     for count in (most // 8, most // 3, 2 * most // 3, most):
-        rows = list(map(partial(_along, count), curves, lower, upper))
-        found = _summed(integrate, g, rows)
+        rows = list(map(partial(_along, count), curves, lower, upper, cells))
+        found = _summed(integrate, inside, rows)
         error = np.linalg.norm(np.hstack(found[1:]), axis=1)
         # A total that the samples fix has almost no error, and cannot be met to a tenth of it.
         allowed = np.maximum(_TOLERANCE * error, 1e-7 * np.abs(found[0]))
@@ -58,13 +62,17 @@ def _summed(
     return [np.sum(each, axis=0) for each in zip(*parts, strict=True)]
 
 
-def _along(count: int, curve: Curve, a: float, b: float) -> tuple[np.ndarray, ...]:
+def _along(
+    count: int, curve: Curve, a: float, b: float, cells: np.ndarray | None
+) -> tuple[np.ndarray, ...]:
     """About `count` Gauss points from a to b: the curve there, their x, and their weights."""
     transform = curve.axis.transform
     ends = np.clip(forward(transform, np.array([a, b])), *curve.knots[[0, -1]])
     cuts = np.unique(np.clip(curve.knots, *ends))
     if not 1 < cuts.size <= count // 3:
         cuts = np.linspace(ends[0], ends[1], max(count // 6, 1) + 1)
+    if cells is not None and a < b:  # the support jumps only between the panels
+        cuts = np.unique(np.clip(cells, *ends))
     y, weights = gauss_points_between(cuts, max(count // (cuts.size - 1), 1))
     x = inverse(transform, y)
     return curve.in_y(y), x, weights / (weight(transform, x) * taylor_term(transform, x, 1))

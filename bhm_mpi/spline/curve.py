@@ -25,6 +25,7 @@ from bhm_mpi.spline.basis import (
 from bhm_mpi.spline.knots import mirrored_knots
 from bhm_mpi.spline.quadrature import Weight, adaptive_points, gauss_points_between, in_blocks
 from bhm_mpi.spline.spline import LARGEST_EXPONENT, Orders, Sketch, Spline, times_exponential
+from bhm_mpi.spline.support import Support
 
 if TYPE_CHECKING:
     from scipy.interpolate import BSpline
@@ -41,6 +42,7 @@ class Curve(Spline):
     knots: np.ndarray  # in y
     coefficients: np.ndarray
     exponent: np.ndarray | None = None
+    support: Support | None = None
     OWN_ARRAYS = ("knots", "coefficients")
 
     @property
@@ -165,6 +167,8 @@ class Curve(Spline):
         curves, transform = [self, *error_modes], self.axis.transform
         a, b = np.clip(forward(transform, np.append(lower, upper)), *self.knots[[0, -1]])
         cuts = np.concatenate([np.linspace(a, b, _FIRST_PANELS + 1), *(c.knots for c in curves)])
+        if support := self.support:
+            cuts = np.append(cuts, support.cuts[0][1:-1][np.diff(support.is_reached)])
         # These vanish only where all of a curve's columns do, so they show where it diverges.
         sizes = [c.like(np.abs(np.c_[c.coefficients]).max(axis=1)) for c in curves]
 
@@ -172,6 +176,7 @@ class Curve(Spline):
             x = inverse(transform, y)
             is_regular = np.isfinite(x) & (weight(transform, x) > 0)  # or an end, within rounding
             x = np.where(is_regular, x, x[np.argmax(is_regular)])
+            is_regular &= support(x) if support else True
             return (
                 g(x) * (is_regular / (weight(transform, x) * taylor_term(transform, x, 1)))[:, None]
             )

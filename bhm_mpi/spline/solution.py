@@ -11,6 +11,7 @@ import numpy as np
 
 from bhm_mpi.measurements.measurements import LinearMap
 from bhm_mpi.spline.curve import Curve
+from bhm_mpi.spline.poles import Poles
 from bhm_mpi.spline.spline import Spline
 
 
@@ -40,6 +41,7 @@ class Solution:
     bias: Spline  # modes, whose squares add up to the square of the bias
     unresolved: Unresolved | None = None  # on the knots of `bias`
     has_many_bins: bool = False  # too many to send to all ranks; its refit must then be linear
+    poles: Poles | None = None  # of a sum of exponentials with known moments; its noise is `modes`
 
     def error_modes(self, covariance: np.ndarray) -> Spline:
         """Splines whose squares add up to the variance, from a covariance of the amplitudes."""

@@ -14,6 +14,7 @@ from bhm_mpi.errors import Json
 from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.measurements.measurements import Measurements
 from bhm_mpi.spline.quadrature import Weight, in_blocks
+from bhm_mpi.spline.support import Support
 
 if TYPE_CHECKING:
     from scipy.interpolate import BSpline, NdBSpline
@@ -42,6 +43,7 @@ class Spline(ABC):
     axis: Binning
     coefficients: np.ndarray
     exponent: np.ndarray | None
+    support: Support | None  # if its weighted integrals are to leave out all else
     OWN_ARRAYS: ClassVar[tuple[str, ...]]  # the fields in which error modes may differ from a fit
 
     @property
@@ -66,7 +68,7 @@ class Spline(ABC):
         """Other splines on the same knots."""
         return self.with_arrays({"coefficients": coefficients})
 
-    def with_arrays(self, arrays: Mapping[str, np.ndarray | None]) -> Self:
+    def with_arrays(self, arrays: Mapping[str, object]) -> Self:
         return replace(self, **arrays)  # type: ignore[type-var]
 
     @property

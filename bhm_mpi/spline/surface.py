@@ -21,6 +21,7 @@ from bhm_mpi.spline.products import Products
 from bhm_mpi.spline.quadrature import Weight
 from bhm_mpi.spline.response import Response
 from bhm_mpi.spline.spline import LARGEST_EXPONENT, Orders, Sketch, Spline, times_exponential
+from bhm_mpi.spline.support import Support
 
 if TYPE_CHECKING:
     from scipy.interpolate import NdBSpline
@@ -57,6 +58,7 @@ class Surface(Spline):
     factors: np.ndarray  # [term, axis]: which function
     coefficients: np.ndarray  # of the terms
     exponent: np.ndarray | None = None
+    support: Support | None = None
     OWN_ARRAYS = ("coefficients",)
 
     @property
@@ -163,11 +165,12 @@ class Surface(Spline):
         def on_grid(tables: list[np.ndarray], weights: np.ndarray) -> list[np.ndarray]:
             terms, found = Products(tables, self.factors), []
             for one in (self, *error_modes):
-                growth = 1.0 if one.exponent is None else np.exp(terms.expand(one.exponent))
+                logs = 0.0 if one.exponent is None else terms.expand(one.exponent)
+                growth = np.exp(np.minimum(logs, LARGEST_EXPONENT))
                 found.append([terms.project(each * growth) for each in weights] @ one.coefficients)
             return found
 
-        return on_finer_grids(on_grid, self.curves, g, lower, upper)
+        return on_finer_grids(on_grid, self.curves, g, lower, upper, self.support)
 
     def fine_points(self) -> np.ndarray:
         return self.axis.even_points(_FINE)

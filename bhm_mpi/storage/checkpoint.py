@@ -1,10 +1,11 @@
 """The whole state of a run, in HDF5. docs/formats.md describes the layout."""
 
+import itertools
 import re
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import h5py
@@ -18,7 +19,7 @@ from bhm_mpi.errors import InputError, Json, TooLittleData
 from bhm_mpi.estimators.keywords import checked_options
 from bhm_mpi.guide.guide import Guide
 from bhm_mpi.histogram.axis import Binning
-from bhm_mpi.histogram.histogram import Histogram
+from bhm_mpi.histogram.histogram import Histogram, ensemble_of, set_ensemble
 from bhm_mpi.measurements.measure import Measure
 from bhm_mpi.samplers.output import check_names
 from bhm_mpi.storage import fence, hdf5
@@ -203,4 +204,8 @@ def read_streams(path: Path, axes: Mapping[str, Binning], streams: range) -> Str
     with hdf5.reading(path, "checkpoint") as file:
         if (parts := _parts_of(file)) is None:
             return get_streams(file, axes, streams)
-    return read_parts(path.parent, parts, axes, streams)
+        is_guided = "guide" in file
+    histograms, states = read_parts(path.parent, parts, axes, streams)
+    for one in itertools.chain(*histograms.values()):  # in version 3, only the first part tells
+        set_ensemble(one, replace(ensemble_of(one), is_reweighted=is_guided))
+    return histograms, states

@@ -7,7 +7,8 @@ from typing import cast
 import numpy as np
 from numpy.polynomial import polynomial
 
-from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.table import estimator_for
 from bhm_mpi.histogram.axes import single

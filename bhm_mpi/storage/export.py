@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bhm_mpi.analysis.result.arguments import Derivative
-from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.observables import PLAIN, Outcome
+from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.analysis.summary.data import as_data, knots_data, transform_data
+from bhm_mpi.analysis.summary.overview import warnings_of_all
 from bhm_mpi.analysis.summary.verdict import joint_verdict, verdict_of
 from bhm_mpi.errors import Json
 from bhm_mpi.histogram.axes import generic_names
@@ -36,12 +38,17 @@ def table_lines(
     derivative: Derivative = 0,
     band: float | None = None,
 ) -> Iterator[str]:
-    """CSV with the first method's error as `error`, and the others under their names."""
+    """CSV with the first method's error as `error`, and the others under their names.
+
+    All are NaN where the data do not reach.
+    """
     columns = [fit(x, derivative), *(fit.error(x, method, derivative) for method in methods)]
     names = [*generic_names(details_of(fit).curve.axis), "value", "error", *methods[1:]]
     if band is not None:
         columns, names = [*columns, *fit.band(x, band, derivative)], [*names, "lower", "upper"]
-    return csv_lines(names, [x, *columns])
+    return csv_lines(
+        names, [x, *(np.where(details_of(fit).is_shown(x), c, np.nan) for c in columns)]
+    )
 
 
 def csv_lines(names: Sequence[str], columns: Sequence[ArrayLike]) -> Iterator[str]:
@@ -77,7 +84,7 @@ def summary_data(outcomes: Mapping[str, Outcome], **extra: Any) -> Json:
     if PLAIN in outcomes:
         return head | _entry(outcomes[PLAIN]) | extra
     entries = {name: _entry(outcome) for name, outcome in outcomes.items()}
-    warnings = [f"{name}: {text}" for name, found in outcomes.items() for text in found.warnings]
+    warnings = warnings_of_all(outcomes)
     head |= {"format_version": 2, **joint_verdict(entries.values()), "warnings": warnings}
     return head | extra | {"observables": entries}
 

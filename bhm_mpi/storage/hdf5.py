@@ -21,15 +21,15 @@ from bhm_mpi.checks import require_memory
 from bhm_mpi.errors import InputError, Unreadable, located
 from bhm_mpi.histogram.axes import product_of
 from bhm_mpi.histogram.axis import Axis, Binning
+from bhm_mpi.histogram.ensemble import UNBIASED, Ensemble, Window
 from bhm_mpi.histogram.trace import NO_TRACE, Trace
 from bhm_mpi.histogram.transform import Transform
-from bhm_mpi.histogram.windows import Window
 from bhm_mpi.measurements.measure import Measure
 from bhm_mpi.storage.atomic import replacing
 from bhm_mpi.storage.source import may_pass, open_bytes
 from bhm_mpi.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _LIBRARIES = ("numpy", "scipy", "h5py", "numba", "mpi4py")
 
 
@@ -155,7 +155,7 @@ def put_axis(file: h5py.Group, binning: Binning) -> None:
         put(file, f"{name}/grid", axis.grid)
         put_json(file, f"{name}/transform", asdict(axis.transform))
         column = {"name": axis.name, "is_periodic": axis.is_periodic, "ends": axis.ends}
-        put_json(file, f"{name}/column", column)
+        put_json(file, f"{name}/column", column | {"statistics": axis.statistics})
 
 
 def get_axis(file: h5py.Group) -> Binning:
@@ -175,8 +175,6 @@ def put_trace(group: h5py.Group, trace: Trace) -> None:
         put(group, "first_samples/values", trace.values)
     if trace.caveats:
         put_json(group, "caveats", trace.caveats)
-    if trace.kT:
-        group.attrs["kT"] = trace.kT
 
 
 def get_trace(group: h5py.Group) -> Trace:
@@ -184,11 +182,28 @@ def get_trace(group: h5py.Group) -> Trace:
     return replace(
         Trace(first[0], first[1]) if first else NO_TRACE,
         caveats=tuple(get_json(group, "caveats")) if "caveats" in group else (),
-        kT=float(group.attrs["kT"]) if "kT" in group.attrs else None,
     )
 
 
-def put_windows(group: h5py.Group, windows: Sequence[Window]) -> None:
+def put_ensemble(group: h5py.Group, ensemble: Ensemble) -> None:
+    if ensemble != UNBIASED:
+        names = ("is_reweighted", "temperatures", "seeds")
+        put_json(group, "ensemble", {name: getattr(ensemble, name) for name in names})
+        _put_windows(group, ensemble.windows)
+
+
+def get_ensemble(group: h5py.Group) -> Ensemble:
+    windows = _get_windows(group)
+    if "ensemble" in group:
+        stored = get_json(group, "ensemble")
+        temperatures, seeds = tuple(stored["temperatures"]), tuple(stored["seeds"])
+        return Ensemble(windows, stored["is_reweighted"], temperatures, seeds)
+    # Version 3 has a kT for all that was reweighted, and for windows from a file.
+    temperatures = (float(group.attrs["kT"]),) if "kT" in group.attrs else ()
+    return Ensemble(windows, bool(temperatures) and not windows, temperatures)
+
+
+def _put_windows(group: h5py.Group, windows: Sequence[Window]) -> None:
     """End to end, since there may be thousands."""
     if windows:
         put_json(
@@ -197,9 +212,10 @@ def put_windows(group: h5py.Group, windows: Sequence[Window]) -> None:
         put(group, "windows/bins", np.concatenate([one.bins for one in windows]))
         put(group, "windows/bias", np.concatenate([one.bias for one in windows]))
         put(group, "windows/counts", np.concatenate([one.counts.ravel() for one in windows]))
+        put(group, "windows/replicas", np.concatenate([one.replicas for one in windows]))
 
 
-def get_windows(group: h5py.Group) -> tuple[Window, ...]:
+def _get_windows(group: h5py.Group) -> tuple[Window, ...]:
     if "windows" not in group:
         return ()
     names, keys, streams, sizes = zip(*get_json(group, "windows/index"), strict=True)
@@ -207,6 +223,9 @@ def get_windows(group: h5py.Group) -> tuple[Window, ...]:
         np.split(get(group, f"windows/{n}"), np.cumsum(sizes)[:-1]) for n in ("bins", "bias")
     )
     counts = np.split(get(group, "windows/counts"), np.multiply(streams, sizes).cumsum()[:-1])
+    replicas = list(map(np.arange, streams))
+    if "windows/replicas" in group:
+        replicas = np.split(get(group, "windows/replicas"), np.cumsum(streams)[:-1])
     return tuple(
         map(
             Window,
@@ -215,6 +234,7 @@ def get_windows(group: h5py.Group) -> tuple[Window, ...]:
             bins,
             bias,
             map(np.reshape, counts, zip(streams, sizes, strict=True)),
+            replicas,
         )
     )
 

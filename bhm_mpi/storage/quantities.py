@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from bhm_mpi.analysis.result.band import band_of
-from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.quantities import matsubara_frequencies
+from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.histogram.axes import generic_names, single
 from bhm_mpi.storage.export import csv_lines
 
@@ -15,11 +16,14 @@ def free_energy_lines(
     fit: Fit, x: np.ndarray, kT: float | None, band: float | None
 ) -> Iterator[str]:
     details = details_of(fit)
-    energies = fit.free_energy(x, details.kT if kT is None else kT)
+    is_shown = details.is_shown(x)
+    energies = fit.free_energy(x[is_shown], details.kT if kT is None else kT)
     columns = {"value": energies.value, "error": energies.error}
     if band is not None:
         columns |= zip(("lower", "upper"), band_of(energies, band), strict=True)
-    return csv_lines([*generic_names(details.curve.axis), *columns], [x, *columns.values()])
+    table = np.full((len(x), len(columns)), np.nan)
+    table[is_shown] = np.column_stack(list(columns.values()))
+    return csv_lines([*generic_names(details.curve.axis), *columns], [x, table])
 
 
 def matsubara_lines(fit: Fit, count: int, statistics: str) -> Iterator[str]:

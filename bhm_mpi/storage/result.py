@@ -10,25 +10,32 @@ import numpy as np
 
 from bhm_mpi.acceptance.levels import Level
 from bhm_mpi.acceptance.zero import ZeroTest
-from bhm_mpi.analysis.result.fit import Fit, details_of
-from bhm_mpi.analysis.result.records import Details, Round, Streams
+from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.result.records import Details, Round, Streams, details_of
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.keywords import checked_options
 from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import (
     Histogram,
+    ensemble_of,
     from_slots,
-    set_windows,
-    share_axis,
     slots_of,
     steps_of,
     trace_of,
-    windows_of,
 )
-from bhm_mpi.histogram.integrals import Integrals, Points
+from bhm_mpi.histogram.integrals import (
+    Integrals,
+    Points,
+    Table,
+    has_guessed_errors,
+    on_axis,
+    with_guessed,
+)
 from bhm_mpi.known.conditioning import Conditioning
 from bhm_mpi.known.conditions import parsed
 from bhm_mpi.measurements.build import Data
+from bhm_mpi.spline.poles import Poles
+from bhm_mpi.spline.support import Support
 from bhm_mpi.spline.surface import spline_from
 from bhm_mpi.storage import hdf5
 from bhm_mpi.storage.hdf5 import get, get_json, put, put_json
@@ -71,6 +78,13 @@ def save(path: str | os.PathLike[str], fit: Fit) -> None:
             arrays |= {f"errors/{method}/{name}": getattr(modes, name) for name in modes.OWN_ARRAYS}
         arrays |= {"unsampled": details.unsampled.coefficients} if details.unsampled else {}
         arrays |= {"gain": details.conditioning.gain} if details.conditioning else {}
+        if details.poles:
+            arrays |= {f"poles/{name}": part for name, part in details.poles._asdict().items()}
+        for name, support in (
+            ("support", details.support),
+            ("spline/support", details.curve.support),
+        ):
+            arrays |= {name: support.is_reached} if support else {}
         for name, array in (arrays | {"pairing": details.rotation, "shown": details.shown}).items():
             if array is not None:
                 put(file, name, array)
@@ -81,6 +95,7 @@ def save(path: str | os.PathLike[str], fit: Fit) -> None:
             for name in _EVOLUTION:
                 put(file, f"evolution/{name}", getattr(fit.evolution, name))
             file["evolution"].attrs.update(first=fit.evolution.first, stable=fit.evolution.stable)
+        put_json(file, "seeds", details.seeds)
         put_json(file, "options", asdict(fit.options))
         put_json(file, "settings", details.origin.get("settings"))
         put_json(file, "origin", {k: v for k, v in details.origin.items() if k != "settings"})
@@ -120,6 +135,11 @@ def read_fit(path: Path) -> Fit:
 
 def _get_details(file: h5py.Group, axis: Binning) -> Details:
     curve = spline_from(axis, partial(get, file["spline"]))
+    masked, integrated = (
+        Support(axis, get(file, name)) if name in file else None
+        for name in ("support", "spline/support")
+    )
+    curve = curve.with_arrays({"support": integrated})
     if file.attrs.get("logarithmic"):
         curve = curve.exponential(curve.coefficients)
     errors = {
@@ -134,9 +154,12 @@ def _get_details(file: h5py.Group, axis: Binning) -> Details:
         rotation=get(file, "pairing") if "pairing" in file else None,
         shown=get(file, "shown") if "shown" in file else None,
         unsampled=curve.adjusted.like(get(file, "unsampled")) if "unsampled" in file else None,
+        support=masked,
         measure=hdf5.get_measure(file),
         conditioning=Conditioning(conditions, get(file, "gain")) if conditions else None,
+        poles=Poles(*(get(file["poles"], n) for n in Poles._fields)) if "poles" in file else None,
         kT=float(file.attrs.get("kT", 1)),
+        seeds=tuple(get_json(file, "seeds")) if "seeds" in file else (),
         rounds=tuple(Round(**record) for record in get_json(file, "rounds")),
         origin=get_json(file, "origin") | {"settings": get_json(file, "settings")},
     )
@@ -146,27 +169,32 @@ def _put_data(file: h5py.Group, data: Data) -> None:
     group, names = next(layout for kind, layout in _LAYOUTS.items() if isinstance(data, kind))
     for name in names:
         put(file, f"{group}/{name}", getattr(data, name))
-    if isinstance(data, Histogram):
+    if not isinstance(data, Histogram):
+        file[group].attrs["has_guessed_errors"] = has_guessed_errors(data)
+    else:
         file[group].attrs["outside"] = data.outside
         file[group].attrs["norm"] = np.nan if data.norm is None else data.norm
         file[group].attrs["steps"] = steps_of(data)
         hdf5.put_trace(file[group], trace_of(data))
-        hdf5.put_windows(file[group], windows_of(data))
+        hdf5.put_ensemble(file[group], ensemble_of(data))
 
 
 def _get_data(file: h5py.Group, axis: Binning) -> Data:
     if "points" in file:
-        points = Points(*(get(file["points"], name) for name in _AT_POINTS))
-        share_axis(points, axis)
-        return points
+        x, values, errors = (get(file["points"], name) for name in _AT_POINTS)
+        return _as_stored(on_axis(Points(x, values, errors), axis), file["points"])
     if "integrals" in file:
-        return Integrals(axis, *(get(file["integrals"], name) for name in _GIVEN))
+        integrals = Integrals(axis, *(get(file["integrals"], name) for name in _GIVEN))
+        return _as_stored(integrals, file["integrals"])
     group = file["histogram"]
     counts, means, m2 = (get(group, name) for name in _SAMPLED)
     outside, norm = int(group.attrs["outside"]), float(group.attrs["norm"])
     norm_given = None if np.isnan(norm) else norm
     histogram = Histogram.from_moments(axis, counts, means, m2, outside, norm=norm_given)
     steps = int(group.attrs.get("steps", histogram.total))
-    histogram = from_slots(axis, slots_of(histogram), norm_given, hdf5.get_trace(group), steps)
-    set_windows(histogram, hdf5.get_windows(group))
-    return histogram
+    trace, ensemble = hdf5.get_trace(group), hdf5.get_ensemble(group)
+    return from_slots(axis, slots_of(histogram), norm_given, trace, steps, ensemble)
+
+
+def _as_stored(table: Table, group: h5py.Group) -> Table:
+    return with_guessed(table, table.errors) if group.attrs.get("has_guessed_errors") else table

@@ -7,9 +7,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bhm_mpi.analysis.result.estimate import Estimate
-from bhm_mpi.analysis.result.fit import Fit, details_of, sound_methods
+from bhm_mpi.analysis.result.estimate import AverageEstimate, Estimate
+from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.observables import PLAIN, Average, Outcome
+from bhm_mpi.analysis.result.records import details_of, sound_methods
 from bhm_mpi.errors import FitWarning, InputError, Json
 from bhm_mpi.samplers.output import check_names
 from bhm_mpi.storage import fence, hdf5
@@ -54,6 +55,10 @@ def _write_index(path: Path, outcomes: Mapping[str, Outcome]) -> None:
             if average := outcome.average:
                 value, error = average.estimate
                 entries[name] = {"value": value, "error": error}
+                entries[name] |= {
+                    "tau": average.estimate.tau,
+                    "tau_error": average.estimate.tau_error,
+                }
                 entries[name] |= {"streams": average.streams, "warnings": average.warnings}
                 hdf5.put(file, f"draws/{name}", average.estimate.draws())
         hdf5.put_json(file, "observables", entries)
@@ -71,7 +76,9 @@ def read_outcomes(path: Path) -> dict[str, Outcome]:
             if "failure" in entry:
                 outcomes[name] = Outcome(error=InputError(entry["failure"]))
             elif "value" in entry:
-                estimate = Estimate(entry["value"], entry["error"], hdf5.get(file, f"draws/{name}"))
+                drawn = hdf5.get(file, f"draws/{name}")
+                estimate = AverageEstimate(entry["value"], entry["error"], drawn)
+                estimate = estimate.with_tau(entry.get("tau"), entry.get("tau_error"))
                 average = Average(estimate, entry["streams"], tuple(entry["warnings"]))
                 outcomes[name] = Outcome(average=average)
     return {
@@ -93,7 +100,7 @@ def load(path: str | os.PathLike[str]) -> Fit | dict[str, Fit | Estimate]:
     """The fit in a file that `save` or a command wrote, or in a folder with a `result.h5`.
 
     For a run with several observables it is a dict by their names: of a `Fit` for each curve,
-    and for each average a float with `error` and `draws()`.
+    and for each average a float with `error`, `draws()`, `tau` and `tau_error`.
 
     Examples
     --------

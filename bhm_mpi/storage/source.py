@@ -21,7 +21,7 @@ NOT_TEXT = (
     "and unpack any archive but gzip"
 )
 _OF_THE_FILE = (None, errno.ENOENT, errno.EISDIR, errno.EINVAL, errno.EOVERFLOW, errno.EFBIG)
-NPY, _HDF5 = b"\x93NUMPY", b"\x89HDF\r\n\x1a\n"
+NPY, HDF5 = b"\x93NUMPY", b"\x89HDF\r\n\x1a\n"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -86,7 +86,7 @@ def peek(stream: IO[bytes], size: int) -> bytes:
 
 
 def is_text(stream: IO[bytes]) -> bool:
-    return not peek(stream, len(_HDF5)).startswith((NPY, _HDF5))
+    return not peek(stream, len(HDF5)).startswith((NPY, HDF5))
 
 
 @contextmanager

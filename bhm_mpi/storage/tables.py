@@ -9,8 +9,20 @@ import numpy as np
 from bhm_mpi.checks import require_memory
 from bhm_mpi.errors import InputError
 from bhm_mpi.histogram.axis import Binning
-from bhm_mpi.histogram.histogram import Histogram, batches, from_slots, stack, steps_of, trace_of
+from bhm_mpi.histogram.ensemble import Ensemble
+from bhm_mpi.histogram.histogram import (
+    Histogram,
+    batches,
+    ensemble_of,
+    from_slots,
+    set_timeline,
+    stack,
+    steps_of,
+    timeline_of,
+    trace_of,
+)
 from bhm_mpi.histogram.moments import Moments
+from bhm_mpi.histogram.timeline import BLOCKS, Timeline
 from bhm_mpi.histogram.trace import UNTRACED, Trace
 from bhm_mpi.storage import hdf5
 
@@ -24,12 +36,22 @@ class Block(NamedTuple):
     norms: np.ndarray  # NaN for none
     steps: np.ndarray
     trace: Trace  # of the first one
+    ensemble: Ensemble  # of all: they are of one run
+    timelines: list[Timeline | None]
 
 
 def blocks_of(histograms: Sequence[Histogram]) -> Iterator[Block]:
     for batch in batches(histograms):
         norms = np.array([np.nan if h.norm is None else h.norm for h in batch])
-        yield Block(stack(batch), norms, np.array(list(map(steps_of, batch))), trace_of(batch[0]))
+        steps = np.array(list(map(steps_of, batch)))
+        yield Block(
+            stack(batch),
+            norms,
+            steps,
+            trace_of(batch[0]),
+            ensemble_of(batch[0]),
+            list(map(timeline_of, batch)),
+        )
 
 
 class Table:
@@ -46,15 +68,38 @@ class Table:
         ]
         self._outside, self._steps = np.zeros((2, count), np.int64)
         self._norms = np.zeros(count)
+        self._layouts = np.zeros(
+            (count, 4), np.int64
+        )  # of each timeline: its marks, and other fields
 
     def append(self, block: Block) -> None:
         if not self._filled:
             hdf5.put_trace(self._group, block.trace)
+            hdf5.put_ensemble(self._group, block.ensemble)
         rows = slice(self._filled, self._filled + len(block.norms))
         for table, part in zip(self._tables, block.slots, strict=True):
             table[rows] = part[:, :-1]
+        self._put_timelines(block.timelines)
         self._outside[rows] = block.slots.counts[:, -1]
         self._norms[rows], self._steps[rows], self._filled = block.norms, block.steps, rows.stop
+
+    def _put_timelines(self, timelines: Sequence[Timeline | None]) -> None:
+        if not (width := max((one.marks.shape[1] for one in timelines if one), default=0)):
+            return
+        marks = np.zeros((len(timelines), BLOCKS + 1, width))
+        for row, (own, timeline) in enumerate(zip(marks, timelines, strict=True), self._filled):
+            if timeline:
+                own[: len(timeline.marks)] = timeline.marks
+                self._layouts[row] = (
+                    len(timeline.marks),
+                    timeline.length,
+                    timeline.slabs,
+                    timeline.warmed,
+                )
+        shape = self._norms.size, *marks.shape[1:]
+        chunks = min(shape[0], max(_CHUNK // marks[0].size, 1)), *shape[1:]
+        table = self._group.require_dataset("marks", shape, float, chunks=chunks, fletcher32=True)
+        table[self._filled : self._filled + len(marks)] = marks
 
     def close(self) -> None:
         if self._filled != self._norms.size:
@@ -63,6 +108,7 @@ class Table:
             ("outside", self._outside),
             ("norm", self._norms),
             ("steps", self._steps),
+            ("timelines", self._layouts),
         ):
             hdf5.put(self._group, name, column)
 
@@ -79,7 +125,13 @@ def get_histograms(group: h5py.Group, axis: Binning, rows: range) -> list[Histog
     slots.counts[:, -1] = group["outside"][part]
     norms = [None if np.isnan(norm) else norm for norm in group["norm"][part].tolist()]
     steps = group["steps"][part].tolist() if "steps" in group else [None] * len(rows)
-    return [
-        from_slots(axis, Moments(*tables), norm, UNTRACED if row else hdf5.get_trace(group), count)
+    trace, ensemble = hdf5.get_trace(group), hdf5.get_ensemble(group)
+    histograms = [
+        from_slots(axis, Moments(*tables), norm, UNTRACED if row else trace, count, ensemble)
         for row, norm, count, *tables in zip(rows, norms, steps, *slots, strict=True)
     ]
+    if "marks" in group and rows:
+        each = zip(histograms, group["marks"][part], group["timelines"][part].tolist(), strict=True)
+        for histogram, marks, (count, *fields) in each:
+            set_timeline(histogram, Timeline(marks[:count], *fields) if count else None)
+    return histograms

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bhm_mpi.histogram.histogram import Histogram
-from bhm_mpi.measurements.measurements import Measurements
-from bhm_mpi.measurements.resampling import Resampler, Shifter, resampler_for
+from bhm_mpi.measurements.resampling import Resampler, Shifter
+from bhm_mpi.observation.plain import Observation
 from bhm_mpi.spline.solution import Refit, Solution
 
 
@@ -37,19 +37,20 @@ class _Unchanged:
         return values
 
 
-def task_of(
-    solution: Solution, measured: Measurements, merged: Histogram | None
-) -> tuple[Refit, Resampler]:
+Task = tuple[Refit, Resampler]
+
+
+def task_of(solution: Solution, observed: Observation, merged: Histogram | None) -> Task:
     """What the ranks need for their replicates: how to refit, and how to resample the groups.
 
     If the bins are too many to send, the groups' amplitudes are resampled in their place.
     """
-    if solution.has_many_bins and (deviations := measured.deviations):
+    if solution.has_many_bins and (deviations := observed.measured.deviations):
         return _Unchanged(), Shifter(deviations, 0.0, deviations.mapped(solution.jacobian))
-    return solution.refit, resampler_for(measured, merged, solution.refit.nodes)
+    return solution.refit, observed.resampler(merged, solution.refit.nodes)
 
 
-def merged(parts: list[Replicates]) -> Replicates:
+def merged_replicates(parts: list[Replicates]) -> Replicates:
     """All replicates, with their statistics merged by the Welford–Chan formula."""
     sizes, means = np.array([len(p.amplitudes) for p in parts]), np.array([p.mean for p in parts])
     mean = np.average(means, axis=0, weights=sizes)

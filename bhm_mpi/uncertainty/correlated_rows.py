@@ -13,6 +13,7 @@ from scipy import special
 from bhm_mpi.acceptance.residuals import Residuals
 from bhm_mpi.measurements import boxes, tree
 from bhm_mpi.measurements.measurements import LinearMap, Measurements
+from bhm_mpi.observation.plain import Observation
 from bhm_mpi.spline.solution import Solution
 
 _SMOOTH, _FALSE_ALARMS = 0.75, 1e-4
@@ -44,12 +45,13 @@ class CorrelatedRows(NamedTuple):
 
 
 def correlated_rows(
-    measured: Measurements, solution: Solution, min_count: int
+    observed: Observation, solution: Solution, min_count: int
 ) -> CorrelatedRows | None:
     """How a table's rows are correlated; None if they scatter as independent ones would."""
+    measured = observed.measured
     variances, curve = tree.leaves(measured.variances), solution.curve
     is_known = tree.leaves(measured.noisy & (measured.counts >= min_count))
-    residuals = tree.leaves(Residuals(measured, curve, measured.depth).values)
+    residuals = tree.leaves(Residuals(observed, curve, measured.depth).values)
     pulls = np.divide(
         residuals, np.sqrt(variances), out=np.full(variances.size, np.nan), where=is_known
     )

@@ -1,10 +1,12 @@
 """Random splines that scatter as the total error does, for the error of any derived quantity.
 
 Draw r shifts group g of the streams by ξ[r, g] of its deviation. The ξ are the same for every
-fit, so draws of observables from the same streams are correlated as the observables are.
+fit, so draws of observables from the same streams are correlated as the observables are. Each
+run takes the draws in an order of its own, which makes those of different runs independent.
 """
 
 import hashlib
+from collections.abc import Iterable, Sequence
 from functools import cache
 
 import numpy as np
@@ -52,8 +54,8 @@ def amplitudes(
     What the streams leave open is drawn with a seed from the fit itself: it is the same at every
     call, and independent of any other fit's.
     """
-    digest = hashlib.sha256(" ".join(f"{x:.4g}" for x in fingerprint).encode()).digest()
-    own = np.random.RandomState(np.frombuffer(digest, np.uint32)).randn(DRAWS, modes + biases)
+    seed = _digest(f"{x:.4g}" for x in fingerprint)
+    own = np.random.RandomState(seed).randn(DRAWS, modes + biases)
     own -= own.mean(axis=0)
     if rotation is not None:
         own[:, :modes] += (group_shifts(len(rotation)) - own[:, :modes] @ rotation.T) @ rotation
@@ -61,3 +63,12 @@ def amplitudes(
         shared = min(biases, _BIASES)
         own[:, modes : modes + shared] = _common()[:, MOST_GROUPS : MOST_GROUPS + shared]
     return own
+
+
+def order_for(seeds: Sequence[int]) -> np.ndarray:
+    """The draws' order. Runs with other seeds have other streams, so they must not be paired."""
+    return np.random.RandomState(_digest(seeds)).permutation(DRAWS) if seeds else np.arange(DRAWS)
+
+
+def _digest(words: Iterable[object]) -> np.ndarray:
+    return np.frombuffer(hashlib.sha256(" ".join(map(str, words)).encode()).digest(), np.uint32)

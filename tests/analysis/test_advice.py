@@ -144,16 +144,21 @@ def test_the_break_for_a_step(estimator):
 def test_the_estimator_that_would_do():
     shape = HARD["1.5 + sin(4/(x + 0.15))"]
     data = shape.draw(np.random.default_rng(0), 1e4, 1)
-    name = advice(bhm.fit(data), r"With estimator = '(\w+)'")[1]
-    assert_good(bhm.fit(data, estimator=name), X, shape.truth(X))
+    assert_good(widened := bhm.fit(data), X, shape.truth(X))
+    hinted = re.search(r"--estimator (\w+) gives", " ".join(str(widened).split()))[1]
+    assert np.median(bhm.fit(data, estimator=hinted).error(X) / widened.error(X)) < 1
+    assert_good(bhm.fit(data, estimator=hinted), X, shape.truth(X))
 
 
 def test_the_positive_estimator_for_a_negative_density():
     """A lenient search for straight pieces now and then ends below zero, at the thin end."""
     shape, options = Shape(lambda x: np.exp(-x), 0, 6), {"order": 1, "threshold": 50}
     drawn = (shape.draw(np.random.default_rng(seed), 1e4, 1) for seed in range(100))
-    data = next(d for d in drawn if "'positive'" in " ".join(bhm.fit(d, **options).warnings))
-    advice(bhm.fit(data, **options), "negative by .* near x = .*'positive'")
+    data = next(d for d in drawn if bhm.fit(d, acceptance="paper", **options)(6) < -0.003)
+    searched = bhm.fit(data, **options)
+    assert "--estimator positive" in " ".join(str(searched).split())
+    assert_good(searched, 6 * X, shape.truth(6 * X))  # its error covers the dip
+    advice(bhm.fit(data, knots=searched.knots[1:-1], **options), "negative by .* near x = ")
     assert_good(bhm.fit(data, estimator="positive", **options), 6 * X, shape.truth(6 * X))
 
 

@@ -188,7 +188,7 @@ def test_the_ising_model_against_enumeration(cli, bins):
     for level in range(-32, 33, 4):
         share, error = fit.integral(level - 2, level + 2)
         assert abs(share - np.mean(energies == level)) <= 4 * error + 1e-15
-        assert error < 0.05 * share + 1e-15
+        assert error < max(0.05 * share, 2**-16 / 100)  # two levels have no state, and only a limit
 
 
 def test_the_polaron_with_a_guide_is_the_tuned_one(cli):

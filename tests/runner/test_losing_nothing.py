@@ -15,7 +15,7 @@ from support.jobs import alone
 
 import bhm_mpi as bhm
 from bhm_mpi import checks
-from bhm_mpi.analysis.result.fit import details_of
+from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.runner import resume
 from bhm_mpi.storage import source
 

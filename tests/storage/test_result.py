@@ -1,4 +1,5 @@
 import json
+import shutil
 from pathlib import Path
 
 import h5py
@@ -37,10 +38,10 @@ def test_a_fit_of_given_integrals_loads_whole():
 
 def test_a_later_format_asks_for_an_upgrade(fit):
     with h5py.File("result.h5", "r+") as file:
-        assert file.attrs["format_version"] == 3
+        assert file.attrs["format_version"] == 4
         assert json.loads(file["versions"][0])["numpy"] == np.__version__
-        file.attrs["format_version"] = 4
-    with pytest.raises(bhm.InputError, match="format version 4.*upgrade"):
+        file.attrs["format_version"] = 5
+    with pytest.raises(bhm.InputError, match="format version 5.*upgrade"):
         bhm.load("result.h5")
 
 
@@ -107,12 +108,13 @@ def test_an_impossible_export_prints_nothing(fit, cli, words, cause):
 @pytest.mark.parametrize(
     ("version", "name"),
     [(2, name) for name in ("positive", "broken", "points")]
-    + [(3, name) for name in ("windows", "spectral", "unsampled", "tails")],
+    + [(3, name) for name in ("windows", "spectral", "unsampled", "tails")]
+    + [(4, name) for name in ("replicas", "moments")],
 )
 def test_a_result_in_a_released_format_opens_whole(version, name):
     folder = ROOT / "tests" / "fixtures" / f"format-{version}"
     fit, (x, *stored) = bhm.load(folder / f"{name}.h5"), np.loadtxt(folder / f"{name}.txt").T
-    other = fit.error(x, "propagated" if name == "points" else "bootstrap")
+    other = fit.error(x, "propagated" if name in ("points", "moments") else "bootstrap")
     found = [fit(x), fit.error(x), other, fit.draws(x).std(axis=0)]
     np.testing.assert_allclose(found, stored, rtol=1e-8)
 
@@ -126,3 +128,17 @@ def test_every_estimator_writes_its_files(cli, no_picture, estimator):
     assert summary["accepted"] is bhm.load("out").accepted is True
     for kind in ("table", "json"):
         assert "format_version" in cli("export", "out", "--format", kind).out
+
+
+def test_what_format_4_has_added_opens_whole(cli, no_picture):
+    folder = ROOT / "tests" / "fixtures" / "format-4"
+    stored = json.loads((folder / "answers.json").read_text())
+    transform = bhm.load(folder / "moments.h5").matsubara([0, 1000], "fermion")
+    np.testing.assert_allclose(np.imag(tuple(transform)), stored["matsubara"], rtol=1e-9)
+    assert bhm.load(folder / "replicas.h5").sampled([0, 5]).tolist() == [True, False]
+    shutil.copytree(folder / "run", "run")
+    assert bhm.load("run")["x"].tau == stored["tau"]
+    cli("run", "run/run.toml", "--set", "run.samples=48000", "-o", "run")
+    resumed = bhm.load("run")["x"]
+    assert resumed.value == pytest.approx(stored["resumed"][0], rel=1e-9)
+    assert abs(resumed.tau - stored["resumed"][1]) < resumed.tau_error

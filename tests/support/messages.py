@@ -29,7 +29,7 @@ def is_explained(message):
 def in_the_source():
     """The fixed words of each statement that makes a warning."""
     for path in sorted((ROOT / "bhm_mpi").rglob("*.py")):
-        if path.parent.name in _ONLY_SHOW_THEM:
+        if {path.parent.name, path.stem} & _ONLY_SHOW_THEM:
             continue
         for function in ast.walk(ast.parse(path.read_text())):
             if isinstance(function, ast.FunctionDef):

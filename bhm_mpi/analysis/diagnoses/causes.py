@@ -1,15 +1,9 @@
 """Why a fit was not accepted, and what would help."""
 
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import replace
-
 import numpy as np
 
 from bhm_mpi.acceptance.residuals import Residuals
-from bhm_mpi.errors import InputError
-from bhm_mpi.estimators.solve import Solved, solve_weighted
-from bhm_mpi.estimators.table import Estimator, estimators_for
+from bhm_mpi.estimators.solve import Solved
 from bhm_mpi.histogram.axes import variable_names
 from bhm_mpi.histogram.axis import Axis
 from bhm_mpi.histogram.trace import lattice_bins, lattice_of
@@ -17,7 +11,6 @@ from bhm_mpi.measurements import boxes, tree
 from bhm_mpi.measurements.measurements import FEW_STREAMS
 
 _KEPT, _TRIMMED_CHI2 = 0.9, 0.623  # the mean χ² of one bin, without its highest tenth
-_MOST_BINS, _MOST_PIECES = 2**16, 96  # for trying another estimator only for the sake of a message
 USE_BLOCKS = (
     f"Fit at least {FEW_STREAMS} independent chains as separate histograms, or give bhm.fit the "
     "samples themselves as an array, which it cuts into blocks"
@@ -46,23 +39,24 @@ def failure(solved: Solved) -> str:
 
 def _likely_cause(solved: Solved) -> tuple[str, bool]:
     """The message, and whether the cause lies at one place."""
-    options, measured, weighting = solved.options, solved.measured, solved.weighting
+    options, measured, noise = solved.options, solved.measured, solved.noise
     if advice := _lattice_advice(solved):
         return advice, False
-    if measured.windows and (weighting.uses_streams or not _fails_everywhere(solved)):
-        return "A window's bias may be wrong, or its chain too slow or not yet settled", True
+    fault = solved.observed.likely_fault
+    if fault and (noise.uses_streams or not _fails_everywhere(solved)):
+        return fault, True
     if options.knots is not None:
         return "The given knots may be too few: leave them out, and they are searched", True
     if _fails_everywhere(solved):
         start = "The fine levels fail all over the domain"
         if measured.samples is None:
             return f"{start}: the given errors may be too small", False
-        if weighting.uses_streams or (weighting.scatter and not weighting.scatter.significant):
+        if noise.uses_streams or (noise.scatter and not noise.scatter.significant):
             return (
                 f"{start}, in the same way in every stream. If the positions are rounded or lie on "
                 "a lattice, use coarser bins, whose width is a multiple of its spacing"
             ), False
-        remedy = "Set bin_errors = 'streams'" if weighting.scatter else USE_BLOCKS
+        remedy = "Set bin_errors = 'streams'" if noise.scatter else USE_BLOCKS
         return (
             f"{start}, so correlated samples (a Markov chain) are the likely cause. {remedy}: the "
             "scatter between such streams gives the true errors"
@@ -76,6 +70,13 @@ def _likely_cause(solved: Solved) -> tuple[str, bool]:
         + sharp_remedies(solved)
         + ". Check the boundary conditions too" * bool(options.boundary or np.any(options.periodic))
     ), True
+
+
+def is_beyond_any_estimator(solved: Solved) -> bool:
+    """None can mend wrong errors, or bins that beat against a lattice."""
+    if solved.noise.scatter is None and solved.measured.trace.is_correlated:
+        return True
+    return not solved.verdict.accepted and bool(_lattice_advice(solved))
 
 
 def sharp_remedies(solved: Solved) -> str:
@@ -135,35 +136,10 @@ def _fails_everywhere(solved: Solved) -> bool:
     """
     hierarchy, finest = solved.verdict.hierarchy, solved.verdict.levels[-1]
     part = tree.level(finest.level)
-    residuals = Residuals(solved.measured, solved.solution.curve, finest.level).values[part]
+    residuals = Residuals(solved.observed, solved.solution.curve, finest.level).values[part]
     pulls = (residuals * hierarchy.precisions[part])[hierarchy.precisions[part] > 0]
     if pulls.size < 8 or finest.deviation <= 2:
         return False
     squares = np.sort(np.diff(pulls) ** 2 / 2)
     noise = squares[: int(_KEPT * squares.size)].mean() / _TRIMMED_CHI2
     return bool(noise - 1 > (np.mean(pulls**2) - 1) / 4 > 0)
-
-
-def other_estimator(solved: Solved, suits: Callable[[Estimator], bool]) -> str:
-    """The end of a message, if another estimator that `suits` gives an accepted fit."""
-    is_quick = solved.measured.is_biased or (
-        solved.measured.axis.bins <= _MOST_BINS and solved.solution.curve.pieces <= _MOST_PIECES
-    )
-    if (
-        solved.measured.windows
-        or not (solved.options.is_full and is_quick)
-        or solved.options.knots is not None
-    ):
-        return ""
-    if solved.weighting.scatter is None and solved.measured.trace.is_correlated:
-        return ""  # none can mend wrong errors
-    if not solved.verdict.accepted and _lattice_advice(solved):
-        return ""  # nor bins that beat against a lattice
-    others = (one for one in estimators_for(solved.measured.axis) if one is not solved.estimator)
-    for name in (one.name for one in others if suits(one)):
-        with suppress(InputError):
-            options = replace(solved.options, estimator=name, suppress_jumps=False)
-            verdict = solve_weighted(solved.weighting, options).verdict
-            if verdict.accepted and verdict.unresolved is None:
-                return f". With estimator = '{name}', the fit is accepted"
-    return ""

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bhm_mpi.analysis.diagnoses.causes import other_estimator, sharp_remedies
-from bhm_mpi.analysis.result.fit import Fit, details_of, is_density
-from bhm_mpi.analysis.result.records import Errors
+from bhm_mpi.analysis.diagnoses.causes import sharp_remedies
+from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.result.records import Errors, details_of, is_density
 from bhm_mpi.estimators.review.records import Feature
 from bhm_mpi.estimators.solve import Solved
 from bhm_mpi.histogram.axes import in_words
@@ -15,22 +15,27 @@ from bhm_mpi.histogram.axes import in_words
 _NEGATIVE = {1: 3.0, 2: 4.5, 3: 4.5, 4: 4.5}
 
 
-def about_negative_density(fit: Fit, solved: Solved) -> Iterator[str]:
+def negative_dip(fit: Fit, solved: Solved) -> tuple[float, np.ndarray] | None:
+    """By how many errors a density is clearly below zero, and where."""
     details = details_of(fit)
-    if not is_density(fit):
-        return
+    if details.is_vouched_for or not is_density(fit):
+        return None
     # The second opinion would excuse a dip by the very fact that other fits do not have it.
     curve, total = details.curve, Errors([details.errors["propagated"], solved.solution.bias])
     x = curve.fine_points()
     if (values := curve(x)).min() >= 0:
-        return
+        return None
     errors = total.at(x)
     sigmas = np.divide(-values, errors, out=np.zeros(len(x)), where=errors > 1e-9 * errors.max())
-    if sigmas.max() > _NEGATIVE[curve.axis.variables]:
+    is_clear = sigmas.max() > _NEGATIVE[curve.axis.variables]
+    return (sigmas.max(), x[sigmas.argmax()]) if is_clear else None
+
+
+def about_negative_density(fit: Fit, solved: Solved) -> Iterator[str]:
+    if dip := negative_dip(fit, solved):
         yield (
-            f"the curve is negative by {sigmas.max():.1f}σ near "
-            f"{in_words(curve.axis, x[sigmas.argmax()])}, which a density cannot be"
-            + other_estimator(solved, lambda one: one.is_logarithmic)
+            f"the curve is negative by {dip[0]:.1f}σ near "
+            f"{in_words(solved.measured.axis, dip[1])}, which a density cannot be"
         )
 
 
@@ -42,7 +47,8 @@ def about_sharp_features(fit: Fit, solved: Solved) -> Iterator[str]:
             + sharp_remedies(solved)
         )
     features = details_of(fit).features
-    if fit.accepted and not features and (unresolved := solved.verdict.unresolved) is not None:
+    unresolved = None if details_of(fit).is_vouched_for else solved.verdict.unresolved
+    if fit.accepted and not features and unresolved is not None:
         yield (
             f"a feature near {solved.measured.place(unresolved)} is about as narrow "
             "as the usable bins, so the curve may be off there by more than its error. "

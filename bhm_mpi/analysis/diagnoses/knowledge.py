@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from scipy import special
 
 from bhm_mpi.analysis.result.estimate import Estimate
-from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.histogram.axes import in_words
 
 _MISSED = 4.0  # errors

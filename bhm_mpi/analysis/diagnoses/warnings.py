@@ -2,35 +2,49 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
-from bhm_mpi.analysis.diagnoses.causes import USE_BLOCKS, failure, other_estimator
+import numpy as np
+
+from bhm_mpi.analysis.diagnoses.causes import USE_BLOCKS, failure
 from bhm_mpi.analysis.diagnoses.features import about_negative_density, about_sharp_features
+from bhm_mpi.analysis.diagnoses.green import about_mesh, about_moments
 from bhm_mpi.analysis.diagnoses.knowledge import about_knowledge
 from bhm_mpi.analysis.diagnoses.windows import about_disagreement, about_windows
 from bhm_mpi.analysis.result.fit import Fit
-from bhm_mpi.analysis.result.records import few_streams_warning
-from bhm_mpi.analysis.result.windows import WindowReport
+from bhm_mpi.analysis.result.records import details_of, few_streams_warning
+from bhm_mpi.analysis.result.windows import window_report
 from bhm_mpi.estimators.solve import Solved
+from bhm_mpi.histogram.axes import range_pairs
+from bhm_mpi.histogram.histogram import Histogram
 from bhm_mpi.measurements.build import sampled
-from bhm_mpi.measurements.heavy_tails import dominated_at
 from bhm_mpi.measurements.measurements import FEW_STREAMS
-
-_NAMED = 10
-
-
-def diagnosed(fit: Fit, solved: Solved) -> Fit:
-    warnings = tuple(_warnings(fit, solved))
-    if not solved.measured.windows:
-        return replace(fit, warnings=warnings)
-    odd = tuple(about_disagreement(report := WindowReport(fit)))
-    return replace(
-        fit, accepted=fit.accepted and not odd, warnings=(*odd, *warnings, *about_windows(report))
-    )
+from bhm_mpi.noise.heavy_tails import dominated_at, dominated_in
 
 
-def _warnings(fit: Fit, solved: Solved) -> Iterator[str]:
-    if not fit.accepted:
-        yield failure(solved) + other_estimator(solved, lambda one: one.is_penalised)
+class Alternatives(NamedTuple):
+    """Estimators whose fit of the same data is accepted."""
+
+    penalised: str | None = None
+    positive: str | None = None
+
+
+def diagnosed(fit: Fit, solved: Solved, others: Alternatives) -> Fit:
+    warnings = tuple(_warnings(fit, solved, others))
+    if report := window_report(fit):
+        warnings = (*about_disagreement(report), *warnings, *about_windows(report))
+    return replace(fit, warnings=warnings)
+
+
+def _cure(estimator: str | None) -> str:
+    return f". With estimator = '{estimator}', the fit is accepted" if estimator else ""
+
+
+def _warnings(fit: Fit, solved: Solved, others: Alternatives) -> Iterator[str]:
+    yield from about_moments(solved)
+    yield from about_mesh(fit, solved)
+    if not (fit.accepted or solved.verdict.accepted):
+        yield failure(solved) + _cure(others.penalised)
     if fit.consistent_with_zero:
         yield (
             f"the data are consistent with zero (p = {fit.zero_test.p_value:.2g}): "
@@ -38,34 +52,43 @@ def _warnings(fit: Fit, solved: Solved) -> Iterator[str]:
         )
     if fit.options.is_full:
         yield from _about_samples(fit, solved)
+        yield from (text + _cure(others.positive) for text in about_negative_density(fit, solved))
+    if len(temperatures := solved.measured.ensemble.temperatures) > 1:
+        yield (
+            f"the streams ran at different kT, {temperatures[0]:g} and {temperatures[1]:g}. Unless "
+            "that is one temperature in two units, they sample different functions: fit them apart"
+        )
     if undefined := solved.measured.undefined:
         yield (
             f"the denominator is consistent with zero {solved.measured.stretches(undefined)}. The "
             "ratio is not determined there: fit a range without it, or sample more"
         )
     yield from about_knowledge(fit)
+    yield from _about_range(solved)
     yield from _about_streams(fit, solved)
-    if fit.evolution and not fit.evolution.stable:
+    if fit.evolution and not fit.evolution.stable and not details_of(fit).chains.length:
         yield (
-            "the evolution error depends on the length or the start of the rounds: they may be "
-            "shorter than the autocorrelation time, or the chains not thermalised"
+            "the fit changes from round to round as if the chains were not thermalised, and they "
+            "have no blocks in time to tell. Sample at least as much again, which gives them blocks"
         )
+
+
+def _about_range(solved: Solved) -> Iterator[str]:
+    binning, given = solved.measured.axis, solved.options.range
+    pairs = range_pairs(given, binning.variables) if given else ()
+    for axis, ends in zip(binning.axes, pairs, strict=False):
+        beyond = np.nan_to_num((ends - np.nan_to_num(axis.edges[[0, -1]])) * (-1, 1), posinf=0)
+        if (beyond > 1.01 * np.diff(np.nan_to_num(axis.edges))[[0, -1]]).any():
+            yield (
+                f"the range reaches beyond the data, so the fit ends with them, on "
+                f"{binning.domain_in_words()}. For a G(τ) whose points stop short of β, give beta"
+            )
+            return
 
 
 def _about_streams(fit: Fit, solved: Solved) -> Iterator[str]:
-    streams, scatter, histogram = fit.streams, solved.weighting.scatter, sampled(fit.histogram)
+    streams, scatter, histogram = fit.streams, solved.noise.scatter, sampled(fit.histogram)
     has_norm = bool(histogram and histogram.norm is not None and solved.measured.is_sum)
-    if streams.disagreeing:
-        names = ", ".join(map(str, streams.disagreeing[:_NAMED]))
-        more = f" and {len(streams.disagreeing) - _NAMED} more" * (
-            len(streams.disagreeing) > _NAMED
-        )
-        yield (
-            f"the chains disagree. Streams that disagree with the rest: {names}{more} (counted "
-            "from 0). The chains have not all explored the same region, so the curve and its "
-            "errors may be wrong. Dropping some is no cure: the odd ones may be the only ones that "
-            "have crossed a barrier. Run longer chains, thermalise longer, or use larger moves"
-        )
     if scatter and scatter.identical:
         yield (
             "the streams are nearly identical. If they share a seed, they repeat the same "
@@ -90,7 +113,7 @@ def _about_streams(fit: Fit, solved: Solved) -> Iterator[str]:
 
 def _about_samples(fit: Fit, solved: Solved) -> Iterator[str]:
     """Warnings of what can make a fit wrong although it passes."""
-    measured, weighting = solved.measured, solved.weighting
+    measured, noise = solved.measured, solved.noise
     yield from measured.trace.caveats
     if rows := solved.correlated_rows:
         yield (
@@ -103,17 +126,18 @@ def _about_samples(fit: Fit, solved: Solved) -> Iterator[str]:
             )
             + ". A table from each independent stream would give it exactly"
         )
-    if weighting.scatter is None and measured.needs_streams:
+    if noise.scatter is None and measured.needs_streams:
         yield (
             "the entries of one step are correlated, and one stream cannot tell by how much, so "
             f"the errors may be wrong: use at least {FEW_STREAMS} streams"
         )
-    elif weighting.scatter is None and measured.trace.is_correlated:
+    elif noise.scatter is None and measured.trace.is_correlated:
         yield (
             "the samples are correlated, as those of a Markov chain are, and one histogram cannot "
             f"tell by how much: the errors are too small, perhaps many times. {USE_BLOCKS}"
         )
-    if dominated := dominated_at(measured):
+    data = fit.histogram
+    if dominated := dominated_at(measured) if isinstance(data, Histogram) else dominated_in(data):
         yield (
             f"a few samples carry the sum: one near {measured.place(dominated[0])} makes "
             f"{dominated[1]:.0%} of the sum around it. Still larger weights may not have "
@@ -121,4 +145,3 @@ def _about_samples(fit: Fit, solved: Solved) -> Iterator[str]:
             "weights more often"
         )
     yield from about_sharp_features(fit, solved)
-    yield from about_negative_density(fit, solved)

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bhm_mpi.analysis.result.fit import Fit, details_of
 from bhm_mpi.analysis.result.quantities import logarithms
+from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.analysis.result.windows import WindowReport
 from bhm_mpi.histogram.axes import mesh
+from bhm_mpi.histogram.ensemble import DEEPEST
 from bhm_mpi.measurements import boxes
 
-_DISAGREES = 5.0  # errors
 _NARROWEST = 0.7  # a window's standard deviation, in bins
 _NAMED = 5
 
@@ -35,48 +35,44 @@ def about_windows(report: WindowReport) -> Iterator[str]:
     streams = [len(one.counts) for one in report.windows.each]
     if min(streams) < 2 <= max(streams):
         yield (
-            f"the window {names[np.argmin(streams)]} has only one stream, so all errors are those "
-            "of independent samples: give each window several streams, or its raw samples"
+            f"the window {names[np.argmin(streams)]} has only one stream, so it is taken to be as "
+            "correlated as the others: give each window several streams, or its raw samples"
         )
     log_f = logarithms(
         details_of(fit), mesh(boxes.middles(binning)).reshape(-1, *binning.point_shape)
     )[0]
-    masses = np.exp(log_f) * boxes.volumes(binning).ravel()
-    if (unseen := np.delete(masses, report.windows.bins).sum()) > 0.2:
+    masses = np.exp(np.minimum(log_f, DEEPEST)) * boxes.volumes(binning).ravel()
+    if np.delete(masses, report.windows.bins).sum() > 0.25:
         yield (
-            f"{unseen:.0%} of the density lies beyond all windows, so its normalisation is a "
-            "guess. Differences in free energy do not depend on that"
+            "the density does not fall off where the windows end, so much of it may lie beyond. It "
+            "is normalised where they reach. Differences in free energy do not depend on that"
         )
 
 
 def about_disagreement(report: WindowReport) -> Iterator[str]:
-    """Such a fit is not accepted, although the sum of its windows may pass every test."""
-    names = report.names
+    if (found := details_of(report.fit).odd_windows) is None:
+        return
+    (worst, *rest), names = found.windows, report.names
+    size = f"That moves the profile by about {found.size:.2g} kT" + (
+        ", which is in its error" if report.fit.accepted else ""
+    )
     causes = (
         "Check the centre, the spring constant (u = k·d²/2, where some programs leave out the ½), "
         "kT, the units, and whether x is periodic. Or a slow hidden variable has not settled"
     )
-    worst, pulls = np.abs(report.pulls).max(axis=1), report.pulls
-    odd = np.argsort(-worst)[: np.count_nonzero(worst > _DISAGREES)].tolist()
-    # A mistake that all have in common makes them all a little too wide or too narrow.
-    common = np.abs(np.clip(pulls[:, pulls.shape[1] // 2 :], -3, 3).sum(axis=0)).max() / np.sqrt(
-        len(pulls)
+    if found.is_common:
+        yield (
+            f"most windows disagree with each other, and {names[worst]} most of all. "
+            f"{size}. {causes}"
+        )
+        return
+    others = f" (and less so {', '.join(names[k] for k in rest[: _NAMED - 1])})" * bool(rest)
+    lacking = (
+        f" It lacks {found.missing:.0%} of its samples, in places that it never reached, so its "
+        "chain may be stuck."
     )
-    if common > _DISAGREES or len(odd) > max(len(names) / 2, 3):
-        yield (
-            f"most windows disagree with each other, and {names[worst.argmax()]} most of all. "
-            f"{causes}"
-        )
-    elif odd:
-        others = f" (and less so {', '.join(names[k] for k in odd[1:_NAMED])})" * (len(odd) > 1)
-        yield (
-            f"the window {names[odd[0]]}, near {report.place(report.centres[odd[0]])}, disagrees "
-            f"with those that it overlaps by {worst[odd[0]]:.1f} errors{others}. {causes}"
-        )
-
-
-def windows_in_words(fit: Fit) -> str:
-    report = WindowReport(fit)
-    if (count := len(report.centres)) == 1:
-        return "one, whose bias is divided out"
-    return f"{count}, fitted at once; one more would help most near {report.place(report.weakest)}"
+    yield (
+        f"the window {names[worst]}, near {report.place(report.centres[worst])}, disagrees with "
+        f"those that it overlaps by {found.sigmas:.1f} errors{others}."
+        f"{lacking * (found.missing > 0.01)} {size}. {causes}"
+    )

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,24 +11,28 @@ from bhm_mpi.checks import MAX_STREAMS, whole
 from bhm_mpi.errors import InputError, TooLittleData
 from bhm_mpi.histogram.axes import require_room
 from bhm_mpi.histogram.axis import Binning
+from bhm_mpi.histogram.ensemble import Ensemble
 from bhm_mpi.histogram.histogram import (
     Histogram,
     axis_of,
+    blocks_in_time,
+    chain_of,
     combine,
+    ensemble_of,
     from_slots,
-    set_windows,
     slots_of,
     steps_of,
+    timeline_of,
     trace_of,
-    windows_of,
 )
+from bhm_mpi.histogram.timeline import BLOCKS, STEPS
 from bhm_mpi.histogram.trace import Trace, joined
-from bhm_mpi.histogram.windows import merged_by_bias
 from bhm_mpi.measurements import groups
 from bhm_mpi.measurements.build import Data, streams_and_tables
 from bhm_mpi.measurements.copies import first_copies, marks_of
-from bhm_mpi.measurements.measurements import Deviations
+from bhm_mpi.measurements.measurements import Deviations, Timelines
 from bhm_mpi.measurements.tables import combined
+from bhm_mpi.observation.kinds import Merged
 from bhm_mpi.parallel.team import Team
 
 _FIT_BYTES_PER_BIN = 600  # the peak on the root
@@ -43,12 +47,19 @@ class Share:
     streams: int  # how many all have
 
 
-class Merged(NamedTuple):
-    data: Data
-    deviations: Deviations | None = None
+class _Seen(NamedTuple):
+    """Counted over all ranks."""
+
+    tables: int
+    histograms: int
+    filled: int  # histograms with samples
+    normed: int  # of those, with a norm
+    steps: int
 
 
-def collect(team: Team, data: object, with_scatter: bool = True) -> tuple[Share, Merged | None]:
+def collect(
+    team: Team, data: object, with_scatter: bool = True, with_time: bool = False
+) -> tuple[Share, Merged | None]:
     """This rank's share; and on the root, the merged data."""
     with team.together():
         histograms, tables = streams_and_tables(data)
@@ -61,49 +72,39 @@ def collect(team: Team, data: object, with_scatter: bool = True) -> tuple[Share,
     numbers = np.flatnonzero(list(map(steps_of, histograms)))
     mine = [histograms[number] for number in numbers]
     normed = 0 if local.norm is None else len(mine)
-    tally = team.sum(
-        np.array(
-            [
-                len(tables),
-                len(histograms),
-                len(mine),
-                normed,
-                steps_of(local),
-                sum(map(bool, map(windows_of, mine))),
-            ]
-        )
-    )
-    _check(team, *map(int, tally[:4]))
-    if tally[0]:
+    counts = _Seen(len(tables), len(histograms), len(mine), normed, steps_of(local))
+    seen = _Seen(*team.sum(np.array(counts)).tolist())
+    with team.together():
+        _require_alike(seen)
+    if seen.tables:
         every = [table for part in team.gather(tables) for table in part]
         with team.together():
             merged = Merged(*combined(every)) if team.is_root else None
         return Share([], 0, 1), merged
-    if tally[5]:
-        return _of_windows(team, local, is_mixed=tally[5] < tally[2])
-    share = Share(mine, team.offset(len(mine)), int(tally[2]))
-    slots = team.reduce(slots_of(local))
+    share, slots = Share(mine, team.offset(len(mine)), seen.filled), team.reduce(slots_of(local))
+    ensembles = team.gather([ensemble_of(local)] * bool(mine))
+    with team.together():
+        ensemble = Ensemble.of_all([*itertools.chain(*ensembles)])
     numbers += team.offset(len(histograms))
-    deviations = _deviations(team, axis, share, numbers) if with_scatter else None
+    deviations = timelines = None
+    if team.broadcast(with_scatter and ensemble.are_streams_alike):
+        deviations = _deviations(team, axis, share, numbers)
+        timelines = _timelines(team, axis, mine) if with_time else None
     trace = joined(team.gather(_share_of_trace(team, trace_of(local))))
-    norm = float(team.sum(np.array([local.norm or 0.0]))[0]) if tally[3] else None
-    return share, None if slots is None else Merged(
-        from_slots(axis, slots, norm, trace, int(tally[4])), deviations
+    norm = float(team.sum(np.array([local.norm or 0.0]))[0]) if seen.normed else None
+    if slots is None:
+        return share, None
+    return share, Merged(
+        from_slots(axis, slots, norm, trace, seen.steps, ensemble), deviations, timelines
     )
 
 
-def _of_windows(team: Team, local: Histogram, is_mixed: bool) -> tuple[Share, Merged | None]:
-    """The root gets them all, and so it alone has anything for the bootstrap to resample."""
-    if is_mixed:
-        team.raise_on_all(InputError("some histograms have a bias and some have none"))
-    slots = team.reduce(slots_of(local))
-    trace = joined(team.gather(_share_of_trace(team, trace_of(local))))
-    windows = merged_by_bias(itertools.chain(*team.gather(windows_of(local))))
-    streams = team.broadcast(min((len(one.counts) for one in windows), default=0))
-    if slots is None:
-        return Share([], 0, streams), None
-    set_windows(merged := from_slots(axis_of(local), slots, None, trace), tuple(windows))
-    return Share([merged], 0, streams), Merged(merged)
+def _require_alike(seen: _Seen) -> None:
+    whole("the number of streams", seen.tables + seen.histograms, 1, MAX_STREAMS)
+    if seen.tables and seen.histograms:
+        raise InputError("tables with given errors cannot be mixed with histograms")
+    if 0 < seen.normed < seen.filled:
+        raise InputError("some histograms have a norm and some have none")
 
 
 def refuse_copies(team: Team, streams: Sequence[Data], files: Sequence[str] | None = None) -> None:
@@ -131,15 +132,6 @@ def _share_of_trace(team: Team, trace: Trace) -> Trace:
     return trace if team.rank == sender else Trace(caveats=trace.caveats, notes=trace.notes)
 
 
-def _check(team: Team, tables: int, histograms: int, filled: int, normed: int) -> None:
-    with team.together():
-        whole("the number of streams", tables + histograms, 1, MAX_STREAMS)
-        if tables and histograms:
-            raise InputError("tables with given errors cannot be mixed with histograms")
-        if 0 < normed < filled:
-            raise InputError("some histograms have a norm and some have none")
-
-
 def _deviations(team: Team, axis: Binning, share: Share, numbers: np.ndarray) -> Deviations | None:
     """`numbers` are those by which the user knows this rank's streams."""
     if share.streams < 2:
@@ -148,4 +140,31 @@ def _deviations(team: Team, axis: Binning, share: Share, numbers: np.ndarray) ->
         mine = groups.group_sums(share.mine, share.first, share.streams, axis)
         coarse_histograms = groups.coarse_histograms_of(share.mine, numbers, axis)
     sums, arrived = team.add_up(mine), team.gather(coarse_histograms)
-    return None if sums is None else groups.deviations_of(sums, np.concatenate(arrived))
+    labels = [*itertools.chain(*team.gather(list(map(chain_of, share.mine))))]
+    if sums is None or (found := groups.deviations_of(sums, np.concatenate(arrived))) is None:
+        return None
+    return replace(found, chains=groups.chains_of_groups(np.array(labels), found.groups))
+
+
+def _timelines(team: Team, axis: Binning, mine: Sequence[Histogram]) -> Timelines | None:
+    """On the root, unless the streams have none that go together."""
+    kept = [
+        (one, blocks)
+        for h in mine
+        if (one := timeline_of(h)) and (blocks := blocks_in_time(h)) is not None
+    ]
+    kept = [(one, blocks) for one, blocks in kept if blocks[:, STEPS].all()]
+    first = team.first((kept[0][0].slabs, kept[0][1].shape[1]) if kept else None)
+    if first is None or not team.lowest(all(one.slabs == first[0] for one, _ in kept)):
+        return None
+    count = team.lowest(min((len(blocks) for _, blocks in kept), default=BLOCKS))
+    facts = ((1, one.marks[0, STEPS], one.warmed) for one, _ in kept)
+    chains, start, warmed = team.sum(sum(map(np.array, facts), np.zeros(3)))
+    sums = np.zeros((min(int(chains), groups.MOST_GROUPS), count, first[1]))
+    for number, (_, blocks) in enumerate(kept, team.offset(len(kept))):
+        merged = np.add.reduceat(blocks, np.arange(count) * len(blocks) // count)
+        sums[number * len(sums) // int(chains)] += merged
+    if (total := team.add_up(sums)) is None:
+        return None
+    steps = np.append(start, total[..., STEPS].sum(axis=0)).cumsum() / chains
+    return Timelines(total, steps, first[0], axis.variables, warmed / chains)

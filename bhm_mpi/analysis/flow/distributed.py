@@ -1,66 +1,56 @@
-"""The flow over the ranks: each observable is reduced to one of them and fitted there."""
+"""The ranks around the serial fit: each observable is reduced to one of them and fitted there.
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, replace
+Only the bootstrap in the middle of that fit is shared out again.
+"""
+
+from collections import deque
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
-import numpy as np
-
-from bhm_mpi.analysis.diagnoses.warnings import diagnosed
-from bhm_mpi.analysis.flow.assemble import assemble, reviewed
+from bhm_mpi.analysis.diagnoses.chains import with_doubts
 from bhm_mpi.analysis.flow.averages import average_of, normalised
-from bhm_mpi.analysis.flow.collect import Merged, Share, collect, refuse_copies
-from bhm_mpi.analysis.flow.knowledge import with_knowledge
-from bhm_mpi.analysis.flow.prepare import prepared, prepared_rounds
-from bhm_mpi.analysis.result.observables import Observable, Outcome
-from bhm_mpi.analysis.result.rounds import relative_error
+from bhm_mpi.analysis.flow.collect import Share, collect, refuse_copies
+from bhm_mpi.analysis.flow.serial import Collected, fit_of, measured_of
+from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.result.observables import PLAIN, Observable, Outcome
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.options import COUNTS
-from bhm_mpi.estimators.solve import Solved, solve
-from bhm_mpi.histogram.crop import cropped
-from bhm_mpi.histogram.histogram import Histogram, axis_of, steps_of
-from bhm_mpi.measurements.build import Data, sampled, streams_and_tables
-from bhm_mpi.measurements.ratio import counted
+from bhm_mpi.estimators.table import interval_of
+from bhm_mpi.histogram.crop import continued, cropped
+from bhm_mpi.histogram.histogram import Histogram, axis_of, counted, steps_of
+from bhm_mpi.measurements.build import Data, streams_and_tables
+from bhm_mpi.observation.kinds import Merged
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.parallel.threads import one_thread
-from bhm_mpi.uncertainty import bootstrap
+from bhm_mpi.uncertainty.bootstrap import Replicates, Task, merged_replicates, refit_replicates
 
 Snapshot = Mapping[str, Histogram]  # of each observable, all streams merged
 
 
-class _Task(NamedTuple):
-    name: str
-    data: Mapping[str, object]
-    is_skipped: bool = False
-
-
 @dataclass
 class _Job:
-    """One observable on its way. Only the root of its `team` has `merged` and what follows."""
+    """One observable, collected. Only the root of its `team` has the data."""
 
-    name: str
     observable: Observable
     team: Team
     share: Share | None = None
-    rounds: Sequence[tuple[Histogram, Histogram | None]] = ()
-    merged: Merged | None = None
-    whole: Merged | None = None  # if that is not simply the sum of the streams
-    below: Merged | None = None
-    solved: Solved | None = None
-    replicates: bootstrap.Replicates | None = None
-    outcome: Outcome = field(default_factory=Outcome)
+    data: Collected | None = None
+    whole: Merged | None = None  # the sum of the streams, where `data` are not simply that
+    error: Exception | None = None
 
-    @contextmanager
-    def guarded(self) -> Iterator[None]:
-        """Keep an error as the outcome, so that it does not cost the other observables their
-        results.
-        """
-        try:
-            yield
-        except Exception as error:
-            self.outcome = Outcome(error=self.team.portable(error))
+
+def fit_one(
+    team: Team, observable: Observable, data: Mapping[str, object], history: Sequence[Snapshot] = ()
+) -> Fit:
+    """One plain curve, for all ranks. `data` are this rank's streams by name."""
+    with one_thread():
+        job = _collected(team, PLAIN, {PLAIN: observable}, data, history, is_round=False)
+        outcome = _fitted([job], is_round=False)
+    outcome = outcome and with_doubts({PLAIN: outcome})[PLAIN]
+    team.fail_together(outcome.error if outcome else None)
+    return team.from_owner(outcome.fit if outcome else None)
 
 
 def fit_all(
@@ -73,9 +63,10 @@ def fit_all(
 
     The root's `history` has a snapshot after each round of a run.
     """
-    tasks = [_Task(name, data) for name in observables]
-    return dict(
-        zip(observables, _in_batches(team, observables, tasks, history, False), strict=False)
+    collect_one = partial(_collected, observables=observables, data=data, history=history)
+    each = [partial(collect_one, name=name, is_round=False) for name in observables]
+    return with_doubts(
+        dict(zip(observables, _in_batches(team, each, is_round=False), strict=False))
     )
 
 
@@ -86,80 +77,119 @@ def fit_rounds(
     skipped: Sequence[Collection[str]],
 ) -> list[dict[str, Outcome]]:
     """The same for the data of some rounds, without warnings. What is `skipped` is only merged."""
-    pairs = zip(rounds, skipped, strict=True)
-    tasks = [_Task(name, data, name in names) for data, names in pairs for name in observables]
-    outcomes = iter(_in_batches(team, observables, tasks, (), True))
+
+    def collect_one(own: Team, name: str, data: Mapping[str, object], is_skipped: bool) -> _Job:
+        if is_skipped:
+            return _Job(
+                observables[name], own, whole=collect(own, data[name], with_scatter=False)[1]
+            )
+        return _collected(own, name, observables, data, (), is_round=True)
+
+    each = [
+        partial(collect_one, name=name, data=data, is_skipped=name in names)
+        for data, names in zip(rounds, skipped, strict=True)
+        for name in observables
+    ]
+    outcomes = iter(_in_batches(team, each, is_round=True))
     return [dict(zip(observables, outcomes, strict=False)) for _ in rounds]
 
 
 def _in_batches(
-    team: Team,
-    observables: Mapping[str, Observable],
-    tasks: Sequence[_Task],
-    history: Sequence[Snapshot],
-    is_round: bool,
+    team: Team, collectors: Sequence[Callable[[Team], _Job]], is_round: bool
 ) -> list[Outcome]:
+    """Each rank is the root of one job at a time, so that they all work at once."""
     outcomes: list[Outcome] = []
     with one_thread():
-        for first in range(0, len(tasks), team.size):
-            batch = tasks[first : first + team.size]
-            jobs = [
-                _Job(t.name, observables[t.name], team.rooted_at(r)) for r, t in enumerate(batch)
-            ]
-            for job, task in zip(jobs, batch, strict=True):
-                if task.is_skipped:
-                    job.whole = collect(job.team, task.data[job.name], with_scatter=False)[1]
-                else:
-                    _collect(job, observables, task.data, history, is_round)
-            for job in jobs:  # each rank has at most one, so they all work at once
-                _solve(job)
-            for job in jobs:
-                _bootstrap(job)
-            mine = next((_finished(job, is_round) for job in jobs if job.team.is_root), None)
-            outcomes += filter(None, team.gather(mine))
+        for first in range(0, len(collectors), team.size):
+            batch = enumerate(collectors[first : first + team.size])
+            jobs = [collect_one(team.rooted_at(rank)) for rank, collect_one in batch]
+            outcomes += filter(None, team.gather(_fitted(jobs, is_round)))
     return outcomes
 
 
-def _collect(
-    job: _Job,
+def _fitted(jobs: Sequence[_Job], is_round: bool) -> Outcome | None:
+    """The outcome of the job whose root this rank is. It helps with the bootstraps of all."""
+    mine = next((job for job in jobs if job.team.is_root), None)
+    waiting = deque(jobs)
+
+    def bootstrap(task: Task | None) -> Replicates | None:
+        found = None
+        while waiting:
+            if (job := waiting.popleft()).share and job.observable.options.replicates:
+                replicates = _scattered(job, task if job is mine else None)
+                found = replicates if job is mine else found
+        return found
+
+    outcome = Outcome()
+    if mine and mine.data:
+        try:
+            if mine.observable.is_average:
+                measured = measured_of(mine.data, mine.observable)
+                outcome = Outcome(average=average_of(measured, mine.data.observables))
+            else:
+                outcome = Outcome(fit_of(mine.data, mine.observable, bootstrap, is_round))
+        except Exception as error:  # which must not cost the other observables their results
+            mine.error = error
+    bootstrap(None)
+    if mine is None:
+        return None
+    if mine.error:
+        outcome = Outcome(error=mine.team.portable(mine.error))
+    merged = mine.whole or (mine.data and mine.data.merged)
+    return replace(outcome, data=merged.data if merged else None)
+
+
+def _collected(
+    team: Team,
+    name: str,
     observables: Mapping[str, Observable],
     data: Mapping[str, object],
     history: Sequence[Snapshot],
     is_round: bool,
-) -> None:
-    team, name, options = job.team, job.observable.denominator, job.observable.options
-    is_average = bool(name and name in observables and observables[name].is_average)
+) -> _Job:
+    job = _Job(observable := observables[name], team)
+    over, options = observable.denominator, observable.options
+    is_over_average = bool(over and over in observables and observables[over].is_average)
     try:
         with team.together():
-            streams, below = _with_denominator(job, data, is_average)
-        if is_round and (is_average or options.range):
-            job.whole = collect(team, data[job.name])[1]
-        job.share, job.merged = collect(team, streams)
-        if not (is_round or job.observable.is_average):
+            streams, others = _with_denominator(
+                observable, data[name], data.get(over or PLAIN), is_over_average
+            )
+        if is_round and (is_over_average or options.range):
+            job.whole = collect(team, data[name])[1]
+        share, merged = collect(
+            team, streams, with_time=not is_round or observable.target_error > 0
+        )
+        if not (is_round or observable.is_average):
             refuse_copies(team, streams)
-        if below is not None:
-            job.below = collect(team, below)[1]
+        below = None if others is None else collect(team, others)[1]
     except InputError as error:  # which every rank has got
-        job.share, job.outcome = None, Outcome(error=error)
-        return
-    pairs = [(snapshot[job.name], snapshot[name] if name else None) for snapshot in history]
-    if is_average:
+        return replace(job, error=error)
+    pairs = [(snapshot[name], snapshot[over] if over else None) for snapshot in history]
+    if is_over_average:
         pairs = [(normalised(above, average), None) for above, average in pairs if average]
-    if options.range and not job.observable.is_average:
+    if options.range and not observable.is_average:
         crop = partial(cropped, domain=options.range)
-        pairs = [(crop([above])[0], below and crop([below])[0]) for above, below in pairs]
-    job.rounds = team.send(pairs, source=0)
+        pairs = [(crop([above])[0], under and crop([under])[0]) for above, under in pairs]
+    rounds = team.send(pairs, source=0)
+    return replace(
+        job,
+        share=share,
+        data=merged and Collected(merged, below, rounds, team.size, len(observables)),
+    )
 
 
 def _with_denominator(
-    job: _Job, data: Mapping[str, object], is_average: bool
+    observable: Observable, own: object, over: object, is_average: bool
 ) -> tuple[Sequence[Data], list[Histogram] | None]:
-    name = job.observable.denominator
-    domain = None if job.observable.is_average else job.observable.options.range
-    streams, tables = streams_and_tables(data[job.name], domain)
-    if name is None and job.observable.options.over != COUNTS:
+    name = observable.denominator
+    domain = None if observable.is_average else observable.options.range
+    streams, tables = streams_and_tables(own, domain)
+    if interval := interval_of(observable.options):
+        tables = [continued(one, interval, bool(observable.options.beta)) for one in tables]
+    if name is None and observable.options.over != COUNTS:
         return [*streams, *tables], None
-    given = data[name] if name else list(map(counted, streams))
+    given = over if name else list(map(counted, streams))
     below, more = streams_and_tables(given, None if is_average else domain)
     if tables or more:
         raise InputError("tables can only be over a function")
@@ -182,49 +212,20 @@ def _have_same_bins(one: Histogram, other: Histogram) -> bool:
     return False
 
 
-def _solve(job: _Job) -> None:
-    if job.merged and not job.outcome.error:
-        with job.guarded():
-            measured = prepared(job.observable, job.merged, job.below)
-            if job.observable.is_average:
-                job.outcome = Outcome(average=average_of(measured))
-            else:
-                job.solved = solve(measured, job.observable.options)
-
-
-def _bootstrap(job: _Job) -> None:
+def _scattered(job: _Job, task: Task | None) -> Replicates | None:
     """Each rank refits its share of the replicates, and the job's root gathers them."""
     team, share, options = job.team, job.share, job.observable.options
-    if share is None or share.streams < 2 or not options.replicates:
-        return
-    task = None
-    if job.solved and job.merged:
-        task = bootstrap.task_of(job.solved.solution, job.solved.measured, sampled(job.merged.data))
-    if (task := team.broadcast(task)) is None:
-        return
+    if share is None or (task := team.broadcast(task)) is None:
+        return None
     refit, resampler = task
-    with team.together():
-        sums = resampler.group_sums(share.mine, share.first, share.streams)
-    sums, numbers = team.sum(sums), team.share(options.replicates)
-    with team.together():
-        mine = bootstrap.refit_replicates(refit, resampler, sums, options.seed, numbers)
+    try:
+        with team.together():
+            sums = resampler.group_sums(share.mine, share.first, share.streams)
+        sums, numbers = team.sum(sums), team.share(options.replicates)
+        with team.together():
+            mine = refit_replicates(refit, resampler, sums, options.seed, numbers)
+    except Exception as error:  # which every rank has got
+        job.error = error
+        return None
     parts = [part for part in team.gather(mine) if part]
-    if sum(len(part.amplitudes) for part in parts) > 1:
-        job.replicates = bootstrap.merged(parts)
-
-
-def _finished(job: _Job, is_round: bool) -> Outcome:
-    if job.solved and job.merged:
-        with job.guarded():
-            rounds = prepared_rounds(job.solved.measured, job.rounds, job.merged.data)
-            fit = assemble(job.merged.data, job.solved, job.replicates, rounds, job.team.size)
-            known = partial(with_knowledge, measured=job.solved.measured)
-            target = job.observable.target_error
-            if not is_round:
-                fit = diagnosed(known(reviewed(fit, job.solved)), job.solved)
-            elif target and (relative_error(known(fit)) or np.inf) <= target:
-                fit = known(reviewed(fit, job.solved))
-            else:
-                fit = known(fit)
-            job.outcome = Outcome(fit)
-    return replace(job.outcome, data=merged.data if (merged := job.whole or job.merged) else None)
+    return merged_replicates(parts) if sum(len(part.amplitudes) for part in parts) > 1 else None

@@ -8,8 +8,8 @@ from typing import Any, Literal, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bhm_mpi.analysis.flow.chains import Preparation, binned_chains
-from bhm_mpi.analysis.flow.distributed import fit_all
+from bhm_mpi.analysis.flow.choose_bins import binned_chains
+from bhm_mpi.analysis.flow.distributed import fit_one
 from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.observables import PLAIN, Observable
 from bhm_mpi.checks import truth, vectorised
@@ -25,6 +25,7 @@ from bhm_mpi.parallel.launch import team_of
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.raw.arrays import are_raw, chains_of
 from bhm_mpi.raw.burn_in import checked_discard
+from bhm_mpi.raw.chains import Preparation
 from bhm_mpi.spline.quadrature import unit_weight
 
 _OPTIONS = asdict(FitOptions())
@@ -61,6 +62,8 @@ def fit(
     breaks: Sequence[tuple[float, int]] | None = FitOptions.breaks,
     conditions: Sequence[str] | None = FitOptions.conditions,
     symmetry: str | Sequence[str | None] | None = FitOptions.symmetry,
+    beta: float | None = FitOptions.beta,
+    moments: Sequence[float | tuple[float, float]] | None = FitOptions.moments,
     weights: ArrayLike | Sequence[ArrayLike] | None = None,
     bias: Bias | Sequence[Bias | None] | None = None,
     discard: float | Literal["auto"] = 0,
@@ -124,6 +127,11 @@ def fit(
         ``"integral(0, 10) = 0.70 ± 0.01"``. Several variables take ``integral((0, 0), (1, 2))``.
     symmetry : {"even", "odd"}, or a list with one of them or None for each axis, optional
         About the middle of the domain.
+    beta : float, optional
+        For a G(τ) whose points stop short of an end of [0, β].
+    moments : list, optional
+        ∫ ωᵏ·A(ω) dω of a fermion's G(τ) for k = 0, 1, …, each a number or (value, error). If the
+        first is above 0, the spectrum is not negative. Both keywords are for ``"spectral"``.
     weights : array_like, or a list with one for each chain, optional
         Of raw samples. The fit is then a normalised density.
     bias : list of functions, optional
@@ -163,10 +171,11 @@ def fit(
             options.periodic,
             checked_discard(discard),
             truth("independent", independent),
-            options,
+            options.symmetry,
         )
     options, given = team.broadcast((options, given))
-    result = fit_together(team, _as_streams(team, data, weights, bias, given), options, over=over)
+    streams = _as_streams(team, data, weights, bias, given, options)
+    result = fit_together(team, streams, options, over=over)
     if team.is_root:
         for message in result.warnings:
             warnings.warn(message, FitWarning, stacklevel=2)
@@ -174,7 +183,7 @@ def fit(
 
 
 def _as_streams(
-    team: Team, data: object, weights: object, bias: object, given: Preparation
+    team: Team, data: object, weights: object, bias: object, given: Preparation, options: FitOptions
 ) -> object:
     """Raw samples in their bins, and any other data as they are; each with its bias."""
     with team.together():
@@ -204,7 +213,9 @@ def _as_streams(
             ]
     if not raw:
         return data
-    return [stream for chain in binned_chains(team, chains, given) for stream in chain.streams]
+    return [
+        stream for chain in binned_chains(team, chains, given, options) for stream in chain.streams
+    ]
 
 
 def _windows(bias: Any, numbers: range, kind: str) -> list[tuple[str, Bias | None]]:
@@ -229,8 +240,5 @@ def fit_together(
     function = None
     if options.over == A_FUNCTION:  # only the root's is called
         function = vectorised(over if team.is_root else unit_weight, "the function of `over`")
-    observables = {PLAIN: Observable(options, function=function)}
-    snapshots = [{PLAIN: histogram} for histogram in history]
-    outcome = fit_all(team, observables, {PLAIN: data, HISTOGRAMS: over}, snapshots).get(PLAIN)
-    team.fail_together(outcome.error if outcome else None)
-    return team.from_owner(outcome.fit if outcome else None)
+    observable, snapshots = Observable(options, function=function), [{PLAIN: h} for h in history]
+    return fit_one(team, observable, {PLAIN: data, HISTOGRAMS: over}, snapshots)

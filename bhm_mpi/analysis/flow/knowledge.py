@@ -9,28 +9,28 @@ from dataclasses import replace
 import numpy as np
 
 from bhm_mpi.analysis.result.coarse_bins import coarse_bins
-from bhm_mpi.analysis.result.fit import Fit, details_of, with_details
+from bhm_mpi.analysis.result.fit import Fit, with_details
+from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.known.conditioning import Conditioning, conditioned, gradients
 from bhm_mpi.known.conditions import parsed
 from bhm_mpi.known.symmetry import asymmetry, symmetry_signs
-from bhm_mpi.measurements.measurements import Measurements
-from bhm_mpi.spline.biased import following
+from bhm_mpi.observation.plain import Observation
 from bhm_mpi.spline.curve import Curve
 from bhm_mpi.spline.spline import Spline
 
 
-def with_knowledge(fit: Fit, measured: Measurements) -> Fit:
+def with_knowledge(fit: Fit, observed: Observation) -> Fit:
     if not (fit.options.symmetry or fit.options.conditions):
         return fit
     finest = details_of(fit).errors["resolution"]
     fit = _changed(fit, lambda spline: spline.on_knots_of(finest))
     if fit.options.symmetry:
-        fit = _symmetric(fit, measured)
+        fit = _symmetric(fit, observed)
     if fit.options.conditions:
         fit = _conditioned(fit)
     details = details_of(fit)
     assert details.shown is not None
-    residuals = coarse_bins(following(measured, details.curve), details.curve)[:1]
+    residuals = coarse_bins(observed, details.curve)[:1]
     return with_details(fit, shown=np.vstack([residuals, details.shown[1:]]))
 
 
@@ -54,24 +54,29 @@ def _with_refits(fit: Fit, change: Callable[[np.ndarray], np.ndarray]) -> Fit:
     return replace(fit, replicates=replicates, evolution=evolution)
 
 
-def _symmetric(fit: Fit, measured: Measurements) -> Fit:
+def _symmetric(fit: Fit, observed: Observation) -> Fit:
     before = details_of(fit)
     signs = symmetry_signs(fit.options.symmetry, before.curve.axis, None)
     found = asymmetry(before.curve, before.errors_by("total").splines, signs)
-    fit = with_details(_changed(fit, lambda spline: spline.symmetrised(signs)), asymmetry=found)
+    fit = _changed(fit, lambda spline: spline.symmetrised(signs))
+    fit = with_details(
+        fit, asymmetry=found, support=before.support and before.support.mirrored(signs)
+    )
     curve, errors = details_of(fit).curve, details_of(fit).errors
     # The bias of a symmetric function is symmetric too, so it does not average out as noise does.
     then, now = (curve.norm_of([one["resolution"]]) for one in (before.errors, errors))
-    bias = errors["resolution"].coefficients * min(
-        then / (now or 1), 2 ** (np.count_nonzero(signs) / 2)
+    factor = min(then / (now or 1), 2 ** (np.count_nonzero(signs) / 2))
+    fit = with_details(
+        fit,
+        errors=errors | {"resolution": curve.like(errors["resolution"].coefficients * factor)},
+        poles=before.poles and before.poles.symmetrised(signs[0], factor),
     )
-    fit = with_details(fit, errors=errors | {"resolution": curve.like(bias)})
     if curve.exponent is None:
         return fit
     # The mean of two logarithms is a little low.
-    measured = replace(measured, measure=None) if measured.windows else measured
-    then, now = (one.level_matrix(measured, 0) @ one.coefficients for one in (before.curve, curve))
-    shift = curve.constant(np.log(then[0] / now[0])).coefficients
+    shift = curve.constant(
+        np.log(observed.total(before.curve) / observed.total(curve))
+    ).coefficients
     return _moved(
         _with_refits(fit, lambda rows: rows + shift), curve.exponential(curve.exponent + shift)
     )

@@ -6,17 +6,17 @@ from scipy import special
 
 from bhm_mpi.analysis.result.arguments import Derivative, orders_of, rows_of
 from bhm_mpi.analysis.result.estimate import AnyEstimate
-from bhm_mpi.analysis.result.records import Details
+from bhm_mpi.analysis.result.records import LOGARITHMIC, Details
 from bhm_mpi.spline.quadrature import in_blocks
 from bhm_mpi.spline.spline import LARGEST_EXPONENT
 
-_LOGARITHMIC = 3.0  # reach in ln f, up to which the upper limit rises exponentially
 
-
+@np.errstate(over="ignore", invalid="ignore")
 def critical_value(details: Details, x: ArrayLike, derivative: Derivative, level: float) -> float:
     """The number of errors within which this share of the draws stays at all of x."""
     binning, errors = details.curve.axis, details.errors_of_fit
     rows, orders = rows_of(binning, x)[0], orders_of(binning, derivative)
+    rows = rows[details.is_shown(rows)]
     amplitudes = details.draw_amplitudes[:, : errors.size]
     largest = np.zeros(len(amplitudes))
     for part in in_blocks(len(rows), len(amplitudes) + errors.size):
@@ -27,16 +27,16 @@ def critical_value(details: Details, x: ArrayLike, derivative: Derivative, level
     return max(float(np.quantile(largest, level)), special.ndtri(0.5 + level / 2))
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def positive_limits(
     values: np.ndarray, reach: np.ndarray, has_windows: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """values·exp(∓reach/values), for a fit of ln f.
 
-    Where the samples are few, ln f is vague only downwards: a much larger f would have given more
-    of them. So the upper limit goes on linearly, unless windows may have kept the samples away.
+    The upper limit goes on linearly as the draws do, unless windows may have kept the samples away.
     """
     reach = np.divide(reach, values, out=np.zeros_like(values), where=values > 0)
-    rise = np.minimum(reach, LARGEST_EXPONENT if has_windows else _LOGARITHMIC)
+    rise = np.minimum(reach, LARGEST_EXPONENT if has_windows else LOGARITHMIC)
     return values * np.exp(-reach), values * np.exp(rise) * (1 + reach - rise)
 
 

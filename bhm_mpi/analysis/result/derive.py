@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from bhm_mpi.analysis.result.arguments import Derivative, orders_of, rows_of
 from bhm_mpi.analysis.result.estimate import AnyEstimate, exact, from_draws
-from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.errors import FitWarning, InputError
-from bhm_mpi.spline.spline import Spline
+from bhm_mpi.spline.spline import Orders
 from bhm_mpi.uncertainty.draws import DRAWS
 
 _WITH_DRAWS = ("integral", "free_energy", "matsubara")
@@ -82,11 +83,11 @@ class _Draw:
         self._fit, self._row, self._known = fit, row, known
 
     @cached_property
-    def _splines(self) -> list[Spline]:
+    def _splines(self) -> list[Callable[[np.ndarray, Orders], np.ndarray]]:
         return details_of(self._fit).drawn(slice(self._row, self._row + 1))
 
     def __call__(self, x: ArrayLike, derivative: Derivative = 0) -> np.ndarray:
-        binning = self._splines[0].axis
+        binning = details_of(self._fit).curve.axis
         (rows, shape), orders = rows_of(binning, x), orders_of(binning, derivative)
         return np.sum([one(rows, orders) for one in self._splines], axis=0).reshape(shape)[()]
 

@@ -49,6 +49,20 @@ class Estimate(float):
         return f"{self.value:#.{min(max(digits, 2), 12)}g} ± {self.error:#.2g}"
 
 
+class AverageEstimate(Estimate):
+    """Of a run. `tau` is its integrated autocorrelation time in steps: ½ for independent samples.
+
+    That and `tau_error` are None if the run has too few blocks in time to tell.
+    """
+
+    tau: float | None = None
+    tau_error: float | None = None
+
+    def with_tau(self, tau: float | None, error: float | None) -> Self:
+        self.tau, self.tau_error = tau, error
+        return self
+
+
 class ComplexEstimate(complex):
     """The same for a complex number. Each part of `error` belongs to that part of the value."""
 

@@ -9,28 +9,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bhm_mpi.acceptance.levels import Level
-from bhm_mpi.acceptance.zero import FALSE_ALARMS, ZeroTest
 from bhm_mpi.analysis.result import quantities
 from bhm_mpi.analysis.result.arguments import Derivative, orders_of, rows_of
 from bhm_mpi.analysis.result.band import critical_value, positive_limits
 from bhm_mpi.analysis.result.estimate import AnyEstimate, from_modes
-from bhm_mpi.analysis.result.integrals import integrals
 from bhm_mpi.analysis.result.records import (
-    METHODS,
-    Details,
     Errors,
+    Record,
     Round,
-    Streams,
+    details_of,
     few_streams_warning,
 )
+from bhm_mpi.analysis.result.summary import describe
+from bhm_mpi.analysis.result.windows import window_report
 from bhm_mpi.checks import real
 from bhm_mpi.errors import FitWarning, InputError, Json
-from bhm_mpi.estimators.options import FitOptions
-from bhm_mpi.histogram.axes import is_untransformed
-from bhm_mpi.histogram.histogram import axis_of, windows_of
-from bhm_mpi.measurements.build import Data, sampled
-from bhm_mpi.uncertainty.evolution import Evolution
+from bhm_mpi.histogram.histogram import Histogram
+from bhm_mpi.histogram.integrals import counts_of
+from bhm_mpi.spline.support import Support
 
 if TYPE_CHECKING:
     from scipy.interpolate import BSpline, NdBSpline
@@ -40,7 +36,7 @@ _HIGHEST_LEVEL = 0.999  # that 1000 draws can tell
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Record):
     """A smooth function of x with its errors. Outside its domain, everything is NaN.
 
     With d variables, x has the shape [..., d], and `derivative` has an order for each axis.
@@ -48,7 +44,8 @@ class Fit:
     Attributes
     ----------
     accepted : bool
-        Whether every level passes at `threshold`.
+        Whether every level passes at `threshold`; or, where the fewest knots cannot follow the
+        data, whether the total error holds a smooth fit that does.
     threshold : float
         The lowest threshold of the ladder that the fit passes; the highest if it is not accepted.
     levels : tuple
@@ -75,33 +72,11 @@ class Fit:
     0.50 (2,) (1000, 2)
     """
 
-    _details: Details
-    accepted: bool
-    threshold: float
-    levels: tuple[Level, ...]
-    zero_test: ZeroTest
-    histogram: Data
-    options: FitOptions
-    streams: Streams
-    replicates: np.ndarray | None
-    evolution: Evolution | None
-    warnings: tuple[str, ...] = ()
-
-    @property
-    def consistent_with_zero(self) -> bool:
-        """Whether pure noise could have given these data (p ≥ 1e-4)."""
-        return self.zero_test.p_value >= FALSE_ALARMS
-
     @property
     def knots(self) -> np.ndarray | tuple[np.ndarray, ...]:
         """The boundaries of the pieces in x, both ends included; or those of each axis."""
         curve = self._details.curve
         return curve.axis.per_variable(curve.axis_knots)
-
-    @property
-    def methods(self) -> tuple[str, ...]:
-        """The error methods that these data can give."""
-        return tuple(name for name in METHODS if name in ("total", *self._details.errors))
 
     @property
     def spline(self) -> "BSpline | NdBSpline":
@@ -115,6 +90,18 @@ class Fit:
     def __call__(self, x: ArrayLike, derivative: Derivative = 0) -> np.ndarray:
         """The function, or a derivative of it, at x."""
         return self._pointwise(self._details.curve, x, derivative)
+
+    def sampled(self, x: ArrayLike) -> np.ndarray:
+        """Whether the data reach x. Elsewhere the fit is not measured, only continued."""
+        binning, data = self._details.curve.axis, self.histogram
+        support, counts = (
+            self._details.support,
+            data.counts if isinstance(data, Histogram) else counts_of(data),
+        )
+        if self._details.curve.order == 0 and self._details.curve.pieces == binning.bins:
+            support = Support(binning, counts > 0)  # a level says nothing of its neighbours
+        rows, shape = rows_of(binning, x)
+        return (support or Support.of(binning, counts))(rows).reshape(shape)[()]
 
     def error(self, x: ArrayLike, method: str = "total", derivative: Derivative = 0) -> np.ndarray:
         """The standard error of the function, or of a derivative, at x.
@@ -159,7 +146,7 @@ class Fit:
         unseen = sigmas * np.abs(at(details.unsampled)) if details.unsampled else 0.0
         if details.curve.exponent is None or np.any(derivative):
             return values - np.hypot(reach, unseen), values + np.hypot(reach, unseen)
-        lower, upper = positive_limits(values, reach, bool(windows_of(self.histogram)))
+        lower, upper = positive_limits(values, reach, bool(window_report(self)))
         return lower, upper + unseen
 
     def integral(
@@ -177,7 +164,7 @@ class Fit:
         With several variables, a and b are opposite corners of a box.
         """
         curve, modes = self._details.curve, self._errors(method).splines
-        value, of_modes = integrals(curve, modes, a, b, weight)
+        value, of_modes = quantities.integrals(curve, modes, a, b, weight)
         return from_modes(
             value, of_modes, self._details.draw_amplitudes if method == "total" else None
         )
@@ -187,14 +174,16 @@ class Fit:
     ) -> AnyEstimate:
         """−kT·ln f at x, less its value at the point `zero`, with `error` and `draws()`.
 
-        By default, `zero` is that one of x at which the free energy is lowest.
+        By default, `zero` is that one of x at which the free energy is lowest, among those that
+        are `sampled`.
         """
         return quantities.free_energy(self._details, x, kT, zero)
 
-    def matsubara(self, n: ArrayLike, statistics: str) -> AnyEstimate:
+    def matsubara(self, n: ArrayLike, statistics: str | None = None) -> AnyEstimate:
         """∫ exp(iωₙτ)·f over the domain [0, β], for whole numbers n, with `error` and `draws()`.
 
-        ωₙ is (2n + 1)π/β if `statistics` is ``"fermion"``, and 2nπ/β if it is ``"boson"``.
+        ωₙ is (2n + 1)π/β if `statistics` is ``"fermion"``, and 2nπ/β if it is ``"boson"``. A G
+        from TRIQS knows which. With `moments`, it is taken from the spectrum, and has their tail.
         """
         return quantities.matsubara(self._details, n, statistics, bool(self.options.range))
 
@@ -214,8 +203,6 @@ class Fit:
         )
 
     def __str__(self) -> str:
-        from bhm_mpi.analysis.summary.text import describe
-
         return describe(self)
 
     def _errors(self, method: str) -> Errors:
@@ -224,6 +211,7 @@ class Fit:
             warnings.warn(few_streams_warning(self.streams.count), FitWarning, stacklevel=3)
         return errors
 
+    @np.errstate(over="ignore", invalid="ignore")
     def _pointwise(
         self, evaluate: Callable[..., np.ndarray], x: ArrayLike, derivative: Derivative
     ) -> np.ndarray:
@@ -239,10 +227,6 @@ class Fit:
         return values.reshape(shape + first.shape[1:])[()]
 
 
-def details_of(fit: Fit) -> Details:
-    return fit._details
-
-
 def with_details(fit: Fit, **changes: Any) -> Fit:
     return replace(fit, _details=replace(fit._details, **changes))
 
@@ -251,27 +235,3 @@ def with_origin(fit: Fit, origin: Json, rounds: tuple[Round, ...] = ()) -> Fit:
     """The fit with a record of where its data came from."""
     inputs = [*origin.get("inputs", []), *details_of(fit).origin.get("inputs", [])]
     return with_details(fit, origin=origin | {"inputs": inputs}, rounds=rounds)
-
-
-def sound_methods(fit: Fit) -> list[str]:
-    """Its error methods, less a bootstrap over too few streams."""
-    return [name for name in fit.methods if name != "bootstrap" or not fit.streams.are_few]
-
-
-def is_density(fit: Fit) -> bool:
-    """Whether it is of plain counts or of a chain's weights, and so cannot be negative."""
-    histogram = sampled(fit.histogram)
-    if (
-        not histogram
-        or fit.options.over
-        or (histogram.means < 0).any()
-        or (histogram.norm or 1) < 0
-    ):
-        return False
-    # Under a transform the values within a bin differ a little.
-    scatter = 1e-12 if is_untransformed(axis_of(histogram)) else 0.01
-    total = np.vdot(histogram.counts, histogram.means)
-    is_normalised = histogram.norm is not None and bool(np.isclose(total, histogram.norm))
-    return is_normalised or bool(
-        (histogram.m2 <= scatter * histogram.counts * histogram.means**2).all()
-    )

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bhm_mpi.analysis.result.estimate import Estimate
+from bhm_mpi.analysis.result.estimate import AverageEstimate
 from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.errors import InputError, suggest
 from bhm_mpi.estimators.options import COUNTS, FitOptions
 from bhm_mpi.measurements.build import Data
 from bhm_mpi.measurements.measure import Measure
+from bhm_mpi.noise.convergence import UNTESTED, Convergence
 
 PLAIN = ""
 
@@ -30,9 +32,11 @@ class Observable:
 
 @dataclass(frozen=True)
 class Average:
-    estimate: Estimate
+    estimate: AverageEstimate
     streams: int
     warnings: tuple[str, ...]
+    chains: Convergence = UNTESTED
+    odd_streams: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,12 @@ class Outcome:
     def warnings(self) -> tuple[str, ...]:
         found = self.fit or self.average
         return found.warnings if found else ()
+
+    @property
+    def chains(self) -> Convergence:
+        if self.fit:
+            return details_of(self.fit).chains
+        return self.average.chains if self.average else UNTESTED
 
 
 def check_denominators(observables: Mapping[str, Observable]) -> None:

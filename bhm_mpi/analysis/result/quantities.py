@@ -1,4 +1,4 @@
-"""What physicists ask of a fit besides its values: free energies, and Matsubara transforms."""
+"""What follows from a fit: integrals, free energies and Matsubara transforms."""
 
 import warnings
 from typing import cast
@@ -6,18 +6,49 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bhm_mpi.analysis.result.arguments import rows_of
+from bhm_mpi.analysis.result.arguments import limits_of, rows_of
 from bhm_mpi.analysis.result.estimate import AnyEstimate, from_modes
 from bhm_mpi.analysis.result.records import Details, Errors
-from bhm_mpi.checks import floats, real, require, require_memory, whole
+from bhm_mpi.checks import floats, real, require, require_memory, vectorised, whole
 from bhm_mpi.errors import FitWarning, InputError
-from bhm_mpi.histogram.axes import single
-from bhm_mpi.histogram.axis import Axis
+from bhm_mpi.histogram.axes import corners, single
+from bhm_mpi.histogram.axis import Axis, Binning
+from bhm_mpi.histogram.transform import forward, inverse
 from bhm_mpi.spline.curve import Curve
 from bhm_mpi.spline.fourier import fourier_rows
+from bhm_mpi.spline.quadrature import as_columns, unit_weight
+from bhm_mpi.spline.spline import Spline
 
 STATISTICS = {"fermion": 1, "boson": 0}
 MOST_FREQUENCIES = 10**6
+
+
+def integrals(
+    curve: Spline, modes: list[Spline], a: ArrayLike, b: ArrayLike, weight: object
+) -> tuple[np.ndarray, np.ndarray]:
+    """The value, and what each mode adds to it along a last axis. Beyond the domain, NaN."""
+    limits, domain = limits_of(curve.axis, a, b), corners(curve.axis)
+    if (limits < domain[0]).any() or (limits > domain[1]).any():
+        return np.array(np.nan), np.full(sum(one.coefficients.shape[1] for one in modes), np.nan)
+    lower, upper = np.sort(limits, axis=0)
+    shape: tuple[int, ...] = ()
+    if weight is None and curve.exponent is None:
+        parts = [one.integral(lower, upper) for one in (curve, *modes)]
+    else:
+        g = vectorised(unit_weight if weight is None else weight, "the weight", may_be_many=True)
+        g, shape = as_columns(g, _some_points(curve.axis, lower, upper))
+        parts = curve.weighted_integrals(modes, g, lower, upper)
+    sign = (-1) ** int((limits[0] > limits[1]).sum())
+    return sign * parts[0].reshape(shape), sign * np.hstack(parts[1:]).reshape(*shape, -1)
+
+
+def _some_points(binning: Binning, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Points between the limits, of an odd number, so that they are not taken for the weights."""
+    shares, columns = np.linspace(0.0127, 0.9931, 97), []
+    for axis, ends in zip(binning.axes, np.transpose([lower, upper]), strict=True):
+        a, b = forward(axis.transform, ends)
+        columns.append(inverse(axis.transform, a + shares * (b - a)))
+    return np.transpose(columns).reshape(-1, *binning.point_shape)
 
 
 def free_energy(details: Details, x: ArrayLike, kT: float, zero: ArrayLike | None) -> AnyEstimate:
@@ -34,7 +65,9 @@ def free_energy(details: Details, x: ArrayLike, kT: float, zero: ArrayLike | Non
         )
         warnings.warn(message, FitWarning, stacklevel=3)
     if zero is None:
-        origin = rows[[np.nan_to_num(values, nan=-np.inf).argmax()]] if len(rows) else rows
+        is_known = details.is_shown(rows) & ~np.isnan(values)
+        known = np.where(is_known if is_known.any() else ~np.isnan(values), values, -np.inf)
+        origin = rows[[known.argmax()]] if len(rows) else rows
     elif len(origin := rows_of(binning, zero)[0]) != 1:
         raise InputError("zero must be one point")
     value, of_modes = logarithms(details, origin)
@@ -63,9 +96,17 @@ def logarithms(details: Details, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return values, modes
 
 
-def matsubara_frequencies(axis: Axis, n: ArrayLike, statistics: str) -> np.ndarray:
+def _statistics(axis: Axis, given: str | None) -> str:
+    statistics = given or axis.statistics
     if not isinstance(statistics, str) or statistics not in STATISTICS:
-        raise InputError(f"statistics must be 'fermion' or 'boson', not {statistics!r}")
+        raise InputError(f"statistics must be 'fermion' or 'boson', not {given!r}")
+    if axis.statistics not in ("", statistics):
+        raise InputError(f"this G was read as that of a {axis.statistics}, not of a {statistics}")
+    return statistics
+
+
+def matsubara_frequencies(axis: Axis, n: ArrayLike, statistics: str | None) -> np.ndarray:
+    statistics = _statistics(axis, statistics)
     numbers = floats("n", n)
     whole("the number of frequencies", numbers.size, 0, MOST_FREQUENCIES)
     is_whole = np.ravel(np.isfinite(numbers) & (numbers == np.rint(numbers)))
@@ -73,7 +114,9 @@ def matsubara_frequencies(axis: Axis, n: ArrayLike, statistics: str) -> np.ndarr
     return (2 * numbers + STATISTICS[statistics]) * np.pi / axis.edges[-1]
 
 
-def matsubara(details: Details, n: ArrayLike, statistics: str, has_range: bool) -> AnyEstimate:
+def matsubara(
+    details: Details, n: ArrayLike, statistics: str | None, has_range: bool
+) -> AnyEstimate:
     axis = single(details.curve.axis, "a Matsubara transform")
     if axis.ends == "cut" or (has_range and not axis.ends):
         raise InputError("a range has cut this fit, so β is lost: fit the whole of [0, β]")
@@ -84,6 +127,10 @@ def matsubara(details: Details, n: ArrayLike, statistics: str, has_range: bool) 
         )
     omega, errors = matsubara_frequencies(axis, n, statistics), details.errors_by("total")
     require_memory(48 * omega.size * errors.size, f"{omega.size} Matsubara frequencies")
+    if details.poles and _statistics(axis, statistics) == "fermion":
+        value, modes = details.poles.transform(omega.ravel())
+        modes = modes.reshape(*omega.shape, errors.size)
+        return from_modes(value.reshape(omega.shape), modes, details.draw_amplitudes)
     curve, *splines = (
         cast(Curve, one.on_knots_of(errors.splines[1])) for one in (details.curve, *errors.splines)
     )

@@ -1,21 +1,32 @@
 """The plain records that a Fit is made of."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from bhm_mpi.acceptance.levels import Level
+from bhm_mpi.acceptance.zero import FALSE_ALARMS, ZeroTest
 from bhm_mpi.errors import InputError, Json, suggest
+from bhm_mpi.estimators.options import FitOptions
 from bhm_mpi.estimators.review.records import Feature
+from bhm_mpi.histogram.axes import is_untransformed
+from bhm_mpi.histogram.histogram import axis_of
 from bhm_mpi.known.conditioning import Conditioning, Miss
 from bhm_mpi.known.symmetry import Asymmetry
+from bhm_mpi.measurements.build import Data, sampled
 from bhm_mpi.measurements.measure import Measure
 from bhm_mpi.measurements.measurements import FEW_STREAMS
+from bhm_mpi.noise.convergence import UNTESTED, Convergence
+from bhm_mpi.spline.poles import Poles
 from bhm_mpi.spline.spline import Orders, Sketch, Spline
+from bhm_mpi.spline.support import Support
 from bhm_mpi.uncertainty import draws
-from bhm_mpi.uncertainty.evolution import MIN_ROUNDS
+from bhm_mpi.uncertainty.evolution import MIN_ROUNDS, Evolution
 
+LOGARITHMIC = 3.0  # rise of ln f above the fit, beyond which a draw or a band goes on linearly
 METHODS = ("total", "propagated", "bootstrap", "evolution", "covariance")
 _NEEDS = {
     "bootstrap": "at least 2 independent sub-histograms (better 100 or more), "
@@ -54,6 +65,7 @@ class Round(NamedTuple):
     drift: float | None = None  # rms change since the round before, over rms of the error
     change: float | None = None  # ∫|f_N − f_2N| / ∫|f_2N|, with this round as 2N
     is_skipped: bool = False  # if no fit was made, to save its time
+    has_converged: bool | None = None  # whether the chains show that; only asked for a target
     knots: list[float] | None = None  # in y
     coefficients: list[float] | None = None  # in several variables, the values on a grid
     is_logarithmic: bool = False  # whether those are of ln f
@@ -61,6 +73,16 @@ class Round(NamedTuple):
     @property
     def sketch(self) -> Sketch:
         return Sketch(self.knots, self.coefficients, self.is_logarithmic)
+
+
+class Disagreement(NamedTuple):
+    """Between the windows of a biased fit."""
+
+    windows: tuple[int, ...]  # the odd ones, the worst first
+    sigmas: float  # of that one
+    missing: float  # the share of its samples that belong where it has none
+    is_common: bool  # whether most of them are odd
+    size: float  # in kT: the rms change of the profile, if they may have shifts of their own
 
 
 class Errors(NamedTuple):
@@ -75,6 +97,7 @@ class Errors(NamedTuple):
     def modes(self, x: np.ndarray, derivative: Orders = ()) -> np.ndarray:
         return np.hstack([spline(x, derivative) for spline in self.splines])
 
+    @np.errstate(over="ignore", invalid="ignore")
     def at(self, x: np.ndarray, derivative: Orders = ()) -> np.ndarray:
         splines = self.splines[0].gathered(self.splines)
         return np.sqrt(np.sum([spline.squares(x, derivative) for spline in splines], axis=0))
@@ -90,10 +113,16 @@ class Details:
     rotation: np.ndarray | None = None  # see `draws.rotation_to_streams`
     shown: np.ndarray | None = None  # see `coarse_bins`
     unsampled: Spline | None = None  # how high f may be where no sample fell
+    support: Support | None = None  # beyond which it is masked; None if it holds there too
     measure: Measure | None = None  # of a known function that it is over
     conditioning: Conditioning | None = None
-    kT: float = 1.0  # of a biased run, in the units of its energies
+    poles: Poles | None = None
+    kT: float = 1.0  # the unit of its free energies
+    seeds: tuple[int, ...] = ()  # see `draws.order_for`
     # For the warnings; these are not stored.
+    chains: Convergence = UNTESTED
+    odd_windows: Disagreement | None = None
+    is_vouched_for: bool = False  # see `Review`
     features: tuple[Feature, ...] = ()
     misses: tuple[Miss, ...] = ()
     asymmetry: Asymmetry | None = None
@@ -108,15 +137,20 @@ class Details:
         noise = np.linalg.norm(self.errors["propagated"].coefficients, axis=1)
         digits = np.divide(self.curve.parameters, noise, out=np.zeros_like(noise), where=noise > 0)
         amplitudes = draws.amplitudes(self.rotation, sizes[0], sizes[1], digits)
-        return np.c_[amplitudes, draws.one_sided()] if self.unsampled else amplitudes
+        amplitudes = np.c_[amplitudes, draws.one_sided()] if self.unsampled else amplitudes
+        return amplitudes[draws.order_for(self.seeds)]
 
     @property
     def errors_of_fit(self) -> Errors:
         """The total error, but for what may lie where no sample fell."""
         return Errors([self.errors["propagated"], self.errors["resolution"]])
 
-    def drawn(self, rows: slice) -> list[Spline]:
-        """Splines with a column for each of these draws. They add up to the drawn curves."""
+    def is_shown(self, x: np.ndarray) -> np.ndarray:
+        """Which of a row of points are not masked."""
+        return self.support(x) if self.support else np.ones(len(x), bool)
+
+    def drawn(self, rows: slice) -> list[Callable[[np.ndarray, Orders], np.ndarray]]:
+        """Functions with a column for each of these draws. They add up to the drawn curves."""
         curve, parts = self.curve, self.errors_by("total").splines
         ends = np.cumsum([part.coefficients.shape[1] for part in parts[:-1]])
         amplitudes = np.split(self.draw_amplitudes[rows].T, ends)
@@ -129,7 +163,9 @@ class Details:
         parameters = parameters + bias.coefficients
         if self.conditioning:
             parameters = self.conditioning.corrected(curve, parameters)
-        return [curve.exponential(parameters), *rest]  # which are positive too
+        if self.support is None:
+            return [curve.exponential(parameters), *rest]  # which are positive too
+        return [partial(_tamed, curve, parameters), *rest]
 
     def errors_by(self, method: str) -> Errors:
         if method not in METHODS:
@@ -144,8 +180,77 @@ class Details:
         return Errors([*self.errors_of_fit.splines, *unsampled])
 
 
+def _tamed(curve: Spline, parameters: np.ndarray, x: np.ndarray, orders: Orders) -> np.ndarray:
+    """Draws of a fit of ln f, which are f·exp(δ) only up to δ = `LOGARITHMIC`.
+
+    Where the samples are few, ln f is vague only downwards: a much larger f would have given more.
+    """
+    changes, one = parameters - curve.parameters[:, None], curve.constant(1)
+    is_high = curve.adjusted.like(changes)(x) > LOGARITHMIC * one(x)[:, None]
+    drawn = curve.exponential(parameters)(x, orders)
+    if not is_high.any():
+        return drawn
+    tangent = curve.like(changes + (1 - LOGARITHMIC) * one.coefficients[:, None])
+    return np.where(is_high, np.exp(LOGARITHMIC) * tangent(x, orders), drawn)
+
+
 def few_streams_warning(count: int) -> str:
     return (
         f"a bootstrap over only {count} sub-histograms is unreliable: it needs at least "
         f"{FEW_STREAMS}. The default error, total, does not rest on it"
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """The fields of a `Fit`, which describes them. Its summary and its warnings need no more."""
+
+    _details: Details
+    accepted: bool
+    threshold: float
+    levels: tuple[Level, ...]
+    zero_test: ZeroTest
+    histogram: Data
+    options: FitOptions
+    streams: Streams
+    replicates: np.ndarray | None
+    evolution: Evolution | None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def consistent_with_zero(self) -> bool:
+        """Whether pure noise could have given these data (p ≥ 1e-4)."""
+        return self.zero_test.p_value >= FALSE_ALARMS
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The error methods that these data can give."""
+        return tuple(name for name in METHODS if name in ("total", *self._details.errors))
+
+
+def details_of(fit: Record) -> Details:
+    return fit._details
+
+
+def sound_methods(fit: Record) -> list[str]:
+    """Its error methods, less a bootstrap over too few streams."""
+    return [name for name in fit.methods if name != "bootstrap" or not fit.streams.are_few]
+
+
+def is_density(fit: Record) -> bool:
+    """Whether it is of plain counts or of a chain's weights, and so cannot be negative."""
+    histogram = sampled(fit.histogram)
+    if (
+        not histogram
+        or fit.options.over
+        or (histogram.means < 0).any()
+        or (histogram.norm or 1) < 0
+    ):
+        return False
+    # Under a transform the values within a bin differ a little.
+    scatter = 1e-12 if is_untransformed(axis_of(histogram)) else 0.01
+    total = np.vdot(histogram.counts, histogram.means)
+    is_normalised = histogram.norm is not None and bool(np.isclose(total, histogram.norm))
+    return is_normalised or bool(
+        (histogram.m2 <= scatter * histogram.counts * histogram.means**2).all()
     )

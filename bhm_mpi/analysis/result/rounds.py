@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bhm_mpi.analysis.result.fit import Fit, details_of
+from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.observables import Outcome
-from bhm_mpi.analysis.result.records import Round
+from bhm_mpi.analysis.result.records import Round, details_of
 from bhm_mpi.checks import real
 from bhm_mpi.errors import InputError
 from bhm_mpi.histogram.axes import corners, mesh
-from bhm_mpi.histogram.histogram import Histogram, axis_of, trace_of
+from bhm_mpi.histogram.histogram import Histogram, axis_of, ensemble_of
 from bhm_mpi.measurements import boxes
 from bhm_mpi.measurements.build import sampled
 from bhm_mpi.spline.spline import Sketch, Spline
@@ -46,7 +46,8 @@ def relative_change(earlier: Sketch, later: Spline) -> float:
 def relative_error(fit: Fit) -> float | None:
     """The rms of the total error over that of the fit; None if the fit is zero."""
     curve, errors = details_of(fit).curve, details_of(fit).errors_by("total").splines
-    if (data := sampled(fit.histogram)) and trace_of(data).kT and not fit.options.over:
+    data = sampled(fit.histogram)
+    if data and ensemble_of(data).is_reweighted and not fit.options.over:
         return _over_the_weights(fit, data)
     return curve.norm_of(errors) / size if (size := curve.norm_of([curve])) else None
 
@@ -61,15 +62,19 @@ def _over_the_weights(fit: Fit, data: Histogram) -> float | None:
     return float(np.linalg.norm(fit.error(x) / sizes[bins]) / size) if size else None
 
 
-def round_of(outcome: Outcome, samples: int, before: Sequence[Round]) -> Round:
+def round_of(outcome: Outcome, samples: int, before: Sequence[Round], has_target: bool) -> Round:
     """The record of a round, given those before it."""
+    has_converged = outcome.chains.is_shown if has_target else None
     if outcome.average:
         value, error = outcome.average.estimate
         is_zero = abs(value) <= _ZERO * error
+        relative = error / abs(value) if value else None
         return Round(
-            samples, 0, True, is_zero, relative_error=error / abs(value) if value else None
+            samples, 0, True, is_zero, relative_error=relative, has_converged=has_converged
         )
-    return _of_fit(outcome.fit, samples, before) if outcome.fit else Round(samples)
+    if outcome.fit is None:
+        return Round(samples)
+    return _of_fit(outcome.fit, samples, before)._replace(has_converged=has_converged)
 
 
 def _of_fit(fit: Fit, samples: int, before: Sequence[Round]) -> Round:

@@ -5,24 +5,27 @@ from functools import cached_property
 
 import numpy as np
 
-from bhm_mpi.analysis.result.fit import Fit, details_of
 from bhm_mpi.analysis.result.quantities import logarithms
+from bhm_mpi.analysis.result.records import Record, details_of
 from bhm_mpi.histogram.axes import corners, in_words, mesh, per_axis
-from bhm_mpi.histogram.histogram import windows_of
+from bhm_mpi.histogram.ensemble import merged_by_bias
+from bhm_mpi.histogram.histogram import ensemble_of
 from bhm_mpi.measurements import boxes
-from bhm_mpi.measurements.biased import Prediction, Windows
-from bhm_mpi.spline.biased import prediction_of
+from bhm_mpi.observation.window_counts import Prediction, WindowCounts, prediction_of
+from bhm_mpi.spline.support import closed
 
+_MISSED = 20.0  # independent samples, which are not missing by chance
 _LINKED = 3.0  # independent samples in common
 
 
 @dataclass(frozen=True)
 class WindowReport:
-    fit: Fit
+    fit: Record
 
     @cached_property
-    def windows(self) -> Windows:
-        return Windows(details_of(self.fit).curve.axis, windows_of(self.fit.histogram))
+    def windows(self) -> WindowCounts:
+        windows = merged_by_bias(ensemble_of(self.fit.histogram).windows)
+        return WindowCounts(details_of(self.fit).curve.axis, windows)
 
     @property
     def names(self) -> list[str]:
@@ -63,19 +66,30 @@ class WindowReport:
         return self._inside(np.array(found))
 
     @cached_property
+    def features(self) -> list[np.ndarray]:
+        """[bin, feature] of each window: x − centre on each axis, and then their squares."""
+        ways = (
+            self.way(c, self._places[one.bins])
+            for one, c in zip(self.windows.each, self.centres, strict=True)
+        )
+        return [np.c_[x, x**2] for x in ways]
+
+    @cached_property
+    def expected(self) -> list[np.ndarray]:
+        """In the bins of each window, as shares of all samples."""
+        starts = np.cumsum([one.bins.size for one in self.windows.each])[:-1]
+        return np.split(self.prediction.expected, starts)
+
+    @cached_property
     def _moments(self) -> np.ndarray:
-        """[kind, window, feature], where the features are x − centre and its square on each axis.
+        """[kind, window, feature].
 
         The kinds are the mean, its excess over the prediction, and its variance: for independent
         samples, and from the streams.
         """
-        found, starts = [], np.cumsum([one.bins.size for one in self.windows.each])[:-1]
-        each = zip(
-            self.windows.each, self.centres, np.split(self.prediction.expected, starts), strict=True
-        )
-        for window, centre, expected in each:
-            x, sizes = self.way(centre, self._places[window.bins]), window.counts.sum(axis=1)
-            features, shares = np.c_[x, x**2], expected / expected.sum()
+        found, each = [], zip(self.windows.each, self.features, self.expected, strict=True)
+        for window, features, expected in each:
+            sizes, shares = window.counts.sum(axis=1), expected / expected.sum()
             means = window.counts @ features / sizes[:, None]
             mean, predicted = sizes @ means / sizes.sum(), shares @ features
             between = sizes @ (means - mean) ** 2 / max(sizes.size - 1, 1)
@@ -98,6 +112,19 @@ class WindowReport:
     def widths(self) -> np.ndarray:
         """[window, axis]: standard deviations."""
         return np.sqrt(self._moments[0, :, self.windows.binning.variables :])
+
+    @cached_property
+    def missing(self) -> np.ndarray:
+        """[window]: the share that it should have where it has no sample, unless by chance."""
+        found, shape = [], self.windows.binning.shape
+        worth = self.windows.sizes / self.inefficiencies.max(axis=1)
+        for window, expected in zip(self.windows.each, self.expected, strict=True):
+            places = np.array(np.unravel_index(window.bins, shape)).T
+            is_filled, is_near = window.counts.any(axis=0), np.ones(len(places), bool)
+            for column, size in zip(places.T, shape, strict=True):
+                is_near &= closed(np.bincount(column[is_filled], minlength=size) > 0, 32)[column]
+            found.append(expected[~is_near].sum() / expected.sum())
+        return np.where(found * worth > _MISSED, found, 0.0)
 
     @cached_property
     def _distances(self) -> np.ndarray:
@@ -134,3 +161,13 @@ class WindowReport:
 
     def place(self, x: np.ndarray) -> str:
         return in_words(self.windows.binning, x)
+
+    def in_words(self) -> str:
+        if (count := len(self.centres)) == 1:
+            return "one, whose bias is divided out"
+        return f"{count}, fitted at once; one more would help most near {self.place(self.weakest)}"
+
+
+def window_report(fit: Record) -> WindowReport | None:
+    """None for a fit of other data. All that shows or judges windows goes through this."""
+    return WindowReport(fit) if ensemble_of(fit.histogram).windows else None

@@ -1,1 +1,1 @@
-"""A Fit in words and as JSON."""
+"""The outcomes of all observables, in words and as JSON."""

@@ -2,11 +2,13 @@
 
 from dataclasses import asdict
 
-from bhm_mpi.analysis.result.fit import Fit, details_of
-from bhm_mpi.analysis.summary.text import units_of
+from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.result.records import details_of
+from bhm_mpi.analysis.result.summary import units_of
+from bhm_mpi.analysis.result.windows import window_report
 from bhm_mpi.errors import Json
 from bhm_mpi.histogram.axis import Binning
-from bhm_mpi.histogram.histogram import axis_of, steps_of, windows_of
+from bhm_mpi.histogram.histogram import axis_of, steps_of
 from bhm_mpi.measurements.build import sampled
 
 
@@ -25,7 +27,7 @@ def as_data(fit: Fit) -> Json:
         "variance_ratio": fit.streams.variance_ratio,
         "effective_samples": fit.streams.effective_samples,
         "disagreeing_streams": list(fit.streams.disagreeing),
-        "windows": len(windows_of(data)),
+        "windows": len(report.names) if (report := window_report(fit)) else 0,
         "levels": [asdict(level) for level in fit.levels],
         "error_methods": list(fit.methods),
         "evolution": evolution

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from bhm_mpi.analysis.result.estimate import AverageEstimate, Estimate
 from bhm_mpi.analysis.result.observables import PLAIN, Outcome
-from bhm_mpi.analysis.summary.text import describe
+from bhm_mpi.analysis.result.summary import describe
 from bhm_mpi.histogram.histogram import axis_of
 
 
@@ -41,6 +42,25 @@ def state_of(outcome: Outcome) -> str:
 
 def value_of(outcome: Outcome) -> str:
     if (fit := outcome.fit) is None:
-        return str(outcome.average.estimate) if outcome.average else ""
+        return _with_tau(outcome.average.estimate) if outcome.average else ""
     over = f"over {fit.options.over}, " * bool(fit.options.over)
     return f"{over}median error {np.median(fit.error(axis_of(fit.histogram).centres(101))):.2g}"
+
+
+def _with_tau(estimate: AverageEstimate) -> str:
+    if estimate.tau is None or estimate.tau_error is None:
+        return str(estimate)
+    return f"{estimate}, τ = {Estimate(estimate.tau, estimate.tau_error)} steps"
+
+
+def warnings_of_all(outcomes: Mapping[str, Outcome]) -> list[str]:
+    """Each with the name of its observable. One that they all have is said once, without."""
+    each = {name: one.warnings for name, one in outcomes.items() if not one.error}
+    common = [
+        text for text in next(iter(each.values()), ()) if all(text in own for own in each.values())
+    ]
+    if len(each) == 1 and PLAIN not in each:
+        common = []
+    return common + [
+        f"{name}: {text}" for name, own in each.items() for text in own if text not in common
+    ]

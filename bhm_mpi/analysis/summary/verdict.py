@@ -15,7 +15,8 @@ def verdict_of(outcome: "Outcome") -> Json:
     from bhm_mpi.analysis.summary.data import knots_data
 
     if average := outcome.average:
-        return {"accepted": True, "value": average.estimate.value, "error": average.estimate.error}
+        names = ("value", "error", "tau", "tau_error")
+        return {"accepted": True} | {name: getattr(average.estimate, name) for name in names}
     if (fit := outcome.fit) is None:
         return NO_VERDICT | {"failure": str(outcome.error)}
     return {

@@ -7,8 +7,7 @@ import numpy as np
 
 from bhm_mpi.acceptance.levels import AcceptanceTest, Agreement, StreamAgreement, acceptance_limit
 from bhm_mpi.acceptance.local import LargeResiduals
-from bhm_mpi.estimators.fewest.design import Design, design_of
-from bhm_mpi.estimators.fewest.jacobian import Jacobian, jacobian_of
+from bhm_mpi.estimators.fewest.design import Jacobian, LevelDesign, design_of, jacobian_of
 from bhm_mpi.estimators.fewest.least_squares import LeastSquaresFit, Solver
 from bhm_mpi.estimators.options import FitOptions
 from bhm_mpi.measurements.hierarchy import rounded_up
@@ -41,7 +40,7 @@ class Candidate:
     test: AcceptanceTest
     options: FitOptions
     fit: LeastSquaresFit
-    _kept: list[tuple[Design, Jacobian]] = field(default_factory=list, init=False)
+    _kept: list[tuple[LevelDesign, Jacobian]] = field(default_factory=list, init=False)
 
     @property
     def knots(self) -> np.ndarray:
@@ -49,7 +48,7 @@ class Candidate:
 
     @property
     def curve(self) -> Curve:
-        return Curve(self.test.measured.line, self.knots, self.fit.coefficients)
+        return Curve(self.test.observed.measured.line, self.knots, self.fit.coefficients)
 
     @property
     def modes(self) -> np.ndarray:
@@ -59,7 +58,7 @@ class Candidate:
     def jacobian(self) -> Jacobian:
         return self.linearised()[1]
 
-    def linearised(self) -> tuple[Design, Jacobian]:
+    def linearised(self) -> tuple[LevelDesign, Jacobian]:
         """The design and the Jacobian.
 
         They are as large as the data, so only small ones are kept.

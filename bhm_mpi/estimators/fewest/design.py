@@ -1,7 +1,8 @@
 """The weighted design matrix A of a fit on fixed knots, with the modes as its columns.
 
 They are orthonormal, so all that follows is well conditioned. A is never formed: the row of a bin
-inside a piece is a short local row times that piece's `to_modes`.
+inside a piece is a short local row times that piece's `to_modes`. The Jacobian J, which turns a
+change of the deepest level's values into amplitudes, follows from it.
 """
 
 import itertools
@@ -16,12 +17,12 @@ from bhm_mpi.spline.basis import piece_polynomials
 
 
 @dataclass(frozen=True)
-class Design:
+class LevelDesign:
     """One row for each bin in the fit: those inside each piece in turn, then those with a knot."""
 
     nodes: np.ndarray  # the bin of each row
     weights: np.ndarray  # 1/(error · √2ⁿ)
-    is_sparse: np.ndarray  # see `sparse`
+    is_sparse: np.ndarray  # see `hierarchy`
     fitted: np.ndarray  # the spline's integral over the bin
     local: list[np.ndarray]  # for each piece, [row, m]
     to_modes: np.ndarray  # [piece, m, mode]
@@ -43,7 +44,7 @@ class Design:
         return np.hstack(local) @ to_modes + residuals[:, with_a_knot] @ self.across
 
 
-def design_of(solver: Solver, fit: LeastSquaresFit) -> Design:
+def design_of(solver: Solver, fit: LeastSquaresFit) -> LevelDesign:
     hierarchy, order = solver.hierarchy, solver.order
     _, singular, axes = np.linalg.svd(np.array([p.triangle[:, :-1] for p in fit.pieces]))
     seen = singular > 1e-15 * singular[:, :1]
@@ -58,7 +59,7 @@ def design_of(solver: Solver, fit: LeastSquaresFit) -> Design:
     factor = level_weights(hierarchy.depth)[tree.level_of(fit.knot_bins)]
     penalty = fit.penalty @ fit.modes
     bins = np.concatenate([nodes, fit.knot_bins])
-    return Design(
+    return LevelDesign(
         nodes=bins,
         is_sparse=hierarchy.expected_chi2(bins) < 1,
         weights=np.concatenate([weights, precisions * factor]),
@@ -91,3 +92,55 @@ def _inside(solver: Solver, knots: np.ndarray) -> tuple[np.ndarray, ...]:
         np.multiply(columns[:-1], factors[part], out=design[:, part])
     sizes = np.bincount(owners, minlength=len(runs))
     return nodes, sizes, hierarchy.precisions[nodes] * factors, design
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """Along a run of bins under the same piece and bins with a knot, J is (local · to_modes)ᵀ.
+
+    So it takes a few numbers for each bin, however many pieces there are.
+    """
+
+    local: np.ndarray  # [m, bin]
+    runs: list[slice]
+    to_modes: np.ndarray  # [run, m, mode]
+
+    @property
+    def depth(self) -> int:
+        return self.local.shape[1].bit_length() - 1
+
+    def __call__(self, changes: np.ndarray) -> np.ndarray:
+        local = [changes[:, run] @ self.local[:, run].T for run in self.runs]
+        return np.concatenate(local, axis=1) @ self.to_modes.reshape(-1, self.to_modes.shape[2])
+
+    def covariance(self, variances: np.ndarray) -> np.ndarray:
+        scaled, size = self.local * variances, self.to_modes.shape[2]
+        grams = np.array([scaled[:, run] @ self.local[:, run].T for run in self.runs])
+        return self.to_modes.reshape(-1, size).T @ (grams @ self.to_modes).reshape(-1, size)
+
+
+def jacobian_of(design: LevelDesign, depth: int) -> Jacobian:
+    """The column of a deepest bin is the sum of the rows of all bins above it."""
+    *inside, with_a_knot = design.parts
+    width = design.to_modes.shape[1]
+    local = np.zeros((width + 1, 2 << depth))
+    owner = np.zeros(2 << depth, np.int32)
+    for j, (part, rows) in enumerate(zip(inside, design.local, strict=True)):
+        local[:width, design.nodes[part]] = rows.T * design.weights[part]
+        owner[design.nodes[part]] = j + 1
+    for n in range(depth):
+        for side in (0, 1):
+            halves = slice((2 << n) + side, 4 << n, 2)
+            local[:, halves] += local[:, tree.level(n)]
+            np.maximum(owner[halves], owner[tree.level(n)], out=owner[halves])
+    local, owner = local[:, tree.level(depth)].copy(), owner[tree.level(depth)]
+    local[width] = 1
+
+    first, last = tree.span(design.nodes[with_a_knot], depth)
+    across = design.across * design.weights[with_a_knot, None]
+    cuts = np.unique(
+        np.concatenate([[0, owner.size], first, last, np.flatnonzero(np.diff(owner)) + 1])
+    )
+    shared = ((first <= cuts[:-1, None]) & (cuts[:-1, None] < last)) @ across
+    to_modes = np.concatenate([design.to_modes[owner[cuts[:-1]] - 1], shared[:, None]], axis=1)
+    return Jacobian(local, [slice(a, b) for a, b in itertools.pairwise(cuts.tolist())], to_modes)

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 from bhm_mpi.acceptance.levels import AcceptanceTest, Verdict
 from bhm_mpi.errors import TooLittleData
@@ -12,52 +13,49 @@ from bhm_mpi.estimators.fewest.refit import WeightedRefit
 from bhm_mpi.estimators.fewest.resolution import resolution_error
 from bhm_mpi.estimators.fewest.search import search_knots
 from bhm_mpi.estimators.options import FitOptions
-from bhm_mpi.measurements.hierarchy import Hierarchy
-from bhm_mpi.measurements.sparse import hierarchies
-from bhm_mpi.measurements.weighting import Weighting
+from bhm_mpi.measurements.hierarchy import Hierarchy, hierarchies
+from bhm_mpi.observation.plain import Observation
 from bhm_mpi.spline.boundary import boundary_conditions
 from bhm_mpi.spline.knots import break_knots, given_knots, with_breaks
 from bhm_mpi.spline.solution import Solution
 
 
-def estimate(weighting: Weighting, options: FitOptions) -> tuple[Solution, Verdict]:
-    search, candidate, verdict = search_fewest(weighting, options)
-    if options.suppress_jumps and verdict.accepted:
+class Found(NamedTuple):
+    """The end of a search. The penalised estimators start from it too."""
+
+    search: Search
+    candidate: Candidate
+    verdict: Verdict
+
+
+def estimate(found: Found) -> tuple[Solution, Verdict]:
+    search, candidate, verdict = found
+    if search.options.suppress_jumps and verdict.accepted:
         candidate = suppress_jumps(search, candidate, verdict.threshold)
         verdict = search.test.verdict(
             candidate.agreement, candidate.large_residuals, [verdict.threshold]
         )
     bias = resolution_error(candidate)
     design, jacobian = candidate.linearised()
-    return Solution(
-        candidate.curve, candidate.modes, jacobian, WeightedRefit(design), *bias
-    ), verdict
+    solution = Solution(candidate.curve, candidate.modes, jacobian, WeightedRefit(design), *bias)
+    return solution, verdict
 
 
-def search_fewest(weighting: Weighting, options: FitOptions) -> tuple[Search, Candidate, Verdict]:
+def search_fewest(observed: Observation, options: FitOptions) -> Found:
     """The fewest knots that pass: on the paper's bins, or failing that with the sparse ones too."""
-    key = replace(options, estimator="")  # the other estimators start from the same search
-    if key not in weighting.memo:
-        weighting.memo[key] = _search_all(weighting, options)
-    return weighting.memo[key]
-
-
-def _search_all(weighting: Weighting, options: FitOptions) -> tuple[Search, Candidate, Verdict]:
-    candidates = hierarchies(weighting.weighted, options.min_count, options.usable_fraction)
-    found = _search_on(next(candidates), weighting, options)
-    if not found[2].accepted and (second := next(candidates, None)):
+    candidates = hierarchies(observed.noise.weighted, options.min_count, options.usable_fraction)
+    found = _search_on(next(candidates), observed, options)
+    if not found.verdict.accepted and (second := next(candidates, None)):
         with suppress(TooLittleData):
-            if (better := _search_on(second, weighting, options))[2].accepted:
+            if (better := _search_on(second, observed, options)).verdict.accepted:
                 return better
     return found
 
 
-def _search_on(
-    hierarchy: Hierarchy, weighting: Weighting, options: FitOptions
-) -> tuple[Search, Candidate, Verdict]:
-    measured = weighting.measured
-    deviations = weighting.deviations if options.is_full else None
-    test = AcceptanceTest(measured, hierarchy, deviations, is_local=options.is_full)
+def _search_on(hierarchy: Hierarchy, observed: Observation, options: FitOptions) -> Found:
+    measured = observed.measured
+    deviations = observed.noise.deviations if options.is_full else None
+    test = AcceptanceTest(observed, hierarchy, deviations, is_local=options.is_full)
     ends = boundary_conditions(measured.line, options.order, options.boundary, options.periodic)
     solver = Solver(hierarchy, options.order, ends)
     search = Search(solver, test, options)
@@ -68,4 +66,4 @@ def _search_on(
         candidate = search.on_knots(with_breaks(given_knots(measured.line, options.knots), breaks))
         large, unresolved = candidate.large_residuals, None
     verdict = test.verdict(candidate.agreement, large, options.ladder)
-    return search, candidate, replace(verdict, unresolved=unresolved)
+    return Found(search, candidate, replace(verdict, unresolved=unresolved))

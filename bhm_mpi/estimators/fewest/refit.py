@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bhm_mpi.estimators.fewest.design import Design
+from bhm_mpi.estimators.fewest.design import LevelDesign
 
 
 @dataclass(frozen=True)
 class WeightedRefit:
-    design: Design
+    design: LevelDesign
 
     @property
     def nodes(self) -> np.ndarray:
@@ -26,7 +26,7 @@ class WeightedRefit:
         return _conjugate_gradients(_normal_matrix(design, weights), right_side)
 
 
-def _normal_matrix(design: Design, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+def _normal_matrix(design: LevelDesign, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """Multiplication of each line of amplitudes by its own AᵀWA, which is nearly 1."""
     *inside, with_a_knot = design.parts
     pieces, width, size = design.to_modes.shape

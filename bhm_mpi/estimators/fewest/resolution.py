@@ -10,7 +10,7 @@ from bhm_mpi.acceptance.residuals import Residuals
 from bhm_mpi.errors import TooLittleData
 from bhm_mpi.estimators.fewest import tuning
 from bhm_mpi.estimators.fewest.candidate import Candidate
-from bhm_mpi.estimators.fewest.halving import halve
+from bhm_mpi.estimators.fewest.search import halve
 from bhm_mpi.measurements import tree
 from bhm_mpi.spline.basis import refine
 from bhm_mpi.spline.curve import Curve
@@ -37,7 +37,7 @@ def _chi2_as_for(coarse: Candidate, finer: Candidate) -> np.ndarray:
     if not isinstance(coarse.agreement, StreamAgreement):
         return finer.fit.chi2
     hierarchy = coarse.solver.hierarchy
-    residuals = Residuals(coarse.test.measured, finer.curve, hierarchy.depth).values
+    residuals = Residuals(coarse.test.observed, finer.curve, hierarchy.depth).values
     return tree.level_sums(residuals**2 / coarse.agreement.variances * (hierarchy.precisions > 0))
 
 

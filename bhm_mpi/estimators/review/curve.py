@@ -11,20 +11,21 @@ from typing import cast
 
 import numpy as np
 
-from bhm_mpi.acceptance.levels import Verdict
 from bhm_mpi.acceptance.residuals import Residuals
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.estimators.problem import Estimated, Problem
 from bhm_mpi.estimators.review import tuning
 from bhm_mpi.estimators.review.features import LocalFit, Profile, local_fits
 from bhm_mpi.estimators.review.records import Feature, FirstFit, Review
 from bhm_mpi.histogram.transform import inverse
 from bhm_mpi.measurements import tree
-from bhm_mpi.measurements.neighbourhoods import ENOUGH
-from bhm_mpi.measurements.smoothed import smoothed_variances
-from bhm_mpi.measurements.weighting import Weighting, weigh
+from bhm_mpi.noise.pooling import ENOUGH, tested_variance
+from bhm_mpi.noise.variances import independent_variances
+from bhm_mpi.observation.kinds import observe
+from bhm_mpi.observation.plain import Observation
 from bhm_mpi.spline.basis import design_matrix, refine
-from bhm_mpi.spline.boundary import boundary_conditions, free_coefficients
+from bhm_mpi.spline.boundary import FreeCoefficients, boundary_conditions, free_coefficients
 from bhm_mpi.spline.curve import Curve
 from bhm_mpi.spline.quadrature import gauss_points_between
 from bhm_mpi.spline.solution import Solution
@@ -35,21 +36,30 @@ _LARGEST = 2.0  # bias of ln f
 _LEVELS, _BINS_IN_A_PIECE = (14, 16), 32  # of the bins for a second fit
 
 
-Method = Callable[[Weighting, FitOptions], tuple[Solution, Verdict]]
+Method = Callable[[Problem], Estimated]
 
 
 def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
     """The bias of the `first` fit in the light of other `methods`, and clear features."""
     curve = cast(Curve, first.solution.curve)
-    weighting = _fine_enough(first, curve)
-    others = [found for one in methods if (found := _second_fit(one, weighting, first.options))]
+    problem = _fine_enough(first, curve)
+    seconds = [_second_fit(one, problem) for one in methods]
+    others = [one.solution for one in seconds if one]
+    witness = seconds[0] if first.is_doubtful else None
+    if witness and witness.verdict.unresolved is not None:
+        witness = None
     # Features are judged against the finest of the splines, which follows the data more closely.
     finer = max(
         [curve, *(cast(Curve, other.curve) for other in others)], key=lambda one: one.pieces
     )
     bias = _on_knots_of(cast(Curve, first.bias), finer)
     breaks = finer.knots[1:][np.diff(finer.knots) == 0]
-    fits = local_fits(_profile(first.weighting, finer), breaks, bool(first.options.periodic))
+    fits = local_fits(
+        _profile(first.problem.observed, finer), breaks, bool(first.problem.options.periodic)
+    )
+    if witness:
+        modes = _way_to(witness.solution, first, bias)
+        bias = bias.like(np.hstack([bias.coefficients, modes]))
     y = _points(bias, fits)
     values, noise = curve.in_y(y), _variance(first.noise_of(first.solution), y)
     own, needs = noise + _variance(bias, y), [np.zeros(y.size)]
@@ -73,43 +83,65 @@ def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
     # Where that crosses zero, the true bias need not: one more mode fills those gaps.
     after, before = np.append(mode[1:], 0), np.append(0, mode[:-1])
     filler = np.minimum(np.abs(after), np.abs(before)) * (after * before < 0) / 2
-    modes = [_constrained(one, bias, first) for one in (mode, filler)]
+    more = [_constrained(one, bias, first) for one in (mode, filler)]
     features = (
         Feature(one.kind, inverse(curve.axis.transform, np.array([one.place])), one.power)
         for one in fits
         if one.is_clear
     )
-    return Review(bias.like(np.column_stack([bias.coefficients, *modes])), tuple(features))
+    bias = bias.like(np.column_stack([bias.coefficients, *more]))
+    return Review(bias, tuple(features), is_vouched_for=bool(witness))
 
 
-def _fine_enough(first: FirstFit, curve: Curve) -> Weighting:
+def _fine_enough(first: FirstFit, curve: Curve) -> Problem:
     """The data, without their finest levels if those are very many: they would only cost time."""
-    measured, options = first.weighting.measured, first.options
+    measured, options = first.problem.measured, first.problem.options
     narrowest = np.diff(np.unique(measured.line.grid.searchsorted(curve.knots))).min()
     level = tree.full_depth(int(_BINS_IN_A_PIECE * measured.line.bins / narrowest))
     level = int(np.clip(level, *_LEVELS))
     if measured.measure or level >= measured.depth:
-        return first.weighting
-    return weigh(measured.down_to(level), options.bin_errors, options.min_count, is_full=True)
+        return first.problem
+    observed = observe(measured.down_to(level), options.bin_errors, options.min_count, is_full=True)
+    return Problem(observed, options)
 
 
-def _second_fit(second: Method, weighting: Weighting, options: FitOptions) -> Solution | None:
+def _second_fit(second: Method, problem: Problem) -> Estimated | None:
     """The other estimator's fit, unless that has no acceptable one."""
     with suppress(InputError):
-        solution, verdict = second(weighting, options)
-        return solution if verdict.accepted else None
+        found = second(problem)
+        return found if found.verdict.accepted else None
     return None
 
 
-def _profile(weighting: Weighting, curve: Curve) -> Profile:
-    measured = weighting.measured
-    usual = tree.sums(smoothed_variances(measured, measured))
+def _way_to(other: Solution, first: FirstFit, basis: Curve) -> np.ndarray:
+    """Modes on the knots of `basis`: the distance to the other fit, and that one's own bias."""
+    y, weights = gauss_points_between(np.unique(basis.knots), _POINTS)
+    theirs, mine, bias = (
+        cast(Curve, one).in_y(y) for one in (other.curve, first.solution.curve, other.bias)
+    )
+    if (allowed := _free(basis, first.problem.options)) is None:
+        return np.zeros((len(basis.coefficients), 0))
+    roots = np.sqrt(weights)[:, None]
+    design = design_matrix(basis.knots, basis.order, y) @ allowed.free
+    return allowed.free @ np.linalg.lstsq(design * roots, np.c_[theirs - mine, bias] * roots)[0]
+
+
+def _free(basis: Curve, options: FitOptions) -> FreeCoefficients | None:
+    """The changes that keep the boundary conditions."""
+    ends = tuple((side, k, 0.0) for side, k, _ in options.boundary)
+    conditions = boundary_conditions(basis.axis, basis.order, ends, options.periodic)
+    return free_coefficients(conditions, basis.knots)
+
+
+def _profile(observed: Observation, curve: Curve) -> Profile:
+    measured = observed.measured
+    usual = tree.sums(independent_variances(measured, measured))
     bounds, masses = measured.bounds(measured.depth), measured.masses(measured.depth)
-    residuals, values = Residuals(measured, curve, measured.depth).values, measured.values
+    residuals, values = Residuals(observed, curve, measured.depth).values, measured.values
     if measured.measure:  # as if it were even within each bin, which a point is not
         means = curve.bin_integrals(bounds, None) / np.maximum(np.diff(bounds), 1e-300)
         values = residuals + tree.sums(means * masses)
-    ratios = np.broadcast_to(weighting.weighted.ratios, usual.shape)
+    ratios = np.broadcast_to(observed.noise.weighted.ratios, usual.shape)
     if measured.is_sum and (is_filled := tree.leaves(measured.counts) >= ENOUGH).any():
         # The noise of a bin is at most that of its finest parts, all moving together. Streams may
         # scatter by more if only some of them have the feature.
@@ -120,7 +152,7 @@ def _profile(weighting: Weighting, curve: Curve) -> Profile:
         values=values,
         residuals=residuals,
         masses=tree.sums(masses),
-        variances=np.maximum(usual, (2 * usual + measured.variances) / 3),
+        variances=np.maximum(usual, tested_variance(usual, measured.variances)),
         ratios=ratios,
     )
 
@@ -167,12 +199,10 @@ def _envelope(basis: Curve, y: np.ndarray, need: np.ndarray) -> np.ndarray:
 
 def _constrained(mode: np.ndarray, basis: Curve, first: FirstFit) -> np.ndarray:
     """The mode, changed to keep the boundary conditions and the total, on which all fits agree."""
-    options, curve = first.options, cast(Curve, first.solution.curve)
-    ends = tuple((side, k, 0.0) for side, k, _ in options.boundary)
-    conditions = boundary_conditions(basis.axis, basis.order, ends, options.periodic)
-    if not mode.any() or (allowed := free_coefficients(conditions, basis.knots)) is None:
+    curve = cast(Curve, first.solution.curve)
+    if not mode.any() or (allowed := _free(basis, first.problem.options)) is None:
         return 0 * mode
-    totals = basis.level_matrix(first.weighting.measured, 0).toarray()[0]
+    totals = basis.level_matrix(first.problem.measured, 0).toarray()[0]
     sizes = np.abs(refine(curve.knots, curve.coefficients, basis.knots)) * np.sign(totals)
     mode, sizes = (allowed.free @ (one @ allowed.free) for one in (mode, sizes))
     return mode - sizes * (totals @ mode) / (totals @ sizes) if totals @ sizes > 0 else mode

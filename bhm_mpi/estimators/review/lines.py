@@ -16,10 +16,10 @@ from bhm_mpi.acceptance.residuals import Residuals
 from bhm_mpi.estimators.review import tuning
 from bhm_mpi.estimators.review.features import LocalFit, Profile, local_fits
 from bhm_mpi.estimators.review.records import Feature, FirstFit, Review
-from bhm_mpi.estimators.smooth.surface.regression import Grid
+from bhm_mpi.estimators.smooth.surface.grid import Grid
 from bhm_mpi.histogram.axes import per_axis
 from bhm_mpi.measurements import boxes, tree
-from bhm_mpi.measurements.neighbourhoods import OnGrid
+from bhm_mpi.measurements.boxes import OnGrid
 from bhm_mpi.spline.surface import Surface
 
 _DIRECTIONS = 60
@@ -29,16 +29,17 @@ _MOST_SCALED = 3.0  # by which a ridge may be raised, where the fit's terms flat
 
 def review_lines(first: FirstFit) -> Review:
     """The bias with a mode for each feature that the profiles suggest, and the clearest one."""
-    if first.weighting.measured.is_biased:  # a free energy has no such lines
+    if first.problem.observed.is_steep:  # a free energy has no such lines
         return Review(first.bias)
     data, modes, clear = _Data(first), [], []
     for across, axis in _directions(data):
-        profile = data.profile(across, axis)
+        profile, sizes = data.profile(across, axis)
         is_periodic = (
-            axis is None or per_axis("periodic", first.options.periodic, data.axes.variables)[axis]
+            axis is None
+            or per_axis("periodic", first.problem.options.periodic, data.axes.variables)[axis]
         )
         for fit in local_fits(profile, np.empty(0), is_periodic):
-            modes += data.ridge(fit, profile, across)
+            modes += data.ridge(fit, _relative_distance(fit, profile, sizes), across)
             if fit.is_clear:
                 clear.append((fit.lead, Feature(fit.kind, data.ends(fit, across), fit.power)))
     features = (max(clear, key=lambda pair: pair[0])[1],) if clear else ()
@@ -49,12 +50,13 @@ class _Data:
     """A fit and its data, as arrays with an index for each axis."""
 
     def __init__(self, first: FirstFit) -> None:
-        measured, self._solution = first.weighting.measured, first.solution
+        observed, self._solution = first.problem.observed, first.solution
+        measured = observed.measured
         self._surface = cast(Surface, first.solution.curve)
-        self.axes, self._deviations = self._surface.axis, first.weighting.deviations
+        self.axes, self._deviations = self._surface.axis, observed.noise.deviations
         grid, residuals = (
-            Grid(first.weighting, self.axes, False),
-            Residuals(measured, self._surface, measured.depth),
+            Grid(observed, self.axes, False),
+            Residuals(observed, self._surface, measured.depth),
         )
         self.fitted, self.residuals = map(OnGrid(self.axes), (residuals.fitted, residuals.values))
         self._totals = self._surface.level_matrix(measured, 0)
@@ -68,10 +70,11 @@ class _Data:
         others = tuple(c for c in range(self.axes.variables) if c not in (a, b))
         return [part.sum(axis=others).ravel() for part in (self.residuals, self.variances)]
 
-    def profile(self, across: np.ndarray, axis: int | None) -> Profile:
+    def profile(self, across: np.ndarray, axis: int | None) -> tuple[Profile, np.ndarray]:
         """The sums over slabs of the coordinate `across`, which runs along an `axis` or does not.
 
         The corners would put kinks into an oblique profile, so the bins fade out towards the faces.
+        Beside it come the same sums of |fit|, in which two signs do not cancel.
         """
         slabs = np.broadcast_to(across.astype(int), self.axes.shape).ravel()
         oblique = (u for u, bins in zip(self.shares, across.shape, strict=True) if bins > 1)
@@ -82,7 +85,7 @@ class _Data:
             return tree.sums(np.bincount(slabs, (field * weights).ravel()))
 
         count, variances = int(slabs.max()) + 1, summed(self.variances * weights)
-        return Profile(
+        profile = Profile(
             bounds=tree.boundaries(count, tree.full_depth(count)) * 1.0,
             values=summed(self.fitted + self.residuals),
             residuals=summed(self.residuals),
@@ -90,6 +93,7 @@ class _Data:
             variances=variances,
             ratios=self._ratios(summed, variances),
         )
+        return profile, summed(np.abs(self.fitted) * np.sign(self.masses))
 
     def _ratios(
         self, summed: Callable[[np.ndarray], np.ndarray], variances: np.ndarray
@@ -105,7 +109,7 @@ class _Data:
         ratios = np.maximum(scatter / tree.level_sums(variances), 1)
         return np.append(1, ratios.repeat(1 << np.arange(ratios.size)))
 
-    def ridge(self, fit: LocalFit, profile: Profile, across: np.ndarray) -> list[np.ndarray]:
+    def ridge(self, fit: LocalFit, distance: float, across: np.ndarray) -> list[np.ndarray]:
         """The coefficients of a ridge on the line,
         if the local fit lies beyond the errors there.
         """
@@ -113,8 +117,10 @@ class _Data:
         x = np.linspace(start, end, 16)
         errors = math.hypot(*(np.linalg.norm(modes(x)) for modes in self._errors))
         explained = errors / max(math.hypot(*self._surface(x)), 1e-300)
-        explained *= fit.lead < 2 * tuning.CLEAR  # or else the feature is no chance
-        if (square := _relative_distance(fit, profile) ** 2 - explained**2) <= 0:
+        square = distance**2
+        if fit.lead < 2 * tuning.CLEAR:  # then the feature may be chance
+            square = tuning.SHARE**2 * (square - explained**2)
+        if square <= 0:
             return []
         shape = np.exp(-np.abs(across - fit.place) / max(np.ptp(fit.window) / 32, 1))
         changes = boxes.to_leaves(self.axes, (np.abs(self.fitted) * shape).ravel())
@@ -141,14 +147,17 @@ class _Data:
         )
 
 
-def _relative_distance(fit: LocalFit, profile: Profile) -> float:
+def _relative_distance(fit: LocalFit, profile: Profile, sizes: np.ndarray) -> float:
     """How far the local fit is from the spline beside the feature, over the spline's size there."""
     fitted, masses = tree.leaves(profile.values - profile.residuals), tree.leaves(profile.masses)
     middles = (profile.bounds[1:] + profile.bounds[:-1]) / 2
     y = np.clip(fit.place + np.array([-0.1, 0.1]), *fit.window)
-    values = np.interp(y, middles[masses > 0], fitted[masses > 0] / masses[masses > 0])
+    values, sizes = (
+        np.interp(y, middles[masses > 0], sums[masses > 0] / masses[masses > 0])
+        for sums in (fitted, tree.leaves(sizes))
+    )
     distance = np.abs(fit.values(y) - values).max()
-    return distance / max(np.abs(values).mean(), distance, 1e-300)
+    return distance / max(sizes.mean(), distance, 1e-300)
 
 
 def _directions(data: _Data) -> Iterator[tuple[np.ndarray, int | None]]:

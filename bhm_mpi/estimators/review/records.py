@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhm_mpi.estimators.options import FitOptions
-from bhm_mpi.measurements.weighting import Weighting
+from bhm_mpi.estimators.problem import Problem
 from bhm_mpi.spline.solution import Solution
 from bhm_mpi.spline.spline import Spline
 
 
 @dataclass(frozen=True)
 class FirstFit:
-    weighting: Weighting
-    options: FitOptions
+    problem: Problem
     solution: Solution
+    rival: Callable[[], Solution | None]
     bias: Spline  # the modes of the bias, as its own estimator judges it
     noise_of: Callable[[Solution], Spline]  # the modes of the noise, in any fit of these data
+    is_doubtful: bool = False  # if its pieces could not follow the data, as another fit's may
 
 
 class Feature(NamedTuple):
@@ -32,3 +32,6 @@ class Feature(NamedTuple):
 class Review(NamedTuple):
     bias: Spline  # the first fit's, with more modes
     features: tuple[Feature, ...] = ()
+    # Whether a doubtful fit's error now holds a fit that is in no doubt, with that one's error
+    is_vouched_for: bool = False
+    of_poles: np.ndarray | None = None  # the mode that it has added, as weights of the `Poles`

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,12 +10,13 @@ from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.review import tuning
 from bhm_mpi.estimators.review.curve import Method, review_curve
 from bhm_mpi.estimators.review.records import FirstFit, Review
-from bhm_mpi.spline.biased import with_unit_integral
 from bhm_mpi.spline.solution import Solution
 
 
-def review_by_rival(first: FirstFit, rival: Solution, derivative: int = 0) -> Review:
-    """The way to the `rival`, as far as the errors of the two do not explain it anywhere."""
+def review_by_rival(first: FirstFit, derivative: int = 0) -> Review:
+    """The way to its rival, as far as the errors of the two do not explain it anywhere."""
+    if (rival := first.rival()) is None:
+        return Review(first.bias)
     curve, x = first.solution.curve, first.solution.curve.fine_points()
     way = rival.curve.parameters - curve.parameters
     modes = (first.noise_of(first.solution), first.bias, first.noise_of(rival), rival.bias)
@@ -23,17 +25,24 @@ def review_by_rival(first: FirstFit, rival: Solution, derivative: int = 0) -> Re
     )
     explained = np.maximum(noise + bias, their_noise + their_bias - noise)
     square = np.max(curve.adjusted.like(way)(x, (derivative,)) ** 2 / np.maximum(explained, 1e-300))
-    mode = tuning.SHARE * np.sqrt(1 - 1 / max(square, 1)) * way
-    return Review(first.bias.like(np.column_stack([first.bias.coefficients, mode])))
+    share = tuning.SHARE * np.sqrt(1 - 1 / max(square, 1))
+    ours, theirs = first.solution.poles, rival.poles
+    return Review(
+        first.bias.like(np.column_stack([first.bias.coefficients, share * way])),
+        of_poles=share * (theirs.weights - ours.weights) if ours and theirs else None,
+    )
 
 
-def review_positive(first: FirstFit, methods: Sequence[Method], of_biased: Method) -> Review:
-    """Biased runs can only be fitted in ln f. What they measure is its slope, the mean force."""
-    if not first.weighting.measured.is_biased:
+def review_positive(first: FirstFit, methods: Sequence[Method], if_steep: Method) -> Review:
+    """A steep f can only be fitted in ln f. Biased runs measure its slope, the mean force."""
+    if not first.problem.observed.is_steep:
         return review_curve(first, methods)
-    with suppress(InputError):
-        rival = of_biased(first.weighting, first.options)[0]
-        rival = with_unit_integral(rival) if first.weighting.measured.windows else rival
-        if np.array_equal(rival.curve.axis_knots, first.solution.curve.axis_knots):
-            return review_by_rival(first, rival, derivative=1)
-    return Review(first.bias)
+
+    def rival() -> Solution | None:
+        with suppress(InputError):
+            found = first.problem.observed.normalised(if_steep(first.problem).solution)
+            if np.array_equal(found.curve.axis_knots, first.solution.curve.axis_knots):
+                return found
+        return None
+
+    return review_by_rival(replace(first, rival=rival), derivative=1)

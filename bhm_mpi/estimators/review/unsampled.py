@@ -16,24 +16,16 @@ _FEW = 10  # independent samples
 
 def unsampled_error(first: FirstFit) -> Spline | None:
     """The f that would put one more sample into the empty bins; None if there are none."""
-    measured, fit = first.weighting.measured, first.solution.curve
-    if measured.windows:  # beyond them there is no measure, and the errors grow by themselves
+    observed, measured, fit = first.problem.observed, first.problem.measured, first.solution.curve
+    if not observed.sees_empty_bins:  # then the errors grow by themselves
         return None
     level = min(_LEVEL[measured.axis.variables], measured.depth)
     counts, masses = measured.counts[tree.level(level)], np.abs(measured.masses(level))
     if not (measured.is_sum and (empty := masses[counts == 0].sum())):
         return None
-    # A chain that gets to such a place stays for some steps, so its samples count for fewer.
-    ratios = np.broadcast_to(first.weighting.weighted.ratios, measured.counts.shape)
-    steps = max(np.median(ratios[tree.level(min(level, 4))]), 1)
-    is_sparse = (counts > 0) & (counts <= np.quantile(counts[counts > 0], 0.25))
-    value = np.sqrt(measured.squares[tree.level(level)][is_sparse].sum() / counts[is_sparse].sum())
-    if measured.trace.kT:  # the weights of a biased run span decades, and are least where it ends
-        value = np.sqrt(
-            np.min(measured.squares[tree.level(level)][counts > 0] / counts[counts > 0])
-        )
+    steps = observed.stay
     everywhere = max(empty, masses.sum() / 8)
-    flat = fit.constant(value * steps / everywhere)
+    flat = fit.constant(observed.one_more_sample(level) * steps / everywhere)
     if not isinstance(flat, Curve):  # the terms of a surface are not local
         return flat
     # A curve also dips into each single gap between sparse samples, which may hold one as well.
@@ -41,8 +33,8 @@ def unsampled_error(first: FirstFit) -> Spline | None:
     stretches = np.maximum(np.bincount(gaps, masses * (counts == 0))[gaps], masses.sum() / 16)
     heights = np.where(counts > 0, counts < _FEW * steps, everywhere / stretches)
     factors = ((flat.level_matrix(measured, level).toarray() != 0) * heights[:, None]).max(axis=0)
-    for side, derivative, _ in first.options.boundary:
+    for side, derivative, _ in first.problem.options.boundary:
         factors[:: 1 if side == "lower" else -1][: derivative + 1] = 0
-    if first.options.periodic:
+    if first.problem.options.periodic:
         factors[: flat.order] = factors[-flat.order :] = factors[[0, -1]].max()
     return flat.like(flat.coefficients * factors)

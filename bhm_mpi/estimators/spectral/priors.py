@@ -14,7 +14,8 @@ from bhm_mpi.estimators.spectral import tuning
 
 
 class Posterior(NamedTuple):
-    gain: np.ndarray  # [frequency, datum]: the mean weights are gain · z
+    mean: np.ndarray  # of the weights
+    gain: np.ndarray  # [frequency, datum]: how that follows z
     bias: np.ndarray  # [frequency, mode]: the part of the covariance that is not the noise's
     cost: float  # −2 ln evidence
     surprise: float  # the largest datum, in standard deviations of the prior and the noise
@@ -44,6 +45,7 @@ def posterior(
     gain = to_weights[:, : singular.size] * (variance * singular / expected)
     cost = np.sum(data**2 / expected + np.log(expected)) + z @ z - data @ data
     return Posterior(
+        mean=gain @ data,
         gain=gain @ left[:, : singular.size].T,
         bias=to_weights * (np.sqrt(variance) * lost),
         cost=cost + tuning.OCCAM * has_seen_data,

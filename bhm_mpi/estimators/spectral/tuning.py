@@ -10,3 +10,4 @@ RELAXATION = 30.0  # on that variance, if the fit fails its tests
 OCCAM = 4.0  # added to −2 ln evidence of a prior that has seen the data
 LARGEST = 30.0  # times the function's size: weights that cancel by more could mimic any function
 SURPRISE = 6.0  # σ by which a mode may exceed the prior, before the fit is not accepted
+CONTRADICTED = 5.0  # σ by which a moment may miss what the data give

@@ -32,7 +32,8 @@ def test_smooth_is_more_accurate_than_fewest_and_covered(name):
 @pytest.mark.parametrize("name", estimators.HARD)
 def test_what_fewest_cannot_resolve_at_1e4_samples_is_accepted(name):
     fewest, smooth = np.mean([estimators.ours(name, 1e4, seed) for seed in range(5)], axis=0)
-    assert (fewest[3], smooth[3]) == (0, 1) and smooth[2] >= 0.85
+    assert smooth[0] < fewest[0] / 4 and smooth[3] == 1
+    assert min(smooth[2], fewest[2]) >= 0.85  # the error of `fewest` is widened
 
 
 def test_chains_are_covered():

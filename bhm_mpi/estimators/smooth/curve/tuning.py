@@ -15,6 +15,9 @@ BIAS_FACTOR = 1.4  # on the variance that shrinking takes away, which is the exp
 CP_SCALE = 3.5  # a penalty has the weight exp(−Cp/CP_SCALE) in the average
 NOISE_POOLING = 0.15  # width in ln(roughness), over which the streams' noise is averaged
 
+# A feature is as narrow as the bins if the fit's fourth difference exceeds this share of the noise
+WAVE = 0.5
+
 # After a failed test
 LOCAL_RELAXATION = 30.0  # divides the root of the penalty around a large residual
 GLOBAL_RELAXATION = 10.0  # divides λ, if no one place is to blame

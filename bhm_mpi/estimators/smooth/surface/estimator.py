@@ -1,4 +1,4 @@
-"""From Measurements in several variables to a penalised spline, of f or of ln f.
+"""From an Observation in several variables to a penalised spline, of f or of ln f.
 
 The knots of an axis are halved for as long as the data show its roughest eigenfunctions. A feature
 at one place gets a patch on finer knots instead, so that the rest of the domain stays smooth.
@@ -6,29 +6,28 @@ at one place gets a patch on finer knots instead, so that the rest of the domain
 
 import logging
 import math
-from dataclasses import replace
-from typing import NamedTuple, cast
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from bhm_mpi.acceptance.levels import AcceptanceTest, Verdict
+from bhm_mpi.acceptance.local import local_test
 from bhm_mpi.estimators.options import FitOptions
-from bhm_mpi.estimators.smooth.shared import require_positive
+from bhm_mpi.estimators.penalised import penalised_fit, require_positive
+from bhm_mpi.estimators.problem import Estimated, Problem
 from bhm_mpi.estimators.smooth.surface import tuning
 from bhm_mpi.estimators.smooth.surface.eigenbasis import Eigenbasis
+from bhm_mpi.estimators.smooth.surface.grid import Grid
 from bhm_mpi.estimators.smooth.surface.patches import is_localised, patched
-from bhm_mpi.estimators.smooth.surface.regression import Grid
 from bhm_mpi.estimators.smooth.surface.sharpness import has_abrupt_edge, sharp_place
-from bhm_mpi.estimators.smooth.surface.shrinkage import Prior, SurfaceFit, fit_terms
+from bhm_mpi.estimators.smooth.surface.shrinkage import Learnt, Step
 from bhm_mpi.estimators.smooth.surface.terms import Terms
-from bhm_mpi.estimators.smooth.surface.windows import Suspects, suspect_windows
 from bhm_mpi.histogram.axes import Axes, per_axis
 from bhm_mpi.measurements import tree
-from bhm_mpi.measurements.hierarchy import Hierarchy
-from bhm_mpi.measurements.neighbourhoods import OnGrid
-from bhm_mpi.measurements.sparse import with_sparse_bins
-from bhm_mpi.measurements.weighting import Weighting
-from bhm_mpi.spline.solution import Solution
+from bhm_mpi.measurements.boxes import OnGrid
+from bhm_mpi.measurements.hierarchy import Hierarchy, with_sparse_bins
+from bhm_mpi.observation.plain import Observation
 
 _FIRST_LEVEL, _LAST_LEVEL = 3, 8  # of the knots
 _MOST_PRODUCTS = 2**17
@@ -40,69 +39,70 @@ _LOST, _HOPELESS = 0.05, 0.3  # share of the terms that the limit on their numbe
 _log = logging.getLogger(__name__)
 
 
-class _Try(NamedTuple):
-    fit: SurfaceFit
-    verdict: Verdict
-    worst: float  # residual, in σ
-
-
-def estimate(
-    weighting: Weighting, options: FitOptions, is_logarithmic: bool = False
-) -> tuple[Solution, Verdict]:
-    """The penalised fit. While the data show more detail, it is made again with more terms."""
-    measured = weighting.measured
-    grid = Grid(weighting, cast(Axes, measured.axis), is_logarithmic)
-    test = AcceptanceTest(measured, _hierarchy(grid, options), weighting.deviations, is_local=False)
+def estimate(problem: Problem, is_logarithmic: bool = False) -> Estimated:
+    observed, options = problem.observed, problem.options
+    grid = Grid(observed, cast(Axes, observed.measured.axis), is_logarithmic)
+    tested = problem.steadied.observed
+    test = AcceptanceTest(
+        tested, _hierarchy(tested, grid, options), observed.noise.deviations, False
+    )
     if is_logarithmic:
-        require_positive(weighting.weighted, options)
-    terms, prior, relaxations = _first_terms(grid, options), Prior(grid.start), 0
-    has_edge, tries = not measured.windows and has_abrupt_edge(grid), list[_Try]()
-    for _ in range(_TRIES):
-        fit = fit_terms(grid, terms, prior, tuning.GLOBAL_RELAXATION**-relaxations)
-        solution, prior = fit.solution, fit.prior
-        windows = suspect_windows(grid, solution)
-        verdict = test.verdict(
-            test.agreement(solution), windows.large_residuals(grid), options.ladder
-        )
-        tries = [*tries[-1:], _Try(fit, verdict, np.abs(windows.sigmas).max(initial=0))]
-        _log.info("fitted a surface of %d terms", fit.chosen.size)
-        if fit.lost > _HOPELESS or (has_edge and _is_in_vain(tries)):
-            break
-        if finer := _refined(terms, fit, windows):
-            terms = finer
-        elif verdict.accepted or relaxations == _RELAXATIONS:
-            break
-        else:
-            terms, relaxations = _halved(terms, [True] * len(terms.bases)) or terms, relaxations + 1
-    fit, verdict, _ = tries[0] if tries[0].verdict.accepted > verdict.accepted else tries[-1]
-    unresolved = None if measured.windows else sharp_place(grid, fit.prior.means)
-    return fit.solution, replace(verdict, unresolved=unresolved, is_too_rough=fit.lost > _LOST)
-
-
-def _is_in_vain(tries: list[_Try]) -> bool:
-    """Whether more terms would be dear, and the last have not halved the worst residual.
-
-    That only tells at an abrupt edge. A smooth function may need several more tries to pass.
-    """
-    if len(tries) < 2 or tries[1].fit.chosen.size < _DEAR:
-        return False
-    return tries[1].worst > tries[0].worst / 2 > 0
-
-
-def _refined(terms: Terms, fit: SurfaceFit, windows: Suspects) -> Terms | None:
-    """More terms, if the data ask for them: patches for a few small places, else finer knots."""
-    return (
-        (is_localised(windows) and patched(terms, windows))
-        or _halved(terms, _need_finer_knots(terms, fit))
-        or patched(terms, windows)
+        require_positive(tested.noise.weighted, options)
+    prior = _Detail(grid, test, options.ladder, _first_terms(grid, options), Learnt(grid.start))
+    step, verdict = penalised_fit(prior, _TRIES)
+    unresolved = sharp_place(grid, step.learnt.means)
+    return Estimated(
+        step.solution, replace(verdict, unresolved=unresolved, is_too_rough=step.lost > _LOST)
     )
 
 
-def _hierarchy(grid: Grid, options: FitOptions) -> Hierarchy:
+@dataclass(frozen=True)
+class _Detail:
+    """The prior: which terms the surface may have, and how large they are expected to be."""
+
+    grid: Grid
+    test: AcceptanceTest
+    ladder: list[float]
+    terms: Terms
+    learnt: Learnt
+    relaxations: int = 0
+    worst: float = np.inf  # pull, under the prior before this one
+
+    def first_step(self) -> Step:
+        lambda_factor = tuning.GLOBAL_RELAXATION**-self.relaxations
+        return Step.first(self.grid, self.terms, self.learnt, lambda_factor)
+
+    def judged(self, step: Step) -> Verdict:
+        _log.info("fitted a surface of %d terms", step.solved.chosen.size)
+        large = local_test([step.suspects.suspects(self.grid.observed.measured)])
+        return self.test.verdict(self.test.agreement(step.solution), large, self.ladder)
+
+    def relaxed(self, step: Step, verdict: Verdict) -> "_Detail | None":
+        """With patches for a few small places, else finer knots, else weaker penalties."""
+        terms, windows = self.terms, step.suspects
+        worst = np.abs(windows.pulls).max(initial=0)
+        # A smooth function may need several more tries to pass, but at an edge none will.
+        is_in_vain = step.solved.chosen.size >= _DEAR and worst > self.worst / 2 > 0
+        if step.lost > _HOPELESS or (is_in_vain and has_abrupt_edge(self.grid)):
+            return None
+        after = replace(self, learnt=step.learnt, worst=worst)
+        if finer := (
+            (is_localised(windows) and patched(terms, windows))
+            or _halved(terms, _need_finer_knots(terms, step))
+            or patched(terms, windows)
+        ):
+            return replace(after, terms=finer)
+        if verdict.accepted or self.relaxations == _RELAXATIONS:
+            return None
+        finer = _halved(terms, [True] * len(terms.bases))
+        return replace(after, terms=finer or terms, relaxations=self.relaxations + 1)
+
+
+def _hierarchy(tested: Observation, grid: Grid, options: FitOptions) -> Hierarchy:
     """The bins for the test. One with few samples gets the variance by which the fit weighs it."""
     usual = OnGrid(grid.axes).tree(grid.variances)
     return with_sparse_bins(
-        grid.weighting.weighted, options.min_count, options.usable_fraction, usual
+        tested.noise.weighted, options.min_count, options.usable_fraction, usual
     )
 
 
@@ -116,8 +116,9 @@ def _first_terms(grid: Grid, options: FitOptions) -> Terms:
     return Terms(grid.axes, tuple(bases))
 
 
-def _need_finer_knots(terms: Terms, fit: SurfaceFit) -> list[bool]:
+def _need_finer_knots(terms: Terms, step: Step) -> list[bool]:
     """For each axis, whether the fit has kept much of its roughest eigenfunctions."""
+    fit = step.solved
     is_product = fit.chosen < len(terms.frequencies)
     frequencies, kept = terms.frequencies[fit.chosen[is_product]], fit.kept[is_product]
     limits = 2 * tuning.ROUGHEST * terms.frequencies.max(axis=0)

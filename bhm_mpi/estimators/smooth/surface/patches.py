@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from bhm_mpi.acceptance.box_windows import Boxes
 from bhm_mpi.estimators.smooth.surface import tuning
 from bhm_mpi.estimators.smooth.surface.eigenbasis import Bump, Eigenbasis
 from bhm_mpi.estimators.smooth.surface.terms import Patch, Terms
-from bhm_mpi.estimators.smooth.surface.windows import Suspects
 from bhm_mpi.measurements import tree
 
 _MOST_BUMPS = 1500
@@ -19,20 +19,20 @@ _AT_ONCE = 4  # places
 _REACH = {2: (2, 4, 3), 3: (1, 2, 2), 4: (0, 1, 1)}
 
 
-def is_localised(windows: Suspects) -> bool:
+def is_localised(windows: Boxes) -> bool:
     """Whether the misfit is at a few small places, and not all along a ridge or everywhere."""
-    if not windows.are_notable.any():
+    if not _are_notable(windows).any():
         return False
     is_alike = (windows.levels == windows.levels[0]).all(axis=1)
-    places = np.count_nonzero(windows.are_notable & is_alike & _are_major(windows))
+    places = np.count_nonzero(_are_notable(windows) & is_alike & _are_major(windows))
     share = np.minimum(9 * 0.5 ** windows.levels[0], 1).prod()  # of the domain, around each
     return bool(places <= _AT_ONCE and places * share < 0.35)
 
 
-def patched(terms: Terms, windows: Suspects) -> Terms | None:
+def patched(terms: Terms, windows: Boxes) -> Terms | None:
     """The terms with patches at the worst places; None if that adds nothing."""
     chosen: list[int] = []
-    for i in np.flatnonzero(windows.are_notable & _are_major(windows)).tolist():
+    for i in np.flatnonzero(_are_notable(windows) & _are_major(windows)).tolist():
         reach = 3 * (0.5 ** windows.levels[chosen] + 0.5 ** windows.levels[i])
         if (np.abs(windows.middles[chosen] - windows.middles[i]) > reach).any(axis=1).all():
             chosen.append(i)
@@ -46,8 +46,12 @@ def patched(terms: Terms, windows: Suspects) -> Terms | None:
     return replace(terms, patches=tuple(patches)) if len(patches) > len(terms.patches) else None
 
 
-def _are_major(windows: Suspects) -> np.ndarray:
-    return np.abs(windows.sigmas) > tuning.MINOR_RESIDUAL * np.abs(windows.sigmas).max(initial=0)
+def _are_notable(windows: Boxes) -> np.ndarray:
+    return windows.chances < tuning.PATCH_CHANCE
+
+
+def _are_major(windows: Boxes) -> np.ndarray:
+    return np.abs(windows.pulls) > tuning.MINOR_RESIDUAL * np.abs(windows.pulls).max(initial=0)
 
 
 def _rings(bases: Sequence[Eigenbasis], levels: list[int], centres: list[int]) -> Iterator[Patch]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bhm_mpi.estimators.smooth.surface.regression import Grid
+from bhm_mpi.estimators.smooth.surface.grid import Grid
 from bhm_mpi.measurements import boxes, tree
 
 _FILLED = 20  # samples in a box, so that an empty one beside it is no chance
@@ -12,9 +12,11 @@ _SIGMAS, _OF_VALUE = 0.7, 0.002  # what the shortest wave must reach, of the noi
 
 def sharp_place(bins: Grid, means: np.ndarray) -> float | None:
     """The running volume at an edge of the samples, or at a feature as narrow as the bins."""
+    if not bins.observed.sees_empty_bins:
+        return None
     shares = _edge(bins)
     shares = _narrow(bins, means) if shares is None else shares
-    measured = bins.weighting.measured
+    measured = bins.observed.measured
     if shares is None:
         return None
     return float(boxes.volume_at(bins.axes, measured.bounds(measured.depth), shares))
@@ -22,15 +24,15 @@ def sharp_place(bins: Grid, means: np.ndarray) -> float | None:
 
 def has_abrupt_edge(bins: Grid) -> bool:
     """Whether the samples end at once, as no spline does."""
-    return _edge(bins) is not None
+    return bins.observed.sees_empty_bins and _edge(bins) is not None
 
 
 def _edge(bins: Grid) -> np.ndarray | None:
     """Where well-filled boxes lie next to empty ones, as along the side of a triangle."""
     from scipy.ndimage import maximum_filter
 
-    measured, axes = bins.weighting.measured, bins.axes.variables
-    ratios = np.broadcast_to(bins.weighting.weighted.ratios, measured.counts.shape)
+    measured, axes = bins.observed.measured, bins.axes.variables
+    ratios = np.broadcast_to(bins.observed.noise.weighted.ratios, measured.counts.shape)
     least = _FILLED * max(tree.leaves(ratios).mean(), 1)
     for n in range(measured.depth, max(3 * axes, 8) - 1, -1) if measured.is_sum else ():
         counts = boxes.as_array(bins.axes, measured.counts[tree.level(n)])

@@ -5,19 +5,21 @@ penalties. The spectrum is fitted to those, and sets the penalties of the next s
 comes to rest, the spectrum has the greatest restricted likelihood.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
 
-from bhm_mpi.errors import TooLittleData
-from bhm_mpi.estimators.smooth.shared import UNDETERMINED, LinearRefit
+from bhm_mpi.acceptance.box_windows import Boxes, box_windows
+from bhm_mpi.estimators.penalised import settled
+from bhm_mpi.estimators.regression import Amplitudes, LinearRefit, inverse_root
 from bhm_mpi.estimators.smooth.surface import tuning
-from bhm_mpi.estimators.smooth.surface.regression import Grid, Jacobian, Linearised
+from bhm_mpi.estimators.smooth.surface.grid import Grid, Linearised
 from bhm_mpi.estimators.smooth.surface.spectrum import Spectrum
 from bhm_mpi.estimators.smooth.surface.terms import Terms
-from bhm_mpi.measurements import tree
+from bhm_mpi.measurements import boxes, tree
 from bhm_mpi.measurements.measurements import Deviations
 from bhm_mpi.spline.products import Products
 from bhm_mpi.spline.solution import Solution
@@ -31,7 +33,7 @@ _NEARLY = 0.1  # of the integral, which a Gaussian may misplace and still be the
 _UNSEEN = 1e-4  # share of its datum, below which rounding hides what a term has kept
 
 
-class Prior(NamedTuple):
+class Learnt(NamedTuple):
     """What one fit has learnt, for the next, which may have other terms."""
 
     means: np.ndarray  # of the spline in each bin
@@ -40,62 +42,126 @@ class Prior(NamedTuple):
     noise_ratios: tuple[np.ndarray, np.ndarray] = (np.zeros(1), np.ones(1))  # against roughness
 
 
-class SurfaceFit(NamedTuple):
-    solution: Solution
-    prior: Prior
-    chosen: np.ndarray  # the numbers of its terms among all
-    kept: np.ndarray  # the share of each one's datum
-    lost: float  # what the limit on their number has cost, as a share of all that is kept
+@dataclass(frozen=True)
+class Step:
+    """One solve with these terms, and what the next learns from it."""
 
+    bins: Grid
+    terms: Terms
+    lambda_factor: float
+    number: int
+    learnt: Learnt
+    solved: "_Solved"
+    variances: np.ndarray  # of all terms, under the prior
+    strengths: np.ndarray  # of the products: that over their noise
+    is_settled: bool
 
-def fit_terms(bins: Grid, terms: Terms, prior: Prior, lambda_factor: float = 1.0) -> SurfaceFit:
-    """The fit with these terms, from solving and updating the prior in turn until both settle."""
-    products, found = len(terms.frequencies), None
-    # A Gaussian's ln f is a quadratic, whose size says nothing about the other terms.
-    is_free = terms.frequencies.sum(axis=1) <= 2 * bins.is_logarithmic
-    if bins.is_logarithmic and prior.spectrum is None and not bins.weighting.measured.windows:
-        found = _gaussian(bins, terms, np.flatnonzero(is_free))
-        prior = prior._replace(means=bins.start if found is None else found.means)
-    for step in range(_STEPS):
-        linear = bins.about(prior.means)
-        information, data, noise = _data_of_terms(terms, linear, prior.means, found)
-        if found is not None or prior.spectrum is None:
-            prior = _updated_prior(prior, terms, data**2, noise, found, is_free)
-        ratios = _noise_ratios(prior, terms)
-        variances = _variances(prior, terms, ratios / information) / lambda_factor
+    @classmethod
+    def first(cls, bins: Grid, terms: Terms, learnt: Learnt, lambda_factor: float) -> "Step":
+        solved = None
+        if bins.is_logarithmic and learnt.spectrum is None and bins.observed.first_guess is None:
+            solved = _gaussian(bins, terms)
+            learnt = learnt._replace(means=bins.start if solved is None else solved.means)
+        return cls._after(bins, terms, lambda_factor, 0, learnt, solved)
+
+    def following(self) -> "Step | None":
+        if self.is_settled or self.number + 1 == _STEPS:
+            return None
+        return self._after(
+            self.bins, self.terms, self.lambda_factor, self.number + 1, self.learnt, self.solved
+        )
+
+    @classmethod
+    def _after(
+        cls,
+        bins: Grid,
+        terms: Terms,
+        lambda_factor: float,
+        number: int,
+        learnt: Learnt,
+        solved: "_Solved | None",
+    ) -> "Step":
+        products, is_free = len(terms.frequencies), _are_free(bins, terms)
+        linear = bins.about(learnt.means)
+        information, data, noise = _data_of_terms(terms, linear, learnt.means, solved)
+        if solved is not None or learnt.spectrum is None:
+            learnt = _updated(learnt, terms, data**2, noise, solved, is_free)
+        ratios = _noise_ratios(learnt, terms)
+        variances = _variances(learnt, terms, ratios / information) / lambda_factor
         if bins.is_logarithmic:
             variances[:products][is_free] = _UNPENALISED
         strengths = (variances * information / ratios)[:products]
         chosen = np.append(_strongest(strengths), np.arange(products, variances.size))
-        found = _Solved.of(bins, terms.some(chosen), chosen, linear, (ratios / variances)[chosen])
-        means = bins.stepped(prior.means, found.means)
-        change = np.sum((means - prior.means) ** 2 * np.abs(linear.leverage * linear.slopes))
-        prior = prior._replace(means=means)
-        if step < 2 and (deviations := bins.weighting.deviations):
-            prior = prior._replace(noise_ratios=_measured_ratios(found, deviations, prior, terms))
-        elif step and change < tuning.SETTLED * (found.kept * ratios[chosen]).sum():
-            break
-    assert found
-    left_out = np.delete(strengths, chosen[chosen < products])
-    lost = float(np.sum(left_out / (1 + left_out)) / found.kept.sum())
-    return SurfaceFit(found.solution(bins, variances[chosen]), prior, chosen, found.kept, lost)
+        solved = _Solved.of(bins, terms.some(chosen), chosen, linear, (ratios / variances)[chosen])
+        means = bins.stepped(learnt.means, solved.means)
+        change = np.sum((means - learnt.means) ** 2 * np.abs(linear.leverage * linear.slopes))
+        learnt = learnt._replace(means=means)
+        is_settled = number > 0 and change < tuning.SETTLED * (solved.kept * ratios[chosen]).sum()
+        if number < 2 and (deviations := bins.observed.noise.deviations):
+            noise_ratios = _measured_ratios(solved, deviations, learnt, terms)
+            learnt, is_settled = learnt._replace(noise_ratios=noise_ratios), False
+        return cls(
+            bins, terms, lambda_factor, number, learnt, solved, variances, strengths, is_settled
+        )
+
+    @cached_property
+    def solution(self) -> Solution:
+        return self.solved.solution(self.bins, self.variances[self.solved.chosen])
+
+    @cached_property
+    def suspects(self) -> Boxes:
+        return box_windows(self.bins.observed, self.bins.variances, self.solution)
+
+    @property
+    def lost(self) -> float:
+        """What the limit on the number of terms has cost, as a share of all that is kept."""
+        chosen = self.solved.chosen
+        left_out = np.delete(self.strengths, chosen[chosen < self.strengths.size])
+        return float(np.sum(left_out / (1 + left_out)) / self.solved.kept.sum())
 
 
-def _gaussian(bins: Grid, terms: Terms, chosen: np.ndarray) -> "_Solved | None":
+def _are_free(bins: Grid, terms: Terms) -> np.ndarray:
+    """A Gaussian's ln f is a quadratic, whose size says nothing about the other terms."""
+    return terms.frequencies.sum(axis=1) <= 2 * bins.is_logarithmic
+
+
+def _gaussian(bins: Grid, terms: Terms) -> "_Solved | None":
     """The fit of a quadratic ln f, unless the data are far from that.
 
     From any other start, the empty corners beside a narrow ridge would take many steps to sink.
     """
-    blank, means, penalties = terms.some(chosen), bins.start, np.full(chosen.size, 1 / _UNPENALISED)
-    for _ in range(2 * _STEPS):
-        found = _Solved.of(bins, blank, chosen, bins.about(means), penalties)
-        means, before = bins.stepped(means, found.means), means
-        if np.abs(means - before).max() < 0.1:
-            misfit = np.abs(bins.values - bins.response(means)) - 2 * np.sqrt(bins.variances)
-            return (
-                found if np.maximum(misfit, 0).sum() < _NEARLY * np.abs(bins.values).sum() else None
-            )
-    return None
+    chosen = np.flatnonzero(_are_free(bins, terms))
+    last = settled(_GaussianStep(bins, terms.some(chosen), chosen, bins.start))
+    misfit = np.abs(bins.values - bins.response(last.means)) - 2 * np.sqrt(bins.variances)
+    is_near = np.maximum(misfit, 0).sum() < _NEARLY * np.abs(bins.values).sum()
+    return last.solved if last.is_settled and is_near else None
+
+
+@dataclass(frozen=True)
+class _GaussianStep:
+    bins: Grid
+    blank: Surface
+    chosen: np.ndarray
+    start: np.ndarray
+    left: int = 2 * _STEPS
+
+    @cached_property
+    def solved(self) -> "_Solved":
+        linear, penalties = self.bins.about(self.start), np.full(self.chosen.size, 1 / _UNPENALISED)
+        return _Solved.of(self.bins, self.blank, self.chosen, linear, penalties)
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        return self.bins.stepped(self.start, self.solved.means)
+
+    @property
+    def is_settled(self) -> bool:
+        return bool(np.abs(self.means - self.start).max() < 0.1)
+
+    def following(self) -> "_GaussianStep | None":
+        if self.is_settled or self.left == 1:
+            return None
+        return replace(self, start=self.means, left=self.left - 1)
 
 
 def _data_of_terms(
@@ -124,7 +190,7 @@ class _Solved:
     surface: Surface
     chosen: np.ndarray
     penalties: np.ndarray
-    jacobian: Jacobian
+    jacobian: Amplitudes
     gram: np.ndarray
     inverse: np.ndarray  # of the penalised normal matrix
     kept: np.ndarray
@@ -140,25 +206,23 @@ class _Solved:
         penalties: np.ndarray,
     ) -> "_Solved":
         products = blank.bin_means
-        gram = linear.gram(products)
+        regression = linear.regression(products)
+        gram = regression.information
         is_free = bins.is_logarithmic & (penalties < 1e4 / _UNPENALISED)
         penalties = np.append(0, np.maximum(penalties, 1e-12 * gram.diagonal() * ~is_free)[1:])
-        try:
-            modes = linalg.lapack.dtrtri(linalg.cholesky(gram + np.diag(penalties)))[0]
-        except (linalg.LinAlgError, ValueError):
-            raise TooLittleData(UNDETERMINED) from None
+        modes = inverse_root(gram + np.diag(penalties))
         inverse = linalg.lapack.dlauum(modes)[0]
         inverse += np.triu(inverse, 1).T
-        parameters = modes @ (linear.forces(products, linear.targets) @ modes)
+        jacobian = Amplitudes(regression, modes)
+        parameters = modes @ jacobian(boxes.to_leaves(bins.axes, linear.targets.ravel())[None])[0]
         surface = (blank.exponential if bins.is_logarithmic else blank.like)(parameters)
         kept = np.clip(1 - penalties * inverse.diagonal(), 1e-9, 1)
-        jacobian = Jacobian(bins.axes, linear, products, modes)
         return cls(
             surface, chosen, penalties, jacobian, gram, inverse, kept, products.expand(parameters)
         )
 
     def solution(self, bins: Grid, variances: np.ndarray) -> Solution:
-        refit = LinearRefit(self.jacobian, tree.leaves(bins.weighting.measured.values))
+        refit = LinearRefit(self.jacobian, tree.leaves(bins.observed.measured.values))
         bias, modes = self.surface.like(self._bias(variances)), self.jacobian.modes
         return Solution(self.surface, modes, self.jacobian, refit, bias, has_many_bins=True)
 
@@ -189,65 +253,65 @@ def _strongest(strengths: np.ndarray) -> np.ndarray:
     return np.union1d([0], np.argsort(-strengths, kind="stable")[:count])
 
 
-def _updated_prior(
-    prior: Prior,
+def _updated(
+    learnt: Learnt,
     terms: Terms,
     squares: np.ndarray,
     noise: np.ndarray,
     found: _Solved | None,
     is_free: np.ndarray,
-) -> Prior:
-    """The prior with its variances fitted to the terms' `squares`."""
+) -> Learnt:
+    """With its variances fitted to the terms' `squares`."""
     products = np.flatnonzero(~is_free)
-    spectrum = prior.spectrum or Spectrum.first_guess(squares, noise, len(terms.bases))
-    noise = noise * _noise_ratios(prior._replace(spectrum=spectrum), terms)
+    spectrum = learnt.spectrum or Spectrum.first_guess(squares, noise, len(terms.bases))
+    noise = noise * _noise_ratios(learnt._replace(spectrum=spectrum), terms)
     spectrum = spectrum.fitted(terms.frequencies[products], squares[products], noise[products])
     if found is None or not terms.patches:
-        return prior._replace(spectrum=spectrum)
+        return learnt._replace(spectrum=spectrum)
     bumps = slice(-terms.patch_of.size, None)
     sizes = np.bincount(terms.patch_of, found.surface.parameters[bumps] ** 2)
     variances = sizes / np.bincount(terms.patch_of, found.kept[bumps])
-    return prior._replace(spectrum=spectrum, patches=tuple(variances))
+    return learnt._replace(spectrum=spectrum, patches=tuple(variances))
 
 
-def _variances(prior: Prior, terms: Terms, noise: np.ndarray) -> np.ndarray:
+def _variances(learnt: Learnt, terms: Terms, noise: np.ndarray) -> np.ndarray:
     """The prior variance of each term.
 
     A patch is never shrunk to nothing: it has a feature to fit.
     """
-    assert prior.spectrum
+    assert learnt.spectrum
     least, known = noise[len(terms.frequencies) :], np.zeros(len(terms.patches))
     least = np.array([np.median(least[terms.patch_of == i]) for i in range(known.size)])
-    known[: len(prior.patches)] = prior.patches
-    known[len(prior.patches) :] = 1e3 * least[len(prior.patches) :]
+    known[: len(learnt.patches)] = learnt.patches
+    known[len(learnt.patches) :] = 1e3 * least[len(learnt.patches) :]
     bumps = np.maximum(known, least)[terms.patch_of]
-    return np.append(prior.spectrum.variances(terms.frequencies), bumps)
+    return np.append(learnt.spectrum.variances(terms.frequencies), bumps)
 
 
-def _noise_ratios(prior: Prior, terms: Terms) -> np.ndarray:
+def _noise_ratios(learnt: Learnt, terms: Terms) -> np.ndarray:
     """For each term, its noise between the streams over what the bins' own errors imply."""
-    assert prior.spectrum
-    products = np.interp(prior.spectrum.roughness(terms.frequencies), *prior.noise_ratios)
-    return np.append(products, np.full(terms.patch_of.size, prior.noise_ratios[1][-1]))
+    assert learnt.spectrum
+    products = np.interp(learnt.spectrum.roughness(terms.frequencies), *learnt.noise_ratios)
+    return np.append(products, np.full(terms.patch_of.size, learnt.noise_ratios[1][-1]))
 
 
 def _measured_ratios(
-    found: _Solved, deviations: Deviations, prior: Prior, terms: Terms
+    found: _Solved, deviations: Deviations, learnt: Learnt, terms: Terms
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those ratios against the roughness. They are pooled in the logarithm, for the slow modes."""
-    assert prior.spectrum
+    assert learnt.spectrum
     is_product = (
         (found.chosen > 0) & (found.chosen < len(terms.frequencies)) & (found.kept > _UNSEEN)
     )
     if not is_product.any():
-        return prior.noise_ratios
+        return learnt.noise_ratios
     changes = deviations.mapped(found.jacobian, _PROBES) @ found.jacobian.modes.T
     scatter = (changes**2).mean(axis=0) * deviations.groups
     expected = found.inverse.diagonal() - found.inverse**2 @ found.penalties
     half = min(len(changes), deviations.groups - 1) / 2
     ratios = np.clip(scatter / np.maximum(expected, 1e-300), 1e-6, 1e12)[is_product]
     logarithms = np.log(ratios * half) - special.digamma(half)
-    roughness = prior.spectrum.roughness(terms.frequencies[found.chosen[is_product]])
+    roughness = learnt.spectrum.roughness(terms.frequencies[found.chosen[is_product]])
     places = np.linspace(roughness.min(), roughness.max(), 16)
     kernel = np.exp(-0.5 * ((places[:, None] - roughness) / 0.2) ** 2) + 1e-200
     return places, np.exp(kernel @ logarithms / kernel.sum(axis=1))

@@ -1,0 +1,125 @@
+"""Are chains that have not converged told? Beside ArviZ's R̂. For docs/coverage.md."""
+
+from collections.abc import Iterator
+from unittest.mock import patch
+
+import arviz
+import emcee
+import numpy as np
+from scipy import signal
+
+import bhm_mpi as bhm
+from benchmarks.common import over_seeds, power, print_table, seeds_argument
+from benchmarks.speed.measure import in_turns
+from bhm_mpi.analysis.flow.averages import AVERAGE_AXIS, average_of
+from bhm_mpi.analysis.flow.collect import collect
+from bhm_mpi.histogram.axis import Axis
+from bhm_mpi.histogram.histogram import Histogram
+from bhm_mpi.measurements.measurements import Measurements
+from bhm_mpi.noise.convergence import convergence_of
+from bhm_mpi.observation.kinds import measured_over
+from bhm_mpi.parallel.team import Team
+from bhm_mpi.samplers import marking, stream
+from bhm_mpi.samplers.loading import Sampler
+from bhm_mpi.samplers.output import Entries
+
+TAU = 5.0  # integrated, in steps
+AXIS = Axis.regular(-6, 6, 1024, None)
+FAULTS = {  # of a quarter of the chains, and at least one
+    "None": lambda x: x,
+    "Shifted by 0.75σ": lambda x: x + 0.75,
+    "Shifted by 1σ": lambda x: x + 1,
+    "Twice as wide": lambda x: 2 * x,
+}
+
+
+def chains(count: int, times: int, seed: int) -> np.ndarray:
+    """Gaussian, each so many τ long."""
+    rng, memory = np.random.default_rng([count, times, seed]), (2 * TAU - 1) / (2 * TAU + 1)
+    kicks, first = rng.normal(size=(count, int(times * TAU))), rng.normal(size=(count, 1))
+    return signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], kicks, zi=memory * first)[0]
+
+
+def measured(streams: list[Histogram]) -> Measurements:
+    return measured_over(collect(Team(), streams, with_time=True)[1], None, None, False)
+
+
+def verdicts(paths: np.ndarray) -> tuple[bool, bool]:
+    """Whether we, and R̂ > 1.05, find that the chains disagree or drift."""
+    found = convergence_of(measured(bhm.read(list(paths), bins=64, range=(-8, 8))).timelines)
+    return bool(found.scatter or found.discard), bool(arviz.rhat(paths) > 1.05)
+
+
+def with_each_fault(count: int, times: int, seed: int) -> list[tuple[bool, bool]]:
+    paths, odd = chains(count, times, seed), max(count // 4, 1)
+    return [verdicts(np.vstack([fault(paths[:odd]), paths[odd:]])) for fault in FAULTS.values()]
+
+
+def of_emcee(seed: int) -> list[tuple[bool, bool]]:
+    """32 walkers on a normal in 5 variables, from a small ball: all steps, and after 400."""
+    np.random.seed(seed)  # emcee uses this generator
+    sampler = emcee.EnsembleSampler(32, 5, lambda p: -0.5 * (p**2).sum(axis=1), vectorize=True)
+    sampler.run_mcmc(1e-4 * np.random.default_rng(seed).normal(size=(32, 5)), 2000)
+    return [verdicts(sampler.get_chain()[first:, :, 0].T) for first in (0, 400)]
+
+
+def shares(found: list[list[tuple[bool, bool]]]) -> list[str]:
+    return [f"{ours:.1%}; {theirs:.1%}" for ours, theirs in np.mean(found, axis=0)]
+
+
+def average(count: int, times: int, seed: int) -> tuple[float, float, bool]:
+    """Its pull, its τ over the exact one, and whether it has a warning."""
+    streams = [Histogram(AVERAGE_AXIS) for _ in range(count)]
+    for one, path in zip(streams, chains(count, times, seed), strict=True):
+        length = marking.first_length(path.size)
+        marking.fill_and_mark(one, Entries(None, path, None), 0, path.size, length, 0)
+    found = average_of(measured(streams))
+    is_warned = found.warnings or found.chains.scatter or found.chains.discard
+    return abs(found.estimate) / found.estimate.error, found.estimate.tau / TAU, bool(is_warned)
+
+
+def average_rows(seeds: int) -> Iterator[list[object]]:
+    for count, times in (16, 300), (3, 1000), (1, 1000), (1, 10_000):
+        pulls, taus, warned = np.transpose(over_seeds(average, seeds, count, times))
+        coverage = f"{np.mean(pulls < 1):.2f} / {np.mean(pulls < 2):.2f}"
+        yield [
+            count,
+            times,
+            coverage,
+            f"{np.mean(abs(taus - 1) < 0.2):.0%}",
+            f"{warned.mean():.1%}",
+        ]
+
+
+def cost_of_blocks(is_average: bool, steps: int) -> str:
+    """The time to fill a stream from a sampler that takes none, over that without blocks."""
+    x = np.random.default_rng(0).normal(size=2**15)
+    sampler = Sampler("free", lambda rng, n: {"x": x[:n] if is_average else (x[:n], x[:n])}, {})
+
+    def fill() -> None:
+        one = stream.Stream(sampler, 0, 1, lambda *_: AVERAGE_AXIS if is_average else AXIS, steps)
+        while one.samples < steps:
+            one.advance(steps, 0, None)
+
+    def without_marks(histogram: Histogram, entries: Entries, _: int, n: int, *rest: int) -> None:
+        marking.fill(histogram, entries, n)
+
+    def fill_plainly() -> None:
+        with patch.object(stream, "fill_and_mark", without_marks):
+            fill()
+
+    return f"{np.divide(*in_turns(fill, fill_plainly, turns=11)):.2f}"
+
+
+if __name__ == "__main__":
+    seeds = seeds_argument(__doc__, 400)
+    sizes = (2, 100), (2, 200), (4, 100), (4, 200), (16, 100), (16, 20)
+    rows = ([*size, *shares(over_seeds(with_each_fault, seeds, *size))] for size in sizes)
+    print_table("Told: by us; by R̂", ["Chains", "Length in τ", *FAULTS], rows)
+    told = [shares(over_seeds(of_emcee, max(seeds // 10, 1)))]
+    print_table("emcee: by us; by R̂", ["With its start", "Without"], told)
+    header = ["Streams", "Length in τ", "Coverage", "τ within 20%", "Warned"]
+    print_table("Averages", header, average_rows(seeds))
+    sizes, kinds = (10**4, 10**6, 10**7, 10**8), (False, True)
+    rows = ([power(size), *(cost_of_blocks(kind, size) for kind in kinds)] for size in sizes)
+    print_table("The cost of blocks", ["Steps of a stream", "Curve", "Average"], rows)

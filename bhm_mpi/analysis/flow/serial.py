@@ -1,0 +1,82 @@
+"""One fit, from top to bottom. It knows nothing of ranks: `distributed` wraps it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bhm_mpi.analysis.diagnoses.warnings import diagnosed
+from bhm_mpi.analysis.flow.alternatives import alternatives_to
+from bhm_mpi.analysis.flow.assemble import assemble, reviewed
+from bhm_mpi.analysis.flow.disagreement import with_disagreement
+from bhm_mpi.analysis.flow.knowledge import with_knowledge
+from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.result.observables import Observable
+from bhm_mpi.analysis.result.rounds import relative_error
+from bhm_mpi.checks import within_doubles
+from bhm_mpi.estimators.options import COUNTS
+from bhm_mpi.estimators.solve import Solved, solve
+from bhm_mpi.histogram.histogram import Histogram, divisor, steps_of
+from bhm_mpi.measurements.build import sampled
+from bhm_mpi.measurements.measurements import Measurements
+from bhm_mpi.observation.kinds import Merged, measured_over
+from bhm_mpi.observation.plain import Observation
+from bhm_mpi.uncertainty.bootstrap import Replicates, Task, task_of
+
+Rounds = Sequence[tuple[Histogram, Histogram | None]]  # a run's merged data, and what they are over
+
+
+class Collected(NamedTuple):
+    """All that there is of one observable."""
+
+    merged: Merged
+    below: Merged | None = None  # what it is over
+    rounds: Rounds = ()
+    ranks: int = 1
+    observables: int = 1  # of the same chains, which share the chance of a false alarm
+
+
+@within_doubles()
+def fit_of(
+    data: Collected,
+    observable: Observable,
+    bootstrap: Callable[[Task | None], Replicates | None],
+    is_round: bool = False,
+) -> Fit:
+    """`bootstrap` makes the refits, wherever it likes. A round of a run has no warnings."""
+    solved = solve(measured_of(data, observable), observable.options)
+    replicates = bootstrap(_refits(data, solved))
+    chains = solved.observed.convergence(data.observables)
+    history = _history(data, solved.observed)
+    fit = assemble(data.merged.data, solved, replicates, history, data.ranks, chains)
+    if is_round:
+        quick = with_knowledge(fit, solved.observed)
+        target = observable.target_error
+        if not target or (relative_error(quick) or np.inf) > target:
+            return quick  # the second opinion could only take it further from its target
+    fit = with_knowledge(with_disagreement(reviewed(fit, solved), solved), solved.observed)
+    return fit if is_round else diagnosed(fit, solved, alternatives_to(fit, solved))
+
+
+def measured_of(data: Collected, observable: Observable) -> Measurements:
+    is_mean = observable.options.over == COUNTS
+    return measured_over(data.merged, data.below, observable.function, is_mean)
+
+
+def _refits(data: Collected, solved: Solved) -> Task | None:
+    """What the bootstrap needs, if there are streams to draw."""
+    histogram = sampled(data.merged.data)
+    if not (histogram and solved.measured.deviations and solved.options.replicates):
+        return None
+    return task_of(solved.solution, solved.observed, histogram)
+
+
+def _history(data: Collected, observed: Observation) -> Iterator[Measurements]:
+    """After each round of a run, and last the final ones."""
+    if not data.rounds or (final := sampled(data.merged.data)) is None:
+        return
+    for above, below in data.rounds:
+        is_earlier = steps_of(above) < steps_of(final) and divisor(above)
+        if is_earlier and (measured := observed.in_earlier_round(above, below)):
+            yield measured
+    yield observed.measured

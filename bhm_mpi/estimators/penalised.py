@@ -1,0 +1,72 @@
+"""The fit of every smooth estimator. They differ only in their prior on f."""
+
+from typing import Protocol, Self, TypeVar
+
+import numpy as np
+
+from bhm_mpi.acceptance.levels import Verdict
+from bhm_mpi.errors import InputError
+from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.measurements import tree
+from bhm_mpi.measurements.measurements import Measurements
+
+_NEGATIVE = 4.5  # errors, by which a bin of some level must be below zero
+
+
+class Step(Protocol):
+    """The least squares under a prior, linearised about some f."""
+
+    def following(self) -> Self | None:
+        """The next step of Newton's method, and of what the prior learns; None once both rest."""
+
+
+S = TypeVar("S", bound=Step)
+
+
+class Prior(Protocol[S]):
+    def first_step(self) -> S: ...
+
+    def judged(self, step: S) -> Verdict: ...
+
+    def relaxed(self, step: S, verdict: Verdict) -> Self | None:
+        """One that allows for more detail, if the data ask for that and it can be had."""
+
+
+def penalised_fit(prior: Prior[S], tries: int) -> tuple[S, Verdict]:
+    """The likeliest f under the prior, which is relaxed for as long as the data show more."""
+    kept = None
+    for _ in range(tries):
+        step = settled(prior.first_step())
+        verdict = prior.judged(step)
+        # More detail is not worth a fit that has passed.
+        best = kept if kept and kept[1].accepted and not verdict.accepted else (step, verdict)
+        if (weaker := prior.relaxed(step, verdict)) is None:
+            break
+        prior, kept = weaker, (step, verdict)
+    return best
+
+
+def settled(step: S) -> S:
+    """Newton's method. A fit of f itself under a fixed prior needs only its first step."""
+    while (following := step.following()) is not None:
+        step = following
+    return step
+
+
+def require_positive(weighted: Measurements, options: FitOptions) -> None:
+    """Refuse data that are clearly negative somewhere."""
+    bounds = weighted.bounds(weighted.depth)
+    signs = np.sign(tree.sums(weighted.masses(weighted.depth))) if weighted.measure else 1
+    known = (weighted.counts >= options.min_count) & (weighted.variances > 0)
+    sigmas = np.divide(
+        weighted.values * signs, np.sqrt(weighted.variances), where=known, out=0 * weighted.values
+    )
+    if sigmas.min() < -_NEGATIVE:
+        ends = bounds[np.concatenate(tree.span(sigmas.argmin(keepdims=True), weighted.depth))]
+        raise InputError(
+            f"the data are negative by {-sigmas.min():.1f}σ between {weighted.place(ends[0])} "
+            f"and {weighted.place(ends[1])}, so the estimator 'positive' cannot fit them: "
+            "use 'smooth'"
+        )
+    if not (weighted.values * signs)[1] > 0:
+        raise InputError("the data do not add up to more than zero: use the estimator 'smooth'")

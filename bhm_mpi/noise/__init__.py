@@ -1,0 +1,1 @@
+"""How far the bins can be trusted: their variances, and the scatter between streams."""
