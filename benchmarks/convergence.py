@@ -1,7 +1,6 @@
 """Are chains that have not converged told? Beside ArviZ's R̂. For docs/coverage.md."""
 
 from collections.abc import Iterator
-from unittest.mock import patch
 
 import arviz
 import emcee
@@ -9,19 +8,17 @@ import numpy as np
 from scipy import signal
 
 import bhm_mpi as bhm
-from benchmarks.common import over_seeds, power, print_table, seeds_argument
-from benchmarks.speed.measure import in_turns
-from bhm_mpi.analysis.flow.averages import AVERAGE_AXIS, average_of
+from benchmarks.common import over_seeds, print_table, seeds_argument
+from bhm_mpi.analysis.flow.averages import averages_of
 from bhm_mpi.analysis.flow.collect import collect
+from bhm_mpi.analysis.flow.stored import as_stream, observables_of
+from bhm_mpi.analysis.flow.tally import tally_of
 from bhm_mpi.histogram.axis import Axis
 from bhm_mpi.histogram.histogram import Histogram
 from bhm_mpi.measurements.measurements import Measurements
 from bhm_mpi.noise.convergence import convergence_of
 from bhm_mpi.observation.kinds import measured_over
 from bhm_mpi.parallel.team import Team
-from bhm_mpi.samplers import marking, stream
-from bhm_mpi.samplers.loading import Sampler
-from bhm_mpi.samplers.output import Entries
 
 TAU = 5.0  # integrated, in steps
 AXIS = Axis.regular(-6, 6, 1024, None)
@@ -69,11 +66,8 @@ def shares(found: list[list[tuple[bool, bool]]]) -> list[str]:
 
 def average(count: int, times: int, seed: int) -> tuple[float, float, bool]:
     """Its pull, its τ over the exact one, and whether it has a warning."""
-    streams = [Histogram(AVERAGE_AXIS) for _ in range(count)]
-    for one, path in zip(streams, chains(count, times, seed), strict=True):
-        length = marking.first_length(path.size)
-        marking.fill_and_mark(one, Entries(None, path, None), 0, path.size, length, 0)
-    found = average_of(measured(streams))
+    streams = [as_stream(path[None], chains=8) for path in chains(count, times, seed)]
+    found = averages_of(tally_of(Team(), streams, True), observables_of({"x": ()}))["x"].average
     is_warned = found.warnings or found.chains.scatter or found.chains.discard
     return abs(found.estimate) / found.estimate.error, found.estimate.tau / TAU, bool(is_warned)
 
@@ -91,26 +85,6 @@ def average_rows(seeds: int) -> Iterator[list[object]]:
         ]
 
 
-def cost_of_blocks(is_average: bool, steps: int) -> str:
-    """The time to fill a stream from a sampler that takes none, over that without blocks."""
-    x = np.random.default_rng(0).normal(size=2**15)
-    sampler = Sampler("free", lambda rng, n: {"x": x[:n] if is_average else (x[:n], x[:n])}, {})
-
-    def fill() -> None:
-        one = stream.Stream(sampler, 0, 1, lambda *_: AVERAGE_AXIS if is_average else AXIS, steps)
-        while one.samples < steps:
-            one.advance(steps, 0, None)
-
-    def without_marks(histogram: Histogram, entries: Entries, _: int, n: int, *rest: int) -> None:
-        marking.fill(histogram, entries, n)
-
-    def fill_plainly() -> None:
-        with patch.object(stream, "fill_and_mark", without_marks):
-            fill()
-
-    return f"{np.divide(*in_turns(fill, fill_plainly, turns=11)):.2f}"
-
-
 if __name__ == "__main__":
     seeds = seeds_argument(__doc__, 400)
     sizes = (2, 100), (2, 200), (4, 100), (4, 200), (16, 100), (16, 20)
@@ -120,6 +94,3 @@ if __name__ == "__main__":
     print_table("emcee: by us; by R̂", ["With its start", "Without"], told)
     header = ["Streams", "Length in τ", "Coverage", "τ within 20%", "Warned"]
     print_table("Averages", header, average_rows(seeds))
-    sizes, kinds = (10**4, 10**6, 10**7, 10**8), (False, True)
-    rows = ([power(size), *(cost_of_blocks(kind, size) for kind in kinds)] for size in sizes)
-    print_table("The cost of blocks", ["Steps of a stream", "Curve", "Average"], rows)

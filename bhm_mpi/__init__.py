@@ -21,8 +21,9 @@ if TYPE_CHECKING:
     from bhm_mpi.histogram.transform import Transform
     from bhm_mpi.pictures.figure import plot
     from bhm_mpi.readers.inputs import read
+    from bhm_mpi.scans.scan import Scan, load
+    from bhm_mpi.scans.series import reweight
     from bhm_mpi.storage.result import save
-    from bhm_mpi.storage.results import load
 
 __all__ = [
     "Fit",
@@ -31,6 +32,7 @@ __all__ = [
     "InputError",
     "Integrals",
     "Points",
+    "Scan",
     "Transform",
     "__version__",
     "converged",
@@ -39,6 +41,7 @@ __all__ = [
     "load",
     "plot",
     "read",
+    "reweight",
     "save",
 ]
 
@@ -48,13 +51,15 @@ _HOMES = {
     "Histogram": "histogram.histogram",
     "Integrals": "histogram.integrals",
     "Points": "histogram.integrals",
+    "Scan": "scans.scan",
     "Transform": "histogram.transform",
     "converged": "analysis.result.rounds",
     "derive": "analysis.result.derive",
     "fit": "analysis.flow.fit",
-    "load": "storage.results",
+    "load": "scans.scan",
     "plot": "pictures.figure",
     "read": "readers.inputs",
+    "reweight": "scans.series",
     "save": "storage.result",
 }
 

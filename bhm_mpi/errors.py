@@ -1,6 +1,7 @@
-"""What the package raises and warns."""
+"""What the package raises and warns, and the wording that its messages share."""
 
 import difflib
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -69,3 +70,24 @@ def located(place: object) -> Iterator[None]:
         if str(error).startswith(str(place)):
             raise
         raise type(error)(f"{place}: {error}") from None
+
+
+def with_error(value: float, error: float) -> str:
+    """Such as "1.266 ± 0.026": two digits of the error, and the value as far."""
+    if not (0 < error < math.inf and math.isfinite(value) and value):
+        return f"{value:.6g} ± {error:.2g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{value:#.{min(max(digits, 2), 12)}g} ± {error:#.2g}"
+
+
+def text_of(value: object) -> str:
+    """A parameter's value as a config has it, but 2.0 as 2."""
+    if isinstance(value, list):  # of a ladder
+        return f"{text_of(value[0])} to {text_of(value[-1])}"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return repr(float(value) + 0.0).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def point_in_words(parameters: Json) -> str:
+    return ", ".join(f"{name} = {text_of(value)}" for name, value in parameters.items())

@@ -4,6 +4,8 @@ table      CSV of x, value and error, on an even grid or at given points
 json       knots, B-spline coefficients and their covariance
 spline     the C++ program's spline file, in powers of x
 histogram  the C++ program's histogram file, with the merged data
+
+A scan gives one table, or its JSON, with a row for each point.
 """
 
 import argparse
@@ -14,14 +16,14 @@ from statistics import NormalDist
 
 import numpy as np
 
-from bhm_mpi.analysis.result.estimate import Estimate
+from bhm_mpi.analysis.result.estimate import Estimate, entries_by_name
 from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.observables import PLAIN, Outcome
 from bhm_mpi.analysis.result.quantities import frequency_count
 from bhm_mpi.analysis.result.records import METHODS, details_of
 from bhm_mpi.analysis.summary.verdict import verdict_of
 from bhm_mpi.checks import whole
-from bhm_mpi.cli import exits, output
+from bhm_mpi.cli import exits, output, scan
 from bhm_mpi.cli.arguments import (
     add_band,
     add_observable,
@@ -39,9 +41,10 @@ from bhm_mpi.histogram.histogram import axis_of, ensemble_of
 from bhm_mpi.histogram.transform import is_plain
 from bhm_mpi.measurements.build import sampled
 from bhm_mpi.readers.text import read_points
+from bhm_mpi.scans.index import is_scan
 from bhm_mpi.storage import cpp_files
 from bhm_mpi.storage.atomic import to_json
-from bhm_mpi.storage.export import FORMAT_VERSION, POINTS, spline_data, table_lines
+from bhm_mpi.storage.export import FORMAT_VERSION, POINTS, spline_data, table_lines, usual_points
 from bhm_mpi.storage.latest import latest_outcomes
 from bhm_mpi.storage.quantities import free_energy_lines, matsubara_lines
 
@@ -96,6 +99,8 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
     if suffix in (".h5", ".hdf5"):
         raise InputError(f"{arguments.output}: export writes text, and never over a result")
     kind = arguments.format or ("json" if suffix == ".json" else "table")
+    if is_scan(Path(arguments.source)):
+        return scan.export(arguments, kind, _FLAGS["table"])
     for flag in _FLAGS["table"]:
         if getattr(arguments, flag) is not None and flag not in _FLAGS[kind]:
             raise InputError(f"--{flag} does not apply to the format '{kind}'")
@@ -140,7 +145,11 @@ def _all_lines(outcomes: dict[str, Outcome], kind: str, arguments: argparse.Name
     for name, found in outcomes.items():
         rows = list(_lines(found.fit, kind, arguments))[1:] if found.fit else []
         if found.average and not any(arguments.derivative or ()):
-            rows = [_average_line(found.average.estimate, arguments.band)]
+            for entry, one in entries_by_name(name, found.average.estimate).items():
+                cell = f'"{entry}"' if "," in entry else entry
+                lines.append(
+                    ",".join([cell, *[""] * len(names), _average_line(one, arguments.band)])
+                )
         for cells in (row.split(",") for row in rows):
             x, numbers = cells[: -len(columns)], cells[-len(columns) :]
             lines.append(",".join([name, *x, *[""] * (len(names) - len(x)), *numbers]))
@@ -192,6 +201,8 @@ def _points(fit: Fit, arguments: argparse.Namespace) -> np.ndarray:
     axes, count = binning.variables, arguments.points
     if arguments.at is not None and (count is not None or arguments.range):
         raise InputError("give either --at, or --points and --range")
+    if count is None and arguments.at is None and not arguments.range:
+        return usual_points(binning)
     count = POINTS[axes] if count is None else whole("--points", count, 2, round(10 ** (7 / axes)))
     if arguments.at is not None:
         x = _given_points(arguments.at, axes)

@@ -10,15 +10,20 @@ import argparse
 import sys
 from pathlib import Path
 
+import numpy as np
+
 from bhm_mpi.analysis.flow.distributed import fit_all
 from bhm_mpi.analysis.result.fit import with_origin
 from bhm_mpi.analysis.result.observables import PLAIN, Outcome
-from bhm_mpi.cli import collector, exits, fit_flags, fit_over, fit_parameters, output, steps
+from bhm_mpi.cli import collector, exits, fit_flags, fit_over, fit_parameters, output, scan, steps
 from bhm_mpi.cli.arguments import add_json, add_observable, add_verbose
-from bhm_mpi.errors import InputError, Json
+from bhm_mpi.errors import InputError
+from bhm_mpi.histogram.histogram import steps_of
+from bhm_mpi.measurements.build import streams_and_tables
 from bhm_mpi.readers.cpp_parameters import Parameters, parameters_in
-from bhm_mpi.readers.together import read_together
+from bhm_mpi.readers.together import Inputs, read_together
 from bhm_mpi.runner import lock
+from bhm_mpi.scans.index import is_scan
 from bhm_mpi.storage.export import summary_data
 from bhm_mpi.storage.results import write_results
 from bhm_mpi.storage.source import STDIN
@@ -57,14 +62,34 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
         flags = fit_flags.options_of(arguments)
         request = fit_flags.request_of(arguments, flags)
     paths, parameters = team.on_root(lambda: _prepare(arguments))
-    inputs = read_together(team, paths, request)
     flags = (parameters.options if parameters else {}) | flags
-    observables, data = fit_over.resolve(team, inputs, request, flags, arguments)
-    if team.is_root:
-        output.warn(inputs.warnings)
-    with steps.shown():
-        outcomes = fit_all(team, observables, data)
-    return team.on_root(lambda: _deliver(outcomes, inputs.origin, parameters, arguments))
+
+    def fitted(files: list[str]) -> tuple[dict[str, Outcome], Inputs]:
+        inputs = read_together(team, files, request)
+        observables, data = fit_over.resolve(team, inputs, request, flags, arguments)
+        if team.is_root:
+            output.warn(inputs.warnings)
+        with steps.shown():
+            outcomes = fit_all(team, observables, data)
+        origin = inputs.origin
+        return {
+            n: Outcome(with_origin(one.fit, origin)) if one.fit else one
+            for n, one in outcomes.items()
+        }, inputs
+
+    def fit_point(files: list[str], folder: Path) -> None:
+        outcomes, inputs = fitted(files)
+        streams = streams_and_tables(next(iter(inputs.items.values())))[0]
+        samples = int(team.sum(np.array([sum(map(steps_of, streams))]))[0])
+        with team.together():
+            if team.is_root:
+                folder.mkdir(exist_ok=True)
+                write_results(folder, outcomes, state="done", samples=samples)
+
+    if team.on_root(lambda: any(is_scan(Path(path)) for path in paths)):
+        return scan.fit_together(team, paths, arguments.output, fit_point, arguments.json)
+    outcomes = fitted(paths)[0]
+    return team.on_root(lambda: _deliver(outcomes, parameters, arguments))
 
 
 def _prepare(arguments: argparse.Namespace) -> tuple[list[str], Parameters | None]:
@@ -82,7 +107,6 @@ def _prepare(arguments: argparse.Namespace) -> tuple[list[str], Parameters | Non
 
 def _deliver(
     outcomes: dict[str, Outcome],
-    origin: Json,
     parameters: Parameters | None,
     arguments: argparse.Namespace,
 ) -> int:
@@ -92,9 +116,6 @@ def _deliver(
         outcomes = {name: outcomes[name] for name in [arguments.observable or PLAIN]}
     if PLAIN in outcomes and (error := outcomes[PLAIN].error):
         raise error
-    outcomes = {
-        n: Outcome(with_origin(one.fit, origin)) if one.fit else one for n, one in outcomes.items()
-    }
     summary = summary_data(outcomes)
     if arguments.output:
         arguments.output.mkdir(parents=True, exist_ok=True)

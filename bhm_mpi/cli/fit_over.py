@@ -32,7 +32,7 @@ def resolve(
 ) -> tuple[dict[str, Observable], dict[str, list[Data]]]:
     """What to fit, and this rank's data by name. Flags hold for all that is asked for."""
     data, words, only = inputs.items, arguments.over, arguments.observable
-    if words and words[0] not in data and _are_files(words):
+    if words and words[0] not in inputs.observables and _are_files(words):
         below = read_together(team, words, request).items
         data[HISTOGRAMS], words = below.get(PLAIN, []), [HISTOGRAMS]
     with team.together():
@@ -44,7 +44,11 @@ def resolve(
         for name in asked:
             over = words[0] if words else None
             is_number = bool(over and over in found and found[over].is_average)
-            if over == name or (found[name].is_average and not is_number and not only):
+            if (
+                over == name
+                or found[name].derivation
+                or (found[name].is_average and not is_number and not only)
+            ):
                 over = None  # it is meant for the others
             found[name] = _changed(found[name], flags, over)
         with located(arguments.files[0] if arguments.files and not words else "--over"):
@@ -52,6 +56,7 @@ def resolve(
                 found | {HISTOGRAMS: Observable(FitOptions())} if HISTOGRAMS in data else found
             )
     needed = {*asked, *(found[name].denominator for name in asked)}
+    needed |= {name for name, one in found.items() if one.is_average and found[asked[0]].derivation}
     return {name: one for name, one in found.items() if name in needed}, data
 
 
@@ -60,4 +65,4 @@ def _changed(observable: Observable, flags: Json, over: str | None) -> Observabl
         return replace(observable, options=checked_options(asdict(observable.options) | flags))
     options = checked_options(asdict(observable.options) | flags | {"over": over})
     function = load_function(over, Path()) if ":" in over else None
-    return Observable(options, observable.is_average, function)
+    return Observable(options, observable.columns, function)

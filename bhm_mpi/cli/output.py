@@ -2,7 +2,7 @@
 
 import itertools
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from bhm_mpi.analysis.result.observables import Outcome
     from bhm_mpi.parallel.team import Team
 
-_MANY = 16  # curves, beyond which each gets only its main panel
+_MANY = 16  # curves, beyond which they are only drawn by `bhm-mpi plot`
 
 
 def tell(message: str) -> None:
@@ -63,28 +63,28 @@ def exit_code(outcomes: "Mapping[str, Outcome]") -> int:
 def draw_together(team: "Team", outcomes: "Mapping[str, Outcome]", folder: Path) -> None:
     """The root's fits, shared out among the ranks if they are several. Only the root writes."""
     fits = [(name, outcome.fit) for name, outcome in outcomes.items() if outcome.fit]
-    if (count := team.broadcast(len(fits))) < 2 or team.size == 1:
+    if not 1 < team.broadcast(len(fits)) <= _MANY or team.size == 1:
         return draw_if_possible(outcomes, folder) if team.is_root else None
     mine = team.deal(lambda rank: fits[rank :: team.size])
-    _write_pictures(itertools.chain(*team.gather(list(_pictures(mine, count)))), folder)
+    _write_pictures(itertools.chain(*team.gather(list(_pictures(mine)))), folder)
 
 
 def draw_if_possible(outcomes: "Mapping[str, Outcome]", folder: Path) -> None:
     fits = [(name, outcome.fit) for name, outcome in outcomes.items() if outcome.fit]
-    _write_pictures(_pictures(fits, len(fits)), folder)
+    if len(fits) > _MANY:
+        return tell(f"For the pictures of these {len(fits)} curves, say: bhm-mpi plot {folder}")
+    _write_pictures(_pictures(fits), folder)
 
 
-def _pictures(fits: "Iterable[tuple[str, Fit]]", count: int) -> Iterator[tuple[str, bytes | str]]:
+def _pictures(fits: "Iterable[tuple[str, Fit]]") -> Iterator[tuple[str, bytes | str]]:
     """Each as a PNG file, or else why it failed: the numbers are safe by now."""
     for name, fit in fits if find_spec("matplotlib") else ():
         try:
             with collector.paused():
-                from bhm_mpi.pictures.figure import picture_bytes, thumbnail_bytes
+                from bhm_mpi.pictures.figure import picture_bytes
                 from bhm_mpi.pictures.style import AUTOMATIC
 
-                found: bytes | str = (
-                    thumbnail_bytes(fit) if count > _MANY else picture_bytes(fit, AUTOMATIC, 110)
-                )
+                found: bytes | str = picture_bytes(fit, AUTOMATIC, 110)
         except Exception as error:
             found = str(error)
         yield name, found
@@ -108,3 +108,9 @@ def write_lines(lines: Iterable[str], path: str | None) -> None:
         return
     with replacing(Path(path)) as partial, partial.open("w", encoding="utf-8") as file:
         file.writelines(line + "\n" for line in lines)
+
+
+def aligned(lines: Sequence[Sequence[str]]) -> list[str]:
+    """Rows of cells, in columns."""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]

@@ -2,6 +2,7 @@
 
 With -o FILE.html, all observables go on one page, with their verdicts, warnings and numbers.
 It needs no display, and works on a live run from its first checkpoint on.
+For a scan it draws each average along the last parameter, or along that of [reweight].
 """
 
 import argparse
@@ -19,6 +20,7 @@ from bhm_mpi.cli.arguments import (
 )
 from bhm_mpi.cli.status import guide_in_words, state_in_words
 from bhm_mpi.errors import InputError, TooLittleData
+from bhm_mpi.scans.index import is_scan, read_index
 
 if TYPE_CHECKING:
     from bhm_mpi.pictures.style import Choices
@@ -70,6 +72,8 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
         arguments.statistics,
         arguments.points,
     )
+    if is_scan(source):
+        return _plot_scan(source, arguments, choices)
     if arguments.output and arguments.output.suffix.lower() in (".html", ".htm"):
         _write_report(source, arguments.observable, choices, arguments.output)
         output.tell(f"The report is in {arguments.output}")
@@ -91,6 +95,18 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
             path.parent.mkdir(exist_ok=True)
         save_picture(fit, path, choices)
         output.tell(f"The picture is in {path}")
+    return exits.DONE
+
+
+def _plot_scan(folder: Path, arguments: argparse.Namespace, choices: "Choices") -> int:
+    from bhm_mpi.cli.scan import save_scan
+    from bhm_mpi.scans.sources import InFolder
+
+    if arguments.quantity:
+        raise InputError("--quantity does not apply to a scan: give the folder of a point")
+    path = arguments.output or folder / "scan.png"
+    save_scan(InFolder(folder, read_index(folder)), path, choices, arguments.observable)
+    output.tell(f"The picture is in {path}")
     return exits.DONE
 
 

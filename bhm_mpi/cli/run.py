@@ -2,6 +2,7 @@
 
 Run it alone, or under mpiexec or srun. If DIR has a checkpoint, the run goes on from there, on
 any number of ranks. SIGUSR1, SIGTERM and Ctrl-C stop it with a checkpoint and exit code 75.
+With a table [scan], it does all its points, each in a folder of its own.
 """
 
 import argparse
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from bhm_mpi.cli import collector, exits, output
 from bhm_mpi.cli.arguments import add_config, add_json, add_verbose
+from bhm_mpi.errors import located
 from bhm_mpi.runner.stopping import Stopper
 from bhm_mpi.storage.atomic import to_json
 
@@ -44,13 +46,34 @@ def _execute(arguments: argparse.Namespace, session: exits.Session, stopper: Sto
     with collector.importing():
         team = session.join()
         stopper.listen()
-        from bhm_mpi.runner.plan import read_plan
+        from bhm_mpi.cli import scan
+        from bhm_mpi.runner.plan import plan_of
         from bhm_mpi.runner.run import run
+        from bhm_mpi.runner.settings import read_settings
+        from bhm_mpi.samplers.loading import BUILT_IN
+        from bhm_mpi.scans.jobs import study_of
+        from bhm_mpi.scans.run import make_room_for_a_run, run_scan
 
-    plan = read_plan(team, arguments.config, arguments.set, team.size)
-    if plan.sampler.is_built_in:
+    # Only the root reads the config, so that all ranks have the same one.
+    settings = team.on_root(lambda: read_settings(arguments.config, arguments.set))
+    config, restart = Path(arguments.config), arguments.restart
+    folder = Path(arguments.output or Path("runs", config.stem))
+    if settings.sampler.name in BUILT_IN:
         collector.skip_at_exit()
-    folder = Path(arguments.output or Path("runs", Path(arguments.config).stem))
+    if settings.is_scan:
+        with team.together(), located(config):
+            study = study_of(settings, config.parent)
+        return run_scan(
+            team,
+            study,
+            folder,
+            stopper,
+            restart,
+            lambda why: scan.deliver(folder, why, arguments.json),
+        )
+    with team.together(), located(config):
+        plan = plan_of(settings, config.parent, team.size)
+    team.on_root(lambda: make_room_for_a_run(folder, restart))
     ending = run(team, plan, folder, stopper, arguments.restart, output.draw_together)
     return team.on_root(lambda: _report(ending, folder, arguments.json, arguments.verbose))
 

@@ -2,19 +2,22 @@
 
 For each round: the pieces; the worst level, with its excess of χ² in standard deviations; the
 relative error; the drift since the round before, in error bars; and the relative change since
-half as many samples.
+half as many samples. A scan has a row for each point.
 """
 
 import argparse
 import sys
 import time
+from collections import Counter
 from datetime import timedelta
 from pathlib import Path
 
 from bhm_mpi.cli import exits
 from bhm_mpi.cli.arguments import add_json
-from bhm_mpi.errors import Json
+from bhm_mpi.cli.output import aligned
+from bhm_mpi.errors import Json, text_of, with_error
 from bhm_mpi.runner.status import read_status
+from bhm_mpi.scans.index import is_scan, scan_status
 from bhm_mpi.storage.atomic import to_json
 
 EXAMPLES = """\
@@ -34,7 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
     while True:
-        status = read_status(arguments.folder)
+        status = (scan_status if is_scan(arguments.folder) else read_status)(arguments.folder)
         is_last = not arguments.watch or status["state"] != "running"
         if arguments.json:
             print(to_json(status, indent=None if arguments.watch else 2), end="", flush=True)
@@ -65,7 +68,18 @@ def guide_in_words(guide: Json) -> dict[str, str]:
     return words
 
 
+def mixing_in_words(mixing: Json) -> dict[str, str]:
+    values, rates = mixing["values"], mixing["exchange_rates"]
+    steps = (f" ⇄ {rate:.0%} ⇄ {value:g}" for rate, value in zip(rates, values[1:], strict=True))
+    return {
+        "Exchanges": f"{values[0]:g}{''.join(steps)}",
+        "Round trips": f"{mixing['round_trips']:,} in {mixing['ladders']} ladders",
+    }
+
+
 def _described(status: Json, most_rounds: int | None) -> str:
+    if "points" in status:
+        return _of_scan(status)
     if status["target_samples"] is None:
         return "State       running (starting)"
     samples, target = status["samples"], status["target_samples"]
@@ -82,6 +96,12 @@ def _described(status: Json, most_rounds: int | None) -> str:
     facts["Checkpoint"] = "none yet"
     if (age := status["checkpoint_age"]) is not None:
         facts["Checkpoint"] = f"{_duration(age)} old, at {status['checkpoint_samples']:,} samples"
+    if phase := status.get("phase") if "guide" not in status else "":
+        facts["Phase"] = phase
+    if chosen := status.get("chosen"):
+        facts["Chosen"] = f"\n{'':12}".join(chosen)
+    if mixing := status.get("tempering"):
+        facts |= mixing_in_words(mixing)
     if guide := status.get("guide"):
         facts |= guide_in_words(guide)
     lines = [f"{label:12}{text}" for label, text in facts.items()]
@@ -99,12 +119,60 @@ def _described(status: Json, most_rounds: int | None) -> str:
     return "\n".join(lines)
 
 
+def _of_scan(status: Json) -> str:
+    rows = status["points"]
+    counts = ", ".join(
+        f"{n:,} {state}" for state, n in Counter(row["state"] for row in rows).items()
+    )
+    lines = [[*rows[0]["parameters"], "state", "samples", "time left", "largest error", ""]]
+    for row in rows:
+        last = (one.get("last_round") or {} for one in row["observables"].values())
+        errors = [
+            one["relative_error"]
+            for one in last
+            if one.get("relative_error") and not one["consistent_with_zero"]
+        ]
+        lines.append([
+            *map(text_of, row["parameters"].values()),
+            row["state"],
+            " of ".join(f"{n:,}" for n in (row["samples"], row["target_samples"]) if n is not None),
+            _duration(row["time_left"]) if row["time_left"] else "-",
+            f"{max(errors):.2e}" if errors else "-",
+            (row["reason"] or "").strip().rpartition("\n")[2],
+        ])  # fmt: skip
+    ladders = {row["folder"]: row["tempering"] for row in rows if "tempering" in row}
+    mixing = [
+        line
+        for name, one in ladders.items()
+        for line in (
+            "",
+            name,
+            *(f"{label:12}{text}" for label, text in mixing_in_words(one).items()),
+        )
+    ]
+    return "\n".join(
+        [f"{'State':12}{status['state']}", f"{'Points':12}{counts}", "", *aligned(lines), *mixing]
+    )
+
+
 def _observable(found: Json) -> str:
+    if isinstance(found.get("value"), list):
+        return (
+            "an array of averages; its rms: "
+            + _cells(found["last_round"] or {"pieces": None}).strip()
+        )
     if "value" in found:
         tau = (
-            f", τ = {found['tau']:.3g} ± {found['tau_error']:.2g} steps" if found.get("tau") else ""
+            f", τ = {with_error(found['tau'], found['tau_error'])} steps"
+            if found.get("tau")
+            else ""
         )
-        return f"{found['value']:.8g} ± {found['error']:.2g}{tau}"
+        return (
+            with_error(
+                *(float("nan" if found[n] is None else found[n]) for n in ("value", "error"))
+            )
+            + tau
+        )
     return _cells(found["last_round"]) if found["last_round"] else "no round yet"
 
 

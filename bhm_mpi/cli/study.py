@@ -9,7 +9,7 @@ from pathlib import Path
 
 from bhm_mpi.cli import exits, output
 from bhm_mpi.cli.arguments import add_config, add_json, number
-from bhm_mpi.errors import Json
+from bhm_mpi.errors import InputError, Json, located
 from bhm_mpi.storage.atomic import to_json, write_text
 
 EXAMPLES = """\
@@ -30,12 +30,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
     team = session.join()
     from bhm_mpi.checks import whole
-    from bhm_mpi.runner.plan import read_plan
+    from bhm_mpi.runner.plan import plan_of
+    from bhm_mpi.runner.settings import read_settings
     from bhm_mpi.runner.study import study
 
     with team.together():
         runs = whole("--runs", arguments.runs, 2, 10**6)
-    plan = read_plan(team, arguments.config, arguments.set, ranks=1)
+    settings = team.on_root(lambda: read_settings(arguments.config, arguments.set))
+    with team.together(), located(arguments.config):
+        if settings.is_scan:
+            raise InputError(
+                "a study repeats one run: put one point into sampler.params, in place of [scan]"
+            )
+        plan = plan_of(settings, Path(arguments.config).parent, ranks=1)
     if arguments.output:
         team.on_root(lambda: Path(arguments.output).mkdir(parents=True, exist_ok=True))
     found = study(team, plan, runs)

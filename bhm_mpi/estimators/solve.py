@@ -7,7 +7,13 @@ from functools import cached_property
 from bhm_mpi.acceptance.levels import Verdict
 from bhm_mpi.estimators.options import FitOptions
 from bhm_mpi.estimators.problem import Problem
-from bhm_mpi.estimators.table import Estimator, allowed_by, estimator_for, suited_to
+from bhm_mpi.estimators.table import (
+    Estimator,
+    allowed_by,
+    estimator_for,
+    require_few_levels,
+    suited_to,
+)
 from bhm_mpi.measurements.measurements import Measurements
 from bhm_mpi.noise.model import Noise
 from bhm_mpi.observation.kinds import observe
@@ -51,6 +57,7 @@ class Solved:
 def solve(measured: Measurements, options: FitOptions) -> Solved:
     observed = observe(measured, options.bin_errors, options.min_count, options.is_full)
     options = suited_to(measured.axis, allowed_by(observed, options))
+    require_few_levels(measured.axis, options)
     problem, estimator = Problem(observed, options), estimator_for(options, measured.axis)
     solution, verdict, rival = estimator.estimate(problem)
     return Solved(problem, estimator, observed.normalised(solution), verdict, rival)

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
+from bhm_mpi.checks import whole
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators import discrete
 from bhm_mpi.estimators.fewest import estimator as fewest
-from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.estimators.options import MAX_PIECES, FitOptions
 from bhm_mpi.estimators.problem import Estimated, Problem
 from bhm_mpi.estimators.review.curve import review_curve
 from bhm_mpi.estimators.review.lines import review_lines
@@ -106,8 +107,21 @@ def estimator_for(options: FitOptions, binning: Binning) -> Estimator:
     return rows[0]
 
 
+def is_slow_for(options: FitOptions, binning: Binning) -> bool:
+    estimator = estimator_for(suited_to(binning, options), binning)
+    return estimator.is_slow or (estimator is _DISCRETE and binning.bins > MAX_PIECES // 4)
+
+
 def suited_to(binning: Binning, options: FitOptions) -> FitOptions:
     """The options with their estimator named, and checked against the number of variables."""
+    if (
+        options.estimator == AUTO
+        and binning.axes[0].is_lattice
+        and not _not_taken(options, [_DISCRETE])
+    ):
+        options = replace(options, estimator=_DISCRETE.name)
+    if options.estimator == _DISCRETE.name and binning.bins > MAX_PIECES:
+        options = replace(options, replicates=0)  # which would have every level
     if options.periodic is None:
         each = tuple(axis.is_periodic for axis in binning.axes)
         options = replace(options, periodic=any(each) and each)
@@ -123,6 +137,12 @@ def suited_to(binning: Binning, options: FitOptions) -> FitOptions:
     if -1 in symmetry_signs(options.symmetry, binning, options.range) and estimator.is_logarithmic:
         raise InputError("an odd function is not positive: use the estimator 'smooth'")
     return replace(options, estimator=estimator.name)
+
+
+def require_few_levels(binning: Binning, options: FitOptions) -> None:
+    if options.estimator == _DISCRETE.name:
+        name = f"the number of bins for the estimator '{_DISCRETE.name}'"
+        whole(name, binning.bins, high=discrete.MOST_LEVELS)
 
 
 def allowed_by(observed: Observation, options: FitOptions) -> FitOptions:
@@ -145,7 +165,8 @@ def allowed_by(observed: Observation, options: FitOptions) -> FitOptions:
                 "boundary but a slope of 0"
             )
         return replace(options, estimator=OF_LOGARITHM)
-    if not observed.is_steep or options.estimator != AUTO or options.over:
+    is_open = options.estimator == AUTO and not measured.axis.axes[0].is_lattice
+    if not (observed.is_steep and is_open) or options.over:
         return options
     if discrete.is_discrete(measured) and not _not_taken(options, [_DISCRETE]):
         return replace(options, estimator=_DISCRETE.name)

@@ -44,6 +44,7 @@ class Guide:
     counts: np.ndarray  # [round, *cell]: of those that have ended
     # Sums over the rounds: the response to the ripple, what it should be, and its variance.
     response: tuple[float, ...] = (0.0, 0.0, 0.0)
+    periodic: tuple[int, ...] = ()  # the axes whose ends join
 
     @classmethod
     def blank(cls, observable: str, binning: Binning, steps: int, streams: int) -> "Guide":
@@ -120,9 +121,14 @@ class Guide:
 
         table = self.levels[-1]
         for a, (middles, row) in enumerate(zip(boxes.middles(self.cells), self._rows, strict=True)):
+            if a in self.periodic:
+                middles = np.r_[middles[-1] - np.ptp(row), middles, middles[0] + np.ptp(row)]
+                table = table.take(np.arange(-1, middles.size - 1), a, mode="wrap")
             table = make_interp_spline(middles, table, 1, axis=a)(row)
         ripple = self._ripple(self._rows)
-        return {sign: BiasTable(self._rows, table + sign * ripple) for sign in (-1, 0, 1)}
+        return {
+            sign: BiasTable(self._rows, table + sign * ripple, self.periodic) for sign in (-1, 0, 1)
+        }
 
     @property
     def bias(self) -> BiasTable:
@@ -142,8 +148,26 @@ class Guide:
         if self.is_frozen:
             return ended
         response = np.add(self.response, self._response(counts, ripples)).tolist()
-        levels = np.append(self.levels, ended._next_levels()[None], axis=0)
+        levels = np.append(self.levels, ended._next_around()[None], axis=0)
         return replace(ended, levels=levels, response=tuple(response))
+
+    def _next_around(self) -> np.ndarray:
+        """A periodic axis is cut open where the samples are farthest away, and not at its ends."""
+        from scipy import ndimage
+
+        shifts, axes = [0] * self.binning.variables, list(self.cells.axes)
+        for a in self.periodic:
+            counts = np.moveaxis(self.counts[self._first_trusted() :].sum(axis=0), a, 0)
+            is_empty = np.tile(counts.reshape(len(counts), -1).sum(axis=1) == 0, 3)
+            gaps = ndimage.distance_transform_edt(is_empty)[len(counts) : -len(counts)]
+            shifts[a] = -int(gaps.argmax())
+            axes[a] = Axis.of(np.r_[0, np.roll(np.diff(axes[a].edges), shifts[a]).cumsum()])
+        if not any(shifts):
+            return self._next_levels()
+        every = tuple(range(-len(shifts), 0))
+        levels, counts = (np.roll(one, shifts, every) for one in (self.levels, self.counts))
+        turned = replace(self, binning=product_of(axes), levels=levels, counts=counts)
+        return np.roll(turned._next_levels(), np.negative(shifts), every)
 
     def _next_levels(self) -> np.ndarray:
         """The present ones, plus what the trusted rounds say that they lack."""

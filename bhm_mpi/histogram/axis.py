@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar
 
@@ -98,8 +98,10 @@ class Axis(Binning):
     transform: Transform
     name: str = ""  # of the column that the samples came from
     is_periodic: bool = False  # if their file says so
-    ends: str = "given"  # or "cut" by a range, or those of the "samples"; "" in older files
+    # Or "cut" by a range, or those of the "samples", or chosen by a "pilot"; "" in older files.
+    ends: str = "given"
     statistics: str = ""  # "fermion" or "boson", if it is the imaginary time of a known G
+    is_lattice: bool = False  # whether x only takes the value in the middle of each bin
 
     def __post_init__(self) -> None:
         whole("the number of bins", self.edges.size - 1, MIN_BINS, MAX_BINS)
@@ -147,7 +149,7 @@ class Axis(Binning):
         return (self,)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Axis, (self.edges, self.grid, self.transform, self.name, self.is_periodic, self.ends)
+        return Axis, tuple(getattr(self, one.name) for one in fields(self))
 
     def require_same(self, other: Binning) -> None:
         if other is self:
@@ -171,6 +173,12 @@ class Axis(Binning):
         width = np.diff(self.edges)[np.clip(self.grid.searchsorted(y) - 1, 0, self.bins - 1)]
         digits = np.ceil(np.log10(max(np.nan_to_num(abs(x) / width), 1))) + 2
         return f"x = {x:.{int(np.clip(digits, 3, 16))}g}"
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The middles of the bins, without the rounding errors of the edges."""
+        digits = 9 - int(np.floor(np.log10(np.diff(self.edges).min())))
+        return np.round((self.edges[1:] + self.edges[:-1]) / 2, digits) + 0.0
 
     def even_points(self, count: int) -> np.ndarray:
         return self.within(np.linspace(self.grid[0], self.grid[-1], count))

@@ -231,6 +231,22 @@ def fill_steps(
     histogram._steps = before + steps
 
 
+@np.errstate(over="ignore", invalid="ignore")
+def fill_columns(histogram: Histogram, values: np.ndarray, norm: float | None) -> bool:
+    """Add a row of `values` to each of the first bins; or nothing, if one is not a number."""
+    (counts, means, m2), (bins, steps) = histogram._slots, values.shape
+    before, mean = counts.item(0), values.sum(axis=1) / steps
+    centred = values - mean[:, None]
+    squares, shift = np.vecdot(centred, centred), mean - means[:bins]
+    if not (np.abs(mean) + np.sqrt(squares)).max() <= MAX_VALUE:
+        return False
+    means[:bins] += shift * (steps / (before + steps))
+    m2[:bins] += squares + shift**2 * (before * steps / (before + steps))
+    counts[:bins] = histogram._steps = before + steps
+    histogram._norm = None if norm is None else (histogram._norm or 0.0) + norm
+    return True
+
+
 def trace_of(histogram: Histogram) -> Trace:
     return histogram._trace
 
@@ -269,8 +285,8 @@ def mark_of(histogram: Histogram, slabs: int) -> np.ndarray:
     steps, norm = steps_of(histogram), histogram._norm
     head = steps, steps if norm is None else norm
     if not slabs:
-        count, mean = counts.item(0), means.item(0)
-        return np.array([*head, count * mean, m2.item(0) + count * mean**2])
+        sums = (counts * means)[:-1]
+        return np.concatenate([head, sums, m2[:-1] + sums * means[:-1]])
     sums, parts = (counts * means)[:-1].reshape(shape), []
     for others, starts in _slabs(shape, slabs):
         parts.append(np.add.reduceat(sums.sum(axis=others) if others else sums, starts))

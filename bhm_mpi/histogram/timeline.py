@@ -12,7 +12,8 @@ STEPS, NORM, SUMS = 0, 1, slice(2, None)  # the columns of a mark
 class Timeline:
     """A *mark* has the steps, the norm and the sums so far. A block lies between two marks.
 
-    A curve's sums are those of its values in some slabs along each axis. An average has Σv and Σv².
+    A curve's sums are those of its values in some slabs along each axis.
+    Averages have all Σv, and then all Σv².
     """
 
     marks: np.ndarray  # [mark, column]
@@ -23,7 +24,8 @@ class Timeline:
     @property
     def due(self) -> int:
         """The step from which the next mark is due."""
-        return int(self.marks.item(0, STEPS)) + self.length * len(self.marks)
+        planned = int(self.marks.item(0, STEPS)) + self.length * len(self.marks)
+        return max(planned, int(self.marks.item(-1, STEPS)) + 3 * self.length // 4)
 
     def marked(self, mark: np.ndarray) -> "Timeline":
         """With one more block. When they are too many, neighbours merge."""

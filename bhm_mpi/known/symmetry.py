@@ -43,7 +43,7 @@ def symmetry_signs(symmetry: Symmetry, binning: Binning, domain: Range | None) -
     signs = [_SIGNS[word] for word in per_axis("symmetry", symmetry, binning.variables)]
     for a in np.flatnonzero(signs).tolist():
         axis = binning.axes[a]
-        if axis.ends == "samples":
+        if axis.ends in ("samples", "pilot"):
             raise InputError("symmetry needs a range for raw samples, whose middle is its centre")
         x = axis.centres(16)
         weights, centre, slack = weight(axis.transform, x), x[[0, -1]].mean(), 1e-6 * np.ptp(x)

@@ -57,15 +57,19 @@ def coarse_histograms_of(
     return np.column_stack([numbers, np.concatenate(lines)])
 
 
-def deviations_of(sums: np.ndarray, coarse_histograms: np.ndarray) -> Deviations | None:
+def scaled_deviations(sizes: np.ndarray, norms: np.ndarray, sums: np.ndarray) -> np.ndarray:
     """D_g = (S_g − Z_g·S/Z)/Z · √(N/(N_g·(G − 1))), for sums S, divisors Z and sizes N."""
+    rows = sums - np.outer(norms / norms.sum(), sums.sum(axis=0))
+    rows *= (np.sqrt(sizes.sum() / sizes / max(len(sums) - 1, 1)) / norms.sum())[:, None]
+    return rows
+
+
+def deviations_of(sums: np.ndarray, coarse_histograms: np.ndarray) -> Deviations | None:
     sizes, norms, rows = sums[:, 0], sums[:, 1], sums[:, 2:]
     if not (norm := norms.sum()):
         return None
-    scale = np.sqrt(sizes.sum() / sizes / (len(sums) - 1)) / norm
-    rows = rows - np.outer(norms / norm, rows.sum(axis=0))
-    rows *= scale[:, None]
-    of_norm = (norms - sizes * (norm / sizes.sum())) * scale
+    of_norm = scaled_deviations(sizes, sizes, norms[:, None])[:, 0] * (sizes.sum() / norm)
+    rows = scaled_deviations(sizes, norms, rows)
     return Deviations(rows, of_norm, sizes, len(coarse_histograms), coarse_histograms)
 
 

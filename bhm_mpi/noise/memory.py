@@ -59,6 +59,11 @@ class Spectrum(NamedTuple):
         return float(self.noises[self.best])
 
     @property
+    def time(self) -> float:
+        """The likeliest, as a share of a chain's length."""
+        return float(_TIMES[self.best])
+
+    @property
     def least_time(self) -> float:
         """The shortest that the data allow, as a share of a chain's length."""
         return float(_TIMES[np.argmax(self.costs < self.costs.min() + _REJECTED)])

@@ -85,10 +85,13 @@ def outliers(deviations: Deviations, measured: Measurements, min_count: int) -> 
     if len(sizes) < 4 or not known.any():
         return ()
     delta = (means - np.median(means, axis=0))[:, known]
-    # The cube root of a χ² is nearly normal. Medians keep the outliers out of the yardstick.
-    distance = np.cbrt(sizes * (delta**2 / measured.variances[coarse][known]).sum(axis=1))
+    chi2 = sizes * (delta**2 / measured.variances[coarse][known]).sum(axis=1)
+    return tuple(map(int, numbers[are_outliers(chi2, known.sum())]))
+
+
+def are_outliers(chi2: np.ndarray, dof: int) -> np.ndarray:
+    """The cube root of a χ² is nearly normal. Medians keep the outliers out of the yardstick."""
+    distance = np.cbrt(chi2)
     typical = np.median(distance)
-    width = max(
-        1.48 * np.median(np.abs(distance - typical)), typical * np.sqrt(2 / 9 / known.sum())
-    )
-    return tuple(map(int, numbers[distance > typical + 8 * (1 + 8 / len(sizes)) * width]))
+    width = max(1.48 * np.median(np.abs(distance - typical)), typical * np.sqrt(2 / 9 / dof))
+    return distance > typical + 8 * (1 + 8 / chi2.size) * width

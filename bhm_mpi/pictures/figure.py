@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -75,27 +75,20 @@ def plot(
 
 
 def picture_bytes(fit: Fit, choices: Choices, dpi: int) -> bytes:
-    """As a PNG file."""
+    return png_of(lambda figure: _draw_all(figure, fit, choices), dpi)
+
+
+def png_of(draw: Callable[["Figure"], object], dpi: int) -> bytes:
     _require_matplotlib()
     from matplotlib.figure import Figure
 
-    _draw_all(figure := Figure(), fit, choices)
+    draw(figure := Figure())
     figure.savefig(file := io.BytesIO(), format="png", dpi=dpi)
     return file.getvalue()
 
 
-def thumbnail_bytes(fit: Fit) -> bytes:
-    """Only the main panel, which takes a third of the time."""
-    from matplotlib.figure import Figure
-
-    figure = Figure((8, 4.2))
-    _draw_main(figure.add_axes((0.11, 0.13, 0.86, 0.78)), fit, AUTOMATIC)
-    figure.savefig(file := io.BytesIO(), format="png", dpi=90)
-    return file.getvalue()
-
-
 def save_picture(fit: Fit, path: Path, choices: Choices = AUTOMATIC) -> None:
-    with _figure_in(path) as figure:
+    with figure_in(path) as figure:
         _draw_all(figure, fit, choices)
 
 
@@ -103,7 +96,7 @@ def save_overview(fits: Mapping[str, Fit], path: Path, choices: Choices) -> None
     """A panel for each curve."""
     columns = math.ceil(math.sqrt(len(fits) / 2))
     rows = -(-len(fits) // columns)
-    with _figure_in(path) as figure:
+    with figure_in(path) as figure:
         figure.set(size_inches=(8 * columns, 3.6 * rows), layout_engine="constrained")
         for number, (name, fit) in enumerate(fits.items(), 1):
             ax = figure.add_subplot(rows, columns, number)
@@ -112,7 +105,7 @@ def save_overview(fits: Mapping[str, Fit], path: Path, choices: Choices) -> None
 
 
 @contextmanager
-def _figure_in(path: Path) -> Iterator["Figure"]:
+def figure_in(path: Path) -> Iterator["Figure"]:
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"{path}: the name of a picture must end in {', '.join(_SUFFIXES)}")
     _require_matplotlib()
@@ -141,7 +134,7 @@ def _draw_main(ax: "Panel", fit: Fit, choices: Choices) -> None:
 
 def _draw_all(figure: "Figure", fit: Fit, choices: Choices) -> "Panel":
     """With fixed margins, because a layout engine would draw everything twice."""
-    if choices.quantity:
+    if choices.quantity or not fit.levels:
         figure.set(size_inches=(8, 5), layout_engine="constrained")
         _draw_main(main := figure.add_subplot(), fit, choices)
         return main

@@ -3,21 +3,28 @@
 import base64
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from html import escape
 from importlib.resources import files
 from string import Template
 
+from bhm_mpi.analysis.result.estimate import entries_by_name
 from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.observables import Outcome
 from bhm_mpi.analysis.result.records import details_of, sound_methods
 from bhm_mpi.analysis.result.summary import describe
 from bhm_mpi.analysis.summary.overview import state_of, value_of
-from bhm_mpi.errors import Json
-from bhm_mpi.pictures.figure import picture_bytes
+from bhm_mpi.errors import InputError, Json, point_in_words
+from bhm_mpi.pictures.figure import picture_bytes, png_of
+from bhm_mpi.pictures.scan import draw_scan
 from bhm_mpi.pictures.style import Choices
+from bhm_mpi.scans.index import Place
+from bhm_mpi.scans.sources import Source
+from bhm_mpi.scans.table import Row, columns_in, csv_text, quantities_in, rows_in
 from bhm_mpi.storage.export import joined, table_lines, usual_points
 
 FORMAT_VERSION = 1
+_COLUMNS, _PICTURES = 12, 60  # of a scan: in its table; of its points' curves
 _MANY = 20  # curves, from which their pictures are smaller
 
 
@@ -91,6 +98,69 @@ def report_page(title: str, outcomes: Mapping[str, Outcome], facts: Json, choice
                 _tag("h2", topic.capitalize()),
                 _table(["Name", "Value"], _flat(found), id=topic),
             ]
+    return _page(title, parts)
+
+
+def scan_page(title: str, source: Source, choices: Choices, only: str | None) -> str:
+    """The picture, and the table, whose rows lead to a section for each point."""
+    rows, parts = rows_in(source), [_tag("h1", title)]
+    names = [name for name in quantities_in(rows, only) if only or "[" not in name][:_COLUMNS]
+    with suppress(InputError):
+        picture = png_of(lambda figure: draw_scan(figure, source, choices, only), 100)
+        parts.append(
+            _tag("img", src=_embedded("image/png", picture), alt="Each quantity along the scan")
+        )
+    parts.append(
+        _download("table", [csv_text(columns_in(source, only)).rstrip()], "Download the table")
+    )
+    cells = (
+        [
+            _tag("a", point_in_words(row.parameters), href=f"#point-{number}"),
+            _tag(
+                "span",
+                row.state,
+                class_="bad" if row.state == "failed" else "doubtful" if row.warnings else "good",
+            ),
+            *(row.numbers.get(name, "") for name in names),
+            len(row.warnings) or "",
+        ]
+        for number, row in enumerate(rows)
+    )
+    parts.append(_table(["Point", "State", *names, "Warnings"], cells, id="points"))
+    curves = sum("knots" in one for row in rows for one in row.verdicts)
+    for number, (place, row) in enumerate(zip(source.index.places, rows, strict=True)):
+        heading = _tag("h2", point_in_words(row.parameters), " ", _tag("a", "↑ all", href="#top"))
+        content = _point(source, place, row, choices if curves <= _PICTURES else None)
+        parts.append(_tag("section", heading, *content, id=f"point-{number}"))
+    settings = {name: table for name, table in source.index.settings.items() if name != "constants"}
+    return _page(
+        title,
+        [*parts, _tag("h2", "Settings"), _table(["Name", "Value"], _flat(settings), id="settings")],
+    )
+
+
+def _point(source: Source, place: Place, row: Row, choices: Choices | None) -> Iterator[_Html]:
+    yield _tag(
+        "p",
+        f"It is {row.state}, with {row.samples:,} samples, in the folder ",
+        _tag("code", place.folder),
+        ".",
+    )
+    yield from (
+        _tag("pre" if "\n" in text else "p", text, class_="warning") for text in row.warnings
+    )
+    outcomes = source.outcomes(place) if row.verdicts else {}
+    cells = ([name or "f(x)", _verdict(one), value_of(one)] for name, one in outcomes.items())
+    yield from [_table(["Observable", "Verdict", "Result"], cells)] * bool(outcomes)
+    for name, fit in ((name or "f(x)", one.fit) for name, one in outcomes.items()):
+        if fit and choices:
+            picture = _embedded("image/png", picture_bytes(fit, choices, 75))
+            yield _folded(f"The fit of {name}", _tag("img", src=picture, alt=f"The fit of {name}"))
+        elif fit:
+            yield _tag("p", f"For the picture of {name}, give that folder to bhm-mpi plot.")
+
+
+def _page(title: str, parts: Sequence[_Html]) -> str:
     page = Template(files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
     return page.substitute(title=escape(title), version=FORMAT_VERSION, body="\n".join(parts))
 
@@ -122,7 +192,8 @@ def _section(name: str, outcome: Outcome, choices: Choices, dpi: int) -> Iterato
     yield _tag("p", _verdict(outcome), ": " * bool(value_of(outcome)), value_of(outcome))
     yield from (_tag("p", text, class_="warning") for text in _messages(outcome))
     if average := outcome.average:
-        lines = ["value,error,format_version", "{!r},{!r},1".format(*average.estimate)]
+        rows = entries_by_name(name, average.estimate).values()
+        lines = ["value,error,format_version", *("{!r},{!r},1".format(*one) for one in rows)]
         yield _download(name, lines, "Download the value and its error")
     if fit := outcome.fit:
         picture = _embedded("image/png", picture_bytes(fit, choices, dpi))

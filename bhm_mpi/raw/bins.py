@@ -16,7 +16,7 @@ from bhm_mpi.histogram.transform import Transform, forward, is_plain
 from bhm_mpi.raw.series import EXTREMES, Series, Variable
 
 Bins = int | Sequence[int] | None
-_NARROW = 0.03  # of the bins, for the middle half of the samples; a Gaussian has 0.15
+NARROW = 0.03  # of the bins, for the middle half of the samples; a Gaussian has 0.15
 _FAR = 10  # times the span of all others: so far away, a sample is an outlier
 _NEAR_BOUND = 0.25  # of the samples' span: a hard bound that is closer becomes the end
 _NEGLIGIBLE = np.array([0.25, 2.0])  # effective samples that a range of weighted ones leaves out
@@ -93,7 +93,7 @@ class Extent:
         if not (span := highest[-1] - lowest[-1]) > 0:
             return 0, 0
         # The last of a long tail is far from the one before too, but that is far from the bulk.
-        is_compact = np.ptp(self.quartiles[a]) > 3 * _NARROW * span
+        is_compact = np.ptp(self.quartiles[a]) > 3 * NARROW * span
         are_far = np.abs(np.diff([lowest, highest])) > _FAR * span
         below, above = (
             int(np.flatnonzero(row).max(initial=-1)) + 1 for row in are_far & is_compact
@@ -139,18 +139,18 @@ def long_tailed(
     extent: Extent, ends: np.ndarray, symmetry: object = None
 ) -> list[Transform | None]:
     """For each axis on which even bins would crowd the bulk into a few, the map that spreads it."""
-    is_narrow = (middle_shares(extent, ends) < _NARROW) & [
+    is_narrow = (middle_shares(extent, ends) < NARROW) & [
         not one.is_periodic for one in extent.variables
     ]
     found = [
-        _asinh(median, (upper - lower) / 2) if narrow and upper > lower else None
+        asinh_map(median, (upper - lower) / 2) if narrow and upper > lower else None
         for (lower, median, upper), narrow in zip(extent.quartiles, is_narrow, strict=True)
     ]
     each = zip(found, per_axis("symmetry", symmetry, len(ends)), ends.mean(axis=1), strict=True)
     return [replace(one, origin=middle) if one and word else one for one, word, middle in each]
 
 
-def _asinh(origin: float, scale: float) -> Transform:
+def asinh_map(origin: float, scale: float) -> Transform:
     """With round numbers, since users read them."""
     digits = 1 - int(np.floor(np.log10(scale)))
     return Transform("asinh", origin=round(origin, digits), scale=round(scale, digits))

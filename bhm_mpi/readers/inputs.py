@@ -11,6 +11,7 @@ from bhm_mpi.analysis.flow.choose_bins import binned_chains
 from bhm_mpi.analysis.result.observables import PLAIN
 from bhm_mpi.errors import FitWarning, InputError
 from bhm_mpi.histogram import foreign
+from bhm_mpi.histogram.averages import AVERAGES
 from bhm_mpi.histogram.axes import Range, Transforms
 from bhm_mpi.histogram.foreign import Foreign
 from bhm_mpi.histogram.histogram import Histogram, trace_of
@@ -138,11 +139,7 @@ def read(
         raise InputError(f"cannot read {source!r}: give a path, paths, samples or a histogram")
     inputs = read_together(Team(), paths, request)
     _warn([*inputs.warnings, *_caveats(inputs.items.get(PLAIN, []))])
-    curves = {
-        name: items
-        for name, items in inputs.items.items()
-        if not inputs.observables[name].is_average
-    }
+    curves = {name: items for name, items in inputs.items.items() if name != AVERAGES}
     if PLAIN not in curves:
         return curves
     is_one = single and isinstance(inputs.mine[0].data, Data)

@@ -7,6 +7,7 @@ from bhm_mpi.analysis.result.observables import PLAIN, Observable
 from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.errors import InputError, TooLarge, TooLittleData, Unreadable
 from bhm_mpi.estimators.keywords import checked_options
+from bhm_mpi.histogram.averages import AVERAGES
 from bhm_mpi.histogram.histogram import ensemble_of
 from bhm_mpi.measurements.build import streams_and_tables
 from bhm_mpi.readers.request import Input
@@ -47,6 +48,7 @@ def read_checkpoint(path: Path) -> Input:
     done, asked = header.samples, settings["run"]["samples"]
     note = f"checkpoint with {header.streams} streams, seed {seed}"
     note += f", at {done:,} of {asked:,} samples" * (done < asked)
+    streams = {name: some for name, some in streams.items() if name == AVERAGES or name[:1] != "."}
     return Input(streams.get(PLAIN, streams), note, [], [seed], settings, header.observables)
 
 
@@ -75,6 +77,7 @@ def _one_of_a_run(folder: Path) -> Input:
     observable, data = found.observables[name], {PLAIN: found.items[name]}
     observables = {PLAIN: observable}
     if below := observable.denominator:
-        data[below], observables[below] = found.items[below], found.observables[below]
+        key = AVERAGES if found.observables[below].is_average else below
+        data[key], observables[below] = found.items[key], found.observables[below]
     streams = {key: streams_and_tables(items)[0] for key, items in data.items()}
     return replace(found, data=streams if below else streams[PLAIN], observables=observables)

@@ -11,10 +11,11 @@ import numpy as np
 
 from bhm_mpi.analysis.flow.choose_bins import binned_chains
 from bhm_mpi.analysis.flow.collect import refuse_copies
-from bhm_mpi.analysis.result.observables import Observable
+from bhm_mpi.analysis.result.observables import Observable, kinds_of
 from bhm_mpi.checks import MAX_STREAMS, require_memory, whole
 from bhm_mpi.errors import InputError, Json, located
 from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.histogram.averages import AVERAGES, Kinds
 from bhm_mpi.histogram.histogram import axis_of, share_axis
 from bhm_mpi.measurements.build import Data
 from bhm_mpi.parallel.team import Team
@@ -39,7 +40,9 @@ class Inputs:
 
     @property
     def items(self) -> dict[str, list[Data]]:
-        names = self.observables
+        names = dict.fromkeys(
+            AVERAGES if one.is_average else n for n, one in self.observables.items()
+        )
         return {name: [item for found in self.mine for item in found.items[name]] for name in names}
 
     @property
@@ -123,10 +126,11 @@ def _gathered(team: Team, names: list[str], mine: list[Input]) -> Inputs:
         else None
     )
     first_name, axes = team.from_owner(leading)
+    kinds = team.from_owner(_kinds(mine[0]) if mine else None)
     with team.together():
         for name, found in zip(names, mine, strict=True):
             with located(f"{first_name} and {name}"):
-                if odd := sorted(found.items.keys() ^ axes.keys()):
+                if odd := sorted({name for name, _ in _kinds(found).items() ^ kinds.items()}):
                     raise InputError(f"only one of them has the observable '{odd[-1]}'")
                 for key, items in found.items.items():
                     for item in items:
@@ -142,6 +146,10 @@ def _gathered(team: Team, names: list[str], mine: list[Input]) -> Inputs:
     files = [name for name, some in zip(names, streams, strict=True) for _ in some]
     refuse_copies(team, list(itertools.chain(*streams)), files)
     return replace(summary, mine=mine)
+
+
+def _kinds(found: Input) -> Kinds:
+    return kinds_of(found.observables) or dict.fromkeys(found.items)
 
 
 def _summary(inputs: list[tuple[str, Input]]) -> Inputs:
@@ -171,14 +179,17 @@ def _summary(inputs: list[tuple[str, Input]]) -> Inputs:
         warnings=_shortened(alerts),
         seeds=list(seeds),
         settings=first.settings if all(s == samplers[0] for s in samplers) else None,
-        observables={name: _common(name, [found for _, found in inputs]) for name in first.items},
+        observables={
+            name: _common(name, [found for _, found in inputs])
+            for name in first.observables or first.items
+        },
     )
 
 
 def _common(name: str, inputs: list[Input]) -> Observable:
     """How it was fitted before, as far as the inputs agree."""
     first, *others = (found.observables.get(name, Observable(FitOptions())) for found in inputs)
-    if all(other.options == first.options for other in others):
+    if first.derivation or all(other.options == first.options for other in others):
         return first
     if all(other.options.over == first.options.over for other in others):
         return replace(first, options=FitOptions(over=first.options.over))

@@ -1,34 +1,38 @@
 """The bins and the options of each observable. The sampler names them only once it is called."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from bhm_mpi.analysis.flow.averages import AVERAGE_AXIS
 from bhm_mpi.analysis.flow.collect import require_room_to_fit
-from bhm_mpi.analysis.result.observables import PLAIN, Observable, check_denominators
-from bhm_mpi.errors import InputError, located, suggest
+from bhm_mpi.analysis.flow.derived import check_formulas
+from bhm_mpi.analysis.result.observables import PLAIN, Derivation, Observable, check_denominators
+from bhm_mpi.errors import InputError, Json, located, suggest
 from bhm_mpi.estimators.keywords import checked_options
 from bhm_mpi.estimators.options import COUNTS, FitOptions
-from bhm_mpi.estimators.table import estimator_for, suited_to
+from bhm_mpi.estimators.table import estimator_for, require_few_levels, suited_to
+from bhm_mpi.formulas import Formula, is_name
+from bhm_mpi.histogram.averages import Columns, Kinds, columns_of
 from bhm_mpi.histogram.axes import regular, single, with_edges
 from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.crop import cropped_axis
 from bhm_mpi.measurements.measure import of_function
 from bhm_mpi.runner.settings import HistogramTable, ObservableTable, Settings
 from bhm_mpi.samplers.loading import Sampler, load_function
-from bhm_mpi.samplers.output import PARTS
+from bhm_mpi.samplers.output import PARTS, check_names
 from bhm_mpi.samplers.unbiasing import COUNTED
 from bhm_mpi.spline.boundary import boundary_conditions
 from bhm_mpi.spline.knots import break_knots, given_knots
 
 _EVEN = ("lower", "upper", "bins")
+_NO_TABLE = ObservableTable.model_construct()
 
 
 class NoDomain(InputError):
-    """Which is a fault only if a curve turns out to need it."""
+    """Then the pilot finds one."""
 
 
 @dataclass(frozen=True)
@@ -36,76 +40,101 @@ class Layout:
     settings: Settings
     sampler: Sampler
     folder: Path  # the config's
-    axes: dict[str, Binning] = field(default_factory=dict)  # so far, or those of a checkpoint
+    rungs: Mapping[str, Json]  # the parameters, by the prefix of their observables on a ladder
+    axes: dict[str, Binning] = field(
+        default_factory=dict
+    )  # so far, or the pilot's or a checkpoint's
 
-    def axis_for(self, name: str, is_average: bool = False) -> Binning:
-        if is_average:
-            return AVERAGE_AXIS
+    def axis_for(self, name: str) -> Binning:
         if name not in self.axes:
             with located(self._place(name, "histogram")):
-                axis = _axis(self._binning(name), self.sampler)
+                axis = _axis(self.binning(name), self.sampler)
             require_room_to_fit(axis)
             self.axes[name] = axis
         return self.axes[name]
 
-    def observables(self, kinds: Mapping[str, bool]) -> dict[str, Observable]:
-        """`kinds` tell for each name that the sampler gives whether it is an average."""
-        wholes = {_whole(name) for name in kinds}
+    def has_domain(self, name: str) -> bool:
+        with suppress(NoDomain):
+            return bool(self.axis_for(name))
+        return False
+
+    def variables_of(self, name: str) -> int:
+        """Without a domain, as many as its other settings have entries."""
+        if name in self.axes or self.has_domain(name):
+            return self.axes[name].variables
+        return max(len(one) if type(one) is list else 1 for _, one in self.binning(name))
+
+    def observables(self, kinds: Kinds) -> dict[str, Observable]:
+        """Those that the sampler gives, and then the derived ones. All is checked."""
+        own = list(dict.fromkeys(self.split(name)[1] for name in kinds))
         for name in self.settings.observables:
-            if name not in kinds and name not in wholes:
-                hint = "it gives one plain curve" if PLAIN in kinds else suggest(name, kinds)
+            if name not in own and name not in map(whole_name, own):
+                hint = "it gives one plain curve" if PLAIN in kinds else suggest(name, own)
                 raise InputError(
                     f"[observables.{name}]: the sampler does not give '{name}': {hint}"
                 )
-        found = {name: self.observable(name, is_average) for name, is_average in kinds.items()}
+        columns = columns_of(kinds, is_weighted=bool(self.settings.guide))
+        found = {name: self.observable(name, columns.get(name)) for name in kinds}
         # What [fit] says of `over` holds only where it can.
         for name, observable in found.items():
             below = observable.denominator
-            cannot = below == name or (kinds[name] and not kinds.get(below or PLAIN))
+            cannot = below == name or (name in columns and below not in columns)
             if cannot and "over" not in self._table(name).fit:
-                found[name] = Observable(replace(observable.options, over=None), kinds[name])
+                found[name] = Observable(replace(observable.options, over=None), observable.columns)
+        found |= self._derived(own)
         check_denominators(found)
+        check_formulas(found)
         for name, observable in found.items():
-            if (below := observable.denominator) and not kinds[below]:
+            below = observable.denominator
+            if below and below not in columns and self.has_domain(name) and self.has_domain(below):
                 with located(f"'{name}' over '{below}'"):
                     self.axis_for(name).require_same(self.axis_for(below))
-        return found
+        return self._with_targets(found)
 
-    def observable(self, name: str, is_average: bool = False) -> Observable:
-        """With all checked that does not depend on the others."""
+    def observable(self, name: str, columns: Columns | None = None) -> Observable:
+        """With all checked that does not depend on the others, or on the pilot."""
         options = self.options_for(name)
-        if is_average:
+        if columns:
             if self._table(name).model_fields_set - {"fit"}:
                 raise InputError(f"[observables.{name}]: it is an average, which has no bins")
-            return Observable(options, True)
-        axis = self.axis_for(name)
+            return Observable(options, columns)
+        axis = self.axis_for(name) if self.has_domain(name) else None
         with located(self._place(name, "fit")):
+            function = (
+                load_function(options.over, self.folder)
+                if options.over and ":" in options.over
+                else None
+            )
+            if axis is None:
+                return Observable(options, function=function)
             part = cropped_axis(axis, options.range)[0] if options.range else axis
             suited = suited_to(axis, options)
+            require_few_levels(part, suited)
             if "knots" in estimator_for(suited, axis).options:
                 boundary_conditions(single(part), suited.order, suited.boundary, suited.periodic)
                 break_knots(single(part), options.breaks, options.order)
                 given_knots(single(part), options.knots or ())
-            if options.over and ":" in options.over:
-                function = load_function(options.over, self.folder)
-                return Observable(options, function=of_function(axis, function, part))
-        return Observable(options)
+            return Observable(options, function=function and of_function(axis, function, part))
 
     def options_for(self, name: str) -> FitOptions:
-        with located(self._place(name, "fit")):
-            options = checked_options(asdict(self.settings.fit) | self._table(name).fit)
+        options = self.settings.fit
+        if own := self._table(name).fit:
+            with located(self._place(name, "fit")):
+                options = checked_options(asdict(options) | own)
         if name.endswith(COUNTED) and self.settings.guide:
             return FitOptions(range=options.range, periodic=options.periodic)
-        is_counted = name and self.settings.guide and options.over == COUNTS
-        return replace(options, over=name + COUNTED) if is_counted else options
+        if name and self.settings.guide and options.over == COUNTS:
+            return replace(options, over=name + COUNTED)
+        if options.over and options.over != COUNTS and ":" not in options.over:
+            return replace(options, over=self.split(name)[0] + options.over)
+        return options
 
-    def _table(self, name: str) -> ObservableTable:
-        """The table of a complex observable serves for a part that has none."""
-        tables = self.settings.observables
-        name = name.removesuffix(COUNTED) if self.settings.guide else name
-        return tables.get(name) or tables.get(_whole(name)) or ObservableTable()
+    def split(self, name: str) -> tuple[str, str]:
+        """The prefix of its rung, if it is on a ladder; and the sampler's name for it."""
+        prefix = name[: name.find(").") + 2]
+        return (prefix, name.removeprefix(prefix)) if prefix in self.rungs else ("", name)
 
-    def _binning(self, name: str) -> HistogramTable:
+    def binning(self, name: str) -> HistogramTable:
         own = self._table(name)
         given = {key: getattr(own, key) for key in own.model_fields_set - {"fit"}}
         if "edges" in given:
@@ -114,12 +143,54 @@ class Layout:
             given["edges"] = None
         return self.settings.histogram.model_copy(update=given)
 
-    @staticmethod
-    def _place(name: str, table: str) -> str:
-        return f"in [observables.{name}]" if name else f"in [{table}]"
+    def _derived(self, own: list[str]) -> dict[str, Observable]:
+        for name in self.settings.derived:
+            with located(f"derived.{name}"):
+                if PLAIN in own:
+                    raise InputError("it needs averages, and the sampler gives one plain curve")
+                if name in own or any(name in parameters for parameters in self.rungs.values()):
+                    raise InputError("an observable or a parameter has that name already")
+                if not is_name(name):
+                    raise InputError("its name must have only letters, digits and _")
+                check_names([*own, name])
+        return {
+            prefix + name: Observable(
+                FitOptions(), derivation=Derivation(Formula(text), parameters, prefix)
+            )
+            for prefix, parameters in self.rungs.items()
+            for name, text in self.settings.derived.items()
+        }
+
+    def _with_targets(self, found: dict[str, Observable]) -> dict[str, Observable]:
+        """One number is for all that the sampler gives."""
+        if not isinstance(targets := self.settings.run.target_error, dict):
+            each = {name: targets for name, one in found.items() if targets and not one.derivation}
+        else:
+            own = {name: self.split(name)[1] for name in found}
+            for name in targets.keys() - {*own.values(), *map(whole_name, own.values())}:
+                hint = (
+                    "give one number for its plain curve"
+                    if PLAIN in own
+                    else suggest(name, own.values())
+                )
+                raise InputError(f"run.target_error: there is no '{name}': {hint}")
+            each = {
+                name: targets.get(one) or targets.get(whole_name(one), 0)
+                for name, one in own.items()
+            }
+        return {name: replace(one, target_error=each.get(name, 0.0)) for name, one in found.items()}
+
+    def _table(self, name: str) -> ObservableTable:
+        """The table of a complex observable serves for a part that has none."""
+        tables, name = self.settings.observables, self.split(name)[1]
+        name = name.removesuffix(COUNTED) if self.settings.guide else name
+        return tables.get(name) or tables.get(whole_name(name)) or _NO_TABLE
+
+    def _place(self, name: str, table: str) -> str:
+        return f"in [observables.{self.split(name)[1]}]" if name else f"in [{table}]"
 
 
-def _whole(name: str) -> str:
+def whole_name(name: str) -> str:
     return name[:-3] if name.endswith(PARTS) else name
 
 

@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bhm_mpi.errors import Json
+from bhm_mpi.analysis.result.observables import PLAIN
+from bhm_mpi.errors import Json, located
 from bhm_mpi.guide.guide import Guide
 from bhm_mpi.guide.watching import crosses, guide_data, require_obeyed, warnings_of
+from bhm_mpi.histogram.axes import per_axis, regular
 from bhm_mpi.histogram.histogram import Histogram, set_trace, trace_of
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.parallel.threads import one_thread
 from bhm_mpi.runner.plan import Plan
+from bhm_mpi.samplers.ladder import about_mixing, mixing_data
 from bhm_mpi.samplers.stream import Steering, Stream
 from bhm_mpi.storage import checkpoint
 
@@ -36,26 +39,43 @@ class Phase:
         """What to sample. A phase before the last is a run of one round."""
         return self.plan
 
-    @property
-    def steps_before(self) -> int:
-        """Of the earlier phases, as far as they count in run.samples."""
-        return 0
+    def counted(self, samples: int) -> int:
+        """How many of run.samples are done, when the streams hold these."""
+        return samples
 
     def begin(self, streams: Mine) -> None:
         """Set the streams up for it."""
+        with self.team.together():
+            for stream in streams:
+                stream.keep(self.plan.form)
 
     def following(self, streams: Mine) -> "Phase":
         """The next phase, from what the streams hold at the end of this one."""
         return self
 
-    def watched(self, histograms: Histograms) -> "Phase":
-        """With what the samples so far say of it. Any warnings go with their data."""
+    def watched(self, streams: Mine, histograms: Histograms) -> "Phase":
+        """With what the samples so far say of it."""
         return self
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Warnings for all observables."""
+        return tuple(self.plan.chosen.doubts)
+
+    def mark(self, histograms: Histograms) -> None:
+        """Let the `doubts` go with the data, wherever those are fitted."""
+        for first, *_ in histograms.values() if 0 in self.team.share(self.plan.streams) else ():
+            set_trace(first, replace(trace_of(first), caveats=self.doubts))
 
     @property
     def facts(self) -> Json:
         """For the status and the summary."""
-        return {}
+        plan = self.plan
+        return {
+            "chosen": list(plan.chosen.notes),
+            "thermalization": plan.thermalization,
+            "chunk": plan.chunk,
+        }
 
     @property
     def progress(self) -> str:
@@ -72,6 +92,7 @@ class Guided(Phase):
 
     guide: Guide
     counts: np.ndarray | None = None  # in its cells, since the learning
+    stuck: int = 0  # streams that have not crossed its range
 
     @property
     def unfinished(self) -> str:
@@ -84,11 +105,11 @@ class Guided(Phase):
         steps = self.guide.ends[self.guide.round + 1] - self.guide.steps
         return replace(self.plan, samples=steps, fit_every=steps)
 
-    @property
-    def steps_before(self) -> int:
-        return self.guide.steps
+    def counted(self, samples: int) -> int:
+        return self.guide.steps + samples
 
     def begin(self, streams: Mine) -> None:
+        super().begin(streams)
         guide, numbers = self.guide, self.team.share(self.plan.streams)
         with self.team.together():
             for number, stream in zip(numbers, streams, strict=True):
@@ -112,21 +133,24 @@ class Guided(Phase):
             stream.discard()
         return following
 
-    def watched(self, histograms: Histograms) -> Phase:
+    def watched(self, streams: Mine, histograms: Histograms) -> Phase:
         if self.unfinished:
             return self
-        team, guide, streams = self.team, self.guide, self.plan.streams
+        team, guide = self.team, self.guide
         each = [one.counts for one in histograms[guide.observable]]
         counts = team.sum(guide.in_cells(sum(each, np.zeros(guide.binning.shape, np.int64))))
         stuck = team.sum(np.array([sum(not crosses(guide, own) for own in each)]))[0]
-        caveats = tuple(warnings_of(guide, counts, stuck, streams)) if counts.any() else ()
-        for first, *_ in histograms.values() if 0 in team.share(streams) else ():
-            set_trace(first, replace(trace_of(first), caveats=caveats))
-        return replace(self, counts=counts)
+        return replace(self, counts=counts, stuck=int(stuck))
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        if self.counts is None or not self.counts.any():
+            return super().doubts
+        return *super().doubts, *warnings_of(self.guide, self.counts, self.stuck, self.plan.streams)
 
     @property
     def facts(self) -> Json:
-        return {"guide": guide_data(self.guide, self.counts)}
+        return super().facts | {"guide": guide_data(self.guide, self.counts)}
 
     @property
     def progress(self) -> str:
@@ -136,6 +160,46 @@ class Guided(Phase):
         return replace(header, guide=self.guide, guided_counts=self.counts)
 
 
-def first_phase(team: Team, plan: Plan) -> Phase:
-    """The one in which a run starts or resumes."""
-    return Guided(team, plan, plan.guide) if plan.guide else Phase(team, plan)
+@dataclass(frozen=True)
+class Tempering(Phase):
+    """The sampling of whole ladders."""
+
+    mixing: Json | None = None
+
+    def watched(self, streams: Mine, histograms: Histograms) -> Phase:
+        values = self.plan.given.sampler.params[self._parameter]
+        mine = sum(
+            (stream.chain.counts for stream in streams), np.zeros(2 * len(values) - 1, np.int64)
+        )
+        return replace(self, mixing=mixing_data(self.team.sum(mine), values, self.plan.streams))
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return *super().doubts, *(about_mixing(self.mixing, self._parameter) if self.mixing else ())
+
+    @property
+    def facts(self) -> Json:
+        return super().facts | ({"tempering": self.mixing} if self.mixing else {})
+
+    @property
+    def _parameter(self) -> str:
+        assert self.plan.given.reweight
+        return self.plan.given.reweight.parameter
+
+
+def phase_of(team: Team, plan: Plan) -> Phase:
+    """The first one after any pilot."""
+    if plan.given.guide:
+        return Guided(team, plan, plan.guide or blank_guide(plan))
+    return Tempering(team, plan) if plan.given.tempering else Phase(team, plan)
+
+
+def blank_guide(plan: Plan) -> Guide:
+    """Before the pilot has found a domain, it serves only to check the settings."""
+    name, layout = plan.guided or PLAIN, plan.layout
+    ones = [1] * layout.variables_of(name)
+    binning = layout.axis_for(name) if layout.has_domain(name) else regular(0, ones)
+    are_periodic = per_axis("periodic", layout.options_for(name).periodic, binning.variables)
+    with located("in [guide]"):
+        guide = Guide.blank(name, binning, plan.learning, plan.streams)
+    return replace(guide, periodic=tuple(a for a, one in enumerate(are_periodic) if one))

@@ -31,9 +31,10 @@ class Report:
         self._outcomes: dict[str, Outcome] = {}
         self._next_status = 0.0
         self._slow_chunk = _SLOW_CHUNK
-        if team.is_root:
+        self._is_shown, self._told = team.is_root and not plan.point, 0
+        if self._is_shown:
             _introduce(replace(plan, samples=plan.samples + plan.learning), team.size, done)
-        self._progress = Progress(plan.samples + plan.learning, done, "samples", shown=team.is_root)
+        self._progress = Progress(plan.samples + plan.learning, done, "samples", self._is_shown)
         self.saved(done)
 
     def advance(self, samples: int, longest_chunk: float) -> None:
@@ -51,13 +52,15 @@ class Report:
     def fitted(self, outcomes: Mapping[str, Outcome]) -> None:
         """Those that a round has skipped keep their former outcomes."""
         for name, new in outcomes.items():  # a round has no τ of its own, unless it has a target
-            if (
-                new.average
-                and new.average.estimate.tau is None
-                and (old := self._outcomes.get(name, new).average)
-            ):
-                new.average.estimate.with_tau(old.estimate.tau, old.estimate.tau_error)
-        outcomes = self._outcomes = self._outcomes | dict(outcomes)
+            old = self._outcomes.get(name, new).average
+            if old and new.average and new.average.estimate.tau is None:
+                vars(new.average.estimate).update(
+                    tau=old.estimate.tau, tau_error=old.estimate.tau_error
+                )
+        self._outcomes |= outcomes
+
+    def _sum_up(self) -> None:
+        outcomes = self._outcomes
         fits = [outcome.fit for outcome in outcomes.values() if outcome.fit]
         if fits or (outcomes and PLAIN not in outcomes):
             self._facts |= verdicts_of(outcomes)
@@ -65,13 +68,17 @@ class Report:
             errors = [
                 r.relative_error or 0 for r in self._history.last if not r.consistent_with_zero
             ]
-            self._progress.detail = f"{pieces} piece{'s' * (pieces != 1)}"
-            self._progress.detail += f", error {max(errors):.2g}" if any(errors) else ""
+            words = [f"{pieces} piece{'s' * (pieces != 1)}"] * bool(pieces)
+            words += [f"error {max(errors):.2g}"] if any(errors) else []
+            self._progress.detail = ", ".join(words)
 
     def in_phase(self, phase: Phase) -> None:
         if self._is_root:
             self._facts |= phase.facts
-            self._progress.detail = phase.progress or self._progress.detail
+            self._facts["phase"] = self._progress.detail = phase.progress
+        for text in phase.plan.chosen.notes[self._told :] if self._is_shown else ():
+            note(f"Chosen: {text}")
+            self._told += 1
 
     def saved(self, samples: int) -> None:
         if self._is_root:
@@ -82,6 +89,7 @@ class Report:
             self._write()
 
     def end(self, state: str, reason: str | None) -> None:
+        self._sum_up()
         self._progress.close()
         self._facts |= {"state": state, "reason": reason}
         self._write()
@@ -89,6 +97,7 @@ class Report:
     def _write(self) -> None:
         if self._is_root:
             start = time.monotonic()
+            self._sum_up()
             write_status(self._folder, self._facts, self._history.rounds)
             self._next_status = start + max(_STATUS_INTERVAL, 200 * (time.monotonic() - start))
 

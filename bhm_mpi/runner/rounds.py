@@ -1,15 +1,17 @@
 """The fits at the ends of the rounds: when to make them, and which are worth their time."""
 
+import math
 import time
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 from bhm_mpi.analysis.flow.distributed import fit_rounds
-from bhm_mpi.analysis.result.observables import Observable, Outcome
+from bhm_mpi.analysis.flow.serial import MANY_CURVES
+from bhm_mpi.analysis.result.observables import Outcome
 from bhm_mpi.analysis.result.records import Round
 from bhm_mpi.analysis.result.rounds import round_of
-from bhm_mpi.estimators.table import estimator_for
-from bhm_mpi.measurements.build import sampled
+from bhm_mpi.estimators.table import is_slow_for
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.runner.history import History
 from bhm_mpi.runner.plan import Plan
@@ -17,7 +19,7 @@ from bhm_mpi.runner.sampling import Sampling
 
 _SHARE = 0.04  # of the time, for which the ranks leave their sampling
 _DEAR, _BACKLOG = 2.0, 5.0  # seconds: of a round that may go without its fit; of all that wait
-_MANY = 16  # curves, which together are as dear as a slow estimator
+_LEISURE = 100  # times its fits, and `_DEAR`: a round that lasts so long always gets them
 _GROWTH = 1.25  # of the samples between two dear fits, if they may end the run
 
 
@@ -27,7 +29,7 @@ class Rounds:
         self._started = time.monotonic()
         self._spent = 0.0
         self._each = 0.02  # seconds for one round with all its fits
-        self._waiting = 0
+        self._waiting, self._first = 0, history.count
 
     @property
     def backlog(self) -> float:
@@ -45,33 +47,46 @@ class Rounds:
 
     @property
     def is_precise(self) -> bool:
-        """An average that may be zero has no relative error to reach, but it must not drift."""
-        target = self._plan.given.run.target_error
-        last = [r for r in self._history.last if r.pieces != 0 or not r.consistent_with_zero]
-        is_sound = all(r.accepted and not r.consistent_with_zero for r in last)
-        is_sound &= all(r.has_converged is not False for r in self._history.last)
-        return bool(
-            target and last and is_sound and all((r.relative_error or 0) <= target for r in last)
+        """An average that may be zero has no relative error to reach, unless it is named."""
+        given, history = self._plan.given.run.target_error, self._history
+        if not (given and history.count) or any(r.has_converged is False for r in history.last):
+            return False
+        each = [
+            (history.rounds[n][-1], one.target_error) for n, one in self._plan.observables.items()
+        ]
+        each = [
+            (last, target)
+            for last, target in each
+            if target
+            and (isinstance(given, dict) or last.pieces != 0 or not last.consistent_with_zero)
+        ]
+        return bool(each) and all(
+            last.accepted and not last.consistent_with_zero and (last.relative_error or 0) <= target
+            for last, target in each
         )
 
-    def fit(self, observables: Mapping[str, Observable]) -> dict[str, Outcome]:
+    def fit(self) -> dict[str, Outcome]:
         """All that wait, some on each rank. The root gets the outcomes of the last."""
-        # The total error needs no bootstrap, so a round has none.
-        target = self._plan.given.run.target_error or 0.0
-        quick = {
-            n: replace(one, options=replace(one.options, replicates=0), target_error=target)
-            for n, one in observables.items()
+        plan, outcomes = self._plan, dict[str, Outcome]()
+        has_derived = any(one.derivation and one.target_error for one in plan.observables.values())
+        quick = {  # the total error needs no bootstrap, so a round has none
+            name: one
+            if one.is_average
+            else replace(one, options=replace(one.options, replicates=0))
+            for name, one in plan.observables.items()
+            if has_derived or not one.derivation
         }
-        outcomes: dict[str, Outcome] = {}
         while self._waiting and not self.is_precise:
             start = time.monotonic()
-            count = min(self._waiting, max(self._team.size // len(quick), 1))
-            totals, skipped = self._team.broadcast(self._schedule(count, observables))
-            data = [self._sampling.at_end_of(k).by_name(quick) for k in range(count)]
-            found = fit_rounds(self._team, quick, data, skipped)
-            for k in range(count):
-                self._record(found[k], totals[k], skipped[k])
-                outcomes |= {name: one for name, one in found[k].items() if name not in skipped[k]}
+            count = min(self._waiting, max(self._team.size // max(len(plan.curves), 1), 1))
+            totals, skipped = self._team.broadcast(self._schedule(count))
+            data = [self._sampling.at_end_of(k).by_name(plan.form.axes) for k in range(count)]
+            for k, (found, merged) in enumerate(fit_rounds(self._team, quick, data, skipped)):
+                found = {name: one for name, one in found.items() if name not in skipped[k]}
+                self._history.add(
+                    self._team.on_root(partial(self._records, found, totals[k])), merged
+                )
+                outcomes |= found
                 if self.is_precise:
                     self._sampling.go_back_to(k)
                     break
@@ -83,49 +98,61 @@ class Rounds:
         self._waiting = 0
         return outcomes
 
-    def _schedule(
-        self, count: int, observables: Mapping[str, Observable]
-    ) -> tuple[list[int], list[set[str]]]:
-        """The samples at the ends of the next rounds, and the observables that they do not fit.
+    def _schedule(self, count: int) -> tuple[list[int], list[set[str]]]:
+        """The samples at the ends of the next rounds, and the curves that they do not fit.
 
-        Slow estimators, and many curves, are fitted ever more rarely. The clock has a say only
-        where a round takes seconds, and never if the fits may end the run.
+        The clock has a say only where a round takes seconds, and never if the fits may end the run.
         """
-        plan, totals = self._plan, [self._history.samples]
-        skipped: list[set[str]] = []
-        slow = {
-            name
-            for name, one in observables.items()
-            if not one.is_average and estimator_for(one.options, plan.layout.axis_for(name)).is_slow
-        }
-        curves = {name for name, one in observables.items() if not one.is_average}
-        slow = curves if len(curves) > _MANY else slow
-        may_end = bool(plan.given.run.target_error)
-        is_late = self._spent + self._each > _SHARE * (time.monotonic() - self._started)
-        for number in range(self._history.count + 1, self._history.count + count + 1):
+        plan, totals, history = self._plan, [self._history.samples], self._history
+        elapsed, skipped = time.monotonic() - self._started, []
+        is_late = self._spent + self._each > _SHARE * elapsed and self._each > _DEAR
+        rounds = history.count - self._first + self._waiting
+        has_leisure = elapsed / rounds > max(_LEISURE * self._each, _DEAR * len(plan.curves))
+        for number in range(history.count + 1, history.count + count + 1):
             totals.append(plan.round_end(totals[-1]))
-            if totals[-1] >= plan.samples:
-                skipped.append(set())
-            elif is_late and self._each > _DEAR and not may_end:
-                skipped.append(set(observables))
-            else:
-                skipped.append(set() if _is_a_step(number, _GROWTH if may_end else 2) else slow)
+            is_last = totals[-1] >= plan.samples
+            due = {name for name in plan.curves if self._is_due(name, number, is_last)}
+            if not (plan.given.run.target_error or is_last):
+                due = set() if is_late else set(plan.curves) if has_leisure else due
+            skipped.append(set(plan.curves) - due)
         return totals[1:], skipped
 
-    def _record(self, outcomes: dict[str, Outcome], samples: int, skipped: set[str]) -> None:
-        def records() -> dict[str, Round]:
-            before = self._history.rounds
-            return {
-                name: Round(samples, is_skipped=True)
-                if name in skipped
-                else round_of(
-                    one, samples, before.get(name, []), bool(self._plan.given.run.target_error)
-                )
-                for name, one in outcomes.items()
-            }
+    def _is_due(self, name: str, number: int, is_last: bool) -> bool:
+        """Each round has its fits only if the user has asked for them, and they are not slow."""
+        plan, one = self._plan, self._plan.observables[name]
+        axis, are_many = plan.layout.axis_for(name), len(plan.curves) > MANY_CURVES
+        is_slow = are_many or is_slow_for(one.options, axis)
+        if one.target_error:
+            return is_last or not is_slow or _is_a_step(number, _GROWTH)
+        if is_last and not are_many:  # else the full fits, which follow, must do
+            return True
+        if plan.given.run.fit_every:
+            return not is_slow or _is_a_step(number, 2)
+        if is_slow:
+            return not are_many and _is_a_step(number, 2)
+        return number == round(
+            5 * 2 ** (round(2 * math.log2(number / 5)) / 2)
+        )  # 5, 7, 10, 14, 20, …
 
-        merged = {n: h for n, one in outcomes.items() if one.data and (h := sampled(one.data))}
-        self._history.add(self._team.on_root(records), merged)
+    def _records(self, outcomes: Mapping[str, Outcome], samples: int) -> dict[str, Round]:
+        before, has_target = self._history.rounds, bool(self._plan.given.run.target_error)
+        return {
+            name: round_of(outcomes[name], samples, before.get(name, []), has_target)
+            if name in outcomes
+            else Round(samples, is_skipped=True)
+            for name in self._plan.observables
+        }
+
+    def complete(self, outcomes: Mapping[str, Outcome], samples: int) -> None:
+        """On the root: give a last round that had no fits the records of these full ones."""
+        for name, rounds in self._history.rounds.items():
+            if (
+                rounds
+                and rounds[-1].is_skipped
+                and rounds[-1].samples == samples
+                and name in outcomes
+            ):
+                rounds[-1] = round_of(outcomes[name], samples, rounds[:-1], has_target=False)
 
 
 def _is_a_step(number: int, growth: float) -> bool:

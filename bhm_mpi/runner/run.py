@@ -1,9 +1,12 @@
 """The loop of a run, through all its phases: sample, fit, and now and then save."""
 
+import hashlib
+import json
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,16 +14,20 @@ import numpy as np
 from bhm_mpi.analysis.flow.distributed import fit_all
 from bhm_mpi.analysis.result.fit import with_origin
 from bhm_mpi.analysis.result.observables import PLAIN, Outcome
-from bhm_mpi.errors import Interrupted, Json, TooLittleData
+from bhm_mpi.errors import Json, TooLittleData
 from bhm_mpi.histogram.histogram import Histogram
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.runner import lock, resume, saving
-from bhm_mpi.runner.phases import Phase, first_phase
+from bhm_mpi.runner.phases import Phase
+from bhm_mpi.runner.pilot import first_phase
 from bhm_mpi.runner.plan import Plan
 from bhm_mpi.runner.report import Report
 from bhm_mpi.runner.rounds import Rounds
 from bhm_mpi.runner.sampling import Sampling, Wishes
-from bhm_mpi.runner.stopping import Stopper
+from bhm_mpi.runner.settings import Settings
+from bhm_mpi.runner.stopping import TO_REGROUP, Stops
+from bhm_mpi.runner.trial import tried
+from bhm_mpi.samplers.loading import Sampler
 from bhm_mpi.storage import checkpoint, fence
 from bhm_mpi.storage.results import write_results
 
@@ -40,11 +47,14 @@ def run(
     team: Team,
     plan: Plan,
     folder: Path,
-    stopper: Stopper,
+    stopper: Stops,
     restart: bool = False,
     draw: Callable[[Team, dict[str, Outcome], Path], None] | None = None,
 ) -> Ending:
     """Sample until the plan is met or the stopper says so, resuming whatever `folder` holds."""
+    stop_reason = partial(stopper.reason, plan.given.run.walltime, None)
+    if restart or not resume.checkpoints_in(team, folder):  # a refusal is to leave no folder
+        plan = tried(team, plan, stop_reason)
     with ExitStack() as stack:
         team.on_root(lambda: stack.enter_context(lock.holding(folder)))
         job = _Run(team, resume.start(team, plan, folder, restart), folder, stopper)
@@ -61,12 +71,13 @@ def run(
 class _Run:
     """Every rank takes the same branches, since all that decides one is shared first."""
 
-    def __init__(self, team: Team, start: resume.Start, folder: Path, stopper: Stopper) -> None:
-        self.team, self.plan, self.folder, self.stopper = team, start.plan, folder, stopper
+    def __init__(self, team: Team, start: resume.Start, folder: Path, stopper: Stops) -> None:
+        self.team, self.folder, self.stopper = team, folder, stopper
         self.history, self.streams = start.history, start.streams
         self.job_folder = fence.job_folder_of(folder / checkpoint.NAME) if team.is_root else None
-        self._begin(first_phase(team, self.plan))
-        self.observables = start.observables or {}
+        with team.together():
+            phase = first_phase(team, start.plan)
+        self._begin(phase)
         done = self._count()
         self.is_saved = start.stored == self.plan.settings
         self.report = Report(team, self.plan, folder, done, self.history)
@@ -75,7 +86,7 @@ class _Run:
         self.report.in_phase(self.phase)
 
     def _begin(self, phase: Phase) -> None:
-        self.phase = phase
+        self.phase, self.plan = phase, phase.plan
         phase.begin(self.streams)
         self.sampling = Sampling(
             self.team, phase.aim, self.streams, self.history.samples, self.stopper.signalled
@@ -83,7 +94,8 @@ class _Run:
         self.rounds = Rounds(self.team, self.plan, self.history, self.sampling)
 
     def _watch(self) -> None:
-        self.phase = self.phase.watched(self.histograms)
+        self.phase = self.phase.watched(self.streams, self.histograms)
+        self.phase.mark(self.histograms)
         self.report.in_phase(self.phase)
 
     def sample(self) -> str | None:
@@ -91,10 +103,7 @@ class _Run:
         while not self._is_complete():
             self.is_saved = False
             tally = self.sampling.step(self._wishes, self._checkpoint_due)
-            self._agree_on_observables()
-            self.report.advance(
-                tally.samples + self.phase.steps_before, self.sampling.longest_chunk
-            )
+            self.report.advance(self.phase.counted(tally.samples), self.sampling.longest_chunk)
             self.rounds.wait(0 if self.phase.unfinished else tally.rounds)
             if self.phase.unfinished and tally.rounds:
                 self.sampling.fail_together()
@@ -106,7 +115,7 @@ class _Run:
                 or (tally.rounds and (tally.is_held_up or tally.wishes.fit))
             ):
                 self.sampling.fail_together()
-                self.report.fitted(self.rounds.fit(self.observables))
+                self.report.fitted(self.rounds.fit())
             if self._is_complete():
                 break
             if tally.wishes.stop:
@@ -119,9 +128,12 @@ class _Run:
     def finish(self, stopped_by: str | None) -> Ending:
         if not self.is_saved:
             self._save()
+        if stopped_by == TO_REGROUP:  # it goes on in a moment
+            self.report.end("stopped", stopped_by)
+            return Ending({}, None, stopped_by)
         state = "stopped" if stopped_by else "done"
         outcomes, summary = self._publish(state)
-        if PLAIN in self.observables and not stopped_by:
+        if PLAIN in self.plan.observables and not stopped_by:
             self.team.fail_together(outcomes[PLAIN].error if outcomes else None)
         reached = "run.target_error is reached" if self.rounds.is_precise else None
         self.report.end(state, stopped_by or reached)
@@ -130,36 +142,11 @@ class _Run:
     @property
     def histograms(self) -> dict[str, list[Histogram]]:
         """No further than the first round that lacks its fit, so that a resumed run can make it."""
-        return self.sampling.at_end_of(0).by_name(self.observables)
-
-    def _agree_on_observables(self) -> None:
-        """After the first calls of the sampler, on whichever ranks they were."""
-        self.sampling.may_lead = self.team.size > 1
-        if self.observables:
-            return
-        streams, layout = self.sampling.streams, self.plan.layout
-        self.sampling.fail_together()
-        kinds = self.team.first(next((s.kinds for s in streams if s.histograms), None))
-        if kinds is None:  # the first chunks were all given up
-            self.team.raise_on_all(
-                Interrupted(
-                    "stopped during the sampler's first call, before there was anything to save"
-                )
-            )
-        with self.team.together():
-            self.observables = layout.observables(kinds)
-            self.plan.require_memory(
-                len(streams), (layout.axis_for(*kind) for kind in kinds.items())
-            )
-            for stream in streams:
-                stream.expect(kinds)
-            for name, is_average in kinds.items():  # its faults must not wait for the end
-                self.plan.sampler.truth(layout.axis_for(name, is_average).centres(4), name)
+        return self.sampling.at_end_of(0).by_name(self.plan.form.axes)
 
     def _count(self) -> int:
-        return (
+        return self.phase.counted(
             int(self.team.sum(np.array([self.sampling.at_end_of(0).samples]))[0])
-            + self.phase.steps_before
         )
 
     def _is_complete(self) -> bool:
@@ -186,24 +173,20 @@ class _Run:
 
     def _save(self) -> None:
         start, plan, samples = time.monotonic(), self.plan, self._count()
-        with self.team.together():
-            states = self.sampling.at_end_of(0, with_states=True).states
         self._watch()
         header = checkpoint.Header(
             settings=plan.settings,
             fingerprint=plan.sampler.fingerprint,
             streams=plan.streams,
             samples=samples,
-            axes={
-                n: plan.layout.axis_for(n, one.is_average) for n, one in self.observables.items()
-            },
-            observables=self.observables,
-            rounds={name: self.history.rounds.get(name, []) for name in self.observables},
+            axes=dict(plan.form.axes),
+            observables=plan.observables,
+            rounds={name: self.history.rounds.get(name, []) for name in plan.observables},
+            chosen=asdict(plan.chosen),
         )
-        header = self.phase.stored_in(header)
-        saving.save(
-            self.team, self.folder, header, self.history.snapshots, (self.histograms, states)
-        )
+        mine = self.histograms, self.sampling.at_end_of(0).states
+        header, size = self.phase.stored_in(header), self.sampling.state_bytes
+        saving.save(self.team, self.folder, header, self.history.snapshots, mine, size)
         self.saved_at = time.monotonic()
         self.save_time = self.saved_at - start
         self.report.saved(samples)
@@ -219,14 +202,21 @@ class _Run:
         start, plan, summary = time.monotonic(), self.plan, None
         self._watch()
         if reason := self.phase.unfinished:
-            outcomes = {name: Outcome(error=TooLittleData(reason)) for name in self.observables}
+            outcomes = {
+                name: Outcome(error=TooLittleData(reason)) for name in self.plan.observables
+            }
         else:
-            outcomes = fit_all(self.team, self.observables, self.histograms, self.history.snapshots)
+            outcomes = fit_all(
+                self.team, self.plan.observables, self.histograms, self.history.snapshots
+            )
         facts: Json = {"samples": self._count(), "streams": plan.streams, "ranks": self.team.size}
         facts["target_samples"] = plan.samples + plan.learning
-        facts |= self.phase.facts
+        facts |= self.phase.facts | (
+            {"config": config_digest(plan.given, plan.sampler)} if plan.point else {}
+        )
         with self.team.together():
             if self.team.is_root:
+                self.rounds.complete(outcomes, facts["samples"] - plan.learning)
                 outcomes = {
                     name: self._with_origin(name, found) for name, found in outcomes.items()
                 }
@@ -245,3 +235,12 @@ class _Run:
         if x.ndim == 1 and (truth := self.plan.sampler.truth(x, name)) is not None:
             origin["truth"] = [x.tolist(), truth.tolist()]
         return Outcome(with_origin(outcome.fit, origin, tuple(self.history.rounds.get(name, ()))))
+
+
+def config_digest(given: Settings, sampler: Sampler) -> str:
+    """The same as long as running a finished point of a scan again would change nothing."""
+    settings = given.model_dump(
+        exclude={"run": {"walltime", "checkpoint_interval"}, "reweight": {"range"}}
+    )
+    text = json.dumps([settings, sampler.fingerprint], sort_keys=True, default=str)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

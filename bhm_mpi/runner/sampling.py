@@ -42,7 +42,7 @@ class Copy(NamedTuple):
     """A rank's streams at one moment."""
 
     histograms: list[dict[str, Histogram]]
-    states: list[bytes]
+    states: Iterable[bytes]
 
     def by_name(self, names: Iterable[str]) -> dict[str, list[Histogram]]:
         return {name: [stream[name] for stream in self.histograms] for name in names}
@@ -64,8 +64,7 @@ class Sampling:
         """`done` are the samples of all ranks at the end of the last round that has its fit."""
         self.streams = streams
         self.samples = sum(stream.samples for stream in streams)  # of this rank
-        self.longest_chunk = 0.0  # seconds
-        self.may_lead = False  # not before the observables are known
+        self._longest = [0.0, 0.0]  # seconds of the sampler, in two chunks
         self._team, self._plan, self._signalled = team, plan, signalled
         self._chunk_time, self._state_time = math.inf, 0.0
         self._has_given_up = False
@@ -73,6 +72,11 @@ class Sampling:
         self._turns: deque[tuple[Stream, int]] = deque()
         self._error: Exception | None = None
         self._aim_beyond(done)
+
+    @property
+    def longest_chunk(self) -> float:
+        """In seconds, but for the very longest, which may have included a compilation."""
+        return min(self._longest)
 
     def step(self, wishes: Callable[[], Wishes], is_urgent: Callable[[], bool]) -> Tally:
         """Sample for a moment, and hear from all ranks. No rank waits while it has work.
@@ -105,11 +109,11 @@ class Sampling:
     def fail_together(self) -> None:
         self._team.fail_together(self._error)
 
-    def at_end_of(self, number: int, with_states: bool = False) -> Copy:
+    def at_end_of(self, number: int) -> Copy:
         """The streams at the end of an unfitted round, from 0; or as they are, if not that far."""
         if number < len(self._ended):
             return self._ended[number]
-        states = [stream.save() for stream in self.streams] if with_states else []
+        states = (stream.save() for stream in self.streams)  # one at a time: they may be large
         return Copy([stream.histograms for stream in self.streams], states)
 
     def release(self, rounds: int) -> None:
@@ -135,23 +139,24 @@ class Sampling:
         self._turns = deque((stream, quota) for stream, quota in turns if stream.samples < quota)
 
     def _has_room(self) -> bool:
-        size = sum(
-            24 * h.counts.size for stream in self.streams[:1] for h in stream.histograms.values()
-        )
-        size = size * len(self.streams) + (
-            sum(map(len, self._ended[-1].states)) if self._ended else 0
-        )
-        return self.may_lead and len(self._ended) < min(_LEAD, _LEAD_BYTES // max(size, 1))
+        """For one more copy. A rank that is alone has no need to go ahead."""
+        size = sum(24 * h.counts.size for one in self.streams[:1] for h in one.histograms.values())
+        size = len(self.streams) * size + self.state_bytes
+        return self._team.size > 1 and len(self._ended) < min(_LEAD, _LEAD_BYTES // max(size, 1))
+
+    @property
+    def state_bytes(self) -> int:
+        return len(self.streams) * max((stream.state_size for stream in self.streams), default=0)
 
     def _draw(self) -> bool:
         """One chunk of the stream whose turn it is; False if there is none."""
-        if self._error or self._has_given_up:
+        if self._error or self._has_given_up or self._signalled():
             return False
         try:
             while not self._turns and self._aim < self._plan.samples and self._has_room():
-                histograms, states = self.at_end_of(len(self._ended), with_states=True)
+                histograms, states = self.at_end_of(len(self._ended))
                 copies = [{name: copy_of(h) for name, h in one.items()} for one in histograms]
-                self._ended.append(Copy(copies, states))
+                self._ended.append(Copy(copies, list(states)))
                 self._aim_beyond(self._aim)
             return bool(self._turns) and self._take_turn()
         except Exception as error:
@@ -160,24 +165,24 @@ class Sampling:
 
     def _take_turn(self) -> bool:
         stream, quota = self._turns[0]
-        start, is_first = time.monotonic(), not self.longest_chunk
+        start = time.monotonic()
         # Where it costs next to nothing, the state is kept, so that the chunk can be given up.
         before = stream.save() if self._chunk_time > _THRIFT * self._state_time else None
         if before:
             self._state_time = min(self._state_time or math.inf, time.monotonic() - start)
         try:
-            self.samples += stream.advance(quota, self._plan.thermalization, self._plan.chunk)
+            self.samples += stream.advance(quota, self._plan.thermalization or 0, self._plan.chunk)
         except Exception:
             if not (before and stream.is_whole and self._is_signalled()):
                 raise
             stream.restore(before, stream.histograms)
             self._has_given_up = True
             return False
-        if is_first:
+        if not any(self._longest):
+            before = None
             stream.save()  # better to learn now that it cannot be saved than in an hour
         self._chunk_time = time.monotonic() - start
-        # The first chunk may have included a compilation.
-        self.longest_chunk = 1e-9 if is_first else max(self.longest_chunk, self._chunk_time)
+        self._longest = sorted([*self._longest, stream.seconds + 1e-9])[1:]
         self._turns.popleft()
         if stream.samples < quota:
             self._turns.append((stream, quota))

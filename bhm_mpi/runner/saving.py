@@ -1,7 +1,8 @@
 """Getting all ranks' streams into a checkpoint and back, whether or not they share the folder."""
 
 import secrets
-from collections.abc import Mapping, Sequence
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -21,12 +22,38 @@ def save(
     header: checkpoint.Header,
     history: Sequence[Mapping[str, Histogram]],
     mine: parts.Streams,
+    state_bytes: int,
 ) -> None:
-    size = 24 * len(mine[1]) * sum(axis.bins for axis in header.axes.values()) + sum(
-        map(len, mine[1])
-    )
+    """The states are made as they are written. If one fails, that is the error to tell."""
+    failure = None
+
+    def states() -> Iterator[bytes]:
+        nonlocal failure
+        try:
+            yield from mine[1]
+        except Exception as error:
+            failure = error
+
+    streams = len(team.share(header.streams))
+    size = 24 * streams * sum(axis.bins for axis in header.axes.values()) + state_bytes
+    try:
+        _save(team, folder, header, history, (mine[0], states()), size)
+    except Exception as error:
+        if team.all_have(error):
+            team.fail_together(failure)
+        raise
+
+
+def _save(
+    team: Team,
+    folder: Path,
+    header: checkpoint.Header,
+    history: Sequence[Mapping[str, Histogram]],
+    mine: parts.Streams,
+    size: int,
+) -> None:
     is_large = team.size > 1 and team.sum(np.array([size]))[0] > PARTS_FROM
-    if not (is_large and (job_folder := _shared_gate(team, folder))):
+    if not (is_large and (job_folder := shared_job_folder(team, folder))):
         with team.together():
             team.funnel(
                 parts.parcels_of(*mine),
@@ -50,16 +77,21 @@ def load(team: Team, path: Path, header: checkpoint.Header) -> parts.Streams:
     """This rank's streams. They may have been saved from any number of ranks."""
 
     def streams_of(rank: int, file: Path = path) -> parts.Streams:
-        return checkpoint.read_streams(file, header.axes, team.share_of(rank, header.streams))
+        numbers = team.share_of(rank, header.streams)
+        histograms, states = checkpoint.read_streams(file, header.axes, numbers)
+        if rank != team.rank:
+            return histograms, list(states)
+        deque(states, maxlen=0)  # any damage must show now
+        return histograms, states
 
-    job_folder = _shared_gate(team, path.parent)
+    job_folder = shared_job_folder(team, path.parent)
     with team.together():
         if job_folder:
             return streams_of(team.rank, job_folder.parent / path.name)
         return team.deal(streams_of)
 
 
-def _shared_gate(team: Team, folder: Path) -> Path | None:
+def shared_job_folder(team: Team, folder: Path) -> Path | None:
     """Its name is this job's own, so a rank that sees it has the root's folder."""
     job_folder = team.broadcast(
         fence.job_folder_of(folder / checkpoint.NAME) if team.is_root else None

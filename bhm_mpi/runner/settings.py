@@ -19,7 +19,10 @@ from bhm_mpi.checks import MAX_BINS, MAX_COUNT, MAX_STREAMS, MIN_BINS, real, who
 from bhm_mpi.errors import InputError, Json, located, suggest
 from bhm_mpi.estimators.keywords import checked_options
 from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.formulas import Formula
 from bhm_mpi.histogram.transform import Transform
+from bhm_mpi.raw.burn_in import AUTO
+from bhm_mpi.runner.points import values_of
 from bhm_mpi.storage.source import read_text
 
 
@@ -38,6 +41,38 @@ def _positive(value: object) -> float:
     if (number := real("it", value)) <= 0:
         raise InputError(f"it must be above 0, not {value}")
     return number
+
+
+def thermalization_of(value: object, name: str = "it") -> int | str:
+    if isinstance(value, str) and value != AUTO:
+        raise InputError(f"{name} must be a number of steps or '{AUTO}', not {value!r}")
+    return AUTO if value == AUTO else whole(name, value)
+
+
+def _targets(value: object) -> float | dict[str, float]:
+    if not isinstance(value, dict):
+        return _positive(value)
+    if not value:
+        raise InputError("it must name something, as in { binder = 1e-3 }")
+    return {name: _positive(one) for name, one in flat(value).items()}
+
+
+def flat(tables: Json, prefix: str = "") -> Json:
+    """With dotted names, in place of the tables inside."""
+    found: Json = {}
+    for name, value in tables.items():
+        found |= (
+            flat(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
+        )
+    return found
+
+
+def _ends(value: object) -> list[float]:
+    if not (
+        isinstance(value, list) and len(value) == 2 and real("it", value[0]) < real("it", value[1])
+    ):
+        raise InputError(f"it must be [lower, upper], not {value!r}")
+    return [float(end) for end in value]
 
 
 def _share(value: object) -> float:
@@ -71,8 +106,9 @@ def _require_known(table: Json, known: Sequence[str]) -> None:
     for name in table:
         if name not in known:
             homes = [home for home, names in _TABLES.items() if name in names]
+            homes.sort(key=lambda home: home != "fit")
             hint = f"it belongs under [{homes[0]}]" if homes else suggest(name.lower(), known)
-            if homes == ["fit"] and {"fit", "bins"} <= set(known):
+            if homes[:1] == ["fit"] and {"fit", "bins"} <= set(known):
                 hint = f"write fit = {{ {name} = ... }}"
             raise InputError(f"unknown setting '{name}': {hint}")
 
@@ -113,16 +149,29 @@ class RunTable(_Table):
     seed: Annotated[int, _whole(0, 2**63 - 1)] = 1
     streams: Annotated[int | None, _whole(1, MAX_STREAMS)] = None
     chunk: Annotated[int | None, _whole(1, 2**28)] = None
-    thermalization: Annotated[int | None, _whole(0)] = None
+    thermalization: Annotated[
+        int | str | None, BeforeValidator(lambda one: thermalization_of(one))
+    ] = None
     fit_every: Annotated[int | None, _whole(1)] = None
     checkpoint_interval: Annotated[float | None, BeforeValidator(_seconds)] = None
     walltime: Annotated[float | None, BeforeValidator(_seconds)] = None
-    target_error: Annotated[float | None, BeforeValidator(_positive)] = None
+    target_error: Annotated[float | dict[str, float] | None, BeforeValidator(_targets)] = None
 
 
 class GuideTable(_Table):
     observable: str | None = None
     share: Annotated[float, BeforeValidator(_share)] = 0.25
+
+
+class ReweightTable(_Table):
+    parameter: str
+    energy: str
+    coupling: Annotated[str, BeforeValidator(lambda text: Formula(text).text)]
+    range: Annotated[Any, BeforeValidator(_ends)] = None
+
+
+class TemperingTable(_Table):
+    every: Annotated[int, _whole(1)] = 10
 
 
 class Settings(_Table):
@@ -134,6 +183,14 @@ class Settings(_Table):
     )
     observables: dict[str, ObservableTable] = {}
     guide: GuideTable | None = None
+    scan: dict[str, Annotated[list[Any], BeforeValidator(values_of)]] = {}
+    derived: dict[str, Annotated[str, BeforeValidator(lambda text: Formula(text).text)]] = {}
+    reweight: ReweightTable | None = None
+    tempering: TemperingTable | None = None
+
+    @property
+    def is_scan(self) -> bool:
+        return bool(self.scan or self.reweight or self.tempering)
 
 
 _TABLES = {
@@ -141,6 +198,8 @@ _TABLES = {
     "histogram": list(HistogramTable.model_fields),
     "run": list(RunTable.model_fields),
     "guide": list(GuideTable.model_fields),
+    "reweight": list(ReweightTable.model_fields),
+    "tempering": list(TemperingTable.model_fields),
     "fit": [field.name for field in fields(FitOptions)],
 }
 
@@ -182,7 +241,8 @@ def settings_of(tables: Json) -> Settings:
     cause = str(fault["ctx"]["error"])
     if cause.startswith("it "):
         raise InputError(name + cause.removeprefix("it"))
-    raise InputError(f"in [{name}]: {cause}" if name else cause)
+    is_value = fault["loc"][:1] in (("scan",), ("derived",)) or name == "reweight.coupling"
+    raise InputError(f"{name}: {cause}" if is_value else f"in [{name}]: {cause}" if name else cause)
 
 
 def _put(tables: Json, override: str) -> None:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from bhm_mpi.analysis.result.records import Round
 
 NAME = "status.json"
-FORMAT_VERSION = 3  # 2 without a guide, and 1 for one plain curve: those layouts have not changed
+FORMAT_VERSION = 4  # 3 with no array, 2 with no guide either, and 1 for one plain curve
 _BLANK: Json = {
     "format": "bhm-mpi status",
     "format_version": 1,
@@ -49,7 +49,15 @@ def _status(facts: Json, rounds: "Mapping[str, Sequence[Round]]") -> Json:
             name: verdict | {"last_round": _last(rounds.get(name, ()))}
             for name, verdict in facts["observables"].items()
         }
-    return status | {"format_version": FORMAT_VERSION} if "guide" in facts else status
+    has_arrays = any(
+        type(one.get("value")) is list for one in facts.get("observables", {}).values()
+    )
+    version = 4 if has_arrays else 3 if "guide" in facts else status["format_version"]
+    return status | {"format_version": version}
+
+
+def blank_status() -> Json:
+    return _status({"time_left": None}, {})
 
 
 def _last(records: "Sequence[Round]") -> Json | None:
@@ -83,7 +91,7 @@ def read_status(folder: Path) -> Json:
         ):  # the folder of one of its curves
             return status
     was_alive = lock.holder(folder) is not None
-    status = _stored(folder) or (_status({}, {}) if was_alive else _from_checkpoint(folder))
+    status = stored_status(folder) or (_status({}, {}) if was_alive else _from_checkpoint(folder))
     if status["state"] == "running" and not (was_alive or lock.holder(folder)):
         status["state"], status["reason"] = "stopped", "killed"
     if status["state"] == "stopped":
@@ -99,7 +107,7 @@ def read_status(folder: Path) -> Json:
     return status
 
 
-def _stored(folder: Path) -> Json | None:
+def stored_status(folder: Path) -> Json | None:
     """The file is not synced to disk, so a crash of the node may leave it damaged."""
     try:
         status = json.loads((folder / NAME).read_bytes())
@@ -126,6 +134,7 @@ def _from_checkpoint(folder: Path) -> Json:
         "samples": header.samples,
         "target_samples": target,
         "streams": header.streams,
+        "chosen": header.chosen.get("notes", []),
         "checkpoint_time": path.stat().st_mtime,
         "checkpoint_samples": header.samples,
     }

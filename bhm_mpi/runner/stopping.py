@@ -4,8 +4,19 @@ import os
 import signal
 import time
 from types import FrameType
+from typing import Protocol
 
 _SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+
+
+TO_REGROUP = "to go on with more ranks"  # why a point of a scan may stop
+
+
+class Stops(Protocol):
+    def signalled(self) -> str | None: ...
+
+    def reason(self, walltime: float | None, needed: float | None) -> str | None:
+        """Why to stop now, if so. `needed` are the seconds that saving takes; None if it cannot."""
 
 
 class Stopper:
@@ -42,12 +53,12 @@ class Stopper:
             self._note(signal.SIGUSR1, None)
         return self._signal and self._signal[0]
 
-    def reason(self, walltime: float | None, needed: float) -> str | None:
-        """Why to stop now, if so. `needed` are the seconds that stopping is known to take."""
+    def reason(self, walltime: float | None, needed: float | None) -> str | None:
         if (name := self.signalled()) or walltime is None:
             return name
         spare = min(walltime / 4, 3 + walltime / 200, 60)
-        late = time.monotonic() - self._started > walltime - spare - 2 * needed
+        margin = 0 if needed is None else spare + 2 * needed
+        late = time.monotonic() - self._started > walltime - margin
         return "run.walltime" if late else None
 
     def _note(self, number: int, frame: FrameType | None) -> None:

@@ -11,12 +11,15 @@ from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.observables import PLAIN, Outcome
 from bhm_mpi.analysis.result.records import METHODS, Round, details_of, sound_methods
 from bhm_mpi.errors import Json, TooLittleData
-from bhm_mpi.histogram.histogram import axis_of, combine
+from bhm_mpi.histogram.averages import AVERAGES
+from bhm_mpi.histogram.histogram import Histogram, axis_of, combine
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.runner.history import History
-from bhm_mpi.runner.phases import first_phase
+from bhm_mpi.runner.phases import Phase
+from bhm_mpi.runner.pilot import first_phase
 from bhm_mpi.runner.plan import Plan
 from bhm_mpi.runner.progress import Progress
+from bhm_mpi.runner.trial import tried
 from bhm_mpi.samplers.stream import Stream
 
 _POINTS = 200
@@ -36,25 +39,32 @@ class Trial(NamedTuple):
 
 def run_alone(plan: Plan) -> dict[str, Outcome]:
     """The outcomes that `bhm-mpi run` ends with, in this process and without any file."""
+    phase, data, history = sampled_alone(plan)
+    return fit_all(Team(), phase.plan.observables, data, history.snapshots)
+
+
+def sampled_alone(plan: Plan) -> tuple[Phase, dict[str, list[Histogram]], History]:
+    plan = plan if plan.kinds else tried(Team(), plan, lambda: None)
     streams, history = plan.new_streams(range(plan.streams)), History()
     (phase := first_phase(Team(), plan)).begin(streams)
     while phase.unfinished:
-        _sample(plan, streams, phase.aim.samples)
+        _sample(phase.aim, streams, phase.aim.samples)
         (phase := phase.following(streams)).begin(streams)
+    plan = phase.plan
+    data = {name: [stream.histograms[name] for stream in streams] for name in plan.form.axes}
+    kept = [name for name in data if plan.curves and name in (*plan.curves, AVERAGES)]
     while history.samples < plan.samples:
         _sample(plan, streams, total := plan.round_end(history.samples))
-        data = {name: [stream.histograms[name] for stream in streams] for name in streams[0].kinds}
-        merged = {name: combine(axis_of(parts[0]), parts) for name, parts in data.items()}
-        history.add(dict.fromkeys(data, Round(total)), merged)
-    phase.watched(data)
-    return fit_all(Team(), plan.layout.observables(streams[0].kinds), data, history.snapshots)
+        merged = {name: combine(plan.form.axes[name], data[name]) for name in kept}
+        history.add(dict.fromkeys(plan.kinds, Round(total)), merged)
+    (phase := phase.watched(streams, data)).mark(data)
+    return phase, data, history
 
 
 def _sample(plan: Plan, streams: Sequence[Stream], total: int) -> None:
     for number, stream in enumerate(streams):
         while stream.samples < (quota := plan.quota(number, total)):
-            stream.advance(quota, plan.thermalization, plan.chunk)
-        stream.expect(streams[0].kinds)
+            stream.advance(quota, plan.thermalization or 0, plan.chunk)
 
 
 def trial_of(fit: Fit, x: np.ndarray) -> Trial:
@@ -67,8 +77,8 @@ def trial_of(fit: Fit, x: np.ndarray) -> Trial:
 def _trial(outcome: Outcome) -> Trial | None:
     """None with too little data, which counts as not accepted."""
     if outcome.average:
-        value, error = np.array([tuple(outcome.average.estimate)]).T
-        return Trial(True, False, 0, value, {"total": error}, np.zeros(1))
+        value, error = map(np.ravel, outcome.average.estimate)
+        return Trial(True, False, 0, value, {"total": error}, np.arange(value.size * 1.0))
     if outcome.fit:
         return trial_of(outcome.fit, axis_of(outcome.fit.histogram).centres(_POINTS))
     if outcome.error and not isinstance(outcome.error, TooLittleData):
@@ -78,6 +88,7 @@ def _trial(outcome: Outcome) -> Trial | None:
 
 def study(team: Team, plan: Plan, runs: int) -> Json:
     """Run r has the seed `plan.seed` + r, so the outcome does not depend on the ranks."""
+    plan = _with_same_bins(team, tried(team, plan, lambda: None))
     progress, mine = Progress(runs, 0, "runs", shown=team.is_root), {}
     for first in range(0, runs, team.size):
         with team.together():
@@ -90,6 +101,16 @@ def study(team: Team, plan: Plan, runs: int) -> Json:
     head = {"format": "bhm-mpi study", "format_version": 1, "runs": runs}
     head |= {"samples": plan.samples + plan.learning, "streams": plan.streams, "ranks": team.size}
     return team.on_root(lambda: head | _findings(plan, [numbered[n] for n in range(runs)]))
+
+
+def _with_same_bins(team: Team, plan: Plan) -> Plan:
+    """The runs are compared point by point, so the pilot of the first one chooses for all."""
+    if not plan.chosen.curves:
+        return plan
+    axes = team.on_root(lambda: sampled_alone(plan)[0].plan.layout.axes)
+    return replace(
+        plan, layout=replace(plan.layout, axes=axes), chosen=replace(plan.chosen, curves=())
+    )
 
 
 def _findings(plan: Plan, runs: Sequence[dict[str, Trial | None]]) -> Json:

@@ -6,6 +6,7 @@ import faulthandler
 import os
 import platform
 import sys
+import weakref
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -69,7 +70,7 @@ class CompiledChain:
         for name in params.keys() - self._asked.keys():
             hint = suggest(name, self._asked) if self._asked else "it asks for none"
             raise InputError(f"the library does not ask for the parameter '{name}': {hint}")
-        atexit.register(self.library.bhm_destroy, self._handle)
+        weakref.finalize(self, self.library.bhm_destroy, self._handle)
 
     def sample(self, rng: np.random.Generator, n: int) -> object:
         self._steps, self._curves, self._norms, self._averages = n, {}, {}, {}

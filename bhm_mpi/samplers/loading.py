@@ -6,6 +6,7 @@ import importlib.util
 import inspect
 import sys
 import traceback
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -31,6 +32,7 @@ BUILT_IN = {
     "oscillator": "oscillator:Oscillator",
     "double_well": "double_well:DoubleWell",
     "ising": "ising:Ising",
+    "ising_metropolis": "ising:Metropolis",
 }
 _METHODS = ("sample", "get_state", "set_state")
 _PACKAGE = str(Path(__file__).parents[1])
@@ -49,13 +51,25 @@ class Sampler:
     def has_state(self) -> bool:
         return inspect.isclass(self.target)
 
-    @property
-    def is_built_in(self) -> bool:
-        return self.name in BUILT_IN
-
     def suggests(self, setting: str) -> Any:
         """The sampler's own `domain`, `transform`, `chunk` or `thermalization`, if it has one."""
         return getattr(self.target, setting, None)
+
+    def given(self, params: Json) -> "Sampler":
+        _check_form(sampler := replace(self, params=params))
+        return sampler
+
+    @property
+    def defaults(self) -> Json:
+        """Of the parameters that have one."""
+        known = _parameters(self.target)
+        return {name: one.default for name, one in known.items() if one.default is not one.empty}
+
+    @property
+    def needs_domain(self) -> bool:
+        return (
+            "domain" in _parameters(self.target).keys() - self.defaults.keys() - self.params.keys()
+        )
 
     def on_domain(self, lower: Any, upper: Any) -> "Sampler":
         """The sampler with the histogram's domain, if it has a parameter `domain`."""
@@ -69,7 +83,7 @@ class Sampler:
         if isinstance(function, dict):
             function = function.get(name)
         if not callable(function):
-            return None if function is None else np.full(len(x), function)
+            return None if function is None else np.full(len(x), np.ravel(function))
         known = _parameters(function)
         takes_all = any(p.kind is p.VAR_KEYWORD for p in known.values())
         params = {key: value for key, value in self.params.items() if takes_all or key in known}
@@ -84,7 +98,10 @@ class Sampler:
                 )
             elif name != PLAIN and function is self.suggests("truth"):
                 return None  # it does not say of which observable it is
-            return None if found is None else np.broadcast_to(np.asarray(found, float), x.shape[:1])
+            if found is None:
+                return None
+            found = np.asarray(found, float)
+            return found.ravel() if found.size == len(x) else np.broadcast_to(found, x.shape[:1])
         except Exception as error:
             cause = own_traceback(error)
             raise InputError(f"truth(x) of the sampler '{self.name}' failed:\n{cause}") from None
@@ -104,11 +121,8 @@ def load_sampler(name: str, params: Json, folder: Path) -> Sampler:
             f"unknown sampler '{name}': {suggest(name, BUILT_IN)} (your own is 'file.py:name', "
             "'package.module:name' or 'library.so')"
         )
-    sampler = Sampler(
-        name, target, params, hashlib.sha256(source.read_bytes()).hexdigest() if source else None
-    )
-    _check_form(sampler)
-    return sampler
+    fingerprint = hashlib.sha256(source.read_bytes()).hexdigest() if source else None
+    return Sampler(name, target, {}, fingerprint).given(params)
 
 
 def load_object(name: str, folder: Path, what: str) -> tuple[Any, Path | None]:
@@ -160,15 +174,28 @@ def _import_module(name: str, folder: Path) -> Any:
 
 
 def _import_file(path: Path) -> Any:
-    path = path.resolve()
+    """Under its plain name, which numba writes into its cache, where `import` must find it again.
+
+    But a file called random.py must not replace that module for everyone.
+    """
+    path, private = path.resolve(), f"_sampler_{path.stem}"
     sys.path.append(str(path.parent))  # for the file's own imports
-    # Under its plain name, a file called random.py would replace that module for everyone.
-    name = f"_sampler_{path.stem}"
+    if path.stem in sys.modules and sys.modules[path.stem] is sys.modules.get(private):
+        del sys.modules[path.stem]  # it is ours, from an earlier call
+    name = path.stem if _is_found_at(path) else private
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec and spec.loader
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    module = sys.modules[name] = sys.modules[private] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
+
+
+def _is_found_at(path: Path) -> bool:
+    importlib.invalidate_caches()
+    with suppress(ImportError, ValueError):
+        spec = importlib.util.find_spec(path.stem) if path.stem.isidentifier() else None
+        return bool(spec and spec.origin and Path(spec.origin).resolve() == path)
+    return False
 
 
 def _parameters(target: Any) -> dict[str, inspect.Parameter]:

@@ -8,49 +8,75 @@ import numpy as np
 
 from bhm_mpi.analysis.result.observables import PLAIN
 from bhm_mpi.checks import floats, real
-from bhm_mpi.errors import InputError, located
+from bhm_mpi.errors import InputError
+from bhm_mpi.histogram.averages import Shape
 
 PARTS = (".re", ".im")
 _NAME = re.compile(r"\w[\w.+=^()-]{0,99}")
 # Whatever a run's folder holds, or may come to hold.
 _OURS = re.compile(
-    r"result\.h5|fit\.(csv|png)|(summary|status|study)\.json|run\.lock|report\.html"
+    r"result\.h5|fit\.(csv|png)|(summary|status|study|scan)\.json|run\.lock|report\.html"
     r"|checkpoint(\..*)?|old-run-\d+",
     re.I,
 )
 
 
 class Entries(NamedTuple):
-    """Of one observable in one call."""
+    """Of one curve in one call."""
 
-    x: np.ndarray | None  # None for an average
+    x: np.ndarray
     values: np.ndarray
     norm: float | np.ndarray | None = None  # of all steps together, or of each
 
 
-def entries_of(drawn: object, steps: int, known: Collection[str]) -> dict[str, Entries]:
+Drawn = dict[str, Entries | np.ndarray]  # an average is an array [step, *entry]
+
+
+def entries_of(drawn: object, steps: int, known: Collection[str]) -> Drawn:
     """`known` are the names so far: one that was complex may have real values now and then."""
     if not isinstance(drawn, Mapping):
         return {PLAIN: _plain(drawn, steps)}
-    found: dict[str, Entries] = {}
+    found: Drawn = {}
     for name, given in drawn.items():
+        if name in known and _is_plain_average(given, steps):  # there may be thousands
+            found[name] = given
+            continue
         if not isinstance(name, str) or name == PLAIN:
             raise InputError(f"the name of an observable must be a word, not {name!r}")
-        with located(f"observable '{name}'"):
-            entries = _curve(given, steps) if isinstance(given, tuple) else _average(given, steps)
-        parts = {name: entries}
-        if entries.values.dtype.kind == "c" or (name not in known and name + PARTS[0] in known):
-            halves = entries.values.real, entries.values.imag
+        try:
+            one = curve_of(given, steps) if isinstance(given, tuple) else _average(given, steps)
+        except InputError as error:
+            raise InputError(f"observable '{name}': {error}") from None
+        parts, values = {name: one}, one.values if isinstance(one, Entries) else one
+        if values.dtype.kind == "c" or (name not in known and name + PARTS[0] in known):
             parts = {
-                name + end: entries._replace(values=half)
-                for end, half in zip(PARTS, halves, strict=True)
+                name + end: one._replace(values=half) if isinstance(one, Entries) else half
+                for end, half in zip(PARTS, (values.real, values.imag), strict=True)
             }
-        if twice := found.keys() & parts.keys():
-            raise InputError(f"two observables have the name '{twice.pop()}'")
+        for part in parts:
+            if part in found:
+                raise InputError(f"two observables have the name '{part}'")
         found |= parts
     if not found:
         raise InputError("it returned a dict without any observable")
     return found
+
+
+def _is_plain_average(given: object, steps: int) -> bool:
+    return type(given) is np.ndarray and given.dtype.kind in "fiub" and given.shape[:1] == (steps,)
+
+
+def kinds_in(found: Drawn) -> dict[str, Shape | None]:
+    return {
+        name: None if isinstance(one, Entries) else one.shape[1:] for name, one in found.items()
+    }
+
+
+def as_table(averages: Sequence[np.ndarray]) -> np.ndarray:
+    """[entry, step]"""
+    if all(one.ndim == 1 for one in averages):
+        return np.array(averages, float)
+    return np.concatenate([one.reshape(len(one), -1).T for one in averages], dtype=float)
 
 
 def check_names(names: Iterable[str]) -> None:
@@ -88,7 +114,7 @@ def _plain(drawn: object, steps: int) -> Entries:
     return Entries(x, values, _norm(drawn[2:], steps))
 
 
-def _curve(given: tuple[object, ...], steps: int) -> Entries:
+def curve_of(given: tuple[object, ...], steps: int) -> Entries:
     if len(given) not in (2, 3):
         raise InputError(f"a curve is (x, values) or (x, values, norm), not {len(given)} items")
     values = _numbers("values", 1.0 if given[1] is None else given[1])
@@ -108,14 +134,20 @@ def _norm(rest: Sequence[Any], steps: int) -> float | np.ndarray | None:
     return each
 
 
-def _average(given: object, steps: int) -> Entries:
+def _average(given: object, steps: int) -> np.ndarray:
     values = _numbers("an average", given)
-    if values.shape != (steps,):
+    if values.shape[:1] != (steps,) or not values.size:
         raise InputError(
-            f"an average needs one number for each of the {steps} steps, not an array of shape "
-            f"{values.shape}; a curve is a tuple (x, values)"
+            f"an average needs one number for each of the {steps} steps, or one array, as in the "
+            f"shape ({steps}, k). It has the shape {values.shape}; a curve is a tuple (x, values)"
         )
-    return Entries(None, values)
+    return values
+
+
+def in_rows(entries: Entries, steps: int, axes: int) -> tuple[np.ndarray, np.ndarray]:
+    """A row for each entry: its position, and its value unless all have the same."""
+    x, values, _ = entries
+    return flattened(x, values, steps) if axes == 1 else as_points(x, values, steps, axes)
 
 
 def as_points(

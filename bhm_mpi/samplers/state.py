@@ -1,4 +1,8 @@
-"""A stream's state as JSON, from which it comes back bit for bit and type for type."""
+"""A stream's state as bytes, from which it comes back bit for bit and type for type.
+
+They are JSON, and after a zero byte the raw arrays, to which that refers by their offsets.
+Up to format 3 the arrays stood in the JSON, in base64.
+"""
 
 import base64
 import json
@@ -12,46 +16,73 @@ _PLAIN_KINDS = "biufcSU"
 
 
 def encode(state: Json) -> bytes:
-    return json.dumps(_packed(state, "state"), separators=(",", ":")).encode()
+    buffers: list[Any] = []
+    size = 0
+
+    def place_of(data: Any) -> list[int]:
+        nonlocal size
+        buffers.append(data)
+        return [size, size := size + len(data)]
+
+    def packed(value: Any, place: str) -> Any:
+        """Whatever JSON has no type for becomes an object with one key, which names the type."""
+        if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in _PLAIN_KINDS:
+            kind = "array" if isinstance(value, np.ndarray) else "scalar"
+            raw = np.ravel(value).view(np.uint8) if value.nbytes else b""
+            return {kind: [value.dtype.str, value.shape, place_of(raw)]}
+        if value is None or type(value) in (bool, int, float, str):
+            return value
+        if type(value) in (bytes, bytearray):
+            return {type(value).__name__: place_of(value)}
+        if type(value) is complex:
+            return {"complex": [value.real, value.imag]}
+        if type(value) in (list, tuple):
+            items = [packed(item, f"{place}[{i}]") for i, item in enumerate(value)]
+            return items if isinstance(value, list) else {"tuple": items}
+        if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+            return {"dict": {key: packed(item, f"{place}[{key!r}]") for key, item in value.items()}}
+        what = (
+            f"an array of {value.dtype}" if isinstance(value, np.ndarray) else type(value).__name__
+        )
+        raise InputError(
+            f"{place} ({what}) cannot be saved: a state is a dict, with strings for keys, "
+            "of numbers, numeric arrays and bytes"
+        )
+
+    text = json.dumps(packed(state, "state"), separators=(",", ":")).encode()
+    return b"".join([text, b"\0", *buffers])
 
 
 def decode(data: bytes) -> Json:
-    return _unpacked(json.loads(data))
+    end = data.find(0) if 0 in data else len(data)
+    raw = memoryview(data)[end + 1 :]
+
+    def unpacked(value: Any) -> Any:
+        if isinstance(value, list):
+            return [unpacked(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        ((kind, content),) = value.items()
+        if kind == "dict":
+            return {key: unpacked(item) for key, item in content.items()}
+        if kind == "tuple":
+            return tuple(unpacked(content))
+        if kind == "complex":
+            return complex(*content)
+        if kind in ("bytes", "bytearray"):
+            return (bytes if kind == "bytes" else bytearray)(raw[slice(*content)])
+        dtype, shape, place = content
+        buffer = base64.b64decode(place) if isinstance(place, str) else raw[slice(*place)]
+        array = np.frombuffer(buffer, dtype).reshape(shape).copy()
+        return array if kind == "array" else array[()]
+
+    return unpacked(json.loads(data[:end]))
 
 
-def _packed(value: Any, place: str) -> Any:
-    """Whatever JSON has no type for becomes an object with one key, which names the type."""
-    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in _PLAIN_KINDS:
-        kind = "array" if isinstance(value, np.ndarray) else "scalar"
-        return {kind: [value.dtype.str, value.shape, base64.b64encode(value.tobytes()).decode()]}
-    if value is None or type(value) in (bool, int, float, str):
-        return value
-    if type(value) is complex:
-        return {"complex": [value.real, value.imag]}
-    if type(value) in (list, tuple):
-        items = [_packed(item, f"{place}[{i}]") for i, item in enumerate(value)]
-        return items if isinstance(value, list) else {"tuple": items}
-    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
-        return {"dict": {key: _packed(item, f"{place}[{key!r}]") for key, item in value.items()}}
-    what = f"an array of {value.dtype}" if isinstance(value, np.ndarray) else type(value).__name__
-    raise InputError(
-        f"{place} ({what}) cannot be saved: a state is a dict, with strings for keys, "
-        "of numbers and numeric arrays"
-    )
-
-
-def _unpacked(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_unpacked(item) for item in value]
-    if not isinstance(value, dict):
-        return value
-    ((kind, content),) = value.items()
-    if kind == "dict":
-        return {key: _unpacked(item) for key, item in content.items()}
-    if kind == "tuple":
-        return tuple(_unpacked(content))
-    if kind == "complex":
-        return complex(*content)
-    dtype, shape, data = content
-    array = np.frombuffer(base64.b64decode(data), dtype).reshape(shape).copy()
-    return array if kind == "array" else array[()]
+def copied(state: Any) -> Any:
+    """A state that shares no array with this one."""
+    if isinstance(state, dict):
+        return {key: copied(item) for key, item in state.items()}
+    if type(state) in (list, tuple):
+        return type(state)(map(copied, state))
+    return state.copy() if isinstance(state, np.ndarray | bytearray) else state

@@ -1,22 +1,19 @@
 """Dividing a guide's bias out of what a sampler returns: each step has the weight exp(+u)."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from bhm_mpi.analysis.result.observables import PLAIN
 from bhm_mpi.errors import InputError, suggest
 from bhm_mpi.guide.table import BiasTable
+from bhm_mpi.histogram.averages import Kinds
 from bhm_mpi.samplers.output import PARTS, Entries
 
 COUNTED = ".counts"  # ends the name of the weights at an observable's x, for its mean against x
 
 
-def guided_name(named: str | None, kinds: Mapping[str, bool]) -> str:
+def guided_name(named: str | None, kinds: Kinds) -> str:
     """The observable that guide.observable names, or else the only curve."""
-    curves = [
-        name for name, is_average in kinds.items() if not (is_average or name.endswith(COUNTED))
-    ]
+    curves = [name for name, shape in kinds.items() if shape is None and not name.endswith(COUNTED)]
     curves = [name for name in curves if not name.endswith(PARTS[1])]
     if named is None and len(curves) == 1:
         return curves[0]
@@ -34,12 +31,12 @@ def guided_name(named: str | None, kinds: Mapping[str, bool]) -> str:
     raise InputError(f"guide.observable: the sampler gives no curve '{named}': {hint}")
 
 
-def step_weights(guided: Entries, steps: int, bias: BiasTable) -> np.ndarray:
+def step_weights(guided: Entries | np.ndarray, steps: int, bias: BiasTable) -> np.ndarray:
     shape = (steps, 2) if bias.table.ndim == 2 else (steps,)
-    if guided.x is None or guided.x.shape not in (shape, (steps, 1, *shape[1:])):
+    if not isinstance(guided, Entries) or guided.x.shape not in (shape, (steps, 1, *shape[1:])):
         raise InputError(
             f"the guided observable must have one entry a step, so x needs the shape {shape}, "
-            f"not {getattr(guided.x, 'shape', ())}"
+            f"not {guided.x.shape if isinstance(guided, Entries) else ()}"
         )
     weights = np.asarray(bias(guided.x.reshape(shape)))
     return np.exp(weights, out=weights)
@@ -48,7 +45,7 @@ def step_weights(guided: Entries, steps: int, bias: BiasTable) -> np.ndarray:
 def unbiased(entries: Entries, weights: np.ndarray, variables: int) -> Entries:
     """Its values and its norm, times their steps' weights."""
     x, values, norm = entries
-    rows = weights.shape if x is None else x.shape[: x.ndim - (variables > 1)]
+    rows = x.shape[: x.ndim - (variables > 1)]
     is_shared = values.shape[:1] in ((), (1,)) and rows[:1] == weights.shape  # by all steps
     if not (is_shared or values.shape[:1] == weights.shape):
         raise InputError(

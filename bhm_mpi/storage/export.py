@@ -24,6 +24,8 @@ RESULT_FILES = ("result.h5", "fit.csv", "summary.json", "fit.png")
 
 def usual_points(binning: Binning) -> np.ndarray:
     """Those of a table, unless others are asked for."""
+    if (axis := binning.axes[0]).is_lattice:
+        return axis.levels
     return binning.even_points(POINTS[binning.variables] ** binning.variables)
 
 
@@ -85,7 +87,12 @@ def summary_data(outcomes: Mapping[str, Outcome], **extra: Any) -> Json:
         return head | _entry(outcomes[PLAIN]) | extra
     entries = {name: _entry(outcome) for name, outcome in outcomes.items()}
     warnings = warnings_of_all(outcomes)
-    head |= {"format_version": 2, **joint_verdict(entries.values()), "warnings": warnings}
+    has_arrays = any(type(one.get("value")) is list for one in entries.values())
+    head |= {
+        "format_version": 3 if has_arrays else 2,
+        **joint_verdict(entries.values()),
+        "warnings": warnings,
+    }
     return head | extra | {"observables": entries}
 
 

@@ -47,7 +47,8 @@ def _close(job_folder: Path) -> None:
 
 def job_folder_of(path: Path) -> Path | None:
     """The job's own subfolder, if the path lies in a folder that this process has taken."""
-    return next((g for g in _job_folders if path.parent.resolve().is_relative_to(g.parent)), None)
+    inner_first, parent = reversed(_job_folders), path.parent.resolve()
+    return next((one for one in inner_first if parent.is_relative_to(one.parent)), None)
 
 
 def through(path: Path) -> Path:

@@ -155,7 +155,11 @@ def put_axis(file: h5py.Group, binning: Binning) -> None:
         put(file, f"{name}/grid", axis.grid)
         put_json(file, f"{name}/transform", asdict(axis.transform))
         column = {"name": axis.name, "is_periodic": axis.is_periodic, "ends": axis.ends}
-        put_json(file, f"{name}/column", column | {"statistics": axis.statistics})
+        put_json(
+            file,
+            f"{name}/column",
+            column | {"statistics": axis.statistics, "is_lattice": axis.is_lattice},
+        )
 
 
 def get_axis(file: h5py.Group) -> Binning:

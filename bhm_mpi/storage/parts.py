@@ -1,6 +1,9 @@
 """The streams of a checkpoint. They lie in its own file, or in parts from the ranks."""
 
+import itertools
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,7 +11,9 @@ import h5py
 import numpy as np
 
 from bhm_mpi.analysis.result.observables import PLAIN
+from bhm_mpi.checks import require_memory
 from bhm_mpi.errors import InputError
+from bhm_mpi.histogram.averages import AVERAGES, all_in_one, entry_axis
 from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.histogram import Histogram
 from bhm_mpi.storage import hdf5
@@ -16,9 +21,9 @@ from bhm_mpi.storage.tables import Block, Table, blocks_of, get_histograms
 
 PREFIX = "checkpoint.parts-"
 _KIND = "part of a checkpoint"
-_CHUNK = 2**15  # bytes
+_CHUNK, _AT_ONCE = 2**15, 2**22  # bytes
 
-Streams = tuple[dict[str, list[Histogram]], list[bytes]]  # by observable; and their states
+Streams = tuple[dict[str, list[Histogram]], Iterable[bytes]]  # by observable; and their states
 
 
 class Parcel(NamedTuple):
@@ -37,11 +42,18 @@ class Parts(NamedTuple):
 
 
 def parcels_of(
-    histograms: Mapping[str, Sequence[Histogram]], states: Sequence[bytes]
+    histograms: Mapping[str, Sequence[Histogram]], states: Iterable[bytes]
 ) -> Iterator[Parcel]:
     for name, streams in histograms.items():
         yield from (Parcel(name, block) for block in blocks_of(streams))
-    yield from (Parcel(None, states=states[i : i + 32]) for i in range(0, len(states), 32))
+    some: list[bytes] = []
+    for state in states:
+        some.append(state)
+        del state  # a large one must be gone before the next is made
+        if len(some) == 128 or sum(map(len, some)) > _AT_ONCE:
+            yield Parcel(None, states=some)
+            some = []
+    yield Parcel(None, states=some)
 
 
 def group_of(file: h5py.Group, name: str) -> Any:
@@ -59,13 +71,16 @@ def put_streams(
         "streams/states", (0,), np.uint8, maxshape=(None,), chunks=(_CHUNK,), fletcher32=True
     )
     sizes = [0]
-    for name, block, states in parcels:
-        if name is not None and block:
-            tables[name].append(block)
-        elif data := b"".join(states):
+
+    def put(parcel: Parcel) -> None:
+        if parcel.name is not None and parcel.block:
+            tables[parcel.name].append(parcel.block)
+        elif data := b"".join(parcel.states):
             text.resize((text.size + len(data),))
             text[-len(data) :] = np.frombuffer(data, np.uint8)
-            sizes += map(len, states)
+            sizes.extend(map(len, parcel.states))
+
+    deque(map(put, parcels), maxlen=0)  # which holds no parcel while it waits for the next
     for table in tables.values():
         table.close()
     if len(sizes) != count + 1:
@@ -73,12 +88,38 @@ def put_streams(
     hdf5.put(file, "streams/state_offsets", np.cumsum(sizes))
 
 
-def get_streams(file: h5py.Group, axes: Mapping[str, Binning], rows: range) -> Streams:
-    offsets = file["streams/state_offsets"][rows.start : rows.stop + 1]
-    text = file["streams/states"][offsets[0] : offsets[-1]]
-    states = [part.tobytes() for part in np.split(text, offsets[1:] - offsets[0])[:-1]]
-    groups = {name: group_of(file, name)["streams"] for name in axes}
-    return {name: get_histograms(groups[name], axis, rows) for name, axis in axes.items()}, states
+def histograms_in(
+    file: h5py.Group, table: str, axes: Mapping[str, Binning], rows: range
+) -> dict[str, list[Histogram]]:
+    """Some rows of each histogram's `table`. Up to format 3, each average had one of its own."""
+
+    def read(name: str, axis: Binning) -> list[Histogram]:
+        if name != AVERAGES or name in file["observables"]:
+            return get_histograms(group_of(file, name)[table], axis, rows)
+        each = [
+            read(one, entry_axis(1)) for one in sorted(file["observables"].keys() - axes.keys())
+        ]
+        return [all_in_one(row, axis) for row in zip(*each, strict=True)]
+
+    return {name: read(name, axis) for name, axis in axes.items()}
+
+
+@dataclass(frozen=True)
+class StoredStates:
+    """They are read as they are needed, since they may be large."""
+
+    pieces: list[tuple[Path, str, range]]  # a file, its kind, and its rows
+
+    def __iter__(self) -> Iterator[Any]:
+        for path, kind, rows in self.pieces:
+            with hdf5.reading(path, kind) as file:
+                offsets = file["streams/state_offsets"][rows.start : rows.stop + 1].tolist()
+                text = file["streams/states"]
+                for start, stop in itertools.pairwise(offsets):
+                    require_memory(stop - start, "a stream's state")
+                    state = bytearray(stop - start)
+                    text.read_direct(np.frombuffer(state, np.uint8), np.s_[start:stop])
+                    yield state
 
 
 def write_part(
@@ -92,7 +133,7 @@ def write_part(
 
 def read_parts(beside: Path, parts: Parts, axes: Mapping[str, Binning], wanted: range) -> Streams:
     histograms: dict[str, list[Histogram]] = {name: [] for name in axes}
-    states: list[bytes] = []
+    states = StoredStates([])
     starts = np.array(parts.starts)
     lower, upper = np.maximum(starts[:-1], wanted.start), np.minimum(starts[1:], wanted.stop)
     for rank in np.flatnonzero(lower < upper).tolist():
@@ -102,8 +143,8 @@ def read_parts(beside: Path, parts: Parts, axes: Mapping[str, Binning], wanted: 
             if hdf5.get_json(file, "belongs_to") != [parts.folder, rank]:
                 raise InputError("it is a part of another checkpoint")
             rows = range(lower[rank] - starts[rank], upper[rank] - starts[rank])
-            some, more = get_streams(file, axes, rows)
+            some = histograms_in(file, "streams", axes, rows)
         for name in axes:
             histograms[name] += some[name]
-        states += more
+        states.pieces.append((path, _KIND, rows))
     return histograms, states

@@ -1,13 +1,12 @@
 """The outcomes of all observables in a folder: a folder for each curve, and an index."""
 
-import os
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bhm_mpi.analysis.result.estimate import AverageEstimate, Estimate
+from bhm_mpi.analysis.result.estimate import AnyAverage, average_data, average_from
 from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.observables import PLAIN, Average, Outcome
 from bhm_mpi.analysis.result.records import details_of, sound_methods
@@ -24,7 +23,7 @@ RESULT = "result.h5"
 def write_results(folder: Path, outcomes: Mapping[str, Outcome], **facts: Any) -> Json:
     """What is not written anew is removed, so that the files always tell of the same fit."""
     for name, outcome in outcomes.items():
-        if outcome.average is None:
+        if outcome.average is None and (outcome.fit or (folder / name).is_dir()):
             _write_curve(folder / name, outcome.fit, summary_data({PLAIN: outcome}, **facts))
     summary = summary_data(outcomes, **facts)
     if PLAIN not in outcomes:
@@ -53,12 +52,7 @@ def _write_index(path: Path, outcomes: Mapping[str, Outcome]) -> None:
         for name, outcome in outcomes.items():
             entries[name] = {"failure": str(outcome.error)} if outcome.error else {}
             if average := outcome.average:
-                value, error = average.estimate
-                entries[name] = {"value": value, "error": error}
-                entries[name] |= {
-                    "tau": average.estimate.tau,
-                    "tau_error": average.estimate.tau_error,
-                }
+                entries[name] = average_data(average.estimate)
                 entries[name] |= {"streams": average.streams, "warnings": average.warnings}
                 hdf5.put(file, f"draws/{name}", average.estimate.draws())
         hdf5.put_json(file, "observables", entries)
@@ -77,8 +71,8 @@ def read_outcomes(path: Path) -> dict[str, Outcome]:
                 outcomes[name] = Outcome(error=InputError(entry["failure"]))
             elif "value" in entry:
                 drawn = hdf5.get(file, f"draws/{name}")
-                estimate = AverageEstimate(entry["value"], entry["error"], drawn)
-                estimate = estimate.with_tau(entry.get("tau"), entry.get("tau_error"))
+                taus = entry.get("tau"), entry.get("tau_error")
+                estimate = average_from(entry["value"], entry["error"], drawn, *taus)
                 average = Average(estimate, entry["streams"], tuple(entry["warnings"]))
                 outcomes[name] = Outcome(average=average)
     return {
@@ -96,26 +90,14 @@ def curve_folders(folder: Path) -> list[str]:
     return []
 
 
-def load(path: str | os.PathLike[str]) -> Fit | dict[str, Fit | Estimate]:
-    """The fit in a file that `save` or a command wrote, or in a folder with a `result.h5`.
-
-    For a run with several observables it is a dict by their names: of a `Fit` for each curve,
-    and for each average a float with `error`, `draws()`, `tau` and `tau_error`.
-
-    Examples
-    --------
-    >>> fit = bhm.fit(np.random.default_rng(1).random(100_000), range=(0, 1))
-    >>> bhm.save("result.h5", fit)
-    >>> bhm.load("result.h5").accepted
-    True
-    """
-    outcomes = read_outcomes(Path(path, RESULT) if Path(path).is_dir() else Path(path))
-    found: dict[str, Fit | Estimate] = {}
+def results_in(outcomes: Mapping[str, Outcome]) -> Fit | dict[str, Fit | AnyAverage]:
+    """As `bhm.load` gives them."""
+    found: dict[str, Fit | AnyAverage] = {}
     for name, outcome in outcomes.items():
         if outcome.fit:
             found[name] = outcome.fit
         elif outcome.average:
             found[name] = outcome.average.estimate
         else:
-            warnings.warn(f"'{name}' has no result: {outcome.error}", FitWarning, stacklevel=2)
+            warnings.warn(f"'{name}' has no result: {outcome.error}", FitWarning, stacklevel=3)
     return plain if isinstance(plain := found.get(PLAIN), Fit) else found

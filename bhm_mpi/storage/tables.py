@@ -1,6 +1,7 @@
 """Many histograms on one axis in an HDF5 group, one in each row."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import h5py
@@ -60,12 +61,14 @@ class Table:
     def __init__(self, group: h5py.Group, count: int, axis: Binning) -> None:
         self._group, self._filled = group, 0
         chunks = (min(count, max(1, _CHUNK // axis.bins)), min(axis.bins, _CHUNK))
-        self._tables = [
-            group.create_dataset(
-                name, (count, axis.bins), part.dtype, chunks=chunks, fletcher32=True
-            )
-            for name, part in zip(Moments._fields, Moments.empty(0), strict=True)
-        ]
+        create = partial(
+            group.create_dataset, shape=(count, axis.bins), chunks=chunks, fletcher32=True
+        )
+        self._tables = (
+            create("counts", dtype=np.int64, shuffle=True, compression=1),
+            create("means", dtype=float, fillvalue=1),
+            create("m2", dtype=float),
+        )
         self._outside, self._steps = np.zeros((2, count), np.int64)
         self._norms = np.zeros(count)
         self._layouts = np.zeros(
@@ -77,8 +80,12 @@ class Table:
             hdf5.put_trace(self._group, block.trace)
             hdf5.put_ensemble(self._group, block.ensemble)
         rows = slice(self._filled, self._filled + len(block.norms))
-        for table, part in zip(self._tables, block.slots, strict=True):
-            table[rows] = part[:, :-1]
+        counts, means, m2 = block.slots.at(slice(-1))
+        is_plain = not m2.any() and np.array_equal(means, counts > 0)  # then those take no room
+        for table, part in zip(
+            self._tables, [counts] if is_plain else [counts, means, m2], strict=False
+        ):
+            table[rows] = part
         self._put_timelines(block.timelines)
         self._outside[rows] = block.slots.counts[:, -1]
         self._norms[rows], self._steps[rows], self._filled = block.norms, block.steps, rows.stop
@@ -122,6 +129,7 @@ def get_histograms(group: h5py.Group, axis: Binning, rows: range) -> list[Histog
     if rows:
         for name, table in zip(Moments._fields, slots, strict=True):
             group[name].read_direct(table, part, np.s_[:, :-1])
+    slots.means[slots.counts == 0] = 0
     slots.counts[:, -1] = group["outside"][part]
     norms = [None if np.isnan(norm) else norm for norm in group["norm"][part].tolist()]
     steps = group["steps"][part].tolist() if "steps" in group else [None] * len(rows)

@@ -40,12 +40,15 @@ class _Unchanged:
 Task = tuple[Refit, Resampler]
 
 
-def task_of(solution: Solution, observed: Observation, merged: Histogram | None) -> Task:
+def task_of(
+    solution: Solution, observed: Observation, merged: Histogram | None, is_linear: bool = False
+) -> Task:
     """What the ranks need for their replicates: how to refit, and how to resample the groups.
 
-    If the bins are too many to send, the groups' amplitudes are resampled in their place.
+    If the bins are too many to send, or a refit that `is_linear` will do, the groups' amplitudes
+    are resampled in their place.
     """
-    if solution.has_many_bins and (deviations := observed.measured.deviations):
+    if (solution.has_many_bins or is_linear) and (deviations := observed.measured.deviations):
         return _Unchanged(), Shifter(deviations, 0.0, deviations.mapped(solution.jacobian))
     return solution.refit, observed.resampler(merged, solution.refit.nodes)
 

@@ -6,8 +6,8 @@ run takes the draws in an order of its own, which makes those of different runs 
 """
 
 import hashlib
-from collections.abc import Iterable, Sequence
-from functools import cache
+from collections.abc import Iterable
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -65,7 +65,17 @@ def amplitudes(
     return own
 
 
-def order_for(seeds: Sequence[int]) -> np.ndarray:
+def following(by_group: np.ndarray, values: np.ndarray, seeds: tuple[int, ...]) -> np.ndarray:
+    """[draw, quantity]: normal numbers, for some `values` with the deviations [group, quantity]."""
+    sizes = np.linalg.norm(by_group, axis=0)
+    found = group_shifts(len(by_group)) @ (by_group / np.where(sizes, sizes, 1))
+    if lone := int(np.sum(sizes == 0)):
+        found[:, sizes == 0] = amplitudes(None, lone, 0, values)
+    return found[order_for(seeds)]
+
+
+@lru_cache(maxsize=16)
+def order_for(seeds: tuple[int, ...]) -> np.ndarray:
     """The draws' order. Runs with other seeds have other streams, so they must not be paired."""
     return np.random.RandomState(_digest(seeds)).permutation(DRAWS) if seeds else np.arange(DRAWS)
 

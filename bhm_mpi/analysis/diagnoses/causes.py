@@ -3,11 +3,13 @@
 import numpy as np
 
 from bhm_mpi.acceptance.residuals import Residuals
+from bhm_mpi.analysis.result.records import Record
 from bhm_mpi.estimators.solve import Solved
 from bhm_mpi.histogram.axes import variable_names
 from bhm_mpi.histogram.axis import Axis
 from bhm_mpi.histogram.trace import lattice_bins, lattice_of
 from bhm_mpi.measurements import boxes, tree
+from bhm_mpi.measurements.build import sampled
 from bhm_mpi.measurements.measurements import FEW_STREAMS
 
 _KEPT, _TRIMMED_CHI2 = 0.9, 0.623  # the mean χ² of one bin, without its highest tenth
@@ -143,3 +145,26 @@ def _fails_everywhere(solved: Solved) -> bool:
     squares = np.sort(np.diff(pulls) ** 2 / 2)
     noise = squares[: int(_KEPT * squares.size)].mean() / _TRIMMED_CHI2
     return bool(noise - 1 > (np.mean(pulls**2) - 1) / 4 > 0)
+
+
+def about_lattice(fit: Record, solved: Solved) -> str | None:
+    """If a smooth curve was fitted to levels that lie so far apart that bins between are empty."""
+    axis, data = solved.measured.axis.axes[0], sampled(fit.histogram)
+    if not (data and data.counts.ndim == 1 and fit.options.is_full) or solved.estimator.assumption:
+        return None
+    x, filled = solved.measured.trace.x, np.flatnonzero(data.counts)
+    lattice = lattice_of(x, 2) if np.unique(x).size < x.size / 2 else None
+    is_lone = filled.size > 1 and np.diff(filled).min() > 1 and data.total > 20 * filled.size
+    if not (is_lone and np.isfinite(axis.edges).all()) or (
+        fit.accepted and not solved.measured.is_sum
+    ):
+        return None
+    advice = "In a run, leave out lower and upper, and the pilot gives each level a bin"
+    if lattice and lattice[1] < 1.5 * np.diff(axis.edges[filled]).min():
+        lower, upper, bins = lattice_bins(lattice, axis.edges[0], axis.edges[-1], axis.bins)
+        advice = f"Use {bins} bins from {lower:.12g} to {upper:.12g}, one for each level. {advice}"
+    return (
+        f"{'no acceptable fit: ' * (not fit.accepted)}the positions are rounded or lie on a "
+        f"lattice, and only {filled.size} of the {axis.bins} bins have any, so no smooth curve "
+        f"describes them. For levels, the estimator is 'discrete'. {advice}"
+    )

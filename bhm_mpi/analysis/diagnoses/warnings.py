@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhm_mpi.analysis.diagnoses.causes import USE_BLOCKS, failure
+from bhm_mpi.analysis.diagnoses.causes import USE_BLOCKS, about_lattice, failure
 from bhm_mpi.analysis.diagnoses.features import about_negative_density, about_sharp_features
 from bhm_mpi.analysis.diagnoses.green import about_mesh, about_moments
 from bhm_mpi.analysis.diagnoses.knowledge import about_knowledge
@@ -16,10 +16,12 @@ from bhm_mpi.analysis.result.records import details_of, few_streams_warning
 from bhm_mpi.analysis.result.windows import window_report
 from bhm_mpi.estimators.solve import Solved
 from bhm_mpi.histogram.axes import range_pairs
-from bhm_mpi.histogram.histogram import Histogram
+from bhm_mpi.histogram.histogram import Histogram, axis_of
 from bhm_mpi.measurements.build import sampled
 from bhm_mpi.measurements.measurements import FEW_STREAMS
 from bhm_mpi.noise.heavy_tails import dominated_at, dominated_in
+
+_OUTSIDE = 0.005  # of the samples
 
 
 class Alternatives(NamedTuple):
@@ -41,6 +43,10 @@ def _cure(estimator: str | None) -> str:
 
 
 def _warnings(fit: Fit, solved: Solved, others: Alternatives) -> Iterator[str]:
+    yield from _about_outside(fit)
+    if levels := about_lattice(fit, solved):  # all else would only be its symptoms
+        yield levels
+        return
     yield from about_moments(solved)
     yield from about_mesh(fit, solved)
     if not (fit.accepted or solved.verdict.accepted):
@@ -70,6 +76,16 @@ def _warnings(fit: Fit, solved: Solved, others: Alternatives) -> Iterator[str]:
         yield (
             "the fit changes from round to round as if the chains were not thermalised, and they "
             "have no blocks in time to tell. Sample at least as much again, which gives them blocks"
+        )
+
+
+def _about_outside(fit: Fit) -> Iterator[str]:
+    data = sampled(fit.histogram)
+    if data and axis_of(data).axes[0].ends == "pilot" and data.outside > _OUTSIDE * data.total:
+        yield (
+            f"{data.outside / data.total:.1%} of the samples lie outside the domain that the pilot "
+            f"chose, {axis_of(data).domain_in_words(6)}, so the curve lacks a part. Give lower and "
+            "upper, or thermalise longer, and say --restart"
         )
 
 

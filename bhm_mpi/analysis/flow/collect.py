@@ -89,7 +89,7 @@ def collect(
     deviations = timelines = None
     if team.broadcast(with_scatter and ensemble.are_streams_alike):
         deviations = _deviations(team, axis, share, numbers)
-        timelines = _timelines(team, axis, mine) if with_time else None
+        timelines = timelines_of(team, axis, mine) if with_time else None
     trace = joined(team.gather(_share_of_trace(team, trace_of(local))))
     norm = float(team.sum(np.array([local.norm or 0.0]))[0]) if seen.normed else None
     if slots is None:
@@ -146,7 +146,7 @@ def _deviations(team: Team, axis: Binning, share: Share, numbers: np.ndarray) ->
     return replace(found, chains=groups.chains_of_groups(np.array(labels), found.groups))
 
 
-def _timelines(team: Team, axis: Binning, mine: Sequence[Histogram]) -> Timelines | None:
+def timelines_of(team: Team, axis: Binning, mine: Sequence[Histogram]) -> Timelines | None:
     """On the root, unless the streams have none that go together."""
     kept = [
         (one, blocks)

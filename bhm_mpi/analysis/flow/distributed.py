@@ -8,19 +8,22 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 from bhm_mpi.analysis.diagnoses.chains import with_doubts
-from bhm_mpi.analysis.flow.averages import average_of, normalised
+from bhm_mpi.analysis.flow.averages import averages_of, normalised
 from bhm_mpi.analysis.flow.collect import Share, collect, refuse_copies
-from bhm_mpi.analysis.flow.serial import Collected, fit_of, measured_of
+from bhm_mpi.analysis.flow.serial import Collected, fit_of
+from bhm_mpi.analysis.flow.tally import tally_of
 from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.observables import PLAIN, Observable, Outcome
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, TooLittleData
 from bhm_mpi.estimators.options import COUNTS
 from bhm_mpi.estimators.table import interval_of
+from bhm_mpi.histogram.averages import AVERAGES, one_average
 from bhm_mpi.histogram.crop import continued, cropped
 from bhm_mpi.histogram.histogram import Histogram, axis_of, counted, steps_of
-from bhm_mpi.measurements.build import Data, streams_and_tables
+from bhm_mpi.measurements.build import Data, sampled, streams_and_tables
 from bhm_mpi.observation.kinds import Merged
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.parallel.threads import one_thread
@@ -56,26 +59,27 @@ def fit_one(
 def fit_all(
     team: Team,
     observables: Mapping[str, Observable],
-    data: Mapping[str, object],
+    data: Mapping[str, Any],
     history: Sequence[Snapshot] = (),
 ) -> dict[str, Outcome]:
     """The root gets the outcomes, and the others none. `data` are this rank's streams by name.
 
     The root's `history` has a snapshot after each round of a run.
     """
+    curves = [name for name, one in observables.items() if not one.is_average]
     collect_one = partial(_collected, observables=observables, data=data, history=history)
-    each = [partial(collect_one, name=name, is_round=False) for name in observables]
-    return with_doubts(
-        dict(zip(observables, _in_batches(team, each, is_round=False), strict=False))
-    )
+    each = [partial(collect_one, name=name, is_round=False) for name in curves]
+    found = dict(zip(curves, _in_batches(team, each, is_round=False), strict=False))
+    found |= _averages(team, observables, data, is_round=False)[0]
+    return with_doubts({name: found[name] for name in observables if name in found})
 
 
 def fit_rounds(
     team: Team,
     observables: Mapping[str, Observable],
-    rounds: Sequence[Mapping[str, object]],
+    rounds: Sequence[Mapping[str, Any]],
     skipped: Sequence[Collection[str]],
-) -> list[dict[str, Outcome]]:
+) -> list[tuple[dict[str, Outcome], dict[str, Histogram]]]:
     """The same for the data of some rounds, without warnings. What is `skipped` is only merged."""
 
     def collect_one(own: Team, name: str, data: Mapping[str, object], is_skipped: bool) -> _Job:
@@ -85,13 +89,36 @@ def fit_rounds(
             )
         return _collected(own, name, observables, data, (), is_round=True)
 
+    curves = [name for name, one in observables.items() if not one.is_average]
     each = [
         partial(collect_one, name=name, data=data, is_skipped=name in names)
         for data, names in zip(rounds, skipped, strict=True)
-        for name in observables
+        for name in curves
     ]
-    outcomes = iter(_in_batches(team, each, is_round=True))
-    return [dict(zip(observables, outcomes, strict=False)) for _ in rounds]
+    outcomes, found = iter(_in_batches(team, each, is_round=True)), []
+    for data in rounds:
+        fits = dict(zip(curves, outcomes, strict=False))
+        averages, merged = _averages(team, observables, data, is_round=True)
+        merged |= {name: h for name, one in fits.items() if one.data and (h := sampled(one.data))}
+        is_whole = merged.keys() >= set(curves) != set()  # only curves have an evolution
+        found.append((fits | averages, merged if is_whole else {}))
+    return found
+
+
+def _averages(
+    team: Team, observables: Mapping[str, Observable], data: Mapping[str, Any], is_round: bool
+) -> tuple[dict[str, Outcome], dict[str, Histogram]]:
+    """For the root: their outcomes, and the merged histogram of them all."""
+    if not (names := [name for name, one in observables.items() if one.is_average]):
+        return {}, {}
+    with_time = not is_round or any(one.target_error for one in observables.values())
+    try:
+        tally = tally_of(team, data.get(AVERAGES, ()), with_time)
+    except TooLittleData as error:  # which every rank has got
+        return dict.fromkeys(names * team.is_root, Outcome(error=error)), {}
+    with team.together(), one_thread():
+        outcomes = averages_of(tally, observables, is_round) if tally else {}
+    return outcomes, {AVERAGES: tally.merged} if tally else {}
 
 
 def _in_batches(
@@ -123,11 +150,7 @@ def _fitted(jobs: Sequence[_Job], is_round: bool) -> Outcome | None:
     outcome = Outcome()
     if mine and mine.data:
         try:
-            if mine.observable.is_average:
-                measured = measured_of(mine.data, mine.observable)
-                outcome = Outcome(average=average_of(measured, mine.data.observables))
-            else:
-                outcome = Outcome(fit_of(mine.data, mine.observable, bootstrap, is_round))
+            outcome = Outcome(fit_of(mine.data, mine.observable, bootstrap, is_round))
         except Exception as error:  # which must not cost the other observables their results
             mine.error = error
     bootstrap(None)
@@ -143,39 +166,48 @@ def _collected(
     team: Team,
     name: str,
     observables: Mapping[str, Observable],
-    data: Mapping[str, object],
+    data: Mapping[str, Any],
     history: Sequence[Snapshot],
     is_round: bool,
 ) -> _Job:
     job = _Job(observable := observables[name], team)
     over, options = observable.denominator, observable.options
-    is_over_average = bool(over and over in observables and observables[over].is_average)
+    average = observables[over].columns if over and over in observables else None
+    curves = [key for key, one in observables.items() if not one.is_average]
     try:
         with team.together():
-            streams, others = _with_denominator(
-                observable, data[name], data.get(over or PLAIN), is_over_average
+            given = (
+                [one_average(one, average) for one in data[AVERAGES]]
+                if average
+                else data.get(over or PLAIN)
             )
-        if is_round and (is_over_average or options.range):
+            streams, others = _with_denominator(observable, data[name], given, bool(average))
+        if is_round and (average or options.range):
             job.whole = collect(team, data[name])[1]
         share, merged = collect(
-            team, streams, with_time=not is_round or observable.target_error > 0
+            team,
+            streams,
+            with_time=not is_round or any(one.target_error for one in observables.values()),
         )
-        if not (is_round or observable.is_average):
+        if not is_round and name in curves[:2]:  # the others have the same streams
             refuse_copies(team, streams)
         below = None if others is None else collect(team, others)[1]
     except InputError as error:  # which every rank has got
         return replace(job, error=error)
-    pairs = [(snapshot[name], snapshot[over] if over else None) for snapshot in history]
-    if is_over_average:
-        pairs = [(normalised(above, average), None) for above, average in pairs if average]
-    if options.range and not observable.is_average:
+    pairs = [
+        (normalised(one[name], one_average(one[AVERAGES], average)), None)
+        if average
+        else (one[name], one[over] if over else None)
+        for one in history
+    ]
+    if options.range:
         crop = partial(cropped, domain=options.range)
         pairs = [(crop([above])[0], under and crop([under])[0]) for above, under in pairs]
     rounds = team.send(pairs, source=0)
     return replace(
         job,
         share=share,
-        data=merged and Collected(merged, below, rounds, team.size, len(observables)),
+        data=merged and Collected(merged, below, rounds, team.size, len(observables), len(curves)),
     )
 
 
@@ -183,7 +215,7 @@ def _with_denominator(
     observable: Observable, own: object, over: object, is_average: bool
 ) -> tuple[Sequence[Data], list[Histogram] | None]:
     name = observable.denominator
-    domain = None if observable.is_average else observable.options.range
+    domain = observable.options.range
     streams, tables = streams_and_tables(own, domain)
     if interval := interval_of(observable.options):
         tables = [continued(one, interval, bool(observable.options.beta)) for one in tables]

@@ -23,6 +23,7 @@ from bhm_mpi.observation.kinds import Merged, measured_over
 from bhm_mpi.observation.plain import Observation
 from bhm_mpi.uncertainty.bootstrap import Replicates, Task, task_of
 
+MANY_CURVES = 16  # in one run: with more, their fits would take longer than most samplers
 Rounds = Sequence[tuple[Histogram, Histogram | None]]  # a run's merged data, and what they are over
 
 
@@ -34,6 +35,7 @@ class Collected(NamedTuple):
     rounds: Rounds = ()
     ranks: int = 1
     observables: int = 1  # of the same chains, which share the chance of a false alarm
+    curves: int = 1  # among those
 
 
 @within_doubles()
@@ -68,7 +70,8 @@ def _refits(data: Collected, solved: Solved) -> Task | None:
     histogram = sampled(data.merged.data)
     if not (histogram and solved.measured.deviations and solved.options.replicates):
         return None
-    return task_of(solved.solution, solved.observed, histogram)
+    is_linear = data.curves > MANY_CURVES and solved.options.is_full
+    return task_of(solved.solution, solved.observed, histogram, is_linear)
 
 
 def _history(data: Collected, observed: Observation) -> Iterator[Measurements]:

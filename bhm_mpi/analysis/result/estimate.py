@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Self
+from typing import Any, Self, cast
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, Json, with_error
 
 _NO_DRAWS = "only the total error has draws"
 
@@ -43,10 +43,7 @@ class Estimate(float):
         return (self.value, self.error)[index]
 
     def __repr__(self) -> str:
-        if not (0 < self.error < math.inf and math.isfinite(self) and self.value):
-            return f"{self.value:.6g} ± {self.error:.2g}"
-        digits = math.floor(math.log10(abs(self))) - math.floor(math.log10(self.error)) + 2
-        return f"{self.value:#.{min(max(digits, 2), 12)}g} ± {self.error:#.2g}"
+        return with_error(self.value, self.error)
 
 
 class AverageEstimate(Estimate):
@@ -57,10 +54,6 @@ class AverageEstimate(Estimate):
 
     tau: float | None = None
     tau_error: float | None = None
-
-    def with_tau(self, tau: float | None, error: float | None) -> Self:
-        self.tau, self.tau_error = tau, error
-        return self
 
 
 class ComplexEstimate(complex):
@@ -132,7 +125,53 @@ class ArrayEstimate(np.lib.mixins.NDArrayOperatorsMixin):
         return f"{self.value}\n± {self.error}"
 
 
+class AverageArray(ArrayEstimate):
+    """An array of averages. Its `tau` and `tau_error` are arrays too, with NaN for unknown."""
+
+    tau: np.ndarray | None = None
+    tau_error: np.ndarray | None = None
+
+
 AnyEstimate = Estimate | ComplexEstimate | ArrayEstimate
+AnyAverage = AverageEstimate | AverageArray
+
+
+def average_from(
+    value: ArrayLike,
+    error: ArrayLike,
+    draws: np.ndarray | None,
+    tau: ArrayLike | None = None,
+    tau_error: ArrayLike | None = None,
+) -> AnyAverage:
+    value, error = np.asarray(value, float), np.asarray(error, float)
+    found: Any = (
+        AverageArray(value, error, None if draws is None else draws.copy)
+        if value.ndim
+        else AverageEstimate(value.item(), error.item(), draws)
+    )
+    if not np.isnan(times := np.array([tau, tau_error], float)).all():
+        found.tau, found.tau_error = times if value.ndim else times.tolist()
+    return found
+
+
+def average_data(average: AnyAverage) -> Json:
+    """As JSON has it."""
+    names = ("value", "error", "tau", "tau_error")
+    return {name: np.asarray(getattr(average, name)).tolist() for name in names}
+
+
+def entries_by_name(name: str, average: AnyAverage) -> dict[str, AverageEstimate]:
+    """Each entry of an array by itself, as G[0], G[1], …, without its draws."""
+    if isinstance(average, AverageEstimate):
+        return {name: average}
+    parts = average.value, average.error, None, average.tau, average.tau_error
+    return {
+        f"{name}[{','.join(map(str, i))}]": cast(
+            AverageEstimate,
+            average_from(*(None if one is None else one[i] for one in parts)),  # type: ignore[arg-type]
+        )
+        for i in np.ndindex(average.shape)
+    }
 
 
 def from_modes(value: np.ndarray, modes: np.ndarray, amplitudes: np.ndarray | None) -> AnyEstimate:

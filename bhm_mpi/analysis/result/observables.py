@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from bhm_mpi.analysis.result.estimate import AverageEstimate
+from bhm_mpi.analysis.result.estimate import AnyAverage
 from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.records import details_of
-from bhm_mpi.errors import InputError, suggest
+from bhm_mpi.errors import InputError, Json, suggest
 from bhm_mpi.estimators.options import COUNTS, FitOptions
+from bhm_mpi.formulas import Formula
+from bhm_mpi.histogram.averages import Columns, Kinds
 from bhm_mpi.measurements.build import Data
 from bhm_mpi.measurements.measure import Measure
 from bhm_mpi.noise.convergence import UNTESTED, Convergence
@@ -17,12 +20,28 @@ from bhm_mpi.noise.convergence import UNTESTED, Convergence
 PLAIN = ""
 
 
+class Derivation(NamedTuple):
+    """A quantity of [derived]."""
+
+    formula: Formula
+    parameters: Json
+    prefix: str = ""  # of the names that it refers to, on one rung of a ladder
+
+
 @dataclass(frozen=True)
 class Observable:
+    """A curve, unless it has `columns` or a `derivation`."""
+
     options: FitOptions
-    is_average: bool = False
+    columns: Columns | None = None  # of an average
     function: Measure | Callable[[np.ndarray], np.ndarray] | None = None  # that `over` stands for
-    target_error: float = 0.0  # a round that seems to reach it gets the second opinion too
+    target_error: float = 0.0  # a round that seems to reach it gets all tests
+    derivation: Derivation | None = None
+
+    @property
+    def is_average(self) -> bool:
+        """Or derived from some."""
+        return bool(self.columns or self.derivation)
 
     @property
     def denominator(self) -> str | None:
@@ -32,7 +51,7 @@ class Observable:
 
 @dataclass(frozen=True)
 class Average:
-    estimate: AverageEstimate
+    estimate: AnyAverage
     streams: int
     warnings: tuple[str, ...]
     chains: Convergence = UNTESTED
@@ -81,5 +100,22 @@ def check_denominators(observables: Mapping[str, Observable]) -> None:
                 raise InputError(f"`over` goes in a circle: {' over '.join([*path, below])}")
             if observables[path[-1]].is_average and not observables[below].is_average:
                 raise InputError(f"the average '{path[-1]}' cannot be over the curve '{below}'")
+            if observables[below].is_average and not _is_one_number(observables[below]):
+                raise InputError(
+                    f"over = '{below}': an array or a derived quantity cannot be a denominator"
+                )
             path.append(below)
             below = observables[below].denominator
+
+
+def _is_one_number(observable: Observable) -> bool:
+    return observable.columns is not None and not observable.columns.shape
+
+
+def kinds_of(observables: Mapping[str, Observable]) -> Kinds:
+    """Of those that the sampler gives."""
+    return {
+        name: one.columns and one.columns.shape
+        for name, one in observables.items()
+        if not one.derivation
+    }

@@ -120,10 +120,11 @@ def matsubara(
     axis = single(details.curve.axis, "a Matsubara transform")
     if axis.ends == "cut" or (has_range and not axis.ends):
         raise InputError("a range has cut this fit, so β is lost: fit the whole of [0, β]")
-    if axis.ends == "samples" or not abs(axis.edges[0]) < 1e-9 * axis.edges[-1] < np.inf:
+    is_guessed = axis.ends in ("samples", "pilot")
+    if is_guessed or not abs(axis.edges[0]) < 1e-9 * axis.edges[-1] < np.inf:
         raise InputError(
             f"a Matsubara transform needs the domain [0, β], not {axis.domain_in_words()}"
-            + ": give the range of the samples" * (axis.ends == "samples")
+            + ": give the range of the samples" * is_guessed
         )
     omega, errors = matsubara_frequencies(axis, n, statistics), details.errors_by("total")
     require_memory(48 * omega.size * errors.size, f"{omega.size} Matsubara frequencies")

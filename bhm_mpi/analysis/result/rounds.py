@@ -1,9 +1,11 @@
 """Comparing the fits of a growing sample."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from bhm_mpi.analysis.result.estimate import AnyAverage
 from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.observables import Outcome
 from bhm_mpi.analysis.result.records import Round, details_of
@@ -66,15 +68,27 @@ def round_of(outcome: Outcome, samples: int, before: Sequence[Round], has_target
     """The record of a round, given those before it."""
     has_converged = outcome.chains.is_shown if has_target else None
     if outcome.average:
-        value, error = outcome.average.estimate
-        is_zero = abs(value) <= _ZERO * error
-        relative = error / abs(value) if value else None
+        relative, is_zero = _precision(outcome.average.estimate)
         return Round(
             samples, 0, True, is_zero, relative_error=relative, has_converged=has_converged
         )
     if outcome.fit is None:
         return Round(samples)
     return _of_fit(outcome.fit, samples, before)._replace(has_converged=has_converged)
+
+
+def misses(outcome: Outcome, target: float) -> bool:
+    """Whether it is an average that is clearly not zero, and has a larger relative error."""
+    if not (target and outcome.average):
+        return False
+    relative, is_zero = _precision(outcome.average.estimate)
+    return not is_zero and (relative or 0) > target
+
+
+def _precision(average: AnyAverage) -> tuple[float | None, bool]:
+    """The relative error, for an array that of the rms; and whether it may be zero."""
+    size, error = (math.hypot(*np.ravel(part)) for part in average)
+    return error / size if size > 0 else None, not size > _ZERO * error
 
 
 def _of_fit(fit: Fit, samples: int, before: Sequence[Round]) -> Round:

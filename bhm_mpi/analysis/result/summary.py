@@ -66,6 +66,9 @@ def _verdict(fit: Record) -> str:
     if fit.consistent_with_zero:
         state = "accepted, but" if fit.accepted else "NOT ACCEPTED, and"
         return f"{state} CONSISTENT WITH ZERO: the data may be pure noise"
+    if not fit.levels:  # it was reweighted, and not fitted
+        state = "accepted" + ", but see below" * bool(fit.warnings)
+        return state if fit.accepted else "NOT ACCEPTED: the points contradict each other"
     if not fit.accepted:
         return "NOT ACCEPTED: no curve was found that agrees with the data. Do not use these values"
     how = "within its errors" if _is_widened(fit) else "at every scale"
@@ -140,9 +143,10 @@ def _details(fit: Record) -> Iterator[tuple[str, str]]:
 def _data(fit: Record) -> str:
     if (histogram := sampled(fit.histogram)) is None:
         kind = "values at points" if isinstance(fit.histogram, Points) else "integrals"
-        if fit.streams.count > 1:
+        if fit.streams.count > 1 and fit.levels:
             return f"{kind} from {fit.streams.count} tables"
-        return f"{kind} with given errors"
+        is_given = fit.levels and not has_guessed_errors(fit.histogram)  # type: ignore[arg-type]
+        return kind + " with given errors" * bool(is_given)
     streams = f"{fit.streams.count} stream{'s' * (fit.streams.count != 1)}"
     if steps_of(histogram) != histogram.total:
         streams = f"{steps_of(histogram):,} steps of {streams}"
@@ -213,6 +217,8 @@ def _bin_errors(fit: Record) -> str:
     if streams.bin_errors == "given":
         is_guessed = not isinstance(fit.histogram, Histogram) and has_guessed_errors(fit.histogram)
         return "from the scatter of neighbouring points" if is_guessed else "as given"
+    if not fit.levels:
+        return "from a bootstrap over the streams"
     if streams.variance_ratio is None:
         return "per sample; one stream cannot show whether its samples are correlated"
     if streams.bin_errors == "samples":

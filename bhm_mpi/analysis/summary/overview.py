@@ -1,13 +1,16 @@
 """The outcomes of all observables in words."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bhm_mpi.analysis.result.estimate import AverageEstimate, Estimate
+from bhm_mpi.analysis.result.estimate import AnyAverage, AverageArray
 from bhm_mpi.analysis.result.observables import PLAIN, Outcome
 from bhm_mpi.analysis.result.summary import describe
+from bhm_mpi.errors import with_error
 from bhm_mpi.histogram.histogram import axis_of
+
+_SHOWN = 3  # entries of an array
 
 
 def describe_all(outcomes: Mapping[str, Outcome], verbose: bool = False) -> str:
@@ -47,15 +50,25 @@ def value_of(outcome: Outcome) -> str:
     return f"{over}median error {np.median(fit.error(axis_of(fit.histogram).centres(101))):.2g}"
 
 
-def _with_tau(estimate: AverageEstimate) -> str:
+def _with_tau(estimate: AnyAverage) -> str:
+    if isinstance(estimate, AverageArray):
+        pairs = zip(estimate.value.flat[:_SHOWN], estimate.error.flat, strict=False)
+        more = f", … ({' × '.join(map(str, estimate.shape))} entries)" * (
+            estimate.value.size > _SHOWN
+        )
+        tau = "" if estimate.tau is None else f", τ up to {np.nanmax(estimate.tau):.3g} steps"
+        return f"[{', '.join(with_error(*pair) for pair in pairs)}{more}]{tau}"
     if estimate.tau is None or estimate.tau_error is None:
         return str(estimate)
-    return f"{estimate}, τ = {Estimate(estimate.tau, estimate.tau_error)} steps"
+    return f"{estimate}, τ = {with_error(estimate.tau, estimate.tau_error)} steps"
 
 
 def warnings_of_all(outcomes: Mapping[str, Outcome]) -> list[str]:
+    return joint_warnings({name: one.warnings for name, one in outcomes.items() if not one.error})
+
+
+def joint_warnings(each: Mapping[str, Sequence[str]]) -> list[str]:
     """Each with the name of its observable. One that they all have is said once, without."""
-    each = {name: one.warnings for name, one in outcomes.items() if not one.error}
     common = [
         text for text in next(iter(each.values()), ()) if all(text in own for own in each.values())
     ]

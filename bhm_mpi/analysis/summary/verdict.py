@@ -12,11 +12,11 @@ NO_VERDICT: Json = {"accepted": False, "threshold": None, "knots": [], "consiste
 
 
 def verdict_of(outcome: "Outcome") -> Json:
+    from bhm_mpi.analysis.result.estimate import average_data
     from bhm_mpi.analysis.summary.data import knots_data
 
     if average := outcome.average:
-        names = ("value", "error", "tau", "tau_error")
-        return {"accepted": True} | {name: getattr(average.estimate, name) for name in names}
+        return {"accepted": True} | average_data(average.estimate)
     if (fit := outcome.fit) is None:
         return NO_VERDICT | {"failure": str(outcome.error)}
     return {

@@ -55,7 +55,9 @@ def _require_whole_interval(problem: Problem) -> None:
             f"beta = {beta:g}, but the data lie on {axis.domain_in_words()}. Bins must cover "
             "[0, β], and points must lie in it"
         )
-    if known and (axis.ends in ("cut", "samples") or abs(axis.edges[0]) > 1e-9 * axis.edges[-1]):
+    if known and (
+        axis.ends in ("cut", "samples", "pilot") or abs(axis.edges[0]) > 1e-9 * axis.edges[-1]
+    ):
         raise InputError(
             f"moments need the whole of [0, β], and not {axis.domain_in_words()}: give beta, or "
             "for raw samples the range"

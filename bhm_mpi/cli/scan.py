@@ -1,0 +1,190 @@
+"""What the commands do with a scan."""
+
+import argparse
+import os
+from collections.abc import Callable
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from bhm_mpi.cli import collector, exits, output
+from bhm_mpi.cli.output import aligned
+from bhm_mpi.errors import InputError, Json, point_in_words, text_of
+from bhm_mpi.parallel.team import Team
+from bhm_mpi.scans.families import families_of, reweight_all
+from bhm_mpi.scans.index import Index, is_scan, read_index, scan_status, write_index
+from bhm_mpi.scans.sources import InFolder
+from bhm_mpi.scans.table import (
+    Row,
+    columns_in,
+    csv_text,
+    json_data,
+    quantities_in,
+    rows_in,
+    warnings_in,
+)
+from bhm_mpi.storage.atomic import to_json, write_text
+
+_SHOWN_WARNINGS, _SHOWN_ROWS, _SHOWN_COLUMNS = 12, 200, 8
+
+
+def deliver(folder: Path, stopped_by: str | None, as_json: bool) -> int:
+    """Write the table and the picture, tell of them, and give the exit code."""
+    source = InFolder(folder, read_index(folder))
+    rows, columns = rows_in(source), columns_in(source)
+    failed = [row for row in rows if row.state == "failed"]
+    summary = json_data(columns, "stopped" if stopped_by else "failed" if failed else "done")
+    write_text(folder / "table.csv", csv_text(columns))
+    write_text(folder / "summary.json", to_json(summary))
+    if as_json:
+        print(to_json(summary), end="", flush=True)
+    if stopped_by:
+        done = sum(row.state == "done" for row in rows)
+        output.tell(
+            f"Stopped by {stopped_by} with {done:,} of {len(rows):,} points done, and checkpoints "
+            f"in {folder}. The same command goes on from there"
+        )
+        return exits.STOPPED
+    if not as_json:
+        print(_described(rows), flush=True)
+    warn_of(rows)
+    doubts, is_contradicted = _of_reweighting(source)
+    output.warn(doubts)
+    _draw_if_possible(source, rows)
+    output.tell(f"The results are in {folder}")
+    if failed:
+        output.tell(
+            f"bhm-mpi: error: {len(failed)} of {len(rows)} points have failed, the first at "
+            f"{point_in_words(failed[0].parameters)}. The same command tries them again"
+        )
+        return exits.FAILURE
+    codes = {_exit_code(one) for row in rows for one in row.verdicts} | {
+        exits.NO_FIT * is_contradicted
+    }
+    return next((code for code in exits.WORST_FIRST if code in codes), exits.DONE)
+
+
+def warn_of(rows: list[Row]) -> None:
+    texts = list(warnings_in(rows))
+    more = [f"and {len(texts) - _SHOWN_WARNINGS} more, in the table"] * (
+        len(texts) > _SHOWN_WARNINGS
+    )
+    output.warn([*texts[:_SHOWN_WARNINGS], *more])
+
+
+def _exit_code(verdict: Json) -> int:
+    if "failure" in verdict:
+        return exits.BAD_INPUT
+    return (
+        exits.ZERO
+        if verdict.get("consistent_with_zero")
+        else exits.NO_FIT * (not verdict["accepted"])
+    )
+
+
+def _of_reweighting(source: InFolder) -> tuple[list[str], bool]:
+    """The warnings of all families, and whether the energies of one contradict its coupling."""
+    texts, is_contradicted, table = [], False, source.index.settings["reweight"]
+    for first, *_ in families_of(source.index).values() if table else ():
+        others = {name: one for name, one in first.parameters.items() if name != table["parameter"]}
+        try:
+            found = source.reweighted(first)
+            own = [found.misfits[""]] if "" in found.misfits else list(found.misfits.values())
+            own, is_contradicted = [*own, *found.doubts], is_contradicted or "" in found.misfits
+        except InputError as error:
+            own = [f"reweighting has no result: {error}"]
+        texts += [f"at {point_in_words(others)}: " * bool(others) + text for text in own]
+    return texts[:_SHOWN_WARNINGS], is_contradicted
+
+
+def _described(rows: list[Row]) -> str:
+    names = [name for name in quantities_in(rows) if "[" not in name]
+    names = names if len(names) <= _SHOWN_COLUMNS else names[:2] + names[2 - _SHOWN_COLUMNS :]
+    lines = [[*rows[0].parameters, *names, ""]]
+    for row in rows[:_SHOWN_ROWS]:
+        count = len(row.warnings)
+        remark = (
+            row.state
+            if row.state != "done"
+            else f"{count} warning{'s' * (count != 1)}" * bool(count)
+        )
+        numbers = (str(row.numbers.get(name, "-")) for name in names)
+        lines.append(
+            [*map(text_of, row.parameters.values()), *numbers, remark or "done" * (not names)]
+        )
+    more = [f"and {len(rows) - _SHOWN_ROWS:,} more, in table.csv"] * (len(rows) > _SHOWN_ROWS)
+    return "\n".join([*aligned(lines), *more])
+
+
+def _draw_if_possible(source: InFolder, rows: list[Row]) -> None:
+    if find_spec("matplotlib") and quantities_in(rows):
+        try:
+            with collector.paused():
+                from bhm_mpi.pictures.style import AUTOMATIC
+
+                save_scan(source, source.folder / "scan.png", AUTOMATIC, None)
+        except Exception as error:  # the numbers are safe by now
+            output.warn([f"scan.png could not be drawn: {error}"])
+
+
+def save_scan(source: InFolder, path: Path, choices: Any, only: str | None) -> None:
+    from bhm_mpi.pictures.figure import figure_in
+    from bhm_mpi.pictures.report import scan_page
+    from bhm_mpi.pictures.scan import draw_scan
+
+    if path.suffix.lower() in (".html", ".htm"):
+        page = scan_page(f"bhm-mpi: {source.folder.resolve().name}", source, choices, only)
+        return output.write_lines([page], str(path))
+    with figure_in(path) as figure:
+        draw_scan(figure, source, choices, only)
+
+
+def export(arguments: argparse.Namespace, kind: str, flags: tuple[str, ...]) -> int:
+    for flag in (flag for flag in flags if getattr(arguments, flag) is not None):
+        raise InputError(
+            f"--{flag} does not apply to a scan: give the folder of a point, or use Scan.curve"
+        )
+    if kind not in ("table", "json"):
+        raise InputError(f"a {kind} file holds one curve: give the folder of a point")
+    source = InFolder(folder := Path(arguments.source), read_index(folder))
+    columns = columns_in(source, arguments.observable)
+    warn_of(rows_in(source))
+    text = (
+        csv_text(columns)
+        if kind == "table"
+        else to_json(json_data(columns, scan_status(folder)["state"]))
+    )
+    output.write_lines([text.removesuffix("\n")], arguments.output)
+    return exits.DONE
+
+
+def fit_together(
+    team: Team,
+    paths: list[str],
+    out: Path | None,
+    fit_point: Callable[[list[str], Path], None],
+    as_json: bool,
+) -> int:
+    """Scans that differ in their seeds become one, point by point."""
+
+    def prepare() -> Index:
+        if out is None or any(out.resolve() == Path(path).resolve() for path in paths):
+            raise InputError("fitting scans needs another folder for the results: give -o DIR")
+        if others := [path for path in paths if not is_scan(Path(path))]:
+            raise InputError(f"a scan can only be fitted with other scans, and {others[0]} is none")
+        first, *rest = (read_index(Path(path)) for path in paths)
+        if any(one.places != first.places for one in rest):
+            raise InputError("the scans have different points")
+        out.mkdir(parents=True, exist_ok=True)
+        write_index(
+            out, index := first._replace(sources=[os.path.relpath(path, out) for path in paths])
+        )
+        return index
+
+    index = team.on_root(prepare)
+    assert out
+    for name in dict.fromkeys(place.folder for place in index.places):
+        fit_point([str(Path(path, name)) for path in paths], out / name)
+    if index.settings["reweight"]:
+        reweight_all(team, out, index, is_shared=False)
+    return team.on_root(lambda: deliver(out, None, as_json))

@@ -1,0 +1,1 @@
+"""A whole study: running its points, and what comes of them. Each point is an ordinary run."""
