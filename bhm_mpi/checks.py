@@ -45,6 +45,8 @@ def whole(name: str, value: object, low: int = 0, high: int = MAX_COUNT) -> int:
 
 def floats(name: str, values: object) -> np.ndarray:
     """`values` as an array of doubles."""
+    if type(values) is np.ndarray and values.dtype == np.float64:  # spares a run's many calls
+        return values
     if isinstance(values, np.ndarray) and np.ma.is_masked(values):
         raise InputError(f"{name} has masked entries: remove them first")
     try:

@@ -1,5 +1,7 @@
 """Adding samples to bins: all of them, or none."""
 
+from weakref import WeakKeyDictionary
+
 import numba
 import numpy as np
 
@@ -14,6 +16,7 @@ from bhm_mpi.histogram.transform import forward, taylor_term, weight
 _MANY = 2  # samples a bin
 _EVEN = (np.empty(0, np.uint32), 0)
 _EVEN_SLACK = 1e-3  # beyond this, so many samples are near an edge that the look-up is faster
+_prepared: WeakKeyDictionary[Binning, tuple[bool, tuple[kernels.Bins, ...]]] = WeakKeyDictionary()
 
 
 def as_rows(binning: Binning, x: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -36,22 +39,30 @@ def as_rows(binning: Binning, x: np.ndarray, values: np.ndarray) -> tuple[np.nda
 
 def add_samples(binning: Binning, slots: Moments, x: np.ndarray, values: np.ndarray) -> None:
     """Add to `slots`, the bins and one more for what falls outside."""
-    if not is_untransformed(binning):
+    is_plain, axes = _for_kernels(binning)
+    if not is_plain:
         _check(x, values)
         columns = list(x.reshape(len(x), binning.variables).T)
         for a, axis in enumerate(binning.axes):
             columns[a], values = _transformed(axis, columns[a], values)
         x = np.column_stack(columns) if x.ndim > 1 else columns[0]
-    axes = tuple(
-        (axis.grid, axis.slack, *(_EVEN if axis.slack < _EVEN_SLACK else axis.lookup))
-        for axis in binning.axes
-    )
     is_many = len(x) > _MANY * binning.bins and not numba.config.DISABLE_JIT
     if not values.ndim:
-        values = np.full(min(len(x), kernels.BLOCK) if is_many else len(x), values)
+        values = values.repeat(min(len(x), kernels.BLOCK) if is_many else len(x))
     kernel = kernels.fill_many if is_many else kernels.fill_few
     if not kernel(_frozen(x).reshape(-1), _frozen(values), axes, *slots):
         _check(x, values)
+
+
+def _for_kernels(binning: Binning) -> tuple[bool, tuple[kernels.Bins, ...]]:
+    """Whether it has no transform, and its axes as the kernels take them."""
+    if (found := _prepared.get(binning)) is None:
+        axes = (
+            (axis.grid, axis.slack, *(_EVEN if axis.slack < _EVEN_SLACK else axis.lookup))
+            for axis in binning.axes
+        )
+        found = _prepared[binning] = is_untransformed(binning), tuple(axes)
+    return found
 
 
 def _check(x: np.ndarray, values: np.ndarray) -> None:
@@ -75,5 +86,5 @@ def _transformed(axis: Axis, x: np.ndarray, values: np.ndarray) -> tuple[np.ndar
 def _frozen(array: np.ndarray) -> np.ndarray:
     """A contiguous read-only view, so that one compiled version serves every input."""
     view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view

@@ -2,7 +2,9 @@
 
 import copy
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
+from importlib import import_module
+from types import ModuleType
 from typing import Self
 
 import numpy as np
@@ -129,17 +131,18 @@ class Histogram(Binned):
         norm : float, optional
             These samples' sum of a normalisation estimator. Give it in every fill or in none.
         """
-        from bhm_mpi.histogram.fill import add_samples, as_rows  # imports numba
-
         self._ensemble.require_plain_counts("filling it")
+        x, values = floats("x", x), floats("values", 1.0 if values is None else values)
+        x, values = _compiled_fill().as_rows(self._axis, x, values)
+        self._add(x, values, norm)
+        if self._steps is not None:
+            self._steps += len(x)
+
+    def _add(self, x: np.ndarray, values: np.ndarray, norm: float | None) -> None:
         if (norm is None) != (self._norm is None) and steps_of(self):
             raise InputError("norm must be given with every fill of a histogram, or with none")
         total_norm = self._norm if norm is None else (self._norm or 0.0) + real("norm", norm)
-        x, values = floats("x", x), floats("values", 1.0 if values is None else values)
-        x, values = as_rows(self._axis, x, values)
-        add_samples(self._axis, self._slots, x, values)
-        if self._steps is not None:
-            self._steps += len(x)
+        _compiled_fill().add_samples(self._axis, self._slots, x, values)
         self._norm = total_norm
         if not self._trace.is_full:
             self._trace = self._trace.extended(x, values)
@@ -196,6 +199,12 @@ class Histogram(Binned):
         return view
 
 
+@cache
+def _compiled_fill() -> ModuleType:
+    """It imports numba, so it waits until it is needed."""
+    return import_module("bhm_mpi.histogram.fill")
+
+
 def axis_of(data: Binned) -> Binning:
     return data._axis
 
@@ -223,11 +232,9 @@ def trials_of(histogram: Histogram) -> int:
 def fill_steps(
     histogram: Histogram, x: np.ndarray, values: np.ndarray, norm: float | None, steps: int
 ) -> None:
-    """Add the samples of some steps, of which each may have any number."""
-    if histogram._steps is None and len(x) == steps:
-        return histogram.fill(x, values, norm)
+    """Add the rows of samples of some steps, of which each may have any number."""
     before = steps_of(histogram)
-    histogram.fill(x, values, norm)
+    histogram._add(x, values, norm)
     histogram._steps = before + steps
 
 
@@ -287,7 +294,7 @@ def mark_of(histogram: Histogram, slabs: int) -> np.ndarray:
     if not slabs:
         sums = (counts * means)[:-1]
         return np.concatenate([head, sums, m2[:-1] + sums * means[:-1]])
-    sums, parts = (counts * means)[:-1].reshape(shape), []
+    sums, parts = (counts[:-1] * means[:-1]).reshape(shape), []
     for others, starts in _slabs(shape, slabs):
         parts.append(np.add.reduceat(sums.sum(axis=others) if others else sums, starts))
     return np.concatenate([head, *parts])

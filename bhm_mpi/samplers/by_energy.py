@@ -7,7 +7,7 @@ import numpy as np
 
 from bhm_mpi.histogram.averages import Columns, entry_axis
 from bhm_mpi.histogram.axis import Axis
-from bhm_mpi.histogram.histogram import Histogram, axis_of, fill_steps
+from bhm_mpi.histogram.histogram import Histogram, fill_steps
 from bhm_mpi.samplers.output import Drawn, Entries
 
 ENERGY_BINS = 512
@@ -40,7 +40,7 @@ class EnergyBins(NamedTuple):
         x, width = np.ravel(source.x if isinstance(source, Entries) else source), 1 + self.rows.size
         cells = self.edges[1:-1].searchsorted(x, "right") * width + np.arange(width)[:, None]
         values = np.vstack([np.ones(x.size) if weights is None else weights, table[self.rows]])
-        places = (cells.ravel() + 0.5) / axis_of(histogram).bins
+        places = (cells.ravel() + 0.5) / histogram.counts.size
         fill_steps(histogram, places, values.ravel(), None, x.size)
 
 

@@ -12,6 +12,7 @@ from bhm_mpi.errors import InputError
 from bhm_mpi.histogram.averages import Shape
 
 PARTS = (".re", ".im")
+_MAY_BE_COMPLEX = (complex, list, np.ndarray, np.generic)
 _NAME = re.compile(r"\w[\w.+=^()-]{0,99}")
 # Whatever a run's folder holds, or may come to hold.
 _OURS = re.compile(
@@ -95,7 +96,7 @@ def check_names(names: Iterable[str]) -> None:
 
 
 def _numbers(name: str, given: object) -> np.ndarray:
-    if isinstance(given, complex | list | np.ndarray | np.generic) and np.iscomplexobj(given):
+    if isinstance(given, _MAY_BE_COMPLEX) and np.iscomplexobj(given):
         return np.asarray(given, complex)
     return floats(name, given)
 

@@ -105,7 +105,9 @@ class Table:
                 )
         shape = self._norms.size, *marks.shape[1:]
         chunks = min(shape[0], max(_CHUNK // marks[0].size, 1)), *shape[1:]
-        table = self._group.require_dataset("marks", shape, float, chunks=chunks, fletcher32=True)
+        table = self._group.require_dataset(
+            "marks", shape, float, chunks=chunks, compression=1, fletcher32=True
+        )
         table[self._filled : self._filled + len(marks)] = marks
 
     def close(self) -> None:
