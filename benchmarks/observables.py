@@ -20,7 +20,7 @@ def oscillator(samples: float, seed: int) -> dict[str, np.ndarray]:
     plan = example("oscillator", f"run.samples={samples}", "fit.replicates=0", f"run.seed={seed}")
     pulls = {}
     for name, outcome in run_alone(replace(plan, fit_every=plan.samples)).items():
-        x = plan.layout.axis_for(name, bool(outcome.average)).centres(100)
+        x = plan.layout.axis_for(name).centres(100) if outcome.fit else np.zeros(1)
         if fit := outcome.fit:
             pulls[name] = (fit(x) - plan.sampler.truth(x, name)) / fit.error(x)
             pulls[name] *= 1 if fit.accepted else np.nan

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from bhm_mpi.histogram.integrals import Integrals, Points
     from bhm_mpi.histogram.transform import Transform
     from bhm_mpi.pictures.figure import plot
+    from bhm_mpi.readers.averages import averages
     from bhm_mpi.readers.inputs import read
     from bhm_mpi.scans.scan import Scan, load
     from bhm_mpi.scans.series import reweight
@@ -35,6 +36,7 @@ __all__ = [
     "Scan",
     "Transform",
     "__version__",
+    "averages",
     "converged",
     "derive",
     "fit",
@@ -53,6 +55,7 @@ _HOMES = {
     "Points": "histogram.integrals",
     "Scan": "scans.scan",
     "Transform": "histogram.transform",
+    "averages": "readers.averages",
     "converged": "analysis.result.rounds",
     "derive": "analysis.result.derive",
     "fit": "analysis.flow.fit",

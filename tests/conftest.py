@@ -1,5 +1,6 @@
 import json
 import re
+import shlex
 import shutil
 import signal
 from pathlib import Path
@@ -74,9 +75,21 @@ def cli(capsys):
         assert "a fault in bhm-mpi" not in err
         for line in re.findall(r"^warning: (?!and \d+ more).*", err, re.M):
             assert is_explained(line), f"docs/warnings.md lacks {line}"
+        for line in re.findall(r"^ +bhm-mpi ((?:fit|averages) .*)", err, re.M) * (code == 2):
+            _require_usable(shlex.split(line), main, capsys)
         return SimpleNamespace(out=out, err=err, json=lambda: json.loads(out))
 
     return call
+
+
+def _require_usable(words, main, capsys):
+    """What any refusal suggests must give a result, or at most ask one further question."""
+    if "-" not in words and "standard input" not in words:
+        ended, err = (
+            main([*words, *["--replicates", "0"] * (words[0] == "fit")]),
+            capsys.readouterr().err,
+        )
+        assert ended not in (1, 2) or re.search(r"^ +bhm-mpi ", err, re.M), f"{words}: {err}"
 
 
 @pytest.fixture
@@ -99,3 +112,17 @@ def many():
 def no_picture(monkeypatch):
     """For the many runs whose picture is not the point: it takes most of their time."""
     monkeypatch.setattr("bhm_mpi.cli.output.draw_if_possible", lambda fit, folder: None)
+    monkeypatch.setattr("bhm_mpi.cli.scan._draw_if_possible", lambda source, rows: None)
+
+
+@pytest.fixture
+def model():
+    """Gives the words that run a sampler of support/models.py, with these tables of a config."""
+    shutil.copy(Path(__file__).parent / "support" / "models.py", "models.py")
+
+    def words(name, tables=""):
+        sampler = name if ":" in name or name.startswith("ising") else f"models.py:{name}"
+        Path("model.toml").write_text(f'sampler.name = "{sampler}"\n{tables}\n')
+        return "run", "model.toml", "-o", "out"
+
+    return words

@@ -18,6 +18,7 @@ from bhm_mpi.version import __version__
 _COMMANDS = {
     "run": "sample on every rank and fit; resumes from a checkpoint",
     "fit": "fit stored histograms, tables or samples",
+    "averages": "give the mean, error and τ of each column of stored chains",
     "status": "show the progress and convergence of a run",
     "study": "repeat a run with many seeds, to test its error bars",
     "plot": "draw a fit, its residuals and its evolution",

@@ -1,9 +1,9 @@
 """Fit stored data. The content of a file tells its format.
 
 It reads tables, raw samples (text, .npy or HDF5), the output of GROMACS, PLUMED, LAMMPS, Stan,
-getdist and Cobaya, WHAM's metadata, FILE:NAME in ROOT, YODA and UHI files, the C++ program's
-histogram and parameter files, and our own results, checkpoints and run folders. Several files are
-independent streams, and under mpiexec they are shared out among the ranks.
+getdist, Cobaya, ArviZ and emcee, WHAM's metadata, FILE:NAME in ROOT, YODA and UHI files, the C++
+program's histogram and parameter files, and our own results, checkpoints and run folders. Several
+files are independent streams, and under mpiexec they are shared out among the ranks.
 """
 
 import argparse

@@ -54,10 +54,19 @@ def _common(add: Add) -> None:
     text = "the part to fit; a pair for each axis. An end may be pi or -pi"
     add("--range", type=numbers, metavar="LOWER UPPER", help=text)
     add("--periodic", action=_SWITCH, help="x is an angle, or the ends join smoothly")
+    add_series_flags(add)
+    text = "for umbrella windows: one or two other columns, whose density is fitted in place of x's"
+    add("--of", action="append", metavar="COLUMN", help=text)
+
+
+def add_series_flags(add: Add) -> None:
     text = "drop the start of each chain: a share, a number of rows, or auto"
     add("--discard", type=discard, metavar="HOW_MUCH", help=text)
     text = "for biased runs, in the units of the spring constants or of --bias"
     add("--kT", type=float, metavar="E", help=text)
+    text = "the order of the raw samples means nothing, as in nested sampling"
+    add("--independent", action="store_true", default=None, help=text)
+    add("--dataset", metavar="PATH", help="the NAME of FILE:NAME, for all files")
 
 
 def _knowledge(add: Add) -> None:
@@ -93,9 +102,6 @@ def _reading(add: Add) -> None:
     add("--format", choices=FORMATS, metavar="KIND", help=text)
     text = "for raw samples; may be one for each axis (default: 1024; or 128², 32³, 16⁴)"
     add("--bins", type=counts, metavar="N", help=text)
-    text = "the order of the raw samples means nothing, as in nested sampling"
-    add("--independent", action="store_true", default=None, help=text)
-    add("--dataset", metavar="PATH", help="the NAME of FILE:NAME, for all files")
     text = "a table's x are points, or the centres of bins (default: points if they start at 0)"
     add("--points", action=_SWITCH, help=text)
     text = "each value is the mean of a bin around its point (default: only for TRIQS)"
@@ -171,23 +177,27 @@ def request_of(arguments: argparse.Namespace, flags: Json) -> Request:
         ),
         **_given(arguments, ["element", "part", "binned"]),
         chosen=chosen_columns(_given(arguments, list(ROLES))),
+        of=chosen_columns({"of": arguments.of}).get("of"),
         range=arguments.range and pairs("--range", arguments.range),
         periodic=flags.get("periodic"),
         options=checked_options(flags),
-        flags=_repeated(arguments),
+        flags=repeated(arguments),
         transform=Transform(**shape) if shape else None,
     )
 
 
-def _repeated(arguments: argparse.Namespace) -> list[str]:
-    """The flags that a command in a message must have too, apart from --x."""
+def repeated(arguments: argparse.Namespace) -> list[str]:
+    """The flags that a command in a message must have too, apart from --x and --range."""
     names = [*(role for role in ROLES if role != "x"), "estimator", "discard", "dataset", "kT"]
-    pairs = (
-        (name, one) for name, given in _given(arguments, names).items() for one in np.ravel(given)
-    )
+    given = _given(arguments, [*names, "of", "periodic_axes", "bins"])
+    if "bins" in given:
+        given["bins"] = ",".join(map(str, np.ravel(given["bins"])))
+    pairs = ((name, one) for name, each in given.items() for one in np.ravel(each))
     words = [word for name, one in pairs for word in (f"--{name.replace('_', '-')}", str(one))]
-    return words + ["--independent"] * bool(arguments.independent)
+    return words + [
+        f"--{name}" for name in ("independent", "periodic") if vars(arguments).get(name)
+    ]
 
 
 def _given(arguments: argparse.Namespace, names: list[str]) -> Json:
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    return {name: value for name in names if (value := vars(arguments).get(name)) is not None}

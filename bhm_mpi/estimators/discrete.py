@@ -88,7 +88,8 @@ def _few_modes(problem: Problem, is_known: np.ndarray) -> tuple[_Sums, np.ndarra
     signs = np.sign(fine) / np.sqrt(np.maximum(np.count_nonzero(fine, axis=0), 1))
     rows = np.c_[stretches / totals, signs / np.sqrt(np.where(variances, variances, 1))[:, None]]
     fine -= coarse @ (rows[:, : totals.size].T @ fine)
-    return _Sums(csr_array(boxes.to_leaves(axis, rows.T))), np.c_[coarse, fine]
+    leaves = tree.sums(rows.T)[:, tree.level(tree.full_depth(axis.bins))]
+    return _Sums(csr_array(leaves)), np.c_[coarse, fine]
 
 
 def _each_by_itself(errors: np.ndarray) -> np.ndarray:

@@ -78,10 +78,17 @@ def _around(is_filled: np.ndarray) -> np.ndarray:
 
 def _values(bias: Bias | None, places: np.ndarray, binning: Binning) -> np.ndarray:
     """u at the places [..., axis]."""
-    if bias is None or not places.size:
-        return np.zeros(places.shape[:-1])
+    return bias_at(bias, places.reshape(-1, *binning.point_shape)).reshape(places.shape[:-1])
+
+
+def bias_at(bias: Bias | None, x: np.ndarray, most: float = _WALL) -> np.ndarray:
+    """At a row of points. It is never above `most`, nor infinite."""
+    if bias is None or not x.size:
+        return np.zeros(len(x))
     if not callable(bias):
         raise InputError(f"a bias must be a function u(x) in kT, or None, not {bias!r}")
-    x = places.reshape(-1, *binning.point_shape)
-    u = vectorised(lambda at: np.minimum(bias(at), _WALL), "the bias")(x)
-    return floats("the bias", u).reshape(places.shape[:-1])
+
+    def finite(at: np.ndarray) -> np.ndarray:
+        return np.where(np.isposinf(u := np.minimum(bias(at), most)), _WALL, u)
+
+    return floats("the bias", vectorised(finite, "the bias")(x))

@@ -5,9 +5,9 @@ import io
 import numpy as np
 
 from bhm_mpi.guide.guide import Guide
-from bhm_mpi.histogram.axes import corners, variable_names
+from bhm_mpi.histogram.axes import corners
 from bhm_mpi.measurements import boxes
-from bhm_mpi.pictures.style import DATA, FIT, title
+from bhm_mpi.pictures.style import DATA, FIT, labels_of, title
 
 
 def guide_picture(guide: Guide, counts: np.ndarray | None) -> bytes:
@@ -18,7 +18,7 @@ def guide_picture(guide: Guide, counts: np.ndarray | None) -> bytes:
     figure, cells, names = (
         Figure((11, 3.6), layout="constrained"),
         guide.cells,
-        variable_names(guide.cells),
+        labels_of(guide.cells),
     )
     if counts is None or not counts.any():
         counts = guide.counts[-1:].sum(axis=0)

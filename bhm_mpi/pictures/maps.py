@@ -9,18 +9,21 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.result.quantiles import height_for
 from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.errors import Json
 from bhm_mpi.histogram.axes import Axes, mesh, variable_names
 from bhm_mpi.histogram.histogram import axis_of
 from bhm_mpi.histogram.transform import inverse, weight
 from bhm_mpi.measurements import boxes, tree
+from bhm_mpi.measurements.build import sampled
 from bhm_mpi.pictures.style import (
     ALARM,
     AUTOMATIC,
     Choices,
     draw_curve,
     draw_data,
+    labels_of,
     masked,
     named_places,
     title,
@@ -107,8 +110,32 @@ def draw_map(ax: "Panel", grid: Grid, choices: Choices, of_error: bool = False) 
         style = {"cmap": "RdBu_r", "norm": CenteredNorm()}
     _show(ax, grid, choices, ax.pcolormesh(x, y, values.T, rasterized=True, **style))
     ax.set_facecolor("0.85")
+    if not of_error and _is_density(grid, shown):
+        _draw_regions(ax, x, y, np.nan_to_num(values))
     grey = " (grey: not sampled)" * (shown.size < values.size and not of_error)
     title(ax, ("Total error" if of_error else "Fit") + grid.held(0, 1) + grey)
+
+
+def _is_density(grid: Grid, values: np.ndarray) -> bool:
+    data, is_positive = sampled(grid.fit.histogram), -values[values < 0].sum() < 0.02 * values.sum()
+    return bool(
+        data
+        and grid.axes.variables == 2
+        and not grid.fit.options.over
+        and is_positive
+        and np.ptp(values)
+    )
+
+
+def _draw_regions(ax: "Panel", x: np.ndarray, y: np.ndarray, values: np.ndarray) -> None:
+    """Those of highest density."""
+    heights = height_for(values.ravel(), np.outer(np.diff(x), np.diff(y)).ravel(), [0.95, 0.68])
+    if values.min() < heights[0] < heights[1] < values.max():
+        middles = ((one[1:] + one[:-1]) / 2 for one in (x, y))
+        lines = ax.contour(
+            *middles, values.T, heights, colors="w", linewidths=1, linestyles=["--", "-"]
+        )
+        ax.clabel(lines, fmt=dict(zip(lines.levels, ("95%", "68%"), strict=True)), fontsize="small")
 
 
 def _least_shown(grid: Grid, values: np.ndarray) -> float | None:
@@ -129,7 +156,7 @@ def draw_residual_map(ax: "Panel", grid: Grid, choices: Choices) -> None:
 
 def _show(ax: "Panel", grid: Grid, choices: Choices, image: Any) -> None:
     ax.figure.colorbar(image, ax=ax)
-    names = variable_names(grid.axes)
+    names = labels_of(grid.axes)
     ax.set(xlabel=names[0], ylabel=names[1], xscale=choices.of_places(grid.edges[0]))
     for place in named_places(grid.fit):
         ax.plot(*place[:2], "o", ms=16, mfc="none", mec=ALARM, mew=2, scalex=False, scaley=False)
@@ -141,6 +168,6 @@ def draw_cut(ax: "Panel", grid: Grid, a: int, choices: Choices) -> None:
     values = grid.fit(points[details_of(grid.fit).is_shown(points)])
     draw_data(ax, grid.centres[a], grid.values[line], grid.errors[line])
     draw_curve(ax, grid.fit, x, points, choices.band)
-    ax.set(xlabel=variable_names(grid.axes)[a], ylabel="f", yscale=choices.of_values(values))
+    ax.set(xlabel=labels_of(grid.axes)[a], ylabel="f", yscale=choices.of_values(values))
     ax.set_xscale((AUTOMATIC if a else choices).of_places(grid.edges[a]))
     title(ax, "Cut" + grid.held(a))

@@ -10,9 +10,9 @@ from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.quantities import frequency_count, matsubara_frequencies
 from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.errors import FitWarning
-from bhm_mpi.histogram.axes import single, variable_names
+from bhm_mpi.histogram.axes import single
 from bhm_mpi.pictures.maps import Grid
-from bhm_mpi.pictures.style import DATA, FIT, TRUTH, Choices, headline, title
+from bhm_mpi.pictures.style import DATA, FIT, TRUTH, Choices, headline, labels_of, title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel
@@ -24,7 +24,7 @@ _VAGUE = 2.0  # kT: a free energy with a larger error does not set the scale
 def draw_free_energy(ax: "Panel", fit: Fit, choices: Choices) -> None:
     binning, kT = details_of(fit).curve.axis, choices.kT or details_of(fit).kT
     names, unit = (
-        variable_names(binning),
+        labels_of(binning),
         "free energy" + (" in kT" if kT == 1 else f" (kT = {kT:g})"),
     )
     if binning.variables == 1:

@@ -8,6 +8,8 @@ import numpy as np
 from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.records import details_of
 from bhm_mpi.errors import Json
+from bhm_mpi.histogram.axes import variable_names
+from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.measurements.build import sampled
 
 if TYPE_CHECKING:
@@ -94,3 +96,8 @@ def named_places(fit: Fit) -> list[list[float]]:
 def masked(fit: Fit, points: np.ndarray, values: np.ndarray) -> np.ndarray:
     """NaN, which is not drawn, where the data do not reach."""
     return np.where(details_of(fit).is_shown(points), values, np.nan)
+
+
+def labels_of(binning: Binning) -> list[str]:
+    """The names of its variables, as text that matplotlib does not take for TeX."""
+    return [name.replace("$", r"\$") for name in variable_names(binning)]

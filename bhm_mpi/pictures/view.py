@@ -8,7 +8,7 @@ import numpy as np
 from bhm_mpi.analysis.result.coarse_bins import coarse_bins, coarse_level
 from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.records import details_of
-from bhm_mpi.histogram.axes import single, variable_names
+from bhm_mpi.histogram.axes import single
 from bhm_mpi.histogram.axis import Axis
 from bhm_mpi.histogram.histogram import axis_of
 from bhm_mpi.histogram.integrals import Points
@@ -17,7 +17,7 @@ from bhm_mpi.measurements import tree
 from bhm_mpi.measurements.build import measure
 from bhm_mpi.noise.model import Noise
 from bhm_mpi.observation.plain import Observation
-from bhm_mpi.pictures.style import Choices, masked
+from bhm_mpi.pictures.style import Choices, labels_of, masked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel
@@ -57,7 +57,7 @@ class View:
             errors,
             shown[2] >= fit.options.min_count,
             choices.band,
-            variable_names(axis)[0],
+            labels_of(axis)[0],
         )
 
     def frame(self, ax: "Panel", label: str) -> None:

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bhm_mpi.analysis.result.windows import WindowReport
-from bhm_mpi.histogram.axes import variable_names
-from bhm_mpi.pictures.style import DATA, FIT, TRUTH, title
+from bhm_mpi.pictures.style import DATA, FIT, TRUTH, labels_of, title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel
@@ -15,7 +14,7 @@ _SHOWN = 200  # bins
 
 
 def draw_overlap(ax: "Panel", report: WindowReport) -> None:
-    windows, names = report.windows, variable_names(report.windows.binning)
+    windows, names = report.windows, labels_of(report.windows.binning)
     if windows.binning.variables > 1:
         from matplotlib.colors import LogNorm
 
@@ -51,7 +50,7 @@ def draw_overlap(ax: "Panel", report: WindowReport) -> None:
 
 
 def draw_window_pulls(ax: "Panel", report: WindowReport) -> None:
-    names, pulls = variable_names(report.windows.binning), report.pulls
+    names, pulls = labels_of(report.windows.binning), report.pulls
     if len(names) > 1:
         worst = pulls[np.arange(len(pulls)), np.abs(pulls).argmax(axis=1)]
         dots = ax.scatter(

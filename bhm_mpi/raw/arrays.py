@@ -1,5 +1,6 @@
 """Raw samples that a user gives as an array, or as a list of chains."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,10 @@ from bhm_mpi.checks import MAX_VALUE, floats, require
 from bhm_mpi.errors import InputError, located
 from bhm_mpi.histogram import foreign
 from bhm_mpi.histogram.axes import MAX_AXES
+from bhm_mpi.raw.containers import draws_in, is_frame
 from bhm_mpi.raw.series import Series, Variable
+
+_NO_VARIABLE = re.compile(r"\W?(chain|walker|draw|(log_?)?weights?|logwt?|log_w)_*", re.I)
 
 
 def are_raw(data: object, has_more: bool = False) -> bool:
@@ -18,6 +22,25 @@ def are_raw(data: object, has_more: bool = False) -> bool:
     if isinstance(data, list | tuple) and data and not _is_array(data):
         return all(map(_is_array, data))
     return _is_array(data)
+
+
+def unpacked(data: Any) -> Any:
+    """The chains of a container with one parameter, and anything else as it is."""
+    names = [*data.columns, *data.index.names] if is_frame(data) else []
+    if odd := [one for one in names if _NO_VARIABLE.fullmatch(str(one))]:
+        raise InputError(
+            f"this table has a column '{odd[0]}', so its columns are not all variables: fit "
+            "bhm.read(data, x=NAME), which knows chains and weights"
+        )
+    if isinstance(data, dict) or (draws := draws_in(data)) is None:
+        return data
+    name, *others = draws.columns
+    if others:
+        raise InputError(
+            f"these chains have {len(others) + 1} parameters ({', '.join([name, *others[:9]])}): "
+            f"choose among them, as in bhm.fit(bhm.read(data, x={name!r}))"
+        )
+    return list(draws.columns[name])
 
 
 def _is_array(data: object) -> bool:
@@ -49,8 +72,8 @@ def _series(array: object, weights: object) -> Series:
         raise InputError(
             "a series of samples must be one row of numbers, or have a column for each of up to "
             f"{MAX_AXES} variables, not the shape {x.shape}. Give several chains as a list: "
-            "list(a) for chains × draws, as ArviZ has them, or list(a.swapaxes(0, 1)) for "
-            "draws × walkers, as emcee has them. For a row for each variable, give a.T"
+            "list(a) for chains × draws, or list(a.T) for draws × walkers. For a row for each "
+            "variable, give a.T; to choose among many columns, bhm.read(data, x=1)"
         )
     if not np.isfinite([x.min(), x.max()]).all():  # which takes no memory
         require(np.isfinite(x), "the series", x, "a sample must be finite")

@@ -23,13 +23,14 @@ from bhm_mpi.histogram.histogram import (
     trace_of,
 )
 from bhm_mpi.histogram.timeline import BLOCKS, Timeline
-from bhm_mpi.histogram.trace import UNTRACED, Trace
+from bhm_mpi.histogram.trace import UNTRACED, Trace, lattice_of
 from bhm_mpi.measurements.measurements import FEW_STREAMS
 from bhm_mpi.raw.series import Series
 
 _BLOCKS, _BLOCK_BYTES = 128, 2**28
 _SHORT_BLOCK, _SHORTEST_BLOCK = 100, 10  # samples; the latter only to get enough blocks
 _WINDOW_BLOCKS = 4, 16  # the fewest and the most
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 _SLABS = 64  # along each axis, for its timeline
 _SLICES = 1024  # of the series, whose means give its autocorrelation time
 _BLOCK_TIMES = 25  # autocorrelation times in a block: its variance is then 4% short
@@ -39,6 +40,9 @@ def streams_of(
     series: Series, binning: Binning, chains: int, is_independent: bool
 ) -> tuple[list[Histogram], str]:
     """The streams, and how they were made. A window's are kept inside one histogram."""
+    if series.own_streams:
+        blocks = series.own_streams(series, binning)
+        return blocks, f"as {len(blocks)} streams, each with a stretch of every window"
     rule = _of_a_window(series, chains) if series.window else _of_a_chain(series, binning, chains)
     is_sorted = series.survey.is_sorted[0] and not series.window
     if is_independent or (is_sorted and series.is_weighted):
@@ -58,7 +62,7 @@ def streams_of(
         with located(name := series.window[0]):
             blocks, note = [biased(blocks, series.window[1], name)], "cut into blocks"
     if count > 1 and series.count / count < rule.least_times * time:
-        caveats = (_too_short(series, count, time),)
+        caveats = (too_short(series, count, time),)
         set_trace(blocks[0], replace(trace_of(blocks[0]), caveats=caveats))
     return blocks, note
 
@@ -109,10 +113,15 @@ def _of_a_window(series: Series, chains: int) -> _Rule:
 
 def keep_time(series: Series, streams: Sequence[Histogram]) -> None:
     """Tell the blocks of a chain that they belong together, and give the first its timeline."""
-    if series.window or series.survey.is_sorted[0] or series.count < 2 * BLOCKS:
+    if (
+        series.window
+        or series.own_streams
+        or series.survey.is_sorted[0]
+        or series.count < 2 * BLOCKS
+    ):
         return
     whole, ends = (
-        _filled(series, axis_of(streams[0]), 1, 1),
+        filled_from(series, axis_of(streams[0]), 1, 1),
         np.arange(BLOCKS + 1) * series.count // BLOCKS,
     )
     marks = [mark_of(whole, _SLABS)]
@@ -130,10 +139,10 @@ def keep_time(series: Series, streams: Sequence[Histogram]) -> None:
 
 def _cut(series: Series, binning: Binning, count: int) -> list[Histogram]:
     ends = (np.arange(count + 1) * series.count // count).tolist()
-    return [_filled(series, binning, start, stop) for start, stop in itertools.pairwise(ends)]
+    return [filled_from(series, binning, start, stop) for start, stop in itertools.pairwise(ends)]
 
 
-def _too_short(series: Series, blocks: int, time: float) -> str:
+def too_short(series: Series, blocks: int, time: float) -> str:
     if series.window:
         return (
             f"the window {series.window[0]} is too short for its correlations: it has "
@@ -155,7 +164,7 @@ def _fill(histogram: Histogram, series: Series, x: np.ndarray, values: np.ndarra
     histogram.fill(x, values, values.sum() if series.is_weighted else None)
 
 
-def _filled(series: Series, binning: Binning, start: int, stop: int) -> Histogram:
+def filled_from(series: Series, binning: Binning, start: int, stop: int) -> Histogram:
     histogram = Histogram(binning)
     set_ensemble(histogram, series.ensemble)
     if start:
@@ -166,15 +175,26 @@ def _filled(series: Series, binning: Binning, start: int, stop: int) -> Histogra
 
 
 def _dealt(series: Series, binning: Binning, count: int) -> list[Histogram]:
-    """Streams of rows that are drawn at random, with a fixed seed."""
-    rng = np.random.RandomState(0)
-    streams = [_filled(series, binning, i, i) for i in range(count)]
+    """Streams of rows that are drawn at random, with a fixed seed. Copies stay together."""
+    rng, has_copies = np.random.RandomState(0), _has_copies(series)
+    streams = [filled_from(series, binning, i, i) for i in range(count)]
     for x, values in series.parts():
-        for stream, rows in zip(
-            streams, np.array_split(rng.permutation(len(x)), count), strict=True
-        ):
+        each = np.array_split(rng.permutation(len(x)), count)
+        if has_copies:  # the high bits of this product depend on all bits of x
+            owners = (np.ascontiguousarray(x[:, 0]).view(np.uint64) * _GOLDEN >> 40) % count
+            each = [np.flatnonzero(owners == i) for i in range(count)]
+        for stream, rows in zip(streams, each, strict=True):
             _fill(stream, series, x[rows], values[rows])
     return streams
+
+
+def _has_copies(series: Series) -> bool:
+    """Whether rows repeat, as resampled ones do, and far more often than rounding explains."""
+    values, counts = np.unique(series.preview()[0][:, 0], return_counts=True)
+    if values.size < 100 or values.size > 0.95 * counts.sum() or counts.max() > 0.02 * counts.sum():
+        return False
+    gaps = np.diff(values)[values.size // 4 : -values.size // 4]
+    return bool(np.quantile(gaps, 0.05) < 0.2 * np.median(gaps)) and not lattice_of(values, 2)
 
 
 def autocorrelation_time(series: Series, axis: Binning) -> float:

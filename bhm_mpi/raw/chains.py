@@ -88,7 +88,7 @@ def binnings(team: Team, mine: Sequence[Series], given: Preparation) -> Iterator
             one.without_first(count).wrapped(periods)
             for one, count in zip(mine, dropped, strict=True)
         ]
-    mine, weight_notes, doubts = _reweighted(team, mine)
+    mine, weight_notes, doubts = with_bias_as_weights(team, mine)
     with team.together():
         glances = list(map(Glance.at, mine))
         first = (mine[0].preview()[0], mine[0].is_weighted) if mine else None
@@ -99,7 +99,9 @@ def binnings(team: Team, mine: Sequence[Series], given: Preparation) -> Iterator
     if team.first(next((True for one in mine if one.window), None)):
         given = replace(given, transform=given.transform or Transform())
     candidates = team.on_root(lambda: _candidates(extent, given))
-    of_burn_in = team.on_root(lambda: tuple(_about_burn_in(dropped, glances, given)))
+    of_burn_in = team.on_root(
+        lambda: tuple(about_burn_in(dropped, sum(one.samples for one in glances), given))
+    )
     for number, (binning, caveats) in enumerate(candidates, 1):
         with team.together():
             require_room(binning, 24 * binning.bins * max(len(mine), FEW_STREAMS), "the streams of")
@@ -113,11 +115,13 @@ def binnings(team: Team, mine: Sequence[Series], given: Preparation) -> Iterator
         )
 
 
-def _reweighted(
+def with_bias_as_weights(
     team: Team, mine: list[Series]
 ) -> tuple[list[Series], tuple[str, ...], tuple[str, ...]]:
     """The chains with any bias in time as their weights; and the notes and warnings on those."""
-    if not team.first(next((True for one in mine if one.ensemble.is_reweighted), None)):
+    if not team.first(
+        next((True for one in mine if one.ensemble.is_reweighted and not one.is_weighted), None)
+    ):
         return mine, (), ()
     # Weights are taken relative to the largest, so that none overflows.
     top = max((bias.max() for one in mine for _, bias in one.parts()), default=-np.inf)
@@ -185,17 +189,13 @@ def _candidates(extent: Extent, given: Preparation) -> list[tuple[Binning, tuple
     return found
 
 
-def _about_burn_in(dropped: list[int], glances: list[Glance], given: Preparation) -> Iterator[str]:
+def about_burn_in(dropped: list[int], kept: int, given: Preparation) -> Iterator[str]:
     if given.discard:
-        least, most, total = (
-            min(dropped),
-            max(dropped),
-            sum(dropped) + sum(one.samples for one in glances),
-        )
+        least, most = min(dropped), max(dropped)
         count = f"{least:,}" + f" to {most:,}" * (most > least)
         yield (
             f"discarded the first {count} samples{' of each chain' * (len(dropped) > 1)}, "
-            f"{sum(dropped) / total:.1%} of all"
+            f"{sum(dropped) / (sum(dropped) + kept):.1%} of all"
         )
 
 

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhm_mpi.histogram.axis import Binning
 from bhm_mpi.histogram.biasing import Bias
 from bhm_mpi.histogram.ensemble import DEEPEST, UNBIASED, Ensemble
+from bhm_mpi.histogram.histogram import Histogram
 
 PREVIEW = 2**16  # samples
 EXTREMES = 8  # at each end, among which outliers are looked for
@@ -41,6 +43,9 @@ class Series:
     is_weighted: bool = False  # whether the values are a chain's weights, whose sum is the norm
     ensemble: Ensemble = UNBIASED  # if it is to be reweighted, the values are at first its bias V
     window: tuple[str, Bias | None] | None = None  # its name, and the u(x) under which it ran
+    starts: tuple[int, ...] = ()  # of the chains after the first, if its file has several
+    # Its streams on some bins, if it is joined from windows and they are not plain blocks.
+    own_streams: Callable[["Series", Binning], list[Histogram]] | None = None
 
     def parts(self, start: int = 0, stop: int | None = None) -> Iterator[Part]:
         stop = self.count if stop is None else stop
@@ -66,12 +71,26 @@ class Series:
         is_sorted = (np.minimum(rises, falls) <= 2) & (np.maximum(rises, falls) >= 8)
         return Survey(lowest, highest, is_sorted)
 
-    def without_first(self, count: int) -> "Series":
-        if not count:
-            return self
+    def between(self, start: int, stop: int) -> "Series":
         return replace(
-            self, count=self.count - count, read=lambda a, b: self.read(a + count, b + count)
+            self, count=stop - start, read=lambda a, b: self.read(a + start, b + start), starts=()
         )
+
+    def without_first(self, count: int) -> "Series":
+        return self.between(count, self.count) if count else self
+
+    def chains(self) -> list["Series"]:
+        ends = itertools.pairwise([0, *self.starts, self.count])
+        return [self.between(*pair) for pair in ends] if self.starts else [self]
+
+    def beside(self, other: "Series") -> "Series":
+        """With the variables of another that is as long."""
+
+        def read(start: int, stop: int) -> Part:
+            x, values = self.read(start, stop)
+            return np.c_[x, other.read(start, stop)[0]], values
+
+        return replace(self, read=read, variables=self.variables + other.variables)
 
     def reweighted(self, top: float) -> "Series":
         """With its bias V as the weights exp((V − top)/kT)."""

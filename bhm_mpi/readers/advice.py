@@ -8,7 +8,7 @@ from bhm_mpi.readers import names
 from bhm_mpi.readers.columns import ERRORS
 from bhm_mpi.readers.sheet import Sheet
 
-_BOOKKEEPING = re.compile(r".*__|weights?|minuslog.*|chi2.*|chain|draw")
+_BOOKKEEPING = re.compile(r".*__|weights?|minuslog.*|chi2.*|\.?(chain|walker|draw|iteration)")
 
 
 def variables_of(sheet: Sheet) -> list[int]:
@@ -16,8 +16,12 @@ def variables_of(sheet: Sheet) -> list[int]:
     varying = (
         i for i in sheet.numeric if np.nanmax(sheet.preview[:, i]) > np.nanmin(sheet.preview[:, i])
     )
-    found = [i for i in varying if not (sheet.names and _BOOKKEEPING.fullmatch(sheet.names[i]))]
+    found = [i for i in varying if not (sheet.names and _is_bookkeeping(sheet.names[i]))]
     return [i for i in found if i != sheet.numeric[0] or not sheet.is_in_order(i)]
+
+
+def _is_bookkeeping(name: str) -> bool:
+    return bool(_BOOKKEEPING.fullmatch(name)) or names.is_chain(name) or names.is_log_weight(name)
 
 
 def choices_for(sheet: Sheet, files: int) -> list[tuple[str, str]]:

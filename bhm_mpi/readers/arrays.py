@@ -1,20 +1,22 @@
-"""Rows of numbers in .npy files and HDF5 datasets, read in blocks of bounded size."""
+"""Rows of numbers in arrays, .npy files and data frames, read in blocks of bounded size."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import IO, TYPE_CHECKING
+from dataclasses import replace
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
+from bhm_mpi.checks import floats, require_memory
 from bhm_mpi.errors import InputError
+from bhm_mpi.raw.arrays import are_raw
+from bhm_mpi.raw.containers import Draws, draws_in, is_frame, of_unlabelled
 from bhm_mpi.readers.blocks import Rows
+from bhm_mpi.readers.names import is_chain
 from bhm_mpi.readers.program_headers import Header
-from bhm_mpi.readers.request import Request, one_of
+from bhm_mpi.readers.request import Request
 from bhm_mpi.readers.sheet import Sheet
-
-if TYPE_CHECKING:
-    import h5py
 
 _NUMBERS = 2**18  # in a block
 Read = Callable[
@@ -40,6 +42,72 @@ def sheet_of(name: str, rows: int, columns: int | list[str], read: Read) -> Shee
     return Sheet(name, header, read(0, min(rows, size, 2000), range(width)).astype(float), blocks)
 
 
+def table_sheet(name: str, names: list[str], columns: Sequence[np.ndarray]) -> Sheet:
+    def read(start: int, stop: int, wanted: Sequence[int]) -> np.ndarray:
+        return np.column_stack([columns[i][start:stop] for i in wanted])
+
+    return sheet_of(name, len(columns[0]), names or len(columns), read)
+
+
+def draws_sheet(name: str, draws: Draws) -> Sheet:
+    """The chains end to end, with their number in a last column."""
+    columns = [np.concatenate(chains) for chains in draws.columns.values()]
+    lengths = list(map(len, next(iter(draws.columns.values()))))
+    numbers = np.repeat(np.arange(len(lengths)), lengths)
+    sheet = table_sheet(name, [*draws.columns, "chain"], [*columns, numbers])
+    return replace(
+        sheet, header=Header(sheet.names, "its list of names", subject="rows", chains=draws.note)
+    )
+
+
+def object_sheet(source: Any, request: Request) -> Sheet | None:
+    """Of a data frame, of a container of chains, or of arrays among whose columns one chooses."""
+    if is_frame(source):
+        return _frame_sheet(source)
+    if draws := draws_in(source):
+        return draws_sheet("the data", draws)
+    if not ((request.chosen or request.wants_all) and are_raw(source)):
+        return None
+    is_list = isinstance(source, list | tuple) and np.ndim(source[0])
+    chains = [floats("the series", one) for one in (source if is_list else [source])]
+    if (
+        len({one.shape[1:] for one in chains}) > 1
+        or chains[0].ndim > 2
+        or len(chains[0]) < chains[0][:1].size
+    ):
+        raise InputError(
+            "each chain needs a row for each step, and the same columns. For chains × draws, give "
+            "list(a)"
+        )
+    columns = zip(*(one.reshape(len(one), -1).T for one in chains), strict=True)
+    return draws_sheet(
+        "the data", Draws({f"x{i}": one for i, one in enumerate(columns, 1)}, "as given")
+    )
+
+
+def _frame_sheet(frame: Any) -> Sheet:
+    """The levels of its index that have names are columns too, after its own."""
+    if not frame.size:
+        raise InputError("the table is empty")
+    named = [
+        (one[0] if isinstance(one, tuple) else one, frame.iloc[:, i])
+        for i, one in enumerate(frame.columns)
+    ]
+    named += [
+        (one, frame.index.get_level_values(i)) for i, one in enumerate(frame.index.names) if one
+    ]
+    columns = []
+    for name, column in named:
+        if is_chain(str(name)):
+            columns.append(column.factorize()[0])
+        elif getattr(column.dtype, "kind", "O") in "biuf":
+            columns.append(column.to_numpy(float, na_value=np.nan))
+        else:
+            columns.append(np.broadcast_to(np.nan, len(frame)))
+    are_named = not all(isinstance(name, int) for name, _ in named)
+    return table_sheet("the table", [str(name) for name, _ in named] * are_named, columns)
+
+
 def npy_sheet(stream: IO[bytes], name: str, request: Request) -> Sheet:
     """The array of a .npy file. Pickled objects are refused, never loaded."""
     try:
@@ -49,7 +117,14 @@ def npy_sheet(stream: IO[bytes], name: str, request: Request) -> Sheet:
         )
     except Exception as error:
         raise InputError(f"{name}: the .npy header is damaged ({error})") from None
-    rows, width, across = _layout(name, shape, dtype, request)
+    if len(shape) == 3 and dtype.kind in "iuf":
+        require_memory(3 * dtype.itemsize * math.prod(shape), name)
+        stream.seek(0)
+        try:
+            return draws_sheet(name, of_unlabelled(npy.read_array(stream)))
+        except ValueError as error:
+            raise InputError(f"{name}: the file is cut short ({error})") from None
+    rows, width, across = layout_of(name, shape, dtype, request)
     origin = stream.tell()
 
     def numbers(first: int, count: int) -> np.ndarray:
@@ -67,21 +142,7 @@ def npy_sheet(stream: IO[bytes], name: str, request: Request) -> Sheet:
     return sheet_of(name, rows, width, read)
 
 
-def hdf5_sheet(file: "h5py.File", name: str, request: Request) -> Sheet:
-    """The named dataset, or the file's only one."""
-    found: list[str] = []
-    file.visititems(lambda path, item: found.append(path) if hasattr(item, "dtype") else None)
-    path = one_of(found, request, "datasets")
-    data, name = file[path], f"{name}, dataset {path}"
-    rows, width, across = _layout(name, data.shape or (), data.dtype, request)
-
-    def read(start: int, stop: int, wanted: Sequence[int]) -> np.ndarray:
-        return (data[:, start:stop].T if across else data[start:stop].reshape(-1, width))[:, wanted]
-
-    return sheet_of(name, rows, width, read)
-
-
-def _layout(
+def layout_of(
     name: str, shape: tuple[int, ...], dtype: np.dtype, request: Request
 ) -> tuple[int, int, bool]:
     """Rows, columns, and whether the columns lie along the first axis, as in [x, values]."""

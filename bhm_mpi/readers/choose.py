@@ -3,12 +3,14 @@
 A guess never overrides or ignores what a file says. What is not sure is refused.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
 from bhm_mpi.errors import InputError
 from bhm_mpi.readers import names
 from bhm_mpi.readers.advice import choices_for, variables_of
-from bhm_mpi.readers.columns import ERRORS, Columns, by_number, listed_roles
+from bhm_mpi.readers.columns import ERRORS, ROLES, WEIGHTS, Columns, by_number, listed_roles
 from bhm_mpi.readers.headed_table import table_in
 from bhm_mpi.readers.request import Request
 from bhm_mpi.readers.sheet import Sheet
@@ -31,6 +33,8 @@ def columns_of(sheet: Sheet, request: Request) -> Columns:
                 "--error, the others need no 'skip'"
             )
         return Columns.in_order(roles, "as given").checked()
+    if request.wants_all:
+        return _all_variables(sheet, request)
     if request.chosen:
         return _chosen(sheet, request).checked()
     header = sheet.header
@@ -46,19 +50,25 @@ def columns_of(sheet: Sheet, request: Request) -> Columns:
         if header and header.line:
             place = f"{sheet.name}, line {header.place.split()[-1]}"
             cause = cause.replace(header.place, f"{place}: the header '{header.line.strip()[:80]}'")
-        sheet.refuse(cause, choices_for(sheet, len(request.files)), request.files)
+        sheet.refuse(cause, choices_for(sheet, len(request.files) or 1), request)
     return found
 
 
-def _chosen(sheet: Sheet, request: Request) -> Columns:
-    """What the user has left open comes from the header, if that can tell."""
-    given = {}
+def _given(sheet: Sheet, request: Request) -> dict[int, str]:
+    """The role of each column that the user has chosen."""
+    given: dict[int, str] = {}
     for role, choices in request.chosen.items():
         for choice in choices:
             if (role, choice) != ("weight", "none"):
                 if (number := sheet.number_of(choice)) in given:
                     raise InputError(f"column {number + 1} is chosen for two roles")
                 given[number] = role
+    return given
+
+
+def _chosen(sheet: Sheet, request: Request) -> Columns:
+    """What the user has left open comes from the header, if that can tell."""
+    given = _given(sheet, request)
     own = Columns(tuple(given.values()), tuple(given), "as chosen")
     is_whole = own.can_be_table and (own.has_errors or "counts" in own.roles)
     if (
@@ -68,12 +78,44 @@ def _chosen(sheet: Sheet, request: Request) -> Columns:
         and (table := table_in(sheet, given, "as chosen, or as named"))
     ):
         return table
-    if not {"x", "lower", "upper"} & set(own.roles) and 0 not in given and sheet.is_in_order(0):
-        given = {0: "x"} | given
-    if "weight" not in request.chosen:
-        given |= _weights_beside(sheet, given)
+    if not {"x", "lower", "upper"} & set(own.roles):
+        variables = [
+            i
+            for i in variables_of(sheet)
+            if i not in given and not (sheet.names and names.is_bias(sheet.names[i]))
+        ]
+        if set(own.roles) <= set(WEIGHTS) and len(variables) != 1:
+            sheet.refuse("x is not chosen", choices_for(sheet, len(request.files)), request)
+        if set(own.roles) <= set(WEIGHTS):
+            given = {variables[0]: "x"} | given
+        elif 0 not in given and sheet.is_in_order(0):
+            given = {0: "x"} | given
+    return _with_weights(sheet, given, request)
+
+
+def _all_variables(sheet: Sheet, request: Request) -> Columns:
+    """Those that are chosen, or else all; as many as they are."""
+    given = _given(sheet, request)
+    if "x" not in given.values():
+        is_timed = sheet.time_column == 0 or (
+            request.is_window and sheet.width > 1 + (sheet.chain_column is not None)
+        )
+        given = {i: "x" for i in variables_of(sheet) if i not in given and i >= is_timed} | given
+    if "x" not in given.values():
+        raise InputError(f"no column is a series of samples. {sheet.listing}")
+    # Signs are no weights here: the average with them is a ratio, for `derive`.
+    return _with_weights(sheet, given, request, WEIGHTS)
+
+
+def _with_weights(
+    sheet: Sheet, given: dict[int, str], request: Request, roles: Collection[str] = ROLES
+) -> Columns:
+    if "weight" not in request.chosen and not request.is_window:
+        given |= {i: role for i, role in _weights_beside(sheet, given).items() if role in roles}
     labels = tuple(sheet.names[i] for i in given if sheet.names)
-    return Columns(tuple(given.values()), tuple(given), "as chosen", labels)
+    unasked = [role for role in dict.fromkeys(given.values()) if role not in request.chosen]
+    source = f"{' and '.join(unasked)} by the file" if unasked else "as chosen"
+    return Columns(tuple(given.values()), tuple(given), source, labels)
 
 
 def _weights_beside(sheet: Sheet, given: dict[int, str]) -> dict[int, str]:
@@ -85,11 +127,21 @@ def _weights_beside(sheet: Sheet, given: dict[int, str]) -> dict[int, str]:
                 "them, say --weight none"
             )
         return {0: "weight"}
-    if set(given.values()) != {"x"} or (sheet.header and sheet.header.subject):
+    if set(given.values()) != {"x"} or (
+        sheet.header and sheet.header.subject not in (None, "rows")
+    ):
         return {}
     words = enumerate(map(names.plain, sheet.names))
     found = {i: word for i, word in words if word in _WEIGHTS and i not in given}
-    return {i: _WEIGHTS[word] for i, word in found.items() if word != "w" or len(found) == 1}
+    roles = {i: _WEIGHTS[word] for i, word in found.items() if word != "w" or len(found) == 1}
+    logarithms = [
+        i for i, one in enumerate(sheet.names) if names.is_log_weight(one) and i not in given
+    ]
+    return (
+        roles
+        if roles and list(found.values()) != ["w"]
+        else dict.fromkeys(logarithms[:1], "log_weight") or roles
+    )
 
 
 def _from_header(sheet: Sheet) -> Columns | None:
@@ -99,10 +151,11 @@ def _from_header(sheet: Sheet) -> Columns | None:
         return table
     variables, meanings = variables_of(sheet), list(map(names.meaning, sheet.names))
     rest = [i for i in sheet.numeric if not (meanings[i] == names.INDEX and sheet.is_in_order(i))]
+    is_series |= sheet.chain_column is not None or any(map(names.is_log_weight, sheet.names))
     roles: dict[int, str] | None = None
     if is_series:
-        weight = {0: "weight"} if sheet.header.subject == "weight" else {}
-        roles = {variables[0]: "x"} | weight if len(variables) == 1 else None
+        if len(variables) == 1:
+            roles = {variables[0]: "x"} | _weights_beside(sheet, {variables[0]: "x"})
     elif len(rest) == 1:
         roles = {rest[0]: "x"} if meanings[rest[0]] not in ("counts", *ERRORS) else None
     elif len(rest) == 2:
@@ -128,7 +181,7 @@ def _x_and_value(sheet: Sheet, x: int, value: int) -> dict[int, str] | None:
 
 
 def _is_a_chain(sheet: Sheet) -> bool:
-    return bool(sheet.header and sheet.header.subject in ("weight", "draw"))
+    return bool(sheet.header and sheet.header.subject in ("weight", "draw", "rows"))
 
 
 def _is_only_a_comment(sheet: Sheet) -> bool:

@@ -13,7 +13,9 @@ ROLES = {
     "integral": "the function's integral over the bin",
     "counts": "the number of samples in the bin",
     "weight": "a chain's weights, with which the fit is a normalised density; or 'none'",
-    "bias": "a bias V in time, such as metad.rbias; with --kT, a row has the weight exp(V/kT)",
+    "log_weight": "their natural logarithms",
+    "bias": "a bias V in time, such as metad.rbias, or several to add up; with --kT, a row has "
+    "the weight exp(V/kT)",
     "lower": "the left edges of the bins",
     "upper": "the right edges of the bins",
     "error": "the standard error",
@@ -25,6 +27,8 @@ ALIASES = {"left": "lower", "right": "upper", "count": "counts", "relative": "re
 ALIASES |= {"percent": "percent_error", "-": SKIP, "_": SKIP}
 ERRORS = ("error", "variance", "relative_error", "percent_error")
 QUANTITIES = ("value", "integral", "counts")
+WEIGHTS = ("weight", "log_weight", "bias")
+OF_TABLES = ("lower", "upper", *QUANTITIES, *ERRORS)
 _BY_NUMBER = {
     "samples": (("x",), ("x", "value")),
     "table": (("x", "value", "error"), ("lower", "upper", "integral", "error")),
@@ -59,8 +63,7 @@ class Columns:
         return 1 <= self.roles.count("x") <= MAX_AXES and others in (
             [],
             ["value"],
-            ["weight"],
-            ["bias"],
+            *([one] for one in WEIGHTS),
         )
 
     @property
@@ -70,12 +73,7 @@ class Columns:
             sum(role in kind for role in self.roles) for kind in (QUANTITIES, ERRORS)
         )
         is_placed = places in (["x"], ["lower"], ["upper"], ["lower", "upper"])
-        return (
-            is_placed
-            and quantities == 1
-            and errors <= 1
-            and not {"weight", "bias"} & set(self.roles)
-        )
+        return is_placed and quantities == 1 and errors <= 1 and not set(WEIGHTS) & set(self.roles)
 
     def checked(self) -> "Columns":
         if twice := [n + 1 for n in self.numbers if self.numbers.count(n) > 1]:
@@ -91,7 +89,9 @@ class Columns:
     def __str__(self) -> str:
         is_plain = self.numbers == tuple(range(len(self.roles)))
         labels = self.names or tuple("" if is_plain else str(n + 1) for n in self.numbers)
-        pairs = zip(self.roles, labels, strict=True)
+        pairs = list(zip(self.roles, labels, strict=True))
+        if (count := self.roles.count("x")) > MAX_AXES:
+            pairs = [("x", f"{count} of them"), *(pair for pair in pairs if pair[0] != "x")]
         listed = ", ".join(
             role + f" = {label}" * (label not in ("", role)) for role, label in pairs
         )

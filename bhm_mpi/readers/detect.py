@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from io import BufferedReader
 from pathlib import Path
 from typing import IO
 
@@ -11,7 +12,7 @@ from bhm_mpi.errors import InputError, located
 from bhm_mpi.histogram.integrals import Points
 from bhm_mpi.readers import arrays
 from bhm_mpi.readers.layouts import read_rows
-from bhm_mpi.readers.programs import histograms, triqs, yoda
+from bhm_mpi.readers.programs import histograms, lammps_log, triqs, yoda
 from bhm_mpi.readers.request import Format, Input, Request, read_as
 from bhm_mpi.readers.rows import read_sheet
 from bhm_mpi.readers.samples import Spool
@@ -90,16 +91,22 @@ def _read_npy(file: File) -> Input:
 
 
 def _read_hdf5(file: File) -> Input:
-    from bhm_mpi.readers import own
+    from bhm_mpi.readers import datasets, own
     from bhm_mpi.storage import hdf5
 
     file.require_no_text_format()
     name, request = file.name, file.request
-    with hdf5.opening(file.stream, name) as opened:
+    # Only by its name can HDF5 find the other files that it refers to.
+    is_plain = getattr(file.stream, "name", None) == name and isinstance(
+        file.stream, BufferedReader
+    )
+    with hdf5.opening(name if is_plain else file.stream, name) as opened:
         if (kind := hdf5.kind_of(opened)) is None:
             found = triqs.read_archive(opened, request) or histograms.read_uhi_hdf5(opened, request)
             return found or read_sheet(
-                arrays.hdf5_sheet(opened, name, request), replace(request, dataset=None), file.spool
+                datasets.hdf5_sheet(opened, name, request),
+                replace(request, dataset=None),
+                file.spool,
             )
     request.allow_only(f"a {kind}")
     if not Path(name).is_file():
@@ -111,6 +118,11 @@ def _read_yoda(file: File) -> Input:
     file.request.allow_only("a YODA file", "dataset", "range")
     with source.as_text(file.stream, file.name) as text:
         return yoda.read_yoda(text, file.request)
+
+
+def _read_log(file: File) -> Input:
+    with source.as_text(file.stream, file.name) as text:
+        return lammps_log.read_log(text, file.name, file.request, file.spool)
 
 
 def _is_uhi_json(file: File) -> bool:
@@ -144,5 +156,6 @@ FILES: tuple[Format[File], ...] = (
     Format("a NumPy array", lambda file: file.begins_with(source.NPY), _read_npy),
     Format("an HDF5 file", lambda file: file.begins_with(source.HDF5), _read_hdf5),
     Format("a YODA file", lambda file: bool(yoda.MARK.search(file.start)), _read_yoda),
+    Format("a log of LAMMPS", lambda file: bool(lammps_log.MARK.search(file.start)), _read_log),
     Format("a JSON file of UHI", _is_uhi_json, _read_uhi_json),
 )

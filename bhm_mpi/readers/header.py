@@ -1,5 +1,6 @@
 """Finding the line that names the columns, among the titles and comments above the numbers."""
 
+import csv
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,6 +23,8 @@ def header_of(text: Text) -> Header | None:
     """The one with the most known names; of several, the nearest."""
     if found := names_in(text, Path(text.name)):
         return found
+    if found := _of_several_rows(text):
+        return found
     headers = []
     for distance, (number, line, is_comment) in enumerate(text.above):
         splits = list(_splits(text.dialect, line))
@@ -33,7 +36,8 @@ def header_of(text: Text) -> Header | None:
         if text.width == 1 and not is_comment:
             cells = [line.strip(' "')] if _known(max(splits, key=_known)) < 2 else None
         if cells and not any(map(looks_numeric, cells)):
-            is_near = not is_comment or distance < 2
+            # CosmoSIS has its names in the first line, and then its settings.
+            is_near = not is_comment or distance < 2 or (number == 1 and "\t" in line.strip())
             is_named = 2 * _known(cells) > len(cells) or (
                 is_near and not _is_prose(line, cells, text)
             )
@@ -45,6 +49,18 @@ def header_of(text: Text) -> Header | None:
                     0, f"{text.width} cells, but the header on line {number} names {len(known)}"
                 )
     return max(headers, key=lambda one: (not one.is_comment, _known(one.names)), default=None)
+
+
+def _of_several_rows(text: Text) -> Header | None:
+    """pandas writes a row for each level of its columns, and then one that names its index."""
+    lines = [(number, line) for number, line, is_comment in text.above if not is_comment]
+    rows = [(number, next(csv.reader([line]), [])) for number, line in lines[:8]]
+    rows = [(number, cells) for number, cells in rows if len(cells) == text.width]
+    if len(rows) < 2 or rows[0][1][-1].strip() or not rows[-1][1][-1].strip():
+        return None
+    (_, index), (number, cells) = rows[0], rows[-1]
+    levels = max((i + 1 for i, name in enumerate(index) if name.strip()), default=0)
+    return Header([*index[:levels], *cells[levels:]], f"the header on line {number}")
 
 
 def _known(cells: list[str]) -> int:

@@ -1,9 +1,10 @@
 """`bhm.read`: any stored data, from one file or many, ready for a fit."""
 
 import os
+import tempfile
 import warnings
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
@@ -20,16 +21,20 @@ from bhm_mpi.histogram.trace import joined
 from bhm_mpi.measurements.build import Data
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.raw.arrays import are_raw, chains_of
+from bhm_mpi.raw.containers import is_frame
+from bhm_mpi.readers.arrays import object_sheet
 from bhm_mpi.readers.columns import ALIASES, ROLES
 from bhm_mpi.readers.programs import triqs
 from bhm_mpi.readers.request import OF_RAW_SAMPLES, Request, chosen_columns
-from bhm_mpi.readers.together import read_together
+from bhm_mpi.readers.rows import read_sheet
+from bhm_mpi.readers.samples import Spool
+from bhm_mpi.readers.together import all_binned, read_together
 
 FilePath = str | os.PathLike[str]
 
 
 def read(
-    source: FilePath | Sequence[FilePath] | ArrayLike | Foreign,
+    source: FilePath | Sequence[FilePath] | ArrayLike | Foreign | Any,
     *,
     format: str | None = None,
     columns: str | Sequence[str] | None = None,
@@ -45,6 +50,7 @@ def read(
     element: Sequence[int] | None = None,
     part: Literal["real", "imag"] | None = None,
     binned: bool | None = None,
+    of: str | int | Sequence[str | int] | None = None,
     **roles: str | int | Sequence[str | int] | None,
 ) -> Data | list[Data] | dict[str, list[Data]] | dict[str, Points]:
     """Read data for `fit`. The content tells the format.
@@ -57,6 +63,8 @@ def read(
         Stan, getdist or Cobaya; WHAM's metadata file; or ``"FILE:NAME"`` in a ROOT, YODA, UHI or
         HDF5 file, or in a text with several tables. ``"-"`` is standard input. Also the
         G(τ) of TRIQS: a Gf, a BlockGf, a list with one from each run, or ``"FILE.h5:G_tau/up"``.
+        Also a DataFrame, an InferenceData, emcee's sampler, backend or `get_chain()`, and their
+        files; and ``{name: chains}``.
     format : {"histogram", "table", "samples", "slices"}, optional
         The last has one stream in each row, and a column for each point.
     columns : str, optional
@@ -80,9 +88,11 @@ def read(
         Which real function of a G from TRIQS: an element of a matrix, and by default its real part.
     binned : bool, optional
         As for `Points`. By default, only a G from TRIQS is.
+    of : optional
+        For WHAM's metadata: one or two other columns, whose density is wanted in place of x's.
     **roles
         A column's name, or its number from 1, for any of `x`, `value`, `integral`, `counts`,
-        `weight`, `bias`, `lower`, `upper`, `error`, `variance`, `relative_error` and
+        `weight`, `log_weight`, `bias`, `lower`, `upper`, `error`, `variance`, `relative_error` and
         `percent_error`. `x` may be a list of up to 4.
 
     Returns
@@ -118,14 +128,20 @@ def read(
         element,
         part,
         binned,
+        chosen_columns({"of": of}).get("of"),
     )
     if triqs.are_greens_functions(source):
         return triqs.read_objects(source, request)
-    if binned and (foreign.is_foreign(source) or are_raw(source)):
+    if binned and (foreign.is_foreign(source) or are_raw(source)) and not is_frame(source):
         raise InputError("binned is for values at points")
     if foreign.is_foreign(source):
         request.allow_only("another library's histogram")
         return foreign.convert(source)
+    if sheet := object_sheet(source, request):
+        with tempfile.TemporaryFile() as file:
+            (found,) = all_binned(Team(), [read_sheet(sheet, request, Spool(file))], request)
+        _warn([*found.warnings, *_caveats(list(found.items[PLAIN]))])
+        return found.data if isinstance(found.data, Data) else list(found.items[PLAIN])
     if are_raw(source):
         request.allow_only("an array of samples", *OF_RAW_SAMPLES)
         chains = binned_chains(Team(), chains_of(source), request.preparation, None)
@@ -133,17 +149,21 @@ def read(
         _warn(_caveats(streams))
         return streams
     single = not isinstance(source, list | tuple)
-    given = list(source) if isinstance(source, list | tuple) else [source]
-    paths = [os.fspath(path) for path in given if isinstance(path, str | os.PathLike)]
-    if not paths or len(paths) < len(given):
-        raise InputError(f"cannot read {source!r}: give a path, paths, samples or a histogram")
-    inputs = read_together(Team(), paths, request)
+    inputs = read_together(Team(), paths_in(source), request)
     _warn([*inputs.warnings, *_caveats(inputs.items.get(PLAIN, []))])
     curves = {name: items for name, items in inputs.items.items() if name != AVERAGES}
     if PLAIN not in curves:
         return curves
     is_one = single and isinstance(inputs.mine[0].data, Data)
     return curves[PLAIN][0] if is_one else curves[PLAIN]
+
+
+def paths_in(source: object) -> list[str]:
+    given = list(source) if isinstance(source, list | tuple) else [source]
+    paths = [os.fspath(path) for path in given if isinstance(path, str | os.PathLike)]
+    if not paths or len(paths) < len(given):
+        raise InputError(f"cannot read {source!r}: give a path, paths, samples or a histogram")
+    return paths
 
 
 def _caveats(streams: list[Data]) -> list[str]:

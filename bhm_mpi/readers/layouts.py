@@ -29,15 +29,17 @@ class Lines(NamedTuple):
     def is_in(self, format: str, looks_so: Callable[[Text], object]) -> bool:
         """As the user says; or by its looks, if the user has said nothing of its columns."""
         request = self.request
-        is_open = request.format is None and request.columns is None and not request.chosen
+        is_open = (
+            request.format is None
+            and request.columns is None
+            and not (request.chosen or request.wants_all)
+        )
         return request.format == format or (is_open and bool(looks_so(self.text)))
 
 
 def read_rows(text: Text, request: Request, spool: Spool) -> Input:
     found = read_as(LAYOUTS, Lines(text, request, spool), otherwise=_read_columns)
-    if not text.complete:
-        found.warnings.append(f"{text.name}: the last line has no line end, so it may be cut short")
-    return found
+    return replace(found, warnings=[*found.warnings, *text.doubts()])
 
 
 def _read_histogram(rows: Lines) -> Input:

@@ -6,56 +6,34 @@ k·(x − centre)²/2. A correlation time and a temperature may follow.
 
 import os
 import re
-import shlex
-from dataclasses import dataclass, replace
-from itertools import islice
+from collections.abc import Iterator, Sequence
+from itertools import islice, permutations
 from pathlib import Path
-from typing import NamedTuple, cast
 
 import numpy as np
 
 from bhm_mpi.checks import whole
-from bhm_mpi.errors import InputError, Json, located
-from bhm_mpi.histogram.axes import per_axis, range_pairs
-from bhm_mpi.histogram.ensemble import Ensemble
+from bhm_mpi.errors import InputError
 from bhm_mpi.observation.window_counts import MOST_WINDOWS
 from bhm_mpi.raw.series import Series
+from bhm_mpi.readers import names
 from bhm_mpi.readers.cells import looks_numeric
-from bhm_mpi.readers.detect import read_path, split_path
-from bhm_mpi.readers.request import Input, Request
+from bhm_mpi.readers.detect import split_path
+from bhm_mpi.readers.request import Request
 from bhm_mpi.readers.samples import Spool
+from bhm_mpi.readers.windows import Row, columns_in, harmonic_of
 from bhm_mpi.storage import source
 
 _FILE_NAME = re.compile(r".*/.*|.*\.[A-Za-z]\w*")
-_BOLTZMANN = (
-    8.314462e-3,
-    1.987204e-3,
-    8.617333e-5,
-    3.166812e-6,
-    1.0,
-)  # kJ/mol, kcal/mol, eV, hartree
-
-
-class Row(NamedTuple):
-    place: str  # the metadata file and the line
-    name: str
-    path: str
-    numbers: list[float]
-    variables: int = 0
-
-
-@dataclass(frozen=True)
-class Harmonic:
-    """u(x) in kT. Along a periodic axis it goes the short way round."""
-
-    centres: np.ndarray
-    springs: np.ndarray  # over kT
-    periods: np.ndarray  # 0 for an axis that has none
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        ways = x.reshape(len(x), -1) - self.centres
-        ways -= self.periods * np.rint(ways / np.where(self.periods, self.periods, np.inf))
-        return ways**2 @ self.springs / 2
+_BOLTZMANN = {
+    "kJ/mol": 8.314462e-3,
+    "kcal/mol": 1.987204e-3,
+    "eV": 8.617333e-5,
+    "hartree": 3.166812e-6,
+    "reduced units": 1.0,
+}
+_LOOKED_AT = 5  # windows
+_LOOSE = 10.0  # kT of bias for the usual sample, at which a spring plainly does not hold a column
 
 
 def is_metadata(path: str, request: Request) -> bool:
@@ -87,43 +65,48 @@ def _is_file(path: Path) -> bool:
 
 
 def _cells(line: str) -> list[str]:
-    return re.split(r"(?:^|\s)#", line)[0].split()
+    line = re.split(r"(?:^|\s)#", line)[0]
+    is_listed = re.search(r"[^\d\s]\w*\s*[,;]\s*[-+]?\.?\d[^\s,;]*\s*[,;]", line)
+    return re.split(r"\s*[,;]\s*", line.strip(" \t,;")) if is_listed else line.split()
 
 
 def windows_in(path: str, request: Request, spool: Spool) -> tuple[list[Row], list[str]]:
-    """The rows, checked; and any warning."""
+    """The rows, checked and with their columns; and any warning."""
     if request.kT is None:
-        command = shlex.join(["bhm-mpi", "fit", *request.files, *request.words])
         raise InputError(
             f"{path} lists umbrella windows, so give --kT in the units of its spring constants. At "
-            f"300 K that is 2.494 for kJ/mol, and 0.5962 for kcal/mol:\n    {command} --kT 2.494"
+            "300 K that is 2.494 for kJ/mol, and 0.5962 for kcal/mol:\n"
+            f"    {request.command(request.files, ['--kT', '2.494'])}"
         )
     lines = enumerate(map(_cells, source.read_text(path).splitlines()), 1)
     rows = [_row(path, number, cells) for number, cells in lines if cells]
     whole("the number of windows", len(rows), 1, MOST_WINDOWS)
-    variables = _variables(rows[0], request, spool)
+    x: tuple[str | int, ...] = tuple(request.chosen.get("x", ())) or _biased_columns(
+        rows, request, spool
+    )
     for row in rows:
-        if not 0 <= len(row.numbers) - 2 * variables <= 2 or len(row.numbers) != len(
-            rows[0].numbers
-        ):
+        if not 0 <= len(row.numbers) - 2 * len(x) <= 2:
             raise InputError(
                 f"{row.place}: {len(row.numbers)} numbers, where all rows need the same: a centre "
-                f"and a spring constant for each of {variables} variable(s), and perhaps a "
+                f"and a spring constant for each of {len(x)} variable(s), and perhaps a "
                 "correlation time and a temperature"
             )
-        if min(row.numbers[variables : 2 * variables]) < 0:
+        if min(row.numbers[len(x) : 2 * len(x)]) < 0:
             raise InputError(f"{row.place}: a spring constant must not be negative")
-        if row.numbers[2 * variables + 1 :] != rows[0].numbers[2 * variables + 1 :]:
-            raise InputError(
-                f"{row.place}: its temperature is not that of the first window. Each would have "
-                "its own free energy, and only the potential energies could relate them"
-            )
+    rows = [row._replace(x=x) for row in rows]
+    temperatures = {one for row in rows for one in row.numbers[2 * len(x) + 1 :]}
+    if len(temperatures) > 1:
+        return list(_with_temperatures(rows, request, spool)), []
     doubts = [
         f"{path} has the temperature {degrees:g}, which is kT = {request.kT:g} in no usual units"
-        for degrees in rows[0].numbers[2 * variables + 1 :]
-        if not np.isclose(np.multiply(_BOLTZMANN, degrees), request.kT, rtol=0.01).any()
+        for degrees in temperatures
+        if not _is_usual(degrees, request.kT)
     ]
-    return [row._replace(variables=variables) for row in rows], doubts
+    return rows, doubts
+
+
+def _is_usual(degrees: float, kT: float) -> bool:
+    return bool(np.isclose(np.multiply(list(_BOLTZMANN.values()), degrees), kT, rtol=0.01).any())
 
 
 def _row(path: str, number: int, cells: list[str]) -> Row:
@@ -144,63 +127,113 @@ def _row(path: str, number: int, cells: list[str]) -> Row:
     return Row(place, cells[0], str(found), numbers)
 
 
-def _variables(row: Row, request: Request, spool: Spool) -> int:
+def _biased_columns(rows: Sequence[Row], request: Request, spool: Spool) -> tuple[str, ...]:
+    """By WHAM's rule, the first after the time; unless the springs do not single those out."""
+    some = [rows[i] for i in np.unique(np.linspace(0, len(rows) - 1, _LOOKED_AT).astype(int))]
+    files = [columns_in(row, request, spool) for row in some]
+    variables = [one for one in files[0].variables if not names.is_bias(one.name)]
+    words = [one.word for one in variables]
+
+    def strain(x: Sequence[str]) -> float:
+        return max(
+            _strain(row._replace(x=tuple(x)), one, request)
+            for row, one in zip(some, files, strict=True)
+        )
+
+    lengths = {len(row.numbers) for row in rows}
+    count = 2 if min(lengths) >= 4 and len(words) > 1 else 1
+    if lengths == {4} and count == 2:
+        count = _variables_in_four(rows, (strain(words[:1]), strain(words[:2])), words, request)
+    if min(lengths) > 4 and count == 1:
+        raise InputError(
+            f"{rows[0].place}: its numbers are for two variables, but {rows[0].name} has one"
+        )
+    if len(words) == count or not variables[0].name:
+        return tuple(words[:count])
+    choices = list(permutations(words[:8], count))
+    strains = np.array(list(map(strain, choices)))
+    if not (strains[1:] > 2 * strains[0]).all():
+        commands = (
+            f"\n  if the springs hold {' and '.join(choices[i])}:\n    "
+            + request.command(request.files, ["--x", ",".join(choices[i])])
+            for i in np.argsort(strains, kind="stable")[:2]
+            if strains[i] < max(_LOOSE, 2 * strains.min())
+        )
+        raise InputError(
+            f"{rows[0].name} has the columns {', '.join(words[:24])}. Choose among "
+            f"them{''.join(commands)}"
+        )
+    return choices[0]
+
+
+def _strain(row: Row, file: Series, request: Request) -> float:
+    """The bias of the usual sample in kT, which is about 1 if the springs hold these columns."""
+    words = [one.word for one in file.variables]
+    if not set(row.x) <= set(words):
+        return np.inf
+    columns = [words.index(str(one)) for one in row.x]
+    x = file.preview(2048)[0][:, columns]
+    try:
+        bias = harmonic_of(row, [file.variables[a] for a in columns], request, x)
+    except InputError:  # the user's range is for another number of variables
+        return np.inf
+    return float(np.median(np.abs(bias(x))))
+
+
+def _variables_in_four(
+    rows: Sequence[Row], strains: tuple[float, float], words: list[str], request: Request
+) -> int:
     """Four numbers may be of two variables, or of one with a correlation time and a temperature."""
-    if "x" in request.chosen:
-        return len(request.chosen["x"])
-    if len(row.numbers) != 4:
-        return 1 + (len(row.numbers) > 4)
-    try:
-        series = _series(row._replace(variables=2), request, spool).data
-    except InputError:
+    numbers = np.array([row.numbers for row in rows])
+    can_be_one = (numbers[:, 1] >= 0).all() and (numbers[:, 3] > 0).all() and strains[0] < np.inf
+    can_be_two = (numbers[:, 2:] >= 0).all() and strains[1] < np.inf
+    if not (can_be_one and can_be_two):
+        return 2 if can_be_two else 1
+    is_usual = _units(numbers[:, 3], request.kT or 1) is not None
+    if strains[1] > _LOOSE * max(strains[0], 1) or (strains[1] > _LOOSE > strains[0] and is_usual):
         return 1
-    second = cast(Series, series).preview()[0][:, 1]
-    spread = np.median(np.abs(np.diff(np.random.RandomState(0).permutation(second))))
-    is_held = row.numbers[3] * spread**2 < 20 * (request.kT or 1)  # by the last number as a spring
-    return 1 + (bool(is_held) and row.numbers[3] > 0)
-
-
-def _series(row: Row, request: Request, spool: Spool) -> Input:
-    def read(first: int) -> Input:
-        chosen: Json = {
-            "x": list(range(first, first + row.variables)),
-            "weight": ["none"],
-            **request.chosen,
-        }
-        return read_path(
-            row.path, replace(request, chosen=chosen, kT=None, format="samples"), spool
-        )
-
-    try:
-        return read(2)
-    except InputError as error:
-        if "there is no column" in str(error) and row.variables == 1:  # a file of x alone
-            return read(1)
-        raise
-
-
-def read_window(row: Row, request: Request, spool: Spool) -> Input:
-    with located(row.place):
-        found = _series(row, request, spool)
-        if not isinstance(series := found.data, Series) or series.is_weighted:
-            raise InputError(f"{row.name} must hold raw samples, without weights")
-        count, kT = row.variables, request.kT or 1
-        given = per_axis("periodic", request.periodic, count)
-        ends = (
-            [one[1:3] for one in series.variables]
-            if request.range is None
-            else range_pairs(request.range, count)
-        )
-        periods = np.zeros(count)
-        for a, (variable, is_periodic) in enumerate(zip(series.variables, given, strict=True)):
-            if variable.is_periodic and is_periodic is not False:
-                periods[a] = variable.upper - variable.lower
-            elif is_periodic:
-                periods[a] = np.ptp(ends[a])
-        if not np.isfinite(periods).all():
-            raise InputError("a periodic bias needs its period: give --range, such as -180 180")
-    centres, springs = np.reshape(row.numbers[: 2 * count], (2, count))
-    window = row.name, Harmonic(centres, springs / kT, periods)
-    return replace(
-        found, data=replace(series, window=window, ensemble=Ensemble(temperatures=(kT,)))
+    if strains[1] < _LOOSE and (strains[0] > _LOOSE or not is_usual):
+        return 2
+    one, two = (request.command(request.files, ["--x", ",".join(words[:n])]) for n in (1, 2))
+    raise InputError(
+        f"{rows[0].place}: its four numbers can be read in two ways. Choose among them\n"
+        f"  for one variable, with a correlation time and a temperature:\n    {one}\n"
+        f"  for two variables:\n    {two}"
     )
+
+
+def _units(temperatures: np.ndarray, kT: float) -> str | None:
+    """Those in which kT is the one temperature, or lies among the several or near them."""
+    reach = 1.5 if np.ptp(temperatures) else 1.01
+    lower, upper = temperatures.min() / reach, temperatures.max() * reach
+    fitting = [name for name, k in _BOLTZMANN.items() if lower <= kT / k <= upper]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def _with_temperatures(rows: Sequence[Row], request: Request, spool: Spool) -> Iterator[Row]:
+    """The files then have the potential energy after x, without that of the spring."""
+    for row in rows:
+        if len(row.numbers) < 2 * len(row.x) + 2 or row.numbers[-1] <= 0:
+            raise InputError(f"{row.place}: the temperatures differ, so each row needs one above 0")
+    temperatures = np.array([row.numbers[-1] for row in rows])
+    if (units := _units(temperatures, request.kT or 1)) is None:
+        raise InputError(
+            f"kT = {request.kT:g} does not tell the units of the energies: it must lie near the "
+            f"temperatures {temperatures.min():g} to {temperatures.max():g} in just one of "
+            f"{', '.join(_BOLTZMANN)}. Write kT itself as the temperature of each row"
+        )
+    last = columns_in(rows[0], request, spool, rows[0].x).variables[-1].word
+    variables = [
+        one for one in columns_in(rows[0], request, spool).variables if not names.is_bias(one.name)
+    ]
+    later = [one.word for one in variables[[one.word for one in variables].index(last) + 1 :]]
+    named = [word for word in later if re.search("ene|pot|^[eu]$|^pe$", word, re.I)]
+    if not later:
+        raise InputError(
+            f"{rows[0].place}: the temperatures differ, so each file needs the potential energy in "
+            "the column after x: only that can relate the windows"
+        )
+    for row in rows:
+        yield row._replace(
+            energy=(named or later)[0], kT=_BOLTZMANN[units] * row.numbers[-1], units=units
+        )

@@ -75,3 +75,16 @@ def counts_steps(name: str) -> bool:
 
 def is_centre(name: str) -> bool:
     return re.search("cent|mid|coord", plain(name)) is not None
+
+
+def is_chain(name: str) -> bool:
+    return re.fullmatch("(chain|walker)(s|id|no|number|index)?", plain(name)) is not None
+
+
+def is_log_weight(name: str) -> bool:
+    return re.fullmatch("(log|ln)(w|wt|weights?)", plain(name)) is not None
+
+
+def is_bias(name: str) -> bool:
+    """As PLUMED calls them."""
+    return re.fullmatch(r".*\.r?bias", name, re.I) is not None

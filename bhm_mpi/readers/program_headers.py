@@ -20,8 +20,11 @@ class Header(NamedTuple):
     place: str  # such as "the header on line 3"
     line: str = ""
     is_comment: bool = False
-    subject: str | None = None  # "time", "weight" or "draw": what a program's format begins with
+    # "time", "weight" or "draw": what a program's format begins with. "rows" for other samples.
+    subject: str | None = None
     variables: dict[str, Variable] | None = None  # those that it says more about
+    temperature: float = 1.0  # of a chain, by a file beside it
+    chains: str = ""  # how they were told apart, if the file has no column for that
 
 
 def names_in(text: Text, path: Path) -> Header | None:
@@ -58,12 +61,17 @@ def _plumed(text: Text) -> Header | None:
 
 
 def _plumed_number(word: str) -> float:
-    """Such as 360, -pi or 2*pi."""
-    factor, pi, _ = word.lower().partition("pi")
-    try:
-        return float(factor.rstrip("*") + "1" * (factor in ("", "-", "+"))) * (np.pi if pi else 1)
-    except ValueError:
-        raise InputError(f"'{word}' in a SET line is not a number") from None
+    """Such as 360, -pi, 2*pi or pi/2."""
+    number = r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)"
+    match = re.fullmatch(
+        rf"([-+]?)(?=.){number}?\*?(pi)?(?:\*{number})?(?:/{number})?", word.lower()
+    )
+    if not match or not float(match[5] or 1):
+        raise InputError(f"'{word}' in a SET line is not a number, or a multiple of pi")
+    sign, before, pi, after, below = match.groups()
+    return (
+        float(sign + (before or "1")) * (np.pi if pi else 1) * float(after or 1) / float(below or 1)
+    )
 
 
 def _xvg(text: Text) -> Header | None:
@@ -100,5 +108,13 @@ def _chain(text: Text, path: Path) -> Header | None:
     if listed := chains.beside(path, ".paramnames"):
         rows = (line.split() for line in read_text(listed).splitlines())
         names = [*chains.FIRST_COLUMNS, *(row[0].rstrip("*") for row in rows if row)]
-        return Header(names, listed.name, subject="weight", variables=chains.bounds(path))
+        return Header(
+            names,
+            listed.name,
+            "",
+            False,
+            "weight",
+            chains.bounds(path),
+            chains.listed_temperature(path),
+        )
     return None

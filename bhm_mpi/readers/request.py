@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
+import numpy as np
+
 from bhm_mpi.analysis.result.observables import PLAIN, Observable
 from bhm_mpi.checks import real, truth
 from bhm_mpi.errors import InputError, Json, suggest
@@ -17,6 +19,7 @@ from bhm_mpi.measurements.build import Data
 from bhm_mpi.raw.burn_in import Discard, checked_discard
 from bhm_mpi.raw.chains import Preparation
 from bhm_mpi.raw.series import Series
+from bhm_mpi.readers.columns import OF_TABLES
 
 OF_RAW_SAMPLES = ("range", "bins", "transform", "periodic", "discard", "independent")
 Source = TypeVar("Source")
@@ -44,6 +47,9 @@ class Request:
     element: Sequence[int] | None = None
     part: str | None = None
     binned: bool | None = None
+    of: Sequence[str | int] | None = None
+    wants_all: bool = False  # every column of a series, unless some are chosen; any number of them
+    is_window: bool = False  # whether the file's own bias is known from elsewhere
     files: Sequence[str] = ()  # all that are read together
     options: FitOptions | None = None  # of a fit that follows, which crops data that come in bins
     flags: Sequence[str] = ()  # of its command, for advice that repeats them
@@ -61,12 +67,6 @@ class Request:
             object.__setattr__(self, "range", checked_range(self.range))
         if self.chosen and self.columns is not None:
             raise InputError(f"give either columns, or {', '.join(self.chosen)}")
-
-    @property
-    def words(self) -> list[str]:
-        """The flags with the choice of x."""
-        x = ",".join(map(str, self.chosen.get("x", ())))
-        return [*self.flags, *(["--x", x] if x else [])]
 
     @property
     def needs_no_errors(self) -> bool:
@@ -92,6 +92,22 @@ class Request:
             command,
         )
 
+    def command(self, files: Sequence[str], flags: Sequence[str] = ()) -> str:
+        """For a message: as it was given, but with these files and flags."""
+        x = ",".join(map(str, self.chosen.get("x", ())))
+        words = [*self.flags, *(["--x", x] if x else [])]
+        if self.range is not None:
+            words += ["--range", *(f"{end:.12g}" for end in np.ravel(self.range))]
+        is_kept, kept = True, []
+        for word in words:
+            if word.startswith("--"):
+                is_kept = word not in flags and not (
+                    "--x" in flags and word[2:].replace("-", "_") in OF_TABLES
+                )
+            kept += [word] * is_kept
+        verb = "averages" if self.wants_all and not self.options else "fit"
+        return shlex.join(["bhm-mpi", verb, *files, *kept, *flags])
+
     def inside(self, key: str) -> "Request":
         """For the rows of something in a file, whose name the advice must repeat."""
         files = self.files if self.dataset else [f"{path}:{key}" for path in self.files]
@@ -101,6 +117,8 @@ class Request:
         """Refuse to ignore an option that does not apply to `what` was found."""
         names += (
             "binned",
+            "wants_all",
+            "is_window",
             "options",
             "flags",
             "files",
@@ -113,14 +131,14 @@ class Request:
 
 
 def chosen_columns(given: Json) -> dict[str, list[str | int]]:
-    """From a name or a number for each role. x may have several, in a list or between commas."""
+    """From a name or a number for each role. Some may have several, in a list or between commas."""
     chosen = {}
     for role, choice in given.items():
         if choice is not None:
             each = list(choice) if isinstance(choice, list | tuple) else [choice]
             parts = (
                 re.split(r",(?![^(\[]*[)\]])", one)
-                if isinstance(one, str) and role == "x"
+                if isinstance(one, str) and role in ("x", "bias", "of")
                 else [one]
                 for one in each
             )
@@ -134,12 +152,12 @@ def one_of(keys: list[str], request: Request, what: str) -> str:
     if not keys:
         raise InputError(f"the file has no {what}")
     if request.dataset is None and len(keys) > 1:
-        command = shlex.join([*(f"{path}:{keys[0]}" for path in request.files), *request.words])
+        command = request.command([f"{path}:{keys[0]}" for path in request.files])
         listed = ", ".join(keys[:20]) + f", and {len(keys) - 20} more" * (len(keys) > 20)
         raise InputError(
             f"choose one of its {what} with FILE:NAME or --dataset ({listed}), or by its number "
             f"from 1, as in"
-            f"\n    bhm-mpi fit {command}"
+            f"\n    {command}"
         )
     if (wanted := (request.dataset or keys[0]).strip("/")) not in bare:
         if wanted.isdigit() and 1 <= int(wanted) <= len(keys):

@@ -1,7 +1,5 @@
 """Reading a sheet as raw samples, as a table, or as one stream in each row."""
 
-import re
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,18 +7,17 @@ import numpy as np
 from bhm_mpi.errors import InputError
 from bhm_mpi.histogram.ensemble import Ensemble
 from bhm_mpi.raw.series import Variable
-from bhm_mpi.readers import chains, names
+from bhm_mpi.readers import names
 from bhm_mpi.readers.advice import choices_for
 from bhm_mpi.readers.blocks import all_rows
 from bhm_mpi.readers.choose import columns_of
 from bhm_mpi.readers.columns import Columns
+from bhm_mpi.readers.doubts import weight_doubts
 from bhm_mpi.readers.request import OF_RAW_SAMPLES, Input, Request
 from bhm_mpi.readers.samples import Spool
 from bhm_mpi.readers.sheet import Sheet
 from bhm_mpi.readers.slices import read_slices
 from bhm_mpi.readers.table import read_table
-
-_BIAS = re.compile(r".*\.r?bias|log_?w(?:eights?)?|lnw", re.I)
 
 
 def read_sheet(sheet: Sheet, request: Request, spool: Spool) -> Input:
@@ -28,8 +25,14 @@ def read_sheet(sheet: Sheet, request: Request, spool: Spool) -> Input:
         request.allow_only("rows of streams", "format", "range", "points")
         return read_slices(sheet, request)
     sheet = sheet.with_combinations(request.chosen.get("x", ()))
+    if len(biases := request.chosen.get("bias", ())) > 1:
+        name = " + ".join(
+            sheet.names[sheet.number_of(one)] if sheet.names else str(one) for one in biases
+        )
+        sheet = sheet.with_sum(name, [(1.0, one) for one in biases])
+        request = replace(request, chosen={**request.chosen, "bias": [sheet.width]})
     columns = columns_of(sheet, request)
-    is_table = _is_table(sheet, columns, request)
+    is_table = not request.wants_all and _is_table(sheet, columns, request)
     if request.format not in (None, "table" if is_table else "samples"):
         raise InputError(f"the {columns} do not suit the format '{request.format}'")
     if is_table:
@@ -47,15 +50,22 @@ def read_sheet(sheet: Sheet, request: Request, spool: Spool) -> Input:
         for n, role in zip(columns.numbers, columns.roles, strict=True)
         if role == "x"
     )
-    time = (0,) * bool(sheet.header and sheet.header.subject == "time")
-    series, replaced = spool.series(sheet.blocks((*columns.numbers, *time)), columns, variables)
+    chain = None if sheet.chain_column in columns.numbers else sheet.chain_column
+    order = sheet.time_column if chain is None else chain
+    blocks = sheet.blocks((*columns.numbers, *([] if order is None else [order])))
+    series, replaced = spool.series(blocks, columns, variables, chain is not None)
     note = f", {columns}" + f", less {replaced:,} rows that a restart wrote again" * bool(replaced)
-    if request.kT is not None:
-        series = replace(series, ensemble=Ensemble(is_reweighted=True, temperatures=(request.kT,)))
+    if series.starts:
+        told = (
+            "where the time begins anew" if chain is None else f"by the column {sheet.names[chain]}"
+        )
+        told = (sheet.header and sheet.header.chains) or told
+        note += f", in {len(series.starts) + 1} chains ({told})"
+    if request.kT is not None or "log_weight" in columns.roles:
+        temperatures = () if request.kT is None else (request.kT,)
+        series = replace(series, ensemble=Ensemble(is_reweighted=True, temperatures=temperatures))
     return Input(
-        series,
-        note + _about_bounds(variables),
-        list(_doubts(sheet, columns, request)),
+        series, note + _about_bounds(variables), list(weight_doubts(sheet, columns, request))
     )
 
 
@@ -66,45 +76,6 @@ def _about_bounds(variables: tuple[Variable, ...]) -> str:
         for one in variables
         if np.isfinite([one.lower, one.upper]).any()
     )
-
-
-def _doubts(sheet: Sheet, columns: Columns, request: Request) -> Iterator[str]:
-    """Warnings that the density of these rows may not be the one that is wanted."""
-    unused = [name for name in sheet.names if _BIAS.fullmatch(name) and name not in columns.names]
-    is_open = "weight" not in request.chosen and request.columns is None
-    named = dict(zip(columns.roles, columns.names, strict=False))
-    if _BIAS.fullmatch(name := named.get("weight", "")):
-        flags = f"--bias {name} --kT " + ("E" if name.lower().endswith("bias") else "1")
-        yield (
-            f"{sheet.name}: {name} is taken for the weight itself, but its name says that it is "
-            f"the logarithm of one, or an energy. If so the fit is wrong: say {flags}"
-        )
-    label, _, component = named.get("bias", "").rpartition(".")
-    is_metadynamics = f"{label}.rbias" in sheet.names or re.match(
-        r"(?!.*opes).*(meta|mtd)", label, re.I
-    )
-    if component == "bias" and is_metadynamics:
-        yield (
-            f"{sheet.name}: {label}.bias grows with time, so the last rows get too much weight. "
-            f"Metadynamics needs the bias less its offset c(t): {label}.rbias, from CALC_RCT"
-        )
-    if unused and not {"weight", "bias"} & set(columns.roles) and is_open:
-        yield (
-            f"{sheet.name} has the column {unused[0]}, so the fit is the density of a biased run. "
-            "Choose the bias with --bias and --kT, or weights with --weight; or say --weight none"
-        )
-    if is_open and ("weight", "w") in zip(
-        columns.roles, map(str.lower, columns.names), strict=False
-    ):
-        yield (
-            f"{sheet.name}: the column w is taken for weights. Say --weight w if it is, and "
-            "--weight none if it is a parameter"
-        )
-    if abs((temperature := chains.temperature(sheet.names, sheet.preview)) - 1) > 0.01:
-        yield (
-            f"{sheet.name} was sampled at the temperature {temperature:.3g}, so its density is "
-            "wider than the posterior. Reweight it first, as Cobaya's reset_temperature does"
-        )
 
 
 def _is_table(sheet: Sheet, columns: Columns, request: Request) -> bool:
@@ -138,4 +109,4 @@ def _refuse_bare_table(sheet: Sheet, request: Request) -> None:
     choices = choices_for(sheet, len(request.files))
     if request.chosen:
         cause += ". If they are sorted samples with their values, say --format samples"
-    sheet.refuse(cause, choices, request.files)
+    sheet.refuse(cause, choices, request)

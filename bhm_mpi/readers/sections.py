@@ -97,7 +97,7 @@ def _begins_anew(before: list[float], x: float) -> bool:
 
 def _hwu_header(preamble: list[str]) -> list[str]:
     """HwU has the edges, the bin's integral and its error, and then the integrals of variations."""
-    names = next(line for line in preamble if line.startswith("##&")).split("&")[1:]
+    names = next(line for line in preamble if line.startswith("##&")).strip("#& \t\n").split("&")
     others = (f"variation{i}" for i in range(1, len(names) - 3))
     return [" ".join(["lower upper integral error", *others]) + "\n"]
 

@@ -14,6 +14,7 @@ from bhm_mpi.raw.series import Variable
 from bhm_mpi.readers import names
 from bhm_mpi.readers.blocks import Rows
 from bhm_mpi.readers.program_headers import Header
+from bhm_mpi.readers.request import Request
 
 _LISTED = 24
 _COMBINATION = re.compile(
@@ -100,18 +101,18 @@ class Sheet:
 
     def with_combinations(self, choices: Sequence[str | int]) -> "Sheet":
         """With one more column for each choice such as b-0.9*a, unless a column has that name."""
-        known = {name.lower() for name in self.names}
-        matches = (
-            _COMBINATION.fullmatch(one) for one in map(str, choices) if one.lower() not in known
-        )
-        if not (found := [match for match in matches if match]):
-            return self
-        mixing = np.eye(self.width, self.width + len(found))
-        for i, match in enumerate(found, self.width):
-            mixing[self.number_of(match["first"]), i] += 1
-            mixing[self.number_of(match["second"]), i] += float(
-                match["sign"] + (match["factor"] or "1")
-            )
+        known, sheet = {name.lower() for name in self.names}, self
+        for one in map(str, choices):
+            if one.lower() not in known and (match := _COMBINATION.fullmatch(one)):
+                factor = float(match["sign"] + (match["factor"] or "1"))
+                sheet = sheet.with_sum(one, [(1.0, match["first"]), (factor, match["second"])])
+        return sheet
+
+    def with_sum(self, name: str, terms: Sequence[tuple[float, str | int]]) -> "Sheet":
+        """With one more column: that of some others, each times a factor."""
+        mixing = np.eye(self.width, self.width + 1)
+        for factor, choice in terms:
+            mixing[self.number_of(choice), -1] += factor
 
         def blocks(wanted: Sequence[int]) -> Iterator[Rows]:
             needed = np.flatnonzero(mixing[:, wanted].any(axis=1))
@@ -119,9 +120,25 @@ class Sheet:
                 yield replace(rows, values=rows.values @ mixing[needed][:, wanted])
 
         header = self.header or Header([""] * self.width, "no header")
-        header = header._replace(names=[*header.names, *(match[0] for match in found)])
-        preview = np.c_[self.preview, np.nan_to_num(self.preview) @ mixing[:, self.width :]]
-        return Sheet(self.name, header, preview, blocks)
+        preview = np.c_[self.preview, np.nan_to_num(self.preview) @ mixing[:, -1]]
+        return Sheet(self.name, header._replace(names=[*header.names, name]), preview, blocks)
+
+    @cached_property
+    def chain_column(self) -> int | None:
+        """The one that numbers the chains."""
+        named = (i for i in self.numeric if self.names and names.is_chain(self.names[i]))
+        return next((i for i in named if self.is_whole(i)), None)
+
+    @property
+    def time_column(self) -> int | None:
+        is_time = self.header and self.header.subject == "time"
+        is_timed = self.names and names.plain(self.names[0]) and names.counts_steps(self.names[0])
+        return (
+            0
+            if is_time
+            or (is_timed and self.is_in_order(0) and self.preview[1, 0] > self.preview[0, 0])
+            else None
+        )
 
     def word_for(self, column: int) -> str:
         """For a command line."""
@@ -129,17 +146,23 @@ class Sheet:
         is_fit = self.names.count(name) == 1 and name[:1].isalpha() and "," not in name
         return shlex.quote(name) if is_fit else str(column + 1)
 
-    def refuse(
-        self, cause: str, choices: Sequence[tuple[str, str]], files: Sequence[str]
-    ) -> NoReturn:
+    def refuse(self, cause: str, choices: Sequence[tuple[str, str]], request: Request) -> NoReturn:
         """`choices` are flags that would work, each with what it would mean."""
-        command = "bhm-mpi fit " + shlex.join(files)
-        lines = [f"\n  for {meant}:\n    {command} {flags}" for flags, meant in choices]
-        ending = (
-            ". Choose among them"
-            + "".join(lines)
-            + "\n  In Python, the flags are keywords of bhm.read"
-            if lines
-            else ""
-        )
-        raise InputError(f"{cause}. {self.listing}{ending}")
+        lines = [
+            f"\n  for {meant}:\n    {_call(request, shlex.split(flags))}"
+            for flags, meant in choices
+        ]
+        ending = ". Choose among them" + "".join(lines)
+        ending += "\n  In Python, the flags are keywords of bhm.read" * bool(request.files)
+        raise InputError(f"{cause}. {self.listing}{ending * bool(lines)}")
+
+
+def _call(request: Request, flags: list[str]) -> str:
+    """A command for files, and Python for an object."""
+    if request.files:
+        return request.command(request.files, flags)
+    keywords: dict[str, list[str]] = {}
+    for flag, word in zip(flags[::2], flags[1::2], strict=False):
+        keywords.setdefault(flag[2:].replace("-", "_"), []).append(word)
+    each = [f"{name}={','.join(words)!r}" for name, words in keywords.items()]
+    return f"bhm.read(data, {', '.join(each + ['points=False'] * ('--no-points' in flags))})"

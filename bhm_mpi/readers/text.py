@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import IO, NamedTuple, NoReturn
 
 import numpy as np
@@ -126,6 +127,11 @@ class Text:
         """Refuse one of the lines of `sample`."""
         raise InputError(f"{self.name}, line {self._numbers[sampled] + self._skipped}: {cause}")
 
+    def doubts(self) -> Iterator[str]:
+        """Once it is read."""
+        if not self.complete:
+            yield f"{self.name}: the last line has no line end, so it may be cut short"
+
     def blocks(self, wanted: Sequence[int] | None = None) -> Iterator[Rows]:
         """All rows. If only some columns are `wanted`, the others may hold anything."""
         comments = "\n".join(line for _, line, _ in self.above)
@@ -140,8 +146,8 @@ class Text:
                 )
                 yield replace(rows, follows_restart=is_new)
                 is_new = False
-            if comment.startswith(_FIELDS):
-                layout, is_new = self._after_restart(comments, comment, wanted), True
+            if now := self._names_anew(comment):
+                layout, is_new = self._after_restart(now, wanted), True
         if warm_up:
             raise InputError(f"{self.name}: the file ends within Stan's warm-up")
 
@@ -157,7 +163,7 @@ class Text:
             ):
                 lines[i], comment = split_comment(line) if _MAY_COMMENT.search(line) else (line, "")
                 kept[i] = not (_BLANK.fullmatch(lines[i]) or lines[i].strip() == "&")
-                if comment.startswith(_FIELDS) or chains.END_OF_WARM_UP in comment:
+                if self._names_anew(comment) or chains.END_OF_WARM_UP in comment:
                     marks[i] = comment
             for a, b in itertools.pairwise([0, *marks, len(lines)]):
                 yield (
@@ -167,14 +173,29 @@ class Text:
                 )
             block, first = self._next_block(), first + len(lines)
 
-    def _after_restart(self, comments: str, fields: str, wanted: Sequence[int] | None) -> _Layout:
-        """Where the wanted columns are, after PLUMED has written its header again."""
-        before = next((c.split()[2:] for c in comments.split("\n") if c.startswith(_FIELDS)), None)
-        now = fields.split()[2:]
-        if before is None or wanted is None:
-            if before != now:
-                raise InputError(f"{self.name}: the columns change in the middle of the file")
+    @cached_property
+    def _names(self) -> list[str]:
+        """Of the columns, if PLUMED or the nearest comment gives a word for each."""
+        lines = [line for _, line, is_comment in self.above if is_comment]
+        fields = next((line.split()[2:] for line in lines if line.startswith(_FIELDS)), None)
+        words = _words(lines[0]) if lines else []
+        return fields or words * (len(words) == self.width and not any(map(looks_numeric, words)))
+
+    def _names_anew(self, comment: str) -> list[str]:
+        """If the comment is a header that a restart has written."""
+        if comment.startswith(_FIELDS):
+            return comment.split()[2:]
+        words, before = _words(comment), set(self._names)
+        is_alike = len(before & set(words)) > max(len(before), len(words)) / 2
+        return words * (is_alike and not any(map(looks_numeric, words)))
+
+    def _after_restart(self, now: list[str], wanted: Sequence[int] | None) -> _Layout:
+        """Where the wanted columns are now."""
+        before = self._names
+        if before == now:
             return _Layout(len(now), wanted)
+        if not before or wanted is None:
+            raise InputError(f"{self.name}: the columns change in the middle of the file")
         if lost := [before[i] for i in wanted if before[i] not in now]:
             raise InputError(
                 f"{self.name}: the columns change at a restart, and {lost[0]} is missing after it"
@@ -281,6 +302,10 @@ def read_points(path: str, axes: int = 1) -> np.ndarray:
         return all_rows(Text(text, source.name_of(path)).blocks()).values[:, :axes]
 
 
+def _words(line: str) -> list[str]:
+    return [word for word in _SEPARATORS.split(line) if word]
+
+
 def _with_units(line: str, content: str) -> str:
     """In a header, % begins no comment."""
     return split_comment(re.sub(r"\s+%", "%", line))[0] if "%" in line else content
@@ -306,5 +331,5 @@ def _first_row(lines: list[str], numbers: list[int]) -> int:
 
 def _is_data(content: str) -> bool:
     """Whether most of the line's words are numbers."""
-    words = [word for word in _SEPARATORS.split(content) if word]
+    words = _words(content)
     return 2 * sum(map(looks_numeric, words[:_WORDS])) > len(words[:_WORDS])

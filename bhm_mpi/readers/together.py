@@ -21,9 +21,10 @@ from bhm_mpi.measurements.build import Data
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.raw.series import Series
 from bhm_mpi.readers.detect import read_path
-from bhm_mpi.readers.metadata import Row, is_metadata, read_window, windows_in
+from bhm_mpi.readers.metadata import is_metadata, windows_in
 from bhm_mpi.readers.request import Input, Request
 from bhm_mpi.readers.samples import Spool
+from bhm_mpi.readers.windows import Row, joined_input, read_window
 from bhm_mpi.storage.source import STDIN, name_of
 
 _NOTES = 8
@@ -55,33 +56,42 @@ def read_together(team: Team, paths: Sequence[str], request: Request) -> Inputs:
     whole("the number of files", len(paths), 1, MAX_STREAMS)
     request = replace(request, files=paths)
     rows, doubts = team.on_root(lambda: _windows(paths, request))
-    paths = [row.path for row in rows] or paths
+    is_joined = bool(rows and (request.of or rows[0].energy))
+    names = [name_of(path) for path in [row.path for row in rows] or paths]
     # Counting from the other end leaves the first file to the root, which has standard input.
-    share = range(
-        -(-len(paths) * team.rank // team.size), -(-len(paths) * (team.rank + 1) // team.size)
+    first, last = (
+        -(-len(names) * rank // (1 if is_joined else team.size))
+        for rank in (team.rank, team.rank + 1)
     )
-    mine: list[Input] = []
+    share = range(len(names))[first:last]
     with tempfile.TemporaryFile() as file:
         with team.together():
-            if STDIN in paths[1:]:
-                raise InputError("standard input must be the first of the files")
-            for i in share:
-                spool = Spool(file)
-                mine.append(
-                    read_window(rows[i], request, spool)
-                    if rows
-                    else read_path(paths[i], request, spool)
-                )
-                if not isinstance(mine[0].data, Series):
-                    size = sum(
-                        24 * axis_of(one).bins for items in mine[0].items.values() for one in items
-                    )
-                    require_memory(
-                        size * len(share), f"{len(share)} files like {name_of(paths[i])}"
-                    )
-        mine = all_binned(team, mine, request)
-    inputs = _gathered(team, [name_of(paths[i]) for i in share], mine)
+            mine = _read_share(share, rows, request, Spool(file))
+            names = [names[i] for i in share]
+            if is_joined and mine:
+                _summary(list(zip(names, mine, strict=True)))
+                mine, names = [joined_input(rows, mine, request)], [name_of(paths[0])]
+        mine = all_binned(team, mine, replace(request, discard=None) if is_joined else request)
+    inputs = _gathered(team, names, mine)
     return replace(inputs, warnings=[*doubts, *inputs.warnings])
+
+
+def _read_share(share: range, rows: Sequence[Row], request: Request, spool: Spool) -> list[Input]:
+    paths, mine = request.files, []
+    if STDIN in paths[1:]:
+        raise InputError("standard input must be the first of the files")
+    if request.of and not rows:
+        raise InputError(
+            "--of is for WHAM's metadata of umbrella windows. For other files, say --x"
+        )
+    for i in share:
+        mine.append(
+            read_window(rows[i], request, spool) if rows else read_path(paths[i], request, spool)
+        )
+        if not isinstance(mine[0].data, Series):
+            size = sum(24 * axis_of(one).bins for items in mine[0].items.values() for one in items)
+            require_memory(size * len(share), f"{len(share)} files like {name_of(paths[i])}")
+    return mine
 
 
 def _windows(paths: Sequence[str], request: Request) -> tuple[list[Row], list[str]]:
@@ -95,7 +105,9 @@ def _windows(paths: Sequence[str], request: Request) -> tuple[list[Row], list[st
 
 def all_binned(team: Team, mine: list[Input], request: Request) -> list[Input]:
     """All raw samples get the same bins."""
-    series = [found.data for found in mine if isinstance(found.data, Series)]
+    series = [
+        one for found in mine if isinstance(found.data, Series) for one in found.data.chains()
+    ]
     if not team.sum(np.array([len(series)]))[0]:
         return mine
     with located(name_of(request.files[0])) if len(request.files) == 1 else nullcontext():
@@ -104,7 +116,9 @@ def all_binned(team: Team, mine: list[Input], request: Request) -> list[Input]:
     def binned(found: Input) -> Input:
         if not isinstance(found.data, Series):
             return found
-        streams, blocks = next(chains)
+        own = list(itertools.islice(chains, len(found.data.starts) + 1))
+        streams = [stream for chain in own for stream in chain.streams]
+        blocks = "each " * (len(own) > 1) + own[0].note
         extent = "; the range is that of the samples" * _has_no_range(found.data, request)
         return replace(
             found,

@@ -52,6 +52,14 @@ def _process_mark(pid: int) -> str | None:
     return ""
 
 
+def require_writable(folder: Path) -> None:
+    """Without making it."""
+    nearest = next(one for one in (folder, *folder.absolute().parents) if os.path.exists(one))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        code = errno.EACCES if nearest.is_dir() else errno.ENOTDIR
+        raise OSError(code, f"cannot write in {folder}: {os.strerror(code)}")
+
+
 @contextmanager
 def holding(folder: Path) -> Iterator[None]:
     """Make the folder, and keep other jobs out of it."""

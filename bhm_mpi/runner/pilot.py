@@ -26,7 +26,7 @@ from bhm_mpi.samplers.unbiasing import COUNTED
 from bhm_mpi.storage import checkpoint
 
 _STREAMS = 256  # that are looked at
-_SHARE, _STEPS, _LONGEST = 64, 4096, 4096  # for a domain: of a stream's steps; in all; of each
+_STEPS, _LONGEST = 4096, 4096  # for a domain: at least, in all; at most, of each stream
 _CHANCE = 0.1  # that a stage of settled chains seems to drift
 _TIMES = 4  # autocorrelation times that a stage must last, or a drift could hide in it
 _PATIENCE, _FEWEST = 16, 256  # times a stream's samples, or these steps, for chains that drift
@@ -55,7 +55,9 @@ def with_pilot(plan: Plan, shapes: Mapping[str, tuple[int, ...]]) -> Plan:
         return plan
     quota, length = plan.quota(0, plan.samples), BLOCKS
     if needs_bins:
-        length = max(length, min(max(quota // _SHARE, _STEPS // plan.streams), quota, _LONGEST))
+        # A power of 16, so that a run that is made longer mostly has the bins of an unbroken one.
+        steps = max(16 ** ((int(plan.samples).bit_length() - 1) // 4 - 1), _STEPS)
+        length = max(length, min(steps // plan.streams, quota, _LONGEST))
     start = length if plan.thermalization is None else plan.thermalization
     return replace(plan, chosen=replace(plan.chosen, stage=(start, length), curves=curves))
 

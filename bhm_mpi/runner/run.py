@@ -54,6 +54,7 @@ def run(
     """Sample until the plan is met or the stopper says so, resuming whatever `folder` holds."""
     stop_reason = partial(stopper.reason, plan.given.run.walltime, None)
     if restart or not resume.checkpoints_in(team, folder):  # a refusal is to leave no folder
+        team.on_root(lambda: lock.require_writable(folder))
         plan = tried(team, plan, stop_reason)
     with ExitStack() as stack:
         team.on_root(lambda: stack.enter_context(lock.holding(folder)))

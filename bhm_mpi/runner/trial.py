@@ -19,7 +19,7 @@ from bhm_mpi.runner.phases import blank_guide
 from bhm_mpi.runner.pilot import with_pilot
 from bhm_mpi.runner.plan import Plan
 from bhm_mpi.samplers.output import Drawn, Entries, kinds_in
-from bhm_mpi.samplers.stream import Stream, default_chunk
+from bhm_mpi.samplers.stream import Form, Steering, Stream, default_chunk
 
 _SLOW, _CHUNK_TIME = 4.0, 1.5  # seconds: of a usual chunk that is too long; of one that is chosen
 _QUICK, _STEPS = 0.01, (1, 2, 8, 32, 128, 512)
@@ -45,19 +45,30 @@ def tried(team: Team, plan: Plan, stop_reason: Callable[[], str | None]) -> Plan
         plan = _with_chunk(_with_streams(plan, found.state_size, team.size, on_a_node), found)
         plan = with_pilot(plan, found.shapes)
         if plan.guided is not None:
-            blank_guide(plan)
+            _try_guide(plan)
         plan.require_memory(len(team.share(plan.streams)))
     return plan
 
 
 def _patiently(plan: Plan, stop_reason: Callable[[], str | None]) -> _Findings:
     """A sampler need not be fit for a single step, if the run never asks for one."""
-    usual = min(plan.chunk or 16, plan.thermalization or plan.quota(0, plan.round_end(0)))
     try:
         return _trial(plan, _STEPS, stop_reason)
     except (InputError, RunError):
         _go_on(stop_reason)  # a signal may have ended a program that the sampler calls
-    return _trial(plan, (usual,), stop_reason)
+    return _trial(plan, (_few_steps(plan),), stop_reason)
+
+
+def _few_steps(plan: Plan) -> int:
+    return min(plan.chunk or 16, plan.thermalization or plan.quota(0, plan.round_end(0)))
+
+
+def _try_guide(plan: Plan) -> None:
+    """Whether a bias can be divided out of what the sampler returns."""
+    guide, stream = blank_guide(plan), Stream(plan.sampler, plan.seed, 0)
+    stream.keep(Form(plan.kinds, {}, plan.layout.variables_of))
+    stream.steer(Steering(guide.observable, guide.bias_for(0), plan.counted))
+    stream.advance(0, _few_steps(plan), plan.chunk)
 
 
 def _trial(plan: Plan, sizes: tuple[int, ...], stop_reason: Callable[[], str | None]) -> _Findings:
@@ -70,6 +81,7 @@ def _trial(plan: Plan, sizes: tuple[int, ...], stop_reason: Callable[[], str | N
         return stream.seconds
 
     first = seconds_for(sizes[0])  # which may have included a compilation
+    kinds = kinds_in(found)
     longest, step = 0 if plan.chunk else _longest_chunk(plan), 0.0
     if longest or first < _QUICK:
         first = min(first, seconds_for(sizes[0]))
@@ -84,9 +96,7 @@ def _trial(plan: Plan, sizes: tuple[int, ...], stop_reason: Callable[[], str | N
     stream.restore(state := stream.save(), {})  # if that fails, better now
     curves = {name: one for name, one in found.items() if isinstance(one, Entries)}
     shapes = {name: one.x.shape for name, one in curves.items() if one.values.shape != one.x.shape}
-    return _Findings(
-        kinds_in(found), shapes, len(state), step * (step * longest > _SLOW), first - step
-    )
+    return _Findings(kinds, shapes, len(state), step * (step * longest > _SLOW), first - step)
 
 
 def _go_on(stop_reason: Callable[[], str | None]) -> None:

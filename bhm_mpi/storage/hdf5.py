@@ -78,11 +78,11 @@ def writing(path: Path, kind: str, previous: Path | None = None) -> Iterator[h5p
 
 
 @contextmanager
-def opening(stream: IO[bytes], name: object) -> Iterator[h5py.File]:
+def opening(stream: IO[bytes] | str, name: object) -> Iterator[h5py.File]:
     """Any HDF5 file. Whatever goes wrong while it is read becomes an InputError."""
     with located(name):
         try:
-            with h5py.File(stream, "r") as file:
+            with h5py.File(stream, "r", locking=False if isinstance(stream, str) else None) as file:
                 yield file
         except (InputError, MemoryError):
             raise

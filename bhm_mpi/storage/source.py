@@ -1,9 +1,11 @@
 """Opening a user's file, however it was saved: compressed, in UTF-16, or on Windows."""
 
+import bz2
 import codecs
 import errno
 import gzip
 import io
+import re
 import shutil
 import sys
 import tempfile
@@ -18,7 +20,7 @@ from bhm_mpi.errors import InputError, Unreadable
 STDIN = "-"
 NOT_TEXT = (
     "this is not text, .npy, HDF5, ROOT or UHI; save a spreadsheet as CSV, "
-    "and unpack any archive but gzip"
+    "and unpack any archive but gzip and bzip2"
 )
 _OF_THE_FILE = (None, errno.ENOENT, errno.EISDIR, errno.EINVAL, errno.EOVERFLOW, errno.EFBIG)
 NPY, HDF5 = b"\x93NUMPY", b"\x89HDF\r\n\x1a\n"
@@ -58,6 +60,10 @@ def open_bytes(path: str | Path) -> Iterator[IO[bytes]]:
                 stream = spool
             if peek(stream, 2) == b"\x1f\x8b":
                 stream = stack.enter_context(gzip.GzipFile(fileobj=stream, mode="rb"))
+            elif re.fullmatch(rb"BZh[1-9]1AY&SY", peek(stream, 10)):
+                stream = _unpacked_bzip2(
+                    stream, stack.enter_context(tempfile.TemporaryFile()), name
+                )
             yield stream
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise InputError(f"{name}: the gzip file is damaged or cut short ({error})") from None
@@ -66,6 +72,18 @@ def open_bytes(path: str | Path) -> Iterator[IO[bytes]]:
     except OSError as error:
         kind = Unreadable if may_pass(error) else InputError
         raise kind(f"{name}: cannot be read: {error.strerror or error}") from None
+
+
+def _unpacked_bzip2(stream: IO[bytes], copy: IO[bytes], name: str) -> IO[bytes]:
+    """Once, since it is slow and a text is read several times."""
+    try:
+        shutil.copyfileobj(bz2.BZ2File(stream), copy)
+    except (EOFError, OSError) as error:
+        if getattr(error, "errno", None):
+            raise
+        raise InputError(f"{name}: the bzip2 file is damaged or cut short ({error})") from None
+    copy.seek(0)
+    return copy
 
 
 def may_pass(error: BaseException | None) -> bool:

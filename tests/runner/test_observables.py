@@ -78,8 +78,11 @@ def test_a_binder_ratio_from_the_draws_has_the_jackknifes_error(done):
     from bhm_mpi.storage import checkpoint
 
     found, path = bhm.load(done), done / "checkpoint.h5"
-    streams, _ = checkpoint.read_streams(path, checkpoint.read_header(path).axes, range(20))
-    two, four = (np.array([h.means[0] for h in streams[name]]) for name in ("x2", "x4"))
+    header = checkpoint.read_header(path)
+    means = np.array(
+        [h.means for h in checkpoint.read_streams(path, header.axes, range(20))[0][".averages"]]
+    )
+    two, four = (means[:, header.observables[name].columns.start] for name in ("x2", "x4"))
     left_out = (four.sum() - four) / 19 / ((two.sum() - two) / 19) ** 2
     error = np.std(found["x4"].draws() / found["x2"].draws() ** 2)
     assert error == pytest.approx(np.sqrt(19 * left_out.var()), rel=0.03)

@@ -56,7 +56,9 @@ def _likely_cause(solved: Solved) -> tuple[str, bool]:
         if noise.uses_streams or (noise.scatter and not noise.scatter.significant):
             return (
                 f"{start}, in the same way in every stream. If the positions are rounded or lie on "
-                "a lattice, use coarser bins, whose width is a multiple of its spacing"
+                "a lattice, use coarser bins, whose width is a multiple of its spacing. If rows "
+                "were resampled with copies, say --independent, or give the original rows their "
+                "weights"
             ), False
         remedy = "Set bin_errors = 'streams'" if noise.scatter else USE_BLOCKS
         return (

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from bhm_mpi.analysis.flow.choose_bins import binned_chains
 from bhm_mpi.analysis.flow.distributed import fit_one
+from bhm_mpi.analysis.flow.pooled import pooled
 from bhm_mpi.analysis.result.fit import Fit
 from bhm_mpi.analysis.result.observables import PLAIN, Observable
 from bhm_mpi.checks import truth, vectorised
@@ -23,9 +24,10 @@ from bhm_mpi.histogram.histogram import Histogram
 from bhm_mpi.measurements.build import Data, streams_and_tables
 from bhm_mpi.parallel.launch import team_of
 from bhm_mpi.parallel.team import Team
-from bhm_mpi.raw.arrays import are_raw, chains_of
+from bhm_mpi.raw.arrays import are_raw, chains_of, unpacked
 from bhm_mpi.raw.burn_in import checked_discard
 from bhm_mpi.raw.chains import Preparation
+from bhm_mpi.raw.series import Series
 from bhm_mpi.spline.quadrature import unit_weight
 
 _OPTIONS = asdict(FitOptions())
@@ -68,6 +70,8 @@ def fit(
     bias: Bias | Sequence[Bias | None] | None = None,
     discard: float | Literal["auto"] = 0,
     independent: bool = False,
+    bins: int | Sequence[int] | None = None,
+    of: Sequence[ArrayLike] | None = None,
 ) -> Fit:
     """Fit a spline that agrees with the data on every level.
 
@@ -77,7 +81,7 @@ def fit(
         A list holds independent sub-histograms (streams). A `numpy.histogram` pair or a UHI
         histogram may stand for a Histogram. An array is a series of raw samples in their order,
         with a column for each variable if there are several, and a list of arrays holds
-        several such chains.
+        several such chains, as does an object of ArviZ or emcee that has one parameter.
     comm : mpi4py communicator, optional
         Makes the call collective: each rank gives its own streams, possibly none, and gets the
         same Fit or the same error. The root's keywords hold, and only the root warns.
@@ -142,6 +146,11 @@ def fit(
         has not settled.
     independent : bool
         Whether the order of the raw samples means nothing, as in nested sampling.
+    bins : int, or one for each axis, optional
+        For raw samples; by default 1024, or 128², 32³ or 16⁴.
+    of : list of array_like, optional
+        With `bias`: one or two other variables along each chain, whose density is fitted in place
+        of the biased one's. All other keywords then refer to them. The root must have all chains.
 
     Returns
     -------
@@ -166,7 +175,7 @@ def fit(
             raise InputError(f"over must be 'counts', histograms or a function, not {over!r}")
         given = Preparation(
             options.range,
-            None,
+            bins,
             None,
             options.periodic,
             checked_discard(discard),
@@ -174,7 +183,13 @@ def fit(
             options.symmetry,
         )
     options, given = team.broadcast((options, given))
-    streams = _as_streams(team, data, weights, bias, given, options)
+    if team.first(True if of is not None else None):
+        with team.together():
+            chains = _of_other_variables(team, unpacked(data), weights, bias, unpacked(of), given)
+        binned = binned_chains(team, chains, replace(given, discard=0), options)
+        streams: object = [stream for chain in binned for stream in chain.streams]
+    else:
+        streams = _as_streams(team, data, weights, bias, given, options)
     result = fit_together(team, streams, options, over=over)
     if team.is_root:
         for message in result.warnings:
@@ -187,13 +202,17 @@ def _as_streams(
 ) -> object:
     """Raw samples in their bins, and any other data as they are; each with its bias."""
     with team.together():
+        data = unpacked(data)
         is_raw = are_raw(data, has_more=weights is not None or bias is not None)
         chains = chains_of(data, weights) if is_raw else []
         is_empty = data is None or (isinstance(data, list | tuple) and not data)
-        if not (is_raw or is_empty) and (weights is not None or given.discard or given.independent):
+        are_given = (
+            weights is not None or given.bins is not None or given.discard or given.independent
+        )
+        if are_given and not (is_raw or is_empty):
             raise InputError(
-                "weights, discard and independent are for raw samples; for a file, give them to "
-                "bhm.read"
+                "bins, weights, discard and independent are for raw samples; for a file, give them "
+                "to bhm.read"
             )
         streams, tables = streams_and_tables(None if is_raw or bias is None else data)
         if tables:
@@ -216,6 +235,28 @@ def _as_streams(
     return [
         stream for chain in binned_chains(team, chains, given, options) for stream in chain.streams
     ]
+
+
+def _of_other_variables(
+    team: Team, data: Any, weights: object, bias: object, of: object, given: Preparation
+) -> list[Series]:
+    if not team.is_root:
+        if data is not None and len(data):
+            raise InputError("with `of`, the root must have all windows, and the other ranks none")
+        return []
+    if bias is None or not (are_raw(data, True) and are_raw(of, True)):
+        raise InputError("`of` needs raw chains, their `bias`, and another variable along each")
+    chains, others = chains_of(data, weights), chains_of(of)
+    if [one.count for one in chains] != [one.count for one in others]:
+        raise InputError(
+            "`of` must have a chain for each window, with a row for each of its samples"
+        )
+    if len({(len(a.variables), len(b.variables)) for a, b in zip(chains, others, strict=True)}) > 1:
+        raise InputError("the chains have different numbers of variables")
+    windows = _windows(bias, range(len(chains)), "chain")
+    both = [replace(a.beside(b), window=u) for a, b, u in zip(chains, others, windows, strict=True)]
+    count = len(chains[0].variables)
+    return [pooled(both, count, range(count, len(both[0].variables)), given.discard)]
 
 
 def _windows(bias: Any, numbers: range, kind: str) -> list[tuple[str, Bias | None]]:

@@ -56,6 +56,17 @@ class AverageEstimate(Estimate):
     tau_error: float | None = None
 
 
+class ColumnAverage(AverageEstimate):
+    """Of a stored series, with what else its samples tell."""
+
+    std: float
+    effective_samples: float  # independent ones that would give this error
+    quantiles: dict[float, float]
+    drifts: bool
+    disagrees: bool  # whether its chains do
+    warnings: tuple[str, ...]
+
+
 class ComplexEstimate(complex):
     """The same for a complex number. Each part of `error` belongs to that part of the value."""
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bhm_mpi.analysis.result import quantities
+from bhm_mpi.analysis.result import quantiles, quantities
 from bhm_mpi.analysis.result.arguments import Derivative, orders_of, rows_of
 from bhm_mpi.analysis.result.band import critical_value, positive_limits
 from bhm_mpi.analysis.result.estimate import AnyEstimate, from_modes
@@ -168,6 +168,22 @@ class Fit(Record):
         return from_modes(
             value, of_modes, self._details.draw_amplitudes if method == "total" else None
         )
+
+    def quantile(self, p: ArrayLike) -> AnyEstimate:
+        """The x below which this share of a density lies, with `error` and `draws()`.
+
+        The density is normalised on its domain. An angle is counted from opposite its circular
+        mean, unless it is next to nothing at the domain's ends.
+        """
+        return quantiles.quantile(self, p)
+
+    def interval(self, level: float = 0.95) -> AnyEstimate:
+        """The region of highest density with this probability, with `error` and `draws()`.
+
+        Its value is [piece, 2], with the lower and the upper end of each piece. At a hard bound it
+        ends there. A piece of an angle that crosses the domain's end goes on beyond it.
+        """
+        return quantiles.interval(self, level, self.draws)
 
     def free_energy(
         self, x: ArrayLike, kT: float = 1.0, zero: ArrayLike | None = None

@@ -18,6 +18,10 @@ from bhm_mpi.readers.table import edges_around, read_table
 from bhm_mpi.readers.text import Text
 
 _MOST_STREAMS = 32
+_PER_ATOM = (
+    "; assumed to be means over atoms, as with `norm all`, and so weighted by Ncount. For the sums "
+    "of `norm none`, say --weight none"
+)
 
 
 def is_lammps(text: Text) -> bool:
@@ -48,7 +52,7 @@ def read_lammps(text: Text, request: Request) -> Input:
     if not (request.chosen or request.columns):
         average = sheet.word_for(sheet.width - 1 if "Ncount" in words else 2)
         flags = f"--x {sheet.word_for(1)} --value {average}"
-        sheet.refuse("each time is a stream", [(flags, "one of the averages")], request.files)
+        sheet.refuse("each time is a stream", [(flags, "one of the averages")], request)
     columns = columns_of(sheet, request)
     if columns.roles not in (("x", "value"), ("value", "x")):
         raise InputError("choose the columns --x and --value: the times' scatter gives the errors")
@@ -60,14 +64,17 @@ def read_lammps(text: Text, request: Request) -> Input:
             rows.values[:, x],
         )
     means, part = np.array([rows.values[:, value] for rows in sections]), slice(None)
-    if "Ncount" in words and not re.match("density/|Ncount", words[value]):
+    is_per_atom = "Ncount" in words and not re.match("density/|Ncount", words[value])
+    is_per_atom &= list(request.chosen.get("weight", ())) != ["none"]
+    if is_per_atom:
         atoms = np.array([rows.values[:, words.index("Ncount")] for rows in sections])
         means, part = _per_atom(means, atoms, sections[0], x)
     means, warnings = independent_rows(means, text.name)
     pairs = (replace(sections[0][part], values=np.c_[first[part, x], row]) for row in means)
     plain = Columns(("x", "value"), (x, value), columns.source)
     tables, notes = zip(*(read_table(rows, plain, request.points) for rows in pairs), strict=True)
-    return Input(list(tables), f"{len(tables)} times of LAMMPS, each a {notes[0]}", warnings)
+    note = f"{len(tables)} times of LAMMPS, each a {notes[0]}" + _PER_ATOM * is_per_atom
+    return Input(list(tables), note, warnings)
 
 
 def _per_atom(means: np.ndarray, atoms: np.ndarray, rows: Rows, x: int) -> tuple[np.ndarray, slice]:

@@ -1,7 +1,6 @@
 """The text files of YODA 1 and 2: histograms, profiles, estimates and scatters."""
 
 import re
-import shlex
 from typing import IO
 
 import numpy as np
@@ -108,7 +107,7 @@ def _unmasked(data: Data, rows: np.ndarray, body: str, key: str, request: Reques
     if (gaps := np.flatnonzero(np.diff(kept) > 1)).size:
         run = max(np.split(kept, gaps + 1), key=len)
         lower, upper = edges[kept[gaps[0]] + 1 :][:2]
-        command = shlex.join(["bhm-mpi", "fit", *request.files, *request.words])
+        command = request.command(["bhm-mpi", "fit", *request.files])
         raise InputError(
             f"the bin from {lower:g} to {upper:g} of {key} is masked, and the fit cannot leave a "
             f"gap. "

@@ -1,0 +1,117 @@
+"""Give the mean of each column of stored chains, with an error that allows for their correlations.
+
+It reads raw samples as `fit` does. Several files, a column for the chain and the chains or walkers
+of a container are independent chains, and are compared.
+"""
+
+import argparse
+import csv
+import io
+import math
+from pathlib import Path
+
+from bhm_mpi.analysis.flow.columns import LEVELS
+from bhm_mpi.analysis.result.estimate import ColumnAverage, average_data
+from bhm_mpi.cli import exits, fit_flags, output
+from bhm_mpi.cli.arguments import add_json
+from bhm_mpi.errors import Json
+from bhm_mpi.readers.averages import Averages, averages_in
+from bhm_mpi.readers.columns import ROLES, WEIGHTS
+from bhm_mpi.readers.request import Request, chosen_columns
+from bhm_mpi.storage.atomic import to_json
+
+EXAMPLES = """\
+  bhm-mpi averages chain*.csv
+  bhm-mpi averages log.lammps --x Temp,Press --discard auto
+  bhm-mpi averages trace.nc -o averages.csv
+"""
+FORMAT_VERSION = 1
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", metavar="FILE", nargs="+", help="'-' for standard input")
+    add("--x", action="append", metavar="COLUMN", help="only these columns, as in --x E,m")
+    fit_flags.add_series_flags(add)
+    for role in WEIGHTS:
+        add(f"--{role.replace('_', '-')}", action="append", metavar="COLUMN", help=ROLES[role])
+    add("-o", "--output", metavar="FILE", help="write it there; a name in .csv or .json tells how")
+    add("--format", choices=("text", "csv", "json"), help="(default: text)")
+    add_json(parser)
+
+
+def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
+    team = session.join()
+    return team.on_root(lambda: _deliver(arguments))
+
+
+def _deliver(arguments: argparse.Namespace) -> int:
+    given = vars(arguments)
+    request = Request(
+        chosen=chosen_columns({role: given[role] for role in ("x", *WEIGHTS)}),
+        flags=fit_flags.repeated(arguments),
+        **{name: given[name] for name in ("dataset", "discard", "independent", "kT")},
+    )
+    found = averages_in(arguments.files, request)
+    form = "json" if arguments.json else arguments.format or Path(arguments.output or "").suffix[1:]
+    text = {"csv": _as_csv, "json": _as_json}.get(form, _as_text)(found)
+    output.write_lines(text.splitlines(), arguments.output)
+    output.warn(found.warnings)
+    return exits.DONE
+
+
+def _data(one: ColumnAverage) -> Json:
+    names = ("std", "effective_samples", "drifts", "disagrees")
+    quantiles = {f"q{100 * level:g}": value for level, value in one.quantiles.items()}
+    return average_data(one) | {name: getattr(one, name) for name in names} | quantiles
+
+
+def _as_json(found: Averages) -> str:
+    columns = {name: _data(one) for name, one in found.columns.items()}
+    return to_json(
+        {
+            "format_version": FORMAT_VERSION,
+            "averages": columns,
+            "inputs": found.notes,
+            "warnings": found.warnings,
+        }
+    )
+
+
+def _as_csv(found: Averages) -> str:
+    more = {"warnings": " | ".join(found.warnings), "format_version": FORMAT_VERSION}
+    rows = [{"name": name} | _data(one) | more for name, one in found.columns.items()]
+    writer = csv.DictWriter(text := io.StringIO(), list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()
+
+
+def _as_text(found: Averages) -> str:
+    rows = [
+        ["column", "mean", "std", "τ", "effective", *(f"{100 * p:g}%" for p in LEVELS), "chains"]
+    ]
+    for name, one in found.columns.items():
+        faults = ["drift"] * one.drifts + ["disagree"] * one.disagrees
+        rows.append(
+            [
+                name,
+                repr(one),
+                _rounded(one.std, one.error),
+                "?" if one.tau is None else _rounded(one.tau, one.tau_error or 0),
+                f"{float(f'{one.effective_samples:.2g}'):,.0f}",
+                *(_rounded(value, 2 * one.error) for value in one.quantiles.values()),
+                ", ".join(faults) or ("see the warning" if one.warnings else "settled"),
+            ]
+        )
+    return "\n".join([*found.notes, "", *output.aligned(rows)])
+
+
+def _rounded(value: float, error: float) -> str:
+    """To the first digit of its error."""
+    if not (0 < error < math.inf and value):
+        return f"{value:.6g}"
+    place = math.floor(math.log10(error))
+    if -7 < place < 7:
+        return f"{round(value, -place) + 0.0:.{max(-place, 0)}f}"
+    return f"{value:.{min(max(math.floor(math.log10(abs(value))) - place, 0), 15)}e}"

@@ -1,0 +1,88 @@
+"""`of`, and windows at several temperatures. x is a standard normal, and r = 0.8·x + 0.6·noise."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import bhm_mpi as bhm
+
+pytestmark = [
+    pytest.mark.usefixtures("no_picture"),
+    pytest.mark.filterwarnings("error::bhm_mpi.FitWarning"),
+]
+CENTRES, K, AT = np.linspace(-5, 5, 11), 9, np.array([-3.0, -1, 0, 2, 3.5])
+
+
+def windows(seed, steps=4000, centres=CENTRES):
+    noise = np.random.default_rng(seed).normal(size=(3, len(centres), steps))
+    x = 0.9 * np.c_[centres] + noise[0] / np.sqrt(10)
+    return x, 0.8 * x + 0.6 * noise[1], noise[2]
+
+
+def springs(centres=CENTRES, k=K):
+    return [lambda x, c=c: k * (x - c) ** 2 / 2 for c in centres]
+
+
+def assert_standard(fit):
+    assert (np.abs(fit(AT) - stats.norm.pdf(AT)) < 4.5 * fit.error(AT)).all() and fit.accepted
+
+
+def test_the_density_of_one_or_two_other_variables():
+    x, r, s = windows(0)
+    assert_standard(bhm.fit(list(x), bias=springs(), of=list(r)))
+    fit = bhm.fit(list(x), bias=springs(), of=list(np.stack([r, s], -1)), bins=32, replicates=0)
+    assert abs(fit([2, 0]) - stats.norm.pdf([2, 0]).prod()) < 4.5 * fit.error([2, 0]) < 0.01
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore::bhm_mpi.FitWarning")
+def test_the_errors_hold_those_of_the_free_energies():
+    pulls = []
+    for seed in range(60):
+        x = windows(seed, 2000)[0]
+        found = bhm.fit(list(x), bias=springs(), of=list(x), bins=128).free_energy(
+            [-3.5, 3.5], zero=0
+        )
+        pulls.append((found.value - 3.5**2 / 2) / found.error)
+    assert 0.7 < np.std(pulls) < 1.3 and abs(np.mean(pulls)) < 0.5
+
+
+def test_a_wrong_spring_a_stuck_variable_and_a_gap_are_told():
+    x, r, _ = windows(1)
+    for bias, other in ((springs(k=2 * K), r), (springs(), r + 1.0 * (CENTRES == 1)[:, None])):
+        with pytest.warns(bhm.FitWarning) as caught:
+            bhm.fit(list(x), bias=bias, of=list(other), replicates=0)
+        assert any("not what the other windows predict" in str(one.message) for one in caught)
+    x, r, _ = windows(2, centres=[-5, 5])
+    with pytest.raises(bhm.InputError, match="no chain of overlapping windows"):
+        bhm.fit(list(x), bias=springs([-5, 5]), of=list(r))
+    with pytest.raises(bhm.InputError, match="a row for each"):
+        bhm.fit(list(x), bias=springs([-5, 5]), of=list(r[:, 1:]))
+
+
+def test_the_command_takes_a_column_on_any_number_of_ranks(cli, mpi):
+    for i, (x, r, _) in enumerate(zip(*windows(3), strict=True)):
+        np.savetxt(f"w{i}", np.c_[np.arange(x.size), x, r], header="time x r")
+    Path("meta").write_text("".join(f"w{i} {c} {K * 2.5}\n" for i, c in enumerate(CENTRES)))
+    words = ("fit", "meta", "--kT", "2.5", "--of", "r", "--discard", "10", "-o")
+    assert "of r, from 11 windows in x" in cli(*words, "one").out
+    mpi.run(3, *words, "three").expect(0)
+    assert_standard(fit := bhm.load("one"))
+    np.testing.assert_allclose(bhm.load("three")(AT), fit(AT), rtol=1e-6)
+    assert "kT = 2.5" in cli("export", "one", "--quantity", "free-energy").out + str(fit)
+
+
+def test_windows_at_several_temperatures_are_joined_by_their_energies(cli):
+    rng, kB, rows = np.random.default_rng(4), 8.314462e-3, []
+    for i, c in enumerate(CENTRES):
+        kT = kB * (T := (300, 330, 360)[i % 3])
+        x = rng.normal(0.9 * c, np.sqrt(T / 3000), 4000)
+        energy = kB * 300 * x**2 / 2 + rng.gamma(30, kT, x.size) - 1e5
+        np.savetxt(f"w{i}", np.c_[np.arange(x.size), x, energy])
+        rows.append(f"w{i} {c} {K * kB * 300} 1 {T}\n")
+    Path("meta").write_text("".join(rows))
+    assert "in kJ/mol" in cli("fit", "meta", "--kT", kB * 300, "-o", "out").out
+    assert_standard(bhm.load("out"))
+    assert "does not tell the units" in cli("fit", "meta", "--kT", "20", "--x", "2", code=2).err
