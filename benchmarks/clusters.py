@@ -30,7 +30,7 @@ bhm_mpi.runner.saving.PARTS_FROM = int(os.environ.get("PARTS_FROM", 2**25))
 clock = np.random.default_rng()
 
 class Walk:
-    def __init__(self, rng):
+    def __init__(self, rng, k=0):
         self.x = rng.random()
     def sample(self, rng, n):
         start = time.time()
@@ -163,6 +163,51 @@ def kills(count: int) -> Iterator[list[object]]:
         ]
 
 
+def scan_kills(count: int) -> list[object]:
+    """Of a scan of 12 points, at random moments of its sampling."""
+    with TemporaryDirectory() as name:
+        folder, dice, before = Path(name), random.Random(1), 0
+        settings = (
+            f"scan.k={list(range(12))}",
+            f"run.samples={count * 3200}",
+            "run.fit_every=1e9",
+            "run.checkpoint_interval=0.05",
+        )
+
+        def done() -> int:
+            return sum(saved(one) for one in folder.glob("run/k=*"))
+
+        def newest() -> float:
+            with suppress(OSError):
+                return max(
+                    (one.stat().st_mtime for one in folder.glob("run/*/checkpoint.h5")), default=0
+                )
+            return 0
+
+        for _ in range(count):
+            job, began = start(folder, dice.choice([1, 2, 3]), *settings, PAUSE=0.01), time.time()
+            while newest() < began and job.poll() is None:
+                time.sleep(0.01)
+            time.sleep(dice.uniform(0, 0.6))
+            victims = [rank for proxy in children(job.pid) for rank in children(proxy)]
+            for victim in dice.sample(victims, dice.choice([min(len(victims), 1), len(victims)])):
+                with suppress(ProcessLookupError):
+                    os.kill(victim, signal.SIGKILL)
+            job.wait(120)
+            before, earlier = done(), before
+            assert before >= earlier
+        for out in ("run", "unbroken"):
+            assert start(folder, 2, *settings, out=out).wait(600) in (0, 4)
+        is_same = all(
+            np.array_equal(a.means, b.means) and np.array_equal(a.counts, b.counts)
+            for k in range(12)
+            for a, b in zip(
+                *(bhm.read(folder / out / f"k={k}") for out in ("run", "unbroken")), strict=True
+            )
+        )
+        return [count, f"{before / (12 * count * 3200):.0%}", is_same]
+
+
 def uneven(pause: float) -> list[object]:
     """From the first chunk to the last, over the time that the busiest rank spent in its own."""
     ratios = []
@@ -178,6 +223,7 @@ def uneven(pause: float) -> list[object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=1000)
+    parser.add_argument("--scan-kills", type=int, default=100)
     parser.add_argument("--pauses", type=float, nargs="*", default=[0.05, 0.2])
     arguments = parser.parse_args()
     print_table(
@@ -186,6 +232,12 @@ def main() -> None:
     header = ["kills", "of all ranks", "with parts", "in mid-save", "of those with parts"]
     if arguments.kills:
         print_table("Kills", [*header, "fallbacks", "bit for bit"], kills(arguments.kills))
+    if arguments.scan_kills:
+        print_table(
+            "Kills of a scan",
+            ["kills", "sampled by then", "bit for bit"],
+            [scan_kills(arguments.scan_kills)],
+        )
 
 
 if __name__ == "__main__":

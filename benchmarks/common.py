@@ -11,9 +11,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 import bhm_mpi as bhm
+from bhm_mpi.parallel.team import Team
 from bhm_mpi.runner.plan import Plan, plan_of
 from bhm_mpi.runner.settings import read_settings
 from bhm_mpi.runner.study import run_alone
+from bhm_mpi.runner.trial import tried
+from bhm_mpi.samplers.stream import Stream
 
 T = TypeVar("T")
 ROOT = Path(__file__).parents[1]
@@ -37,6 +40,15 @@ def example(name: str, *overrides: str) -> Plan:
 def papers_example(name: str, *overrides: str) -> Plan:
     """The same with the paper's acceptance test alone, for redoing the paper."""
     return example(name, "fit.acceptance=paper", *overrides)
+
+
+def ready_streams(plan: Plan, numbers: range | None = None) -> tuple[Plan, list[Stream]]:
+    """Streams that fill their histograms at once. The plan must have its domains."""
+    plan = tried(Team(), plan, lambda: None)
+    streams = plan.new_streams(range(plan.streams) if numbers is None else numbers)
+    for stream in streams:
+        stream.keep(plan.form)
+    return plan, streams
 
 
 def over_seeds(work: Callable[..., T], seeds: int, *arguments: Any) -> list[T]:

@@ -15,8 +15,10 @@ from benchmarks.common import (
     fit_of,
     over_seeds,
     print_table,
+    ready_streams,
     seeds_argument,
 )
+from bhm_mpi.runner.phases import blank_guide
 from bhm_mpi.runner.plan import Plan, plan_of
 from bhm_mpi.samplers.examples.double_well import DoubleWell
 from bhm_mpi.samplers.stream import Steering
@@ -91,8 +93,8 @@ def cost_of_a_step() -> list[float]:
     """Seconds for each step of the double well: plain and guided; and those of the sampler
     alone."""
     plan, best = example("double_well", "sampler.params.barrier=1"), np.full(3, np.inf)
-    streams, rng = plan.new_streams(range(2)), np.random.default_rng(0)
-    streams[1].steer(Steering("", plan.guide.bias, ()))
+    (plan, streams), rng = ready_streams(plan, range(2)), np.random.default_rng(0)
+    streams[1].steer(Steering("", blank_guide(plan).bias, ()))
     chain = DoubleWell(rng, 1.0)
     for _ in range(200):
         works = [partial(one.advance, 10**9, 0, 2**15) for one in streams]

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 import bhm_mpi as bhm
+from benchmarks import butane
 from benchmarks.common import covered, over_seeds, power, print_table
 from bhm_mpi.histogram.axes import mesh
 
@@ -162,7 +163,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=30)
     parser.add_argument("--tuning", action="store_true", help="the potentials that were tuned on")
+    parser.add_argument("--butane", action="store_true", help="only that, which needs OpenMM")
     given = parser.parse_args()
+    if not given.tuning:
+        header = ["Butane", "Ours", "MBAR", "Ratio", "Coverage", "No warning"]
+        print_table("OpenMM: rms error in kT", header, butane.rows(given.seeds))
+    if given.butane:
+        raise SystemExit
     header = [
         "Potential",
         "Overlap",

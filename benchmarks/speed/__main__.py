@@ -4,6 +4,7 @@ import argparse
 
 from benchmarks.speed import (
     commands,
+    costs,
     features,
     fill,
     fitting,
@@ -16,7 +17,18 @@ from benchmarks.speed import (
 
 PARTS = {
     part.__name__.rpartition(".")[2]: part
-    for part in (fill, fitting, surfaces, features, commands, runs, observables, growth, scale)
+    for part in (
+        fill,
+        fitting,
+        surfaces,
+        features,
+        commands,
+        runs,
+        costs,
+        observables,
+        growth,
+        scale,
+    )
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

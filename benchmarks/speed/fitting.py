@@ -64,6 +64,11 @@ def _rows() -> Iterator[Sequence[str]]:
     work = f"Knot search, 2^16 bins, {fit.knots.size - 1} pieces"
     yield share(work, ours, "one dense SVD of its design", svd)
 
+    ours, svd = in_turns(
+        lambda: bhm.fit(histogram), lambda: np.linalg.svd(design, full_matrices=False)
+    )
+    yield faster("The whole fit, with its second opinion", ours, "that SVD", svd)
+
     streams = TRIPLE_GAUSSIAN.draw(np.random.default_rng(0), 1e7, 128)
     knots = bhm.fit(streams).knots
     ours, loop = in_turns(

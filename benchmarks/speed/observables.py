@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import bhm_mpi as bhm
-from benchmarks.common import print_table
+from benchmarks.common import print_table, ready_streams
 from benchmarks.speed.measure import (
     HEADER,
     as_installed,
@@ -58,7 +58,7 @@ print(time.perf_counter() - start)
 
 def _sampling(plan: Plan, warm: int, steps: int) -> Callable[[], None]:
     """Each call samples and fills `steps` more, as a run does between its fits."""
-    streams = plan.new_streams(range(plan.streams))
+    plan, streams = ready_streams(plan)
 
     def advance(more: int = steps) -> None:
         for stream in streams:
@@ -105,7 +105,11 @@ def _rows() -> Iterator[Sequence[str]]:
             density.fill(x)
             energy.fill(places, x)
 
-    under_run = _sampling(_plan("config.toml", "run.streams=16"), x.size * chunks, x.size * chunks)
+    under_run = _sampling(
+        _plan("config.toml", "run.streams=16", "histogram={lower=-2,upper=2}"),
+        x.size * chunks,
+        x.size * chunks,
+    )
     ours, theirs = np.array(in_turns(under_run, bare, turns=7)) / (x.size * chunks)
     yield share("A step of the C starter", ours, "its own loop and our fill", theirs)
 

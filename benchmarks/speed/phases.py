@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import example
+from benchmarks.common import example, ready_streams
 from bhm_mpi.analysis.flow.fit import fit_together
 from bhm_mpi.analysis.result.observables import PLAIN
 from bhm_mpi.parallel.launch import join
@@ -24,7 +24,7 @@ _SAMPLES = 2**27
 
 def main(streams: int, folder: Path) -> None:
     team, plan = join(), example("oscillating", f"run.streams={streams}")
-    mine = plan.new_streams(team.share(streams))
+    plan, mine = ready_streams(plan, team.share(streams))
     for stream in mine:
         while stream.samples < _SAMPLES // streams:
             stream.advance(_SAMPLES // streams, 0, plan.chunk)

@@ -31,7 +31,7 @@ if __name__ == "__main__":
     with collector.importing():
         from bhm_mpi.runner import rounds, run, sampling
     _watch(sampling.Sampling, "step", "Sampling and filling, with waits for the slower rank")
-    _watch(rounds.Rounds, "fit", "The 40 fits, with the import of `scipy.interpolate`")
+    _watch(rounds.Rounds, "fit", "The fits of the rounds, with the import of `scipy.interpolate`")
     _watch(run._Run, "finish", "Checkpoint, bootstrap and results")
     _watch(output, "draw_if_possible", "fit.png, with the import of matplotlib")
     code = main(sys.argv[1:])

@@ -106,7 +106,7 @@ def _built(make: Callable[..., Axis], count: int, **given: Any) -> Binning:
 
 def per_axis(name: str, value: Any, count: int) -> list[Any]:
     """One entry for each axis; a single one stands for all."""
-    if not np.iterable(value) or isinstance(value, str):
+    if not np.iterable(value) or isinstance(value, str | float):  # an Estimate unpacks
         return [value] * count
     if len(value := list(value)) != count:
         raise InputError(f"{name} has {len(value)} entries, but the axes are {count}")

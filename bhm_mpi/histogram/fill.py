@@ -57,10 +57,10 @@ def add_samples(binning: Binning, slots: Moments, x: np.ndarray, values: np.ndar
 def _for_kernels(binning: Binning) -> tuple[bool, tuple[kernels.Bins, ...]]:
     """Whether it has no transform, and its axes as the kernels take them."""
     if (found := _prepared.get(binning)) is None:
-        axes = (
-            (axis.grid, axis.slack, *(_EVEN if axis.slack < _EVEN_SLACK else axis.lookup))
-            for axis in binning.axes
-        )
+        axes: list[kernels.Bins] = []
+        for axis in binning.axes:
+            lookup = _EVEN if axis.slack < _EVEN_SLACK else axis.lookup
+            axes.append((axis.grid, axis.slack, lookup[0], lookup[1]))
         found = _prepared[binning] = is_untransformed(binning), tuple(axes)
     return found
 

@@ -4,7 +4,6 @@ import tempfile
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from bhm_mpi.readers.metadata import is_metadata
 from bhm_mpi.readers.request import Input, Request, chosen_columns
 from bhm_mpi.readers.rows import read_sheet
 from bhm_mpi.readers.samples import Spool
+from bhm_mpi.readers.together import require_each_once
 
 Choice = str | int | Sequence[str | int] | None
 
@@ -102,8 +102,7 @@ def _inputs(source: Any, request: Request, spool: Spool) -> dict[str, Input]:
     if sheet := object_sheet(source, request):
         return {sheet.name: read_sheet(sheet, request, spool)}
     request = replace(request, files=paths_in(source))
-    if len({Path(path).resolve() for path in request.files}) < len(request.files):
-        raise InputError("a file is given twice, which would count its samples twice")
+    require_each_once(request.files)
     if is_metadata(request.files[0], request):
         raise InputError(
             "umbrella windows have no plain averages: fit them, with --of for another column"

@@ -32,15 +32,12 @@ def hdf5_sheet(file: h5py.File, name: str, request: Request) -> Sheet:
 
 
 def _chosen(file: h5py.File, request: Request) -> h5py.Dataset | h5py.Group:
-    found: dict[str, h5py.Dataset | h5py.Group] = {}
-
-    def look_at(path: str, link: object) -> None:
-        if isinstance(link, h5py.ExternalLink) and path == (request.dataset or "").strip("/"):
-            _require_file(file, link.filename)
-        if isinstance(item := file.get(path), h5py.Dataset | h5py.Group):
-            found[path] = item
-
-    file.visititems_links(look_at)
+    links: dict[str, object] = {}
+    file.visititems_links(links.__setitem__)
+    if isinstance(link := links.get((request.dataset or "").strip("/")), h5py.ExternalLink):
+        _require_file(file, link.filename)
+    items = ((path, file.get(path)) for path in links)
+    found = {path: one for path, one in items if isinstance(one, h5py.Dataset | h5py.Group)}
     groups = {path: one for path, one in ({"": file} | found).items() if _holds_chains(one)}
     wanted = (request.dataset or "").strip("/")
     if wanted in groups:

@@ -69,7 +69,7 @@ def read_together(team: Team, paths: Sequence[str], request: Request) -> Inputs:
             mine = _read_share(share, rows, request, Spool(file))
             names = [names[i] for i in share]
             if is_joined and mine:
-                _summary(list(zip(names, mine, strict=True)))
+                require_each_once(names)
                 mine, names = [joined_input(rows, mine, request)], [name_of(paths[0])]
         mine = all_binned(team, mine, replace(request, discard=None) if is_joined else request)
     inputs = _gathered(team, names, mine)
@@ -166,13 +166,18 @@ def _kinds(found: Input) -> Kinds:
     return kinds_of(found.observables) or dict.fromkeys(found.items)
 
 
-def _summary(inputs: list[tuple[str, Input]]) -> Inputs:
-    seeds: dict[int, str] = {}
+def require_each_once(names: Sequence[str]) -> None:
     files: dict[Path, str] = {}
-    for name, found in inputs:
+    for name in names:
         if (path := Path(name).resolve()) in files:
             raise InputError(f"{files[path]} is given twice, which would count its samples twice")
         files[path] = name
+
+
+def _summary(inputs: list[tuple[str, Input]]) -> Inputs:
+    seeds: dict[int, str] = {}
+    require_each_once([name for name, _ in inputs])
+    for name, found in inputs:
         for seed in found.seeds:
             if seeds.setdefault(seed, name) != name:
                 raise InputError(

@@ -36,7 +36,7 @@ def test_an_interval_has_a_piece_for_each_mode_and_ends_at_a_bound():
     rng = np.random.default_rng(2)
     two = fitted(rng.normal(rng.choice([-4, 4], N))).interval(0.95)
     assert_near(two, np.add.outer([-4, 4], [-1.96, 1.96]))
-    assert two.error.max() < 0.06 and two.draws().shape == (1000, 2, 2)
+    assert np.median(two.error) < 0.03 and two.draws().shape == (1000, 2, 2)
     limit = fitted(rng.exponential(size=N), range=(0, 15)).interval(0.9)
     assert_near(limit, [[0, np.log(10)]])
     assert limit.error[0, 0] == 0 < limit.error[0, 1] < 0.04

@@ -71,7 +71,9 @@ def test_the_command_takes_a_column_on_any_number_of_ranks(cli, mpi):
     mpi.run(3, *words, "three").expect(0)
     assert_standard(fit := bhm.load("one"))
     np.testing.assert_allclose(bhm.load("three")(AT), fit(AT), rtol=1e-6)
-    assert "kT = 2.5" in cli("export", "one", "--quantity", "free-energy").out + str(fit)
+    rows = cli("export", "one", "--quantity", "free-energy").out.splitlines()[1:]
+    x, energy = np.genfromtxt(rows, delimiter=",", usecols=(0, 1)).T
+    assert np.interp(3, x, energy) == pytest.approx(2.5 * 3**2 / 2, abs=1)
 
 
 def test_windows_at_several_temperatures_are_joined_by_their_energies(cli):

@@ -43,7 +43,7 @@ def test_each_column_says_whether_it_drifts_or_disagrees():
 
 def test_the_command_writes_text_csv_and_json(cli):
     x, angle = chains(5, 2)
-    head = "! FIELDS time x phi\n#! SET min_phi -pi\n#! SET max_phi pi"
+    head = "! FIELDS time x phi\n! SET min_phi -pi\n! SET max_phi pi"
     rows = np.c_[np.arange(x.size), 1e3 + x, (0.3 * angle) % (2 * np.pi) - np.pi]
     np.savetxt("COLVAR", rows, header=head, comments="#")
     assert f"{1e3 + x.mean():.3f} ± 0.0" in cli("averages", "COLVAR").out

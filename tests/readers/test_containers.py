@@ -71,7 +71,9 @@ def test_emcee_is_read_as_far_as_it_has_run():
     sampler = emcee.EnsembleSampler(
         32, 3, lambda p: -0.5 * ((p - [0, 5, 9]) ** 2).sum(1), vectorize=True, backend=backend
     )
-    for step, _ in enumerate(sampler.sample(np.random.randn(32, 3) + [0, 5, 9], iterations=900)):
+    for step, _ in enumerate(
+        sampler.sample(np.random.normal([0, 5, 9], 1, (32, 3)), iterations=900)
+    ):
         if step == 599:
             break
     chain = sampler.get_chain()

@@ -53,10 +53,10 @@ def test_weights_are_found_in_any_header(cli, head, columns, separator):
 
 @pytest.mark.parametrize("name", ["importance_weight", "multiplicity", "wt"])
 def test_an_unused_weight_is_a_warning_until_it_is_declined(cli, name):
-    write("chain.txt", f"a {name}", WIDE, np.exp(LOGS))
-    assert f"{name}, which may weight" in cli("fit", "chain.txt", "--x", "a", *QUICK).err
-    assert f"{name}, which may weight" in cli("averages", "chain.txt", "--x", "a").err
-    assert not cli("fit", "chain.txt", "--x", "a", "--weight", "none", *QUICK).err
+    write("chain.txt", f"mu {name}", WIDE, np.exp(LOGS))
+    assert f"{name}, which may weight" in cli("fit", "chain.txt", "--x", "mu", *QUICK).err
+    assert f"{name}, which may weight" in cli("averages", "chain.txt", "--x", "mu").err
+    assert not cli("fit", "chain.txt", "--x", "mu", "--weight", "none", *QUICK).err
 
 
 def test_a_second_bias_is_told_and_can_be_added(cli):

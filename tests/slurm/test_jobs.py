@@ -126,3 +126,16 @@ def test_the_c_tutorials_job(cluster, cli):
     cluster.drain()
     assert cluster.job(job)["JobState"] == "COMPLETED", logs()
     assert bhm.load("runs/long")["density"].accepted
+
+
+def test_a_scan_is_shared_out_over_the_nodes(cluster, template, cli, model):
+    words = model(
+        "gas", "scan.T = [1, 2, 3, 4, 5]\nrun.samples = 32000\nderived.heat = 'var(E) / T**2'"
+    )
+    job = cluster.submit(template("plain.sbatch"), words[1], "shared")
+    cluster.drain()
+    assert cluster.job(job)["JobState"] == "COMPLETED", logs()
+    cli(*words)
+    assert bhm.load("shared").table()["heat"] == pytest.approx(
+        bhm.load("out").table()["heat"], rel=1e-9
+    )

@@ -16,6 +16,7 @@ from bhm_mpi.checks import require_memory
 from bhm_mpi.errors import InputError, TooLittleData
 from bhm_mpi.histogram.axes import regular
 from bhm_mpi.histogram.axis import Binning
+from bhm_mpi.histogram.biasing import bias_at
 from bhm_mpi.histogram.ensemble import DEEPEST
 from bhm_mpi.histogram.histogram import Histogram, set_trace, slots_of, trace_of, with_slots
 from bhm_mpi.observation.sample_weights import Group, Unbiased, unbiased_samples

@@ -107,12 +107,12 @@ def _unmasked(data: Data, rows: np.ndarray, body: str, key: str, request: Reques
     if (gaps := np.flatnonzero(np.diff(kept) > 1)).size:
         run = max(np.split(kept, gaps + 1), key=len)
         lower, upper = edges[kept[gaps[0]] + 1 :][:2]
-        command = request.command(["bhm-mpi", "fit", *request.files])
+        ends = (f"{edges[i]:.10g}" for i in (run[0], run[-1] + 1))
+        command = request.command(request.files, ["--range", *ends])
         raise InputError(
             f"the bin from {lower:g} to {upper:g} of {key} is masked, and the fit cannot leave a "
             f"gap. "
-            f"Fit one side of it, as in\n    {command} --range {edges[run[0]]:.10g} "
-            f"{edges[run[-1] + 1]:.10g}"
+            f"Fit one side of it, as in\n    {command}"
         )
     return _cropped(data, (edges[kept[0]], edges[kept[-1] + 1]))
 
