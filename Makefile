@@ -7,7 +7,7 @@ export PATH := $(BIN):$(PATH)
 .PHONY: demo test lint docs openmpi triqs
 
 demo: .venv/demo
-	"$(BIN)/mpiexec" -n 2 "$(BIN)/bhm-mpi" run configs/oscillating.toml
+	"$(BIN)/mpiexec" -n 2 "$(BIN)/bhm-mpi" run configs/ising_scan.toml
 
 test: .venv/dev
 	"$(BIN)/pytest" -n 3 --dist loadgroup -m "$(MARKS)" $(ARGS)

@@ -1,4 +1,4 @@
-"""The pictures of the README and the tutorials; and the gain over a histogram, for accuracy.md."""
+"""The pictures of the tutorials; and the gain over a histogram, for accuracy.md."""
 
 import re
 import shutil
@@ -9,18 +9,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from scipy import stats
 from scipy.optimize import brentq
 
 import bhm_mpi as bhm
-from benchmarks import laws
 from benchmarks.common import ROOT, over_seeds, power, print_table
 from benchmarks.draws import Shape
 from benchmarks.estimators import SHAPES, ours
 from benchmarks.pitfalls import autoregressive
-from bhm_mpi.pictures.style import DATA, FIT, TRUTH
 
 _SEEDS, _BINS = 20, np.unique(np.geomspace(10, 400, 24).astype(int))
 
@@ -80,43 +76,6 @@ def chain_rows() -> Iterator[list[str]]:
         yield [str(time), *(f"{ours / min(others[kind::2]):.2f}" for kind in (0, 1))]
 
 
-def draw_chain(left: Axes, middle: Axes) -> None:
-    """One slow chain in two wells: a histogram with its naive errors, and the fit."""
-    law, x = laws.reported()["skewed bimodal"], np.linspace(-3, 3, 400)
-    chain = law.draw(np.random.default_rng(1), 100_000, 50)
-    counts, edges = np.histogram(chain, 60, (-3, 3))
-    unit, centres = 1 / chain.size / np.diff(edges), (edges[1:] + edges[:-1]) / 2
-    left.stairs(counts * unit, edges, color=DATA, baseline=None)
-    left.errorbar(centres, counts * unit, np.sqrt(counts) * unit, fmt="none", lw=0.8, color=DATA)
-    fit = bhm.fit(chain, estimator="positive")
-    middle.plot(x, fit(x), color=FIT)
-    middle.fill_between(x, *fit.band(x), color=FIT, alpha=0.25, lw=0, label="95% band")
-    titles = "A Markov chain's histogram, ± √counts", "bhm-mpi, from the same samples"
-    for ax, title in zip((left, middle), titles, strict=True):
-        ax.plot(x, law.pdf(x), "--", lw=1.2, color=TRUTH, label="true function")
-        ax.set(xlabel="x", title=title)
-        ax.legend(frameon=False, loc="upper left")
-
-
-def draw_ratios(ax: Axes) -> None:
-    """The README's table, which has the figures of the other benchmarks."""
-    pattern = r"^\| \[(.*?)\]\(docs/accuracy.*\| ([\d.]+) \|$"
-    names, ratios = zip(*re.findall(pattern, (ROOT / "README.md").read_text(), re.M), strict=True)
-    ax.barh(names[::-1], list(map(float, ratios[::-1])), color=FIT, height=0.6)
-    ax.axvline(1, color=DATA)
-    ax.tick_params(axis="y", labelsize=8, length=0)
-    ax.set(xlim=(0, 1.1), xlabel="our error / the usual tool's")
-
-
-def why() -> None:
-    figure = Figure(figsize=(12, 3.3), layout="constrained")
-    left, middle, right = figure.subplots(1, 3, width_ratios=[1, 1, 0.65])
-    middle.sharey(left)
-    draw_chain(left, middle)
-    draw_ratios(right)
-    figure.savefig(ROOT / "docs" / "why.png", dpi=100)
-
-
 def run_tutorial(page: Path) -> None:
     text, names = page.read_text(), {}
     with TemporaryDirectory() as folder, chdir(folder):
@@ -132,7 +91,6 @@ def run_tutorial(page: Path) -> None:
 
 
 if __name__ == "__main__":
-    why()
     print_table("Over a histogram", ["Autocorrelation time", "Steps", "Line"], chain_rows())
     print_table("Gain in samples", ["samples", "least", "geometric mean", "most"], gain_rows())
     for tutorial in sorted((ROOT / "docs" / "tutorials").glob("*.md")):

@@ -1,4 +1,4 @@
-"""The polaron against independent values: the tables of docs/polaron.md."""
+"""The polaron against independent values: for docs/paper.md."""
 
 import numpy as np
 

@@ -98,16 +98,13 @@ def beside_pymbar(_: int) -> None:
     start = time.perf_counter()
     curve = bhm.reweight(betas, energy=list(chains)).curve("energy")
     ours, start = time.perf_counter() - start, time.perf_counter()
-    few = chains[:, :25_000]  # it would need 8 GB for all
-    u = np.outer(betas, few)
-    f = pymbar.MBAR(u, [25_000] * 40).f_k
+    u = np.outer(betas, chains)
+    f = pymbar.MBAR(u, [100_000] * 40, initialize="BAR").f_k
     theirs = time.perf_counter() - start
     logs = -special.logsumexp(f[:, None] - u, axis=0)
-    means = np.array([special.softmax(logs - row) @ few.ravel() for row in u])
-    curve = bhm.reweight(betas, energy=list(few)).curve("energy")
+    means = np.array([special.softmax(logs - row) @ chains.ravel() for row in u])
     print(
-        f"\n40 temperatures of 1e5 samples: {ours:.2f} s. pymbar's free energies alone, on a "
-        f"quarter of them: {theirs:.1f} s."
+        f"\n40 temperatures of 1e5 samples: {ours:.2f} s. pymbar's free energies: {theirs:.1f} s."
     )
     print(
         "There the values are within "

@@ -1,4 +1,4 @@
-"""Which tuned numbers matter? Each is halved and doubled. For docs/tuning.md."""
+"""Which tuned numbers matter? Each is halved and doubled."""
 
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor

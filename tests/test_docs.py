@@ -18,7 +18,7 @@ from bhm_mpi.runner.settings import _TABLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 DMFT = ROOT / "docs" / "tutorials" / "dmft.md"
-LONG = ("free_energy", "cluster", "posterior", "samplers")
+LONG = ("free_energy", "cluster", "posterior", "samplers", "study", "guide")
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.M | re.S)
 
 
@@ -71,7 +71,9 @@ def test_every_link_leads_somewhere(page):
 
 def test_the_reference_has_every_setting():
     text = (ROOT / "docs" / "reference.md").read_text()
-    listed = set(re.findall(r"`((?:sampler|histogram|run|fit|guide)\.\w+)`", text))
+    listed = set(
+        re.findall(r"`((?:sampler|histogram|run|fit|guide|reweight|tempering)\.\w+)`", text)
+    )
     assert listed == {f"{table}.{name}" for table, names in _TABLES.items() for name in names}
 
 

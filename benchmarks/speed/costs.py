@@ -49,17 +49,20 @@ _WORK = {
     ),
     "Four states of 1 kB": (
         "cost.toml",
-        "sampler={name='model.py:Large',params.mb=1e-3}",
+        "sampler.name=model.py:Large",
+        "sampler.params.mb=1e-3",
         "run.streams=4",
     ),
     "Four states of 50 MB": (
         "cost.toml",
-        "sampler={name='model.py:Large',params.mb=50}",
+        "sampler.name=model.py:Large",
+        "sampler.params.mb=50",
         "run.streams=4",
     ),
     "16 states of 50 MB": (
         "cost.toml",
-        "sampler={name='model.py:Large',params.mb=50}",
+        "sampler.name=model.py:Large",
+        "sampler.params.mb=50",
         "run.streams=16",
     ),
 }

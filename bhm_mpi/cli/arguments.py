@@ -166,4 +166,5 @@ def level(text: str) -> float:
 
 
 def add_observable(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--observable", metavar="NAME", help="only this one, of a run with several")
+    text = "only this one, of a run with several; of a scan also some, as in heat,binder"
+    parser.add_argument("--observable", metavar="NAME", help=text)

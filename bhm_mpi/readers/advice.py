@@ -8,7 +8,7 @@ from bhm_mpi.readers import names
 from bhm_mpi.readers.columns import ERRORS
 from bhm_mpi.readers.sheet import Sheet
 
-_BOOKKEEPING = re.compile(r".*__|weights?|minuslog.*|chi2.*|\.?(chain|walker|draw|iteration)")
+_BOOKKEEPING = re.compile(r".*__|weights?|minuslog.*|chi2.*|\.?(chain|walker|draw|iteration)", re.I)
 
 
 def variables_of(sheet: Sheet) -> list[int]:

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 
 from bhm_mpi.readers import chains, names
 from bhm_mpi.readers.columns import WEIGHTS, Columns
+from bhm_mpi.readers.program_headers import Header
 from bhm_mpi.readers.request import Request
 from bhm_mpi.readers.sheet import Sheet
+from bhm_mpi.readers.text import Text
 
 _WEIGHT = re.compile(r"(.*[_. ])?(weights?|wt|multiplicity)|signs?", re.I)
 
@@ -25,6 +27,27 @@ def weight_doubts(sheet: Sheet, columns: Columns, request: Request) -> Iterator[
             "wider than the posterior. Reweight it first, as getdist's cool and Cobaya's "
             "reset_temperature do"
         )
+
+
+def header_doubts(text: Text, header: Header | None, request: Request) -> Iterator[str]:
+    """About a row above the numbers that is not the header, and yet names weights."""
+    if request.columns is not None or set(WEIGHTS) & set(request.chosen):
+        return
+    for number, line, is_comment in text.above:
+        cells = [cell.strip(' "') for cell in line.strip().split(text.dialect.separator)]
+        odd = [
+            one for one in cells if _is_weight(one) and one not in (header.names if header else ())
+        ]
+        if odd and len(cells) > 1 and (not is_comment or len(cells) == text.width > 2):
+            yield (
+                f"{text.name} has '{odd[0]}' on line {number}, which may weight its rows and is "
+                "not used. Choose that column by its number with --weight, or say --weight none"
+            )
+            return
+
+
+def _is_weight(name: str) -> bool:
+    return names.is_log_weight(name) or _WEIGHT.fullmatch(name) is not None
 
 
 def _about_used(sheet: Sheet, named: dict[str, str]) -> Iterator[str]:
@@ -67,7 +90,7 @@ def _about_unused(
             name not in used
             or (name.lower() in ("sign", "signs") and "value" not in named and len(used) > 1)
         )
-        and (names.is_log_weight(name) or _WEIGHT.fullmatch(name))
+        and _is_weight(name)
     ]
     is_weighted = bool(set(WEIGHTS) & set(columns.roles))
     if is_window and len({name.rpartition(".")[0] for name in biases}) > 1:

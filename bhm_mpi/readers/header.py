@@ -48,19 +48,40 @@ def header_of(text: Text) -> Header | None:
                 text.refuse(
                     0, f"{text.width} cells, but the header on line {number} names {len(known)}"
                 )
-    return max(headers, key=lambda one: (not one.is_comment, _known(one.names)), default=None)
+    return max(headers, key=_merit, default=None)
 
 
 def _of_several_rows(text: Text) -> Header | None:
     """pandas writes a row for each level of its columns, and then one that names its index."""
-    lines = [(number, line) for number, line, is_comment in text.above if not is_comment]
-    rows = [(number, next(csv.reader([line]), [])) for number, line in lines[:8]]
-    rows = [(number, cells) for number, cells in rows if len(cells) == text.width]
-    if len(rows) < 2 or rows[0][1][-1].strip() or not rows[-1][1][-1].strip():
+    lines = [(number, line) for number, line, is_comment in text.above[:8] if not is_comment]
+    if len(lines) < 2:
         return None
-    (_, index), (number, cells) = rows[0], rows[-1]
-    levels = max((i + 1 for i, name in enumerate(index) if name.strip()), default=0)
-    return Header([*index[:levels], *cells[levels:]], f"the header on line {number}")
+    mark = text.dialect.separator or "\t"
+    rows = [
+        (
+            number,
+            [*map(str.strip, next(csv.reader([line], delimiter=mark))), *[""] * text.width][
+                : text.width
+            ],
+        )
+        for number, line in lines
+    ]
+    index = rows[0][1]
+    for number, cells in reversed(rows[1:]):
+        if (
+            mark in lines[0][1]
+            and not any(a and b for a, b in zip(index, cells, strict=True))
+            and sum(map(bool, index + cells)) > text.width / 2
+        ):
+            return Header(
+                [a or b for a, b in zip(index, cells, strict=True)], f"the header on line {number}"
+            )
+    return None
+
+
+def _merit(header: Header) -> tuple[bool, int, bool]:
+    """A row of units alone has no names."""
+    return not header.is_comment, _known(header.names), any(map(names.plain, header.names))
 
 
 def _known(cells: list[str]) -> int:

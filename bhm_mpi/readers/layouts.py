@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhm_mpi.raw.series import Series
 from bhm_mpi.readers.blocks import all_rows
 from bhm_mpi.readers.cells import Dialect, looks_numeric
 from bhm_mpi.readers.columns import listed_roles
 from bhm_mpi.readers.cpp_histogram import read_histogram
+from bhm_mpi.readers.doubts import header_doubts
 from bhm_mpi.readers.header import header_of
 from bhm_mpi.readers.program_headers import Header
 from bhm_mpi.readers.programs import lammps
@@ -64,7 +66,10 @@ def _read_columns(rows: Lines) -> Input:
 def _read_sheet(rows: Lines, header: Header | None) -> Input:
     text, request, spool = rows
     header = header or (None if request.columns is not None else header_of(text))
-    return read_sheet(Sheet(text.name, header, text.preview(), text.blocks), request, spool)
+    found = read_sheet(Sheet(text.name, header, text.preview(), text.blocks), request, spool)
+    if isinstance(found.data, Series) and not found.data.is_weighted:
+        found.warnings.extend(header_doubts(text, header, request))
+    return found
 
 
 def _mesh_above(text: Text) -> Header | None:

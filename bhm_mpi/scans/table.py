@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -60,18 +61,21 @@ def rows_in(source: Source, places: Sequence[Place] = ()) -> list[Row]:
 
 
 def quantities_in(rows: Sequence[Row], only: str | None = None) -> list[str]:
-    """The names of all numbers; or of one, or of the entries of one array."""
+    """The names of all numbers; or of those between the commas of `only`, with their entries."""
     names = list(dict.fromkeys(name for row in rows for name in row.numbers))
     firsts = list(dict.fromkeys(name.partition("[")[0] for name in names))
     names.sort(key=lambda name: firsts.index(name.partition("[")[0]))
     if only is None:
         return names
-    if chosen := [name for name in names if only in (name, name.partition("[")[0])]:
-        return chosen
-    hint = suggest(only, firsts) if firsts else "it has none"
-    raise InputError(
-        f"the scan has no average '{only}': {hint}. For a curve, give the folder of a point"
-    )
+    chosen = []
+    for word in re.split(r",(?![^\[]*\])", only):
+        if not (own := [name for name in names if word in (name, name.partition("[")[0])]):
+            hint = suggest(word, firsts) if firsts else "it has none"
+            raise InputError(
+                f"the scan has no average '{word}': {hint}. For a curve, give the folder of a point"
+            )
+        chosen += own
+    return list(dict.fromkeys(chosen))
 
 
 def columns_in(source: Source, only: str | None = None) -> dict[str, np.ndarray]:

@@ -36,6 +36,11 @@ def suggested(message):
     ("head", "columns", "separator"),
     [
         (",,a,logL\nlabels,,$a$,$L$\n,weights,,", (TIME, np.exp(LOGS), WIDE, OTHER), ","),
+        (
+            "A title\n;;a;logL;\nlabels;;$a$;$L$;\n;weights;;;",
+            (TIME, np.exp(LOGS), WIDE, OTHER),
+            ";",
+        ),
         ("#a\tweight\tpost\n#sampler=importance\n#n_varied=1", (WIDE, np.exp(LOGS), OTHER), "\t"),
         *(
             (f"a,{name},post", (WIDE, LOGS - 2000, OTHER), ",")
@@ -57,6 +62,11 @@ def test_an_unused_weight_is_a_warning_until_it_is_declined(cli, name):
     assert f"{name}, which may weight" in cli("fit", "chain.txt", "--x", "mu", *QUICK).err
     assert f"{name}, which may weight" in cli("averages", "chain.txt", "--x", "mu").err
     assert not cli("fit", "chain.txt", "--x", "mu", "--weight", "none", *QUICK).err
+
+
+def test_a_row_that_names_weights_and_is_not_the_header_is_a_warning(cli):
+    write("f.csv", "i,weights,,\nindex,x,value,y", TIME, np.exp(LOGS), WIDE, OTHER, separator=",")
+    assert "'weights' on line 1" in cli("fit", "f.csv", "--x", "3", *QUICK).err
 
 
 def test_a_second_bias_is_told_and_can_be_added(cli):

@@ -1,6 +1,6 @@
 """The tuned numbers of `fewest`. They set its bias in `total`, and never its values.
 
-`python -m benchmarks.tuning` halves and doubles each, and docs/tuning.md has what that does.
+`python -m benchmarks.tuning` halves and doubles each, and prints what that does.
 """
 
 # The bias is the difference to a fit with every piece halved. Its square is weighted by

@@ -1,6 +1,6 @@
 """The tuned numbers of `smooth` and `positive` in several variables.
 
-`python -m benchmarks.tuning` halves and doubles each, and docs/tuning.md has what that does.
+`python -m benchmarks.tuning` halves and doubles each, and prints what that does.
 """
 
 # The terms
