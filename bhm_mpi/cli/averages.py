@@ -93,6 +93,7 @@ def _as_text(found: Averages) -> str:
     ]
     for name, one in found.columns.items():
         faults = ["drift"] * one.drifts + ["disagree"] * one.disagrees
+        otherwise = "see below" if one.warnings else "settled"
         rows.append(
             [
                 name,
@@ -101,7 +102,7 @@ def _as_text(found: Averages) -> str:
                 "?" if one.tau is None else _rounded(one.tau, one.tau_error or 0),
                 f"{float(f'{one.effective_samples:.2g}'):,.0f}",
                 *(_rounded(value, 2 * one.error) for value in one.quantiles.values()),
-                ", ".join(faults) or ("see the warning" if one.warnings else "settled"),
+                ", ".join(faults) or otherwise,
             ]
         )
     return "\n".join([*found.notes, "", *output.aligned(rows)])

@@ -26,8 +26,7 @@ def are_raw(data: object, has_more: bool = False) -> bool:
 
 def unpacked(data: Any) -> Any:
     """The chains of a container with one parameter, and anything else as it is."""
-    names = [*data.columns, *data.index.names] if is_frame(data) else []
-    if odd := [one for one in names if _NO_VARIABLE.fullmatch(str(one))]:
+    if is_frame(data) and (odd := other_columns(data)):
         raise InputError(
             f"this table has a column '{odd[0]}', so its columns are not all variables: fit "
             "bhm.read(data, x=NAME), which knows chains and weights"
@@ -41,6 +40,12 @@ def unpacked(data: Any) -> Any:
             f"choose among them, as in bhm.fit(bhm.read(data, x={name!r}))"
         )
     return list(draws.columns[name])
+
+
+def other_columns(frame: Any) -> list[object]:
+    """Those of a data frame that tell chains or weights."""
+    names = [*frame.columns, *frame.index.names]
+    return [one for one in names if _NO_VARIABLE.fullmatch(str(one))]
 
 
 def _is_array(data: object) -> bool:

@@ -10,7 +10,8 @@ from numpy.lib import format as npy
 
 from bhm_mpi.checks import floats, require_memory
 from bhm_mpi.errors import InputError
-from bhm_mpi.raw.arrays import are_raw
+from bhm_mpi.histogram.axes import MAX_AXES
+from bhm_mpi.raw.arrays import are_raw, other_columns
 from bhm_mpi.raw.containers import Draws, draws_in, is_frame, of_unlabelled
 from bhm_mpi.readers.blocks import Rows
 from bhm_mpi.readers.names import is_chain
@@ -61,9 +62,17 @@ def draws_sheet(name: str, draws: Draws) -> Sheet:
 
 
 def object_sheet(source: Any, request: Request) -> Sheet | None:
-    """Of a data frame, of a container of chains, or of arrays among whose columns one chooses."""
+    """Of a data frame, of a container of chains, or of arrays among whose columns one chooses.
+
+    A frame of a few plain variables is an array of samples like any other.
+    """
     if is_frame(source):
-        return _frame_sheet(source)
+        sheet, is_open = (
+            _frame_sheet(source),
+            not (request.chosen or request.columns or request.wants_all),
+        )
+        is_array = sheet.width <= MAX_AXES and not any(map(sheet.is_in_order, range(sheet.width)))
+        return None if is_open and is_array and not other_columns(source) else sheet
     if draws := draws_in(source):
         return draws_sheet("the data", draws)
     if not ((request.chosen or request.wants_all) and are_raw(source)):

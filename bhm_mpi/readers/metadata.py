@@ -84,8 +84,9 @@ def windows_in(path: str, request: Request, spool: Spool) -> tuple[list[Row], li
     x: tuple[str | int, ...] = tuple(request.chosen.get("x", ())) or _biased_columns(
         rows, request, spool
     )
+    has_temperature = len(rows[0].numbers) == 2 * len(x) + 2
     for row in rows:
-        if not 0 <= len(row.numbers) - 2 * len(x) <= 2:
+        if len(row.numbers) - 2 * len(x) not in ((2,) if has_temperature else (0, 1)):
             raise InputError(
                 f"{row.place}: {len(row.numbers)} numbers, where all rows need the same: a centre "
                 f"and a spring constant for each of {len(x)} variable(s), and perhaps a "
@@ -185,12 +186,14 @@ def _variables_in_four(
 ) -> int:
     """Four numbers may be of two variables, or of one with a correlation time and a temperature."""
     numbers = np.array([row.numbers for row in rows])
+    is_usual = _units(numbers[numbers[:, 3] > 0, 3], request.kT or 1) is not None
+    if strains[1] > _LOOSE > strains[0] and is_usual:
+        return 1
     can_be_one = (numbers[:, 1] >= 0).all() and (numbers[:, 3] > 0).all() and strains[0] < np.inf
     can_be_two = (numbers[:, 2:] >= 0).all() and strains[1] < np.inf
     if not (can_be_one and can_be_two):
         return 2 if can_be_two else 1
-    is_usual = _units(numbers[:, 3], request.kT or 1) is not None
-    if strains[1] > _LOOSE * max(strains[0], 1) or (strains[1] > _LOOSE > strains[0] and is_usual):
+    if strains[1] > _LOOSE**2 * max(strains[0], 1):
         return 1
     if strains[1] < _LOOSE and (strains[0] > _LOOSE or not is_usual):
         return 2
@@ -204,6 +207,8 @@ def _variables_in_four(
 
 def _units(temperatures: np.ndarray, kT: float) -> str | None:
     """Those in which kT is the one temperature, or lies among the several or near them."""
+    if not temperatures.size:
+        return None
     reach = 1.5 if np.ptp(temperatures) else 1.01
     lower, upper = temperatures.min() / reach, temperatures.max() * reach
     fitting = [name for name, k in _BOLTZMANN.items() if lower <= kT / k <= upper]
@@ -213,7 +218,7 @@ def _units(temperatures: np.ndarray, kT: float) -> str | None:
 def _with_temperatures(rows: Sequence[Row], request: Request, spool: Spool) -> Iterator[Row]:
     """The files then have the potential energy after x, without that of the spring."""
     for row in rows:
-        if len(row.numbers) < 2 * len(row.x) + 2 or row.numbers[-1] <= 0:
+        if row.numbers[-1] <= 0:
             raise InputError(f"{row.place}: the temperatures differ, so each row needs one above 0")
     temperatures = np.array([row.numbers[-1] for row in rows])
     if (units := _units(temperatures, request.kT or 1)) is None:

@@ -130,4 +130,5 @@ def warnings_in(rows: Sequence[Row]) -> Iterator[str]:
         for text in row.warnings if row.state != "failed" else ():
             places.setdefault(text, []).append(point_in_words(row.parameters))
     for text, (first, *others) in places.items():
-        yield f"at {first}{f' and {len(others)} more' * bool(others)}: {text}"
+        where = first + f" and {len(others)} more" * bool(others)
+        yield f"at {where}: {text}"

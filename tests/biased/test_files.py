@@ -66,7 +66,7 @@ def test_four_numbers_may_be_two_variables():
         ("w1.dat 0 x 1 300", "line 16: expected a file, a centre"),
         ("w1.dat 0 1", "line 16: 2 numbers"),
         ("w1.dat 0 -1 1 300", "line 16: a spring constant"),
-        ("w1.dat 0 1 1 310", "line 16: its temperature"),
+        ("w1.dat 0 1 1 0", "line 16: the temperatures differ"),
         ("w1.dat 0 1 1 300", "given twice"),
     ],
 )

@@ -107,7 +107,8 @@ def test_a_frame_may_be_a_table_or_be_refused_with_a_call_that_works():
     x, rng = np.linspace(0.005, 0.995, 100), np.random.default_rng(0)
     table = pd.DataFrame({"x": x, "value": x + rng.normal(0, 0.01, 100), "error": 0.01})
     assert bhm.fit(bhm.read(table))(0.5) == pytest.approx(0.5, abs=0.01)
-    data = pd.DataFrame(rng.normal(size=(4000, 3)), columns=["a", "b", "c"])
+    data = pd.DataFrame(rng.normal(size=(4000, 5)), columns=list("abcde"))
+    assert bhm.read(data[["a", "b"]], bins=16)[0].counts.shape == (16, 16)
     with pytest.raises(bhm.InputError) as refusal:
         bhm.read(data)
     assert_normal(eval(str(refusal.value).splitlines()[2]))

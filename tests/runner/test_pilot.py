@@ -142,7 +142,7 @@ def test_stopped_in_its_pilot_it_goes_on_as_an_unbroken_run(cli, model, mpi):
         Path("models.py").read_text().replace("self.pause * n +", "0.03 * ('SLOW' in os.environ) +")
     )
     job = alone(*words, env={"SLOW": ""}).until(
-        lambda: "512" in stored_status("out").get("phase", "")
+        lambda: "pilot" in stored_status("out").get("phase", "")
     )
     job.process.send_signal(signal.SIGUSR1)
     job.finish().expect(75)

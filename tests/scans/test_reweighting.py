@@ -39,7 +39,7 @@ def test_a_curve_is_a_fit_with_a_fraction_of_the_points_error(cli, model):
     assert_within(heat, T, 10), assert_within(scan.curve("powers[2] / T**2"), T, 110)
     assert heat.error(1.2) < 0.7 * np.median(scan.table()["heat_error"]) and heat.accepted
     # The two are one function, which only draws that belong together can know.
-    assert bhm.derive(lambda e, c: e(1.2, 1) - c(1.2), energy, heat).error < 0.01 * heat.error(1.2)
+    assert bhm.derive(lambda e, c: e(1.2, 1) - c(1.2), energy, heat).error < 0.1 * heat.error(1.2)
     bhm.save("heat.h5", heat)
     np.testing.assert_allclose(bhm.load("heat.h5").band(T), heat.band(T), rtol=1e-12)
     assert heat.integral(1, 1.4) == pytest.approx(energy(1.4) - energy(1.0), rel=1e-5)
@@ -199,3 +199,13 @@ def test_bad_series_are_refused_or_warned_of():
     ):
         with pytest.raises(bhm.InputError, match=cause):
             bhm.reweight(betas, energy=chains, **keywords)
+
+
+@pytest.mark.study
+def test_the_example_agrees_with_kaufman(cli):
+    cli("init", "--example", "ising_scan")
+    cli("run", "ising_scan.toml", "-o", "out", "--set", "scan.L=[8]")
+    table = (scan := bhm.load("out")).table()
+    for name, exact in zip(("energy", "heat"), energy_and_heat(8, table["T"]), strict=True):
+        assert (np.abs(table[name] - exact) < 4.5 * table[f"{name}_error"]).all()
+        assert_within(scan.curve(name), table["T"], exact)

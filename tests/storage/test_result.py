@@ -142,3 +142,17 @@ def test_what_format_4_has_added_opens_whole(cli, no_picture):
     resumed = bhm.load("run")["x"]
     assert resumed.value == pytest.approx(stored["resumed"][0], rel=1e-9)
     assert abs(resumed.tau - stored["resumed"][1]) < resumed.tau_error
+
+
+def test_a_scan_of_format_4_opens_and_goes_on(cli, no_picture):
+    shutil.copytree(ROOT / "tests" / "fixtures" / "format-4" / "scan", "scan")
+    scan, stored = (
+        bhm.load("scan"),
+        np.loadtxt("scan/table.csv", delimiter=",", skiprows=1, usecols=1),
+    )
+    assert scan.table()["E"].tolist() == stored.tolist() and scan.at(T=1)["powers"].shape == (2,)
+    assert abs((energy := scan.curve("E"))(1.1) - 11) < 4 * energy.error(1.1)
+    cli("run", "scan/scan.toml", "-o", "scan", "--set", "run.samples=8000")
+    longer = bhm.load("scan").table()
+    assert longer["samples"].tolist() == [8000, 8000]
+    assert (np.abs(longer["E"] - [10, 12]) < 4 * longer["E_error"]).all()

@@ -67,6 +67,7 @@ def reweighted(
     worth, blur = family.effective_samples(factors), family.blur(factors, couplings)
     is_sharp, energy = blur[:size] < _BLURRED, windows[0].energy
     shifts = family.energy_shift(factors, couplings)[:size] / (variances[energy, :size, 0] + 1e-300)
+    note = f"reweighted in {parameter}; values that were sampled: {len(set(values))}"
     return Reweighted(
         parameter=parameter,
         grid=grid,
@@ -79,7 +80,7 @@ def reweighted(
         is_trusted=(worth[:size] > _TRUSTED) & is_sharp,
         streams=min(len(one.counts) for one in windows),
         seeds=tuple(sorted({one.seed for one in windows})),
-        note=f"reweighted in {parameter}; values that were sampled: {len(set(values))}",
+        note=note,
         doubts=tuple(_about_overlap(family, parameter, grid, worth[:size], is_sharp)),
         misfits=_misfits(
             family, entries, parameter, own - moments[:, size:], variances[:, size:, 0]
