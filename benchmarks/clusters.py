@@ -169,7 +169,7 @@ def scan_kills(count: int) -> list[object]:
         folder, dice, before = Path(name), random.Random(1), 0
         settings = (
             f"scan.k={list(range(12))}",
-            f"run.samples={count * 3200}",
+            f"run.samples={count * 64}",
             "run.fit_every=1e9",
             "run.checkpoint_interval=0.05",
         )
@@ -205,7 +205,7 @@ def scan_kills(count: int) -> list[object]:
                 *(bhm.read(folder / out / f"k={k}") for out in ("run", "unbroken")), strict=True
             )
         )
-        return [count, f"{before / (12 * count * 3200):.0%}", is_same]
+        return [count, f"{before / (12 * count * 64):.0%}", is_same]
 
 
 def uneven(pause: float) -> list[object]:

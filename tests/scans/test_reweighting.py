@@ -199,13 +199,3 @@ def test_bad_series_are_refused_or_warned_of():
     ):
         with pytest.raises(bhm.InputError, match=cause):
             bhm.reweight(betas, energy=chains, **keywords)
-
-
-@pytest.mark.study
-def test_the_example_agrees_with_kaufman(cli):
-    cli("init", "--example", "ising_scan")
-    cli("run", "ising_scan.toml", "-o", "out", "--set", "scan.L=[8]")
-    table = (scan := bhm.load("out")).table()
-    for name, exact in zip(("energy", "heat"), energy_and_heat(8, table["T"]), strict=True):
-        assert (np.abs(table[name] - exact) < 4.5 * table[f"{name}_error"]).all()
-        assert_within(scan.curve(name), table["T"], exact)

@@ -164,7 +164,10 @@ def about_lattice(fit: Record, solved: Solved) -> str | None:
     advice = "In a run, leave out lower and upper, and the pilot gives each level a bin"
     if lattice and lattice[1] < 1.5 * np.diff(axis.edges[filled]).min():
         lower, upper, bins = lattice_bins(lattice, axis.edges[0], axis.edges[-1], axis.bins)
-        advice = f"Use {bins} bins from {lower:.12g} to {upper:.12g}, one for each level. {advice}"
+        advice = (
+            f"Use coarser bins that suit it: {bins} bins from {lower:.12g} to {upper:.12g} have "
+            f"one level each. {advice}"
+        )
     return (
         f"{'no acceptable fit: ' * (not fit.accepted)}the positions are rounded or lie on a "
         f"lattice, and only {filled.size} of the {axis.bins} bins have any, so no smooth curve "
