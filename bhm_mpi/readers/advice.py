@@ -11,12 +11,13 @@ from bhm_mpi.readers.sheet import Sheet
 _BOOKKEEPING = re.compile(r".*__|weights?|minuslog.*|chi2.*|\.?(chain|walker|draw|iteration)", re.I)
 
 
-def variables_of(sheet: Sheet) -> list[int]:
-    """The columns that may be raw samples."""
-    varying = (
-        i for i in sheet.numeric if np.nanmax(sheet.preview[:, i]) > np.nanmin(sheet.preview[:, i])
-    )
-    found = [i for i in varying if not (sheet.names and _is_bookkeeping(sheet.names[i]))]
+def variables_of(sheet: Sheet, with_constants: bool = False) -> list[int]:
+    """The columns that may be raw samples. One that begins as a constant may be of rare events."""
+    varies = {
+        i: np.nanmax(sheet.preview[:, i]) > np.nanmin(sheet.preview[:, i]) for i in sheet.numeric
+    }
+    found = [i for i in sheet.numeric if varies[i] or with_constants]
+    found = [i for i in found if not (sheet.names and _is_bookkeeping(sheet.names[i]))]
     return [i for i in found if i != sheet.numeric[0] or not sheet.is_in_order(i)]
 
 

@@ -49,7 +49,7 @@ def averages(
     source
         Raw samples in any form that `read` takes, or ``{name: [chains]}``.
     x : optional
-        The columns; by default all that vary, apart from times, weights and diagnostics.
+        The columns; by default all, apart from times, weights and diagnostics.
     discard, independent, weight, log_weight, bias, kT, dataset : optional
         As in `read`.
 

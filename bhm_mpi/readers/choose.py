@@ -100,7 +100,9 @@ def _all_variables(sheet: Sheet, request: Request) -> Columns:
         is_timed = sheet.time_column == 0 or (
             request.is_window and sheet.width > 1 + (sheet.chain_column is not None)
         )
-        given = {i: "x" for i in variables_of(sheet) if i not in given and i >= is_timed} | given
+        given = {
+            i: "x" for i in variables_of(sheet, True) if i not in given and i >= is_timed
+        } | given
     if "x" not in given.values():
         raise InputError(f"no column is a series of samples. {sheet.listing}")
     # Signs are no weights here: the average with them is a ratio, for `derive`.

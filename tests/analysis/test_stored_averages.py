@@ -41,6 +41,14 @@ def test_each_column_says_whether_it_drifts_or_disagrees():
     assert abs(cut) < 4 * cut.error
 
 
+@pytest.mark.filterwarnings("ignore::bhm_mpi.FitWarning")
+def test_a_column_of_rare_events_and_a_constant_are_kept():
+    found = bhm.averages(
+        {"rare": np.arange(1, 9001) % 3000 == 0, "one": np.ones(9000)}, discard="auto"
+    )
+    assert found["rare"] > 0 and tuple(found["one"]) == (1, 0)
+
+
 def test_the_command_writes_text_csv_and_json(cli):
     x, angle = chains(5, 2)
     head = "! FIELDS time x phi\n! SET min_phi -pi\n! SET max_phi pi"

@@ -42,7 +42,8 @@ def test_a_curve_is_a_fit_with_a_fraction_of_the_points_error(cli, model):
     assert bhm.derive(lambda e, c: e(1.2, 1) - c(1.2), energy, heat).error < 0.1 * heat.error(1.2)
     bhm.save("heat.h5", heat)
     np.testing.assert_allclose(bhm.load("heat.h5").band(T), heat.band(T), rtol=1e-12)
-    assert heat.integral(1, 1.4) == pytest.approx(energy(1.4) - energy(1.0), rel=1e-5)
+    rise = heat.integral(1, 1.4)  # which also has the variance within the bins of the energy
+    assert abs(rise - (energy(1.4) - energy(1.0))) < 0.1 * rise.error
     assert "reweighted" in str(heat) and bhm.plot(heat).get_xlabel() == "T"
     assert "cheat is" in done.err  # it depends on T itself
     with pytest.warns(bhm.FitWarning, match="cheat is"):
