@@ -17,16 +17,16 @@ import numpy as np
 
 import bhm_mpi as bhm
 from benchmarks.common import print_table
-from bhm_mpi.histogram.histogram import slots_of
-from bhm_mpi.runner.status import read_status
+from bhm_mpi.data.histogram.histogram import slots_of
+from bhm_mpi.run.runner.status import read_status
 
 MPIEXEC = Path(sys.executable).parent / "mpiexec"
 SAMPLER = """
 import os, time
 import numpy as np
-import bhm_mpi.runner.saving
+import bhm_mpi.run.runner.saving
 
-bhm_mpi.runner.saving.PARTS_FROM = int(os.environ.get("PARTS_FROM", 2**25))
+bhm_mpi.run.runner.saving.PARTS_FROM = int(os.environ.get("PARTS_FROM", 2**25))
 clock = np.random.default_rng()
 
 class Walk:

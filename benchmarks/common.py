@@ -12,11 +12,11 @@ import numpy as np
 
 import bhm_mpi as bhm
 from bhm_mpi.parallel.team import Team
-from bhm_mpi.runner.plan import Plan, plan_of
-from bhm_mpi.runner.settings import read_settings
-from bhm_mpi.runner.study import run_alone
-from bhm_mpi.runner.trial import tried
-from bhm_mpi.samplers.stream import Stream
+from bhm_mpi.run.runner.plan import Plan, plan_of
+from bhm_mpi.run.runner.settings import read_settings
+from bhm_mpi.run.runner.study import run_alone
+from bhm_mpi.run.runner.trial import tried
+from bhm_mpi.run.samplers.stream import Stream
 
 T = TypeVar("T")
 ROOT = Path(__file__).parents[1]

@@ -7,7 +7,7 @@ import numpy as np
 import bhm_mpi as bhm
 from benchmarks import baselines
 from benchmarks.common import papers_example
-from bhm_mpi.analysis.result.observables import PLAIN
+from bhm_mpi.analysis.results.observables import PLAIN
 
 CASES = (
     ("cubic", 1e4),

@@ -9,15 +9,15 @@ from scipy import signal
 
 import bhm_mpi as bhm
 from benchmarks.common import over_seeds, print_table, seeds_argument
-from bhm_mpi.analysis.flow.averages import averages_of
-from bhm_mpi.analysis.flow.collect import collect
-from bhm_mpi.analysis.flow.stored import as_stream, observables_of
-from bhm_mpi.analysis.flow.tally import tally_of
-from bhm_mpi.histogram.axis import Axis
-from bhm_mpi.histogram.histogram import Histogram
-from bhm_mpi.measurements.measurements import Measurements
-from bhm_mpi.noise.convergence import convergence_of
-from bhm_mpi.observation.kinds import measured_over
+from bhm_mpi.analysis.averaging.estimates import averages_of
+from bhm_mpi.analysis.averaging.stored import as_stream, observables_of
+from bhm_mpi.analysis.averaging.tally import tally_of
+from bhm_mpi.analysis.fitting.collect import collect
+from bhm_mpi.data.histogram.axis import Axis
+from bhm_mpi.data.histogram.histogram import Histogram
+from bhm_mpi.data.measurements.measurements import Measurements
+from bhm_mpi.data.noise.convergence import convergence_of
+from bhm_mpi.likelihoods.kinds import measured_over
 from bhm_mpi.parallel.team import Team
 
 TAU = 5.0  # integrated, in steps

@@ -17,9 +17,9 @@ from benchmarks.common import (
     seeds_argument,
 )
 from benchmarks.draws import EXPONENTIAL, PAPERS, metropolis
-from bhm_mpi.analysis.result.observables import PLAIN
-from bhm_mpi.analysis.result.records import METHODS
-from bhm_mpi.runner.study import Trial, statistics, trial_of
+from bhm_mpi.analysis.results.observables import PLAIN
+from bhm_mpi.analysis.results.records import METHODS
+from bhm_mpi.run.runner.study import Trial, statistics, trial_of
 
 PAPER = {"acceptance": "paper"}
 CHAINS = {

@@ -18,10 +18,10 @@ from benchmarks.common import (
     ready_streams,
     seeds_argument,
 )
-from bhm_mpi.runner.phases import blank_guide
-from bhm_mpi.runner.plan import Plan, plan_of
-from bhm_mpi.samplers.examples.double_well import DoubleWell
-from bhm_mpi.samplers.stream import Steering
+from bhm_mpi.run.runner.phases import blank_guide
+from bhm_mpi.run.runner.plan import Plan, plan_of
+from bhm_mpi.run.samplers.examples.double_well import DoubleWell
+from bhm_mpi.run.samplers.stream import Steering
 
 STEPS, STEP = 8_000_000, 0.25
 SCORED = np.linspace(-1.2, 1.2, 49)

@@ -18,7 +18,7 @@ from benchmarks.common import (
     seeds_argument,
 )
 from benchmarks.comparison import CASES, METHODS, compare
-from bhm_mpi.runner.study import Trial, statistics, trial_of
+from bhm_mpi.run.runner.study import Trial, statistics, trial_of
 
 POWERS = (0.5, 0.8, 0.2)
 DIVERGENT_POINTS = np.geomspace(0.01, 20, 200)

@@ -9,7 +9,7 @@ import bhm_mpi as bhm
 from benchmarks import baselines
 from benchmarks.common import OUT, fit_of, over_seeds, papers_example, power
 from benchmarks.comparison import CASES, compare
-from bhm_mpi.analysis.result.observables import PLAIN
+from bhm_mpi.analysis.results.observables import PLAIN
 
 _PROBES = np.array([1.0, 1.5, 2.0, 2.5])
 

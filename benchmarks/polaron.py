@@ -11,7 +11,7 @@ from benchmarks.common import (
     print_table,
     seeds_argument,
 )
-from bhm_mpi.analysis.result.estimate import Estimate
+from bhm_mpi.analysis.results.estimate import Estimate
 
 TAUS = np.array([0.5, 1, 2, 4, 8])
 PATH_INTEGRAL = ("0.57748(2)", "0.4491(1)", "0.3654(2)", "0.337(1)", "0.337(2)")

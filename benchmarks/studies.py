@@ -149,7 +149,7 @@ def modelled(points: int, ranks: int, streams: int = 32) -> float:
     """The queue's two rounds, for costs that span a factor of 100, with no time for the files."""
     from heapq import heapify, heappop, heappush
 
-    from bhm_mpi.scans.queue import first_size, full_size
+    from bhm_mpi.run.scans.queue import first_size, full_size
 
     costs = list(100 ** np.random.default_rng(0).random(points))
     even, small, full = (

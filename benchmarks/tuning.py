@@ -12,9 +12,9 @@ import bhm_mpi as bhm
 from benchmarks.common import print_table, seeds_argument
 from benchmarks.draws import EXPONENTIAL, HELD_OUT, Shape, bump, metropolis
 from benchmarks.fields import TUNING
-from bhm_mpi.estimators.fewest import tuning as fewest
 from bhm_mpi.estimators.smooth.curve import tuning as curve
 from bhm_mpi.estimators.smooth.surface import tuning as surface
+from bhm_mpi.method.extensions import tuning as fewest
 
 MODULES = {"`fewest`": fewest, "one variable": curve, "several variables": surface}
 LINE = Shape(lambda x: 1 + x + 5 * bump(x, 0.43, 0.01), 0, 1)

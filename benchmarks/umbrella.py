@@ -13,7 +13,7 @@ from scipy import optimize, special
 import bhm_mpi as bhm
 from benchmarks import butane
 from benchmarks.common import covered, over_seeds, power, print_table
-from bhm_mpi.histogram.axes import mesh
+from bhm_mpi.data.histogram.axes import mesh
 
 X = np.linspace(-1.5, 1.5, 6001)
 SCORED = np.linspace(-1.2, 1.2, 49)

@@ -12,19 +12,19 @@ from bhm_mpi.errors import FitWarning, InputError
 from bhm_mpi.version import __version__
 
 if TYPE_CHECKING:
-    from bhm_mpi.analysis.flow.fit import fit
-    from bhm_mpi.analysis.result.derive import derive
-    from bhm_mpi.analysis.result.fit import Fit
-    from bhm_mpi.analysis.result.rounds import converged
-    from bhm_mpi.histogram.histogram import Histogram
-    from bhm_mpi.histogram.integrals import Integrals, Points
-    from bhm_mpi.histogram.transform import Transform
+    from bhm_mpi.analysis.fitting.fit import fit
+    from bhm_mpi.analysis.results.derive import derive
+    from bhm_mpi.analysis.results.fit import Fit
+    from bhm_mpi.analysis.results.rounds import converged
+    from bhm_mpi.data.histogram.histogram import Histogram
+    from bhm_mpi.data.histogram.integrals import Integrals, Points
+    from bhm_mpi.data.histogram.transform import Transform
+    from bhm_mpi.io.readers.averages import averages
+    from bhm_mpi.io.readers.inputs import read
+    from bhm_mpi.io.storage.result import save
     from bhm_mpi.pictures.figure import plot
-    from bhm_mpi.readers.averages import averages
-    from bhm_mpi.readers.inputs import read
-    from bhm_mpi.scans.scan import Scan, load
-    from bhm_mpi.scans.series import reweight
-    from bhm_mpi.storage.result import save
+    from bhm_mpi.run.scans.scan import Scan, load
+    from bhm_mpi.run.scans.series import reweight
 
 __all__ = [
     "Fit",
@@ -49,21 +49,21 @@ __all__ = [
 
 # Imported on first use, so that `bhm-mpi --help` and `status` do not pay for NumPy.
 _HOMES = {
-    "Fit": "analysis.result.fit",
-    "Histogram": "histogram.histogram",
-    "Integrals": "histogram.integrals",
-    "Points": "histogram.integrals",
-    "Scan": "scans.scan",
-    "Transform": "histogram.transform",
-    "averages": "readers.averages",
-    "converged": "analysis.result.rounds",
-    "derive": "analysis.result.derive",
-    "fit": "analysis.flow.fit",
-    "load": "scans.scan",
+    "Fit": "analysis.results.fit",
+    "Histogram": "data.histogram.histogram",
+    "Integrals": "data.histogram.integrals",
+    "Points": "data.histogram.integrals",
+    "Scan": "run.scans.scan",
+    "Transform": "data.histogram.transform",
+    "averages": "io.readers.averages",
+    "converged": "analysis.results.rounds",
+    "derive": "analysis.results.derive",
+    "fit": "analysis.fitting.fit",
+    "load": "run.scans.scan",
     "plot": "pictures.figure",
-    "read": "readers.inputs",
-    "reweight": "scans.series",
-    "save": "storage.result",
+    "read": "io.readers.inputs",
+    "reweight": "run.scans.series",
+    "save": "io.storage.result",
 }
 
 

@@ -14,7 +14,7 @@ from support.data import ROOT
 from support.jobs import Job, Launcher, missing
 
 import bhm_mpi as bhm
-from bhm_mpi.runner.settings import _TABLES
+from bhm_mpi.run.runner.settings import _TABLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 DMFT = ROOT / "docs" / "tutorials" / "dmft.md"

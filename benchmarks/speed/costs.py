@@ -9,7 +9,7 @@ from benchmarks.speed.measure import as_installed, command
 
 _MODEL = """
 import atexit, time
-from bhm_mpi.samplers.examples.ising import Metropolis
+from bhm_mpi.run.samplers.examples.ising import Metropolis
 spent = [0.0]
 atexit.register(lambda: print(f"CPU {spent[0]} {time.process_time()}"))
 

@@ -9,15 +9,15 @@ import bhm_mpi as bhm
 from benchmarks.common import print_table
 from benchmarks.draws import TRIPLE_GAUSSIAN
 from benchmarks.speed.measure import HEADER, faster, in_turns, share
-from bhm_mpi.estimators.fewest.estimator import search_fewest
-from bhm_mpi.estimators.fewest.least_squares import Solver
-from bhm_mpi.estimators.options import FitOptions
-from bhm_mpi.histogram.histogram import axis_of, combine
-from bhm_mpi.measurements import tree
-from bhm_mpi.measurements.build import measure
-from bhm_mpi.measurements.hierarchy import usable_levels
-from bhm_mpi.observation.kinds import observe
-from bhm_mpi.spline.boundary import boundary_conditions
+from bhm_mpi.data.histogram.histogram import axis_of, combine
+from bhm_mpi.data.measurements import tree
+from bhm_mpi.data.measurements.build import measure
+from bhm_mpi.likelihoods.kinds import observe
+from bhm_mpi.method.fewest import search_fewest
+from bhm_mpi.method.hierarchy import usable_levels
+from bhm_mpi.method.least_squares import Solver
+from bhm_mpi.method.options import FitOptions
+from bhm_mpi.splines.boundary import boundary_conditions
 
 _LOOPED = 50  # replicates of the loop that are timed
 

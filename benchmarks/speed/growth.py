@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.common import ROOT, power, print_table
 from benchmarks.speed.fitting import peaks
 from benchmarks.speed.measure import Usage, as_installed, command, duration, process, run
-from bhm_mpi.storage.cpp_files import histogram_lines
+from bhm_mpi.io.storage.cpp_files import histogram_lines
 
 _FIT = """
 import bhm_mpi as bhm

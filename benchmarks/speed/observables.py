@@ -19,8 +19,8 @@ from benchmarks.speed.measure import (
     process,
     share,
 )
-from bhm_mpi.runner.plan import Plan, plan_of
-from bhm_mpi.runner.settings import read_settings
+from bhm_mpi.run.runner.plan import Plan, plan_of
+from bhm_mpi.run.runner.settings import read_settings
 
 _MODEL = """
 def draw(rng, n, count):

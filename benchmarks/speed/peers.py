@@ -30,7 +30,7 @@ def bare(samples: int) -> None:
         import numpy as np
 
         from bhm_mpi import Histogram
-        from bhm_mpi.samplers.examples.functions import oscillating
+        from bhm_mpi.run.samplers.examples.functions import oscillating
 
     rng, histogram = np.random.default_rng(0), Histogram.regular(_LOWER, _UPPER, 1024)
     for _ in range(samples // _CHUNK):

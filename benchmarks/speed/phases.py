@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import example, ready_streams
-from bhm_mpi.analysis.flow.fit import fit_together
-from bhm_mpi.analysis.result.observables import PLAIN
+from bhm_mpi.analysis.fitting.fit import fit_together
+from bhm_mpi.analysis.results.observables import PLAIN
+from bhm_mpi.io.storage import checkpoint, fence
+from bhm_mpi.io.storage.result import save
 from bhm_mpi.parallel.launch import join
-from bhm_mpi.runner import saving
-from bhm_mpi.storage import checkpoint, fence
-from bhm_mpi.storage.result import save
+from bhm_mpi.run.runner import saving
 
 _SAMPLES = 2**27
 

@@ -10,7 +10,7 @@ import numpy as np
 import bhm_mpi as bhm
 from benchmarks.common import print_table
 from benchmarks.speed.measure import duration, process
-from bhm_mpi.histogram.histogram import slots_of
+from bhm_mpi.data.histogram.histogram import slots_of
 
 _CASES = {128: (1, 2, 128), 16384: (1, 2)}  # streams, and on how many ranks
 

@@ -29,7 +29,7 @@ def _watch(owner: object, name: str, stage: str) -> None:
 if __name__ == "__main__":
     limit_process()
     with collector.importing():
-        from bhm_mpi.runner import rounds, run, sampling
+        from bhm_mpi.run.runner import rounds, run, sampling
     _watch(sampling.Sampling, "step", "Sampling and filling, with waits for the slower rank")
     _watch(rounds.Rounds, "fit", "The fits of the rounds, with the import of `scipy.interpolate`")
     _watch(run._Run, "finish", "Checkpoint, bootstrap and results")

@@ -14,7 +14,7 @@ from bhm_mpi.errors import InputError
 from bhm_mpi.parallel.launch import is_first_task, let_first_task_speak
 
 if TYPE_CHECKING:
-    from bhm_mpi.histogram.axes import Range
+    from bhm_mpi.data.histogram.axes import Range
 
 # For each flag that takes several numbers, how many words it may take.
 _LISTS = {

@@ -10,15 +10,15 @@ import io
 import math
 from pathlib import Path
 
-from bhm_mpi.analysis.flow.columns import LEVELS
-from bhm_mpi.analysis.result.estimate import ColumnAverage, average_data
+from bhm_mpi.analysis.averaging.columns import LEVELS
+from bhm_mpi.analysis.results.estimate import ColumnAverage, average_data
 from bhm_mpi.cli import exits, fit_flags, output
 from bhm_mpi.cli.arguments import add_json
 from bhm_mpi.errors import Json
-from bhm_mpi.readers.averages import Averages, averages_in
-from bhm_mpi.readers.columns import ROLES, WEIGHTS
-from bhm_mpi.readers.request import Request, chosen_columns
-from bhm_mpi.storage.atomic import to_json
+from bhm_mpi.io.readers.averages import Averages, averages_in
+from bhm_mpi.io.readers.columns import ROLES, WEIGHTS
+from bhm_mpi.io.readers.request import Request, chosen_columns
+from bhm_mpi.io.storage.atomic import to_json
 
 EXAMPLES = """\
   bhm-mpi averages chain*.csv

@@ -16,12 +16,12 @@ from statistics import NormalDist
 
 import numpy as np
 
-from bhm_mpi.analysis.result.estimate import Estimate, entries_by_name
-from bhm_mpi.analysis.result.fit import Fit
-from bhm_mpi.analysis.result.observables import PLAIN, Outcome
-from bhm_mpi.analysis.result.quantities import frequency_count
-from bhm_mpi.analysis.result.records import METHODS, details_of
-from bhm_mpi.analysis.summary.verdict import verdict_of
+from bhm_mpi.analysis.results.estimate import Estimate, entries_by_name
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.observables import PLAIN, Outcome
+from bhm_mpi.analysis.results.quantities import frequency_count
+from bhm_mpi.analysis.results.records import METHODS, details_of
+from bhm_mpi.analysis.results.verdict import verdict_of
 from bhm_mpi.checks import whole
 from bhm_mpi.cli import exits, output, scan
 from bhm_mpi.cli.arguments import (
@@ -35,18 +35,18 @@ from bhm_mpi.cli.arguments import (
     numbers,
     pairs,
 )
+from bhm_mpi.data.histogram.axes import corners, generic_names, mesh, range_pairs
+from bhm_mpi.data.histogram.histogram import axis_of, ensemble_of
+from bhm_mpi.data.histogram.transform import is_plain
+from bhm_mpi.data.measurements.build import sampled
 from bhm_mpi.errors import FitWarning, InputError
-from bhm_mpi.histogram.axes import corners, generic_names, mesh, range_pairs
-from bhm_mpi.histogram.histogram import axis_of, ensemble_of
-from bhm_mpi.histogram.transform import is_plain
-from bhm_mpi.measurements.build import sampled
-from bhm_mpi.readers.text import read_points
-from bhm_mpi.scans.index import is_scan
-from bhm_mpi.storage import cpp_files
-from bhm_mpi.storage.atomic import to_json
-from bhm_mpi.storage.export import FORMAT_VERSION, POINTS, spline_data, table_lines, usual_points
-from bhm_mpi.storage.latest import latest_outcomes
-from bhm_mpi.storage.quantities import free_energy_lines, matsubara_lines
+from bhm_mpi.io.readers.text import read_points
+from bhm_mpi.io.storage import cpp_files
+from bhm_mpi.io.storage.atomic import to_json
+from bhm_mpi.io.storage.export import FORMAT_VERSION, POINTS, spline_data, table_lines, usual_points
+from bhm_mpi.io.storage.latest import latest_outcomes
+from bhm_mpi.io.storage.quantities import free_energy_lines, matsubara_lines
+from bhm_mpi.run.scans.index import is_scan
 
 EXAMPLES = """\
   bhm-mpi export runs/config --range 1 2 --points 51 -o curve.csv

@@ -12,21 +12,21 @@ from pathlib import Path
 
 import numpy as np
 
-from bhm_mpi.analysis.flow.distributed import fit_all
-from bhm_mpi.analysis.result.fit import with_origin
-from bhm_mpi.analysis.result.observables import PLAIN, Outcome
+from bhm_mpi.analysis.fitting.distributed import fit_all
+from bhm_mpi.analysis.results.fit import with_origin
+from bhm_mpi.analysis.results.observables import PLAIN, Outcome
 from bhm_mpi.cli import collector, exits, fit_flags, fit_over, fit_parameters, output, scan, steps
 from bhm_mpi.cli.arguments import add_json, add_observable, add_verbose
+from bhm_mpi.data.histogram.histogram import steps_of
+from bhm_mpi.data.measurements.build import streams_and_tables
 from bhm_mpi.errors import InputError
-from bhm_mpi.histogram.histogram import steps_of
-from bhm_mpi.measurements.build import streams_and_tables
-from bhm_mpi.readers.cpp_parameters import Parameters, parameters_in
-from bhm_mpi.readers.together import Inputs, read_together
-from bhm_mpi.runner import lock
-from bhm_mpi.scans.index import is_scan
-from bhm_mpi.storage.export import summary_data
-from bhm_mpi.storage.results import write_results
-from bhm_mpi.storage.source import STDIN
+from bhm_mpi.io.readers.cpp_parameters import Parameters, parameters_in
+from bhm_mpi.io.readers.together import Inputs, read_together
+from bhm_mpi.io.storage.export import summary_data
+from bhm_mpi.io.storage.results import write_results
+from bhm_mpi.io.storage.source import STDIN
+from bhm_mpi.run.runner import lock
+from bhm_mpi.run.scans.index import is_scan
 
 EXAMPLES = """\
   bhm-mpi fit histogram.dat

@@ -8,12 +8,12 @@ from dataclasses import fields
 import numpy as np
 
 from bhm_mpi.cli.arguments import number, numbers, pairs, split
+from bhm_mpi.data.histogram.transform import KINDS, Transform
 from bhm_mpi.errors import InputError, Json
 from bhm_mpi.estimators.keywords import CHOICES, checked_options
-from bhm_mpi.estimators.options import FitOptions
-from bhm_mpi.histogram.transform import KINDS, Transform
-from bhm_mpi.readers.columns import ALIASES, ROLES
-from bhm_mpi.readers.request import FORMATS, Request, chosen_columns
+from bhm_mpi.io.readers.columns import ALIASES, ROLES
+from bhm_mpi.io.readers.request import FORMATS, Request, chosen_columns
+from bhm_mpi.method.options import FitOptions
 
 _NUMBERS = {
     "order": "polynomial degree, 0 to 7",

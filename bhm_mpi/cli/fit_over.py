@@ -4,16 +4,16 @@ import argparse
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from bhm_mpi.analysis.result.observables import PLAIN, Observable, check_denominators
+from bhm_mpi.analysis.results.observables import PLAIN, Observable, check_denominators
+from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.errors import InputError, Json, located, suggest
 from bhm_mpi.estimators.keywords import checked_options
-from bhm_mpi.estimators.options import COUNTS, HISTOGRAMS, FitOptions
-from bhm_mpi.measurements.build import Data
+from bhm_mpi.io.readers.detect import split_path
+from bhm_mpi.io.readers.request import Request
+from bhm_mpi.io.readers.together import Inputs, read_together
+from bhm_mpi.method.options import COUNTS, HISTOGRAMS, FitOptions
 from bhm_mpi.parallel.team import Team
-from bhm_mpi.readers.detect import split_path
-from bhm_mpi.readers.request import Request
-from bhm_mpi.readers.together import Inputs, read_together
-from bhm_mpi.samplers.loading import load_function
+from bhm_mpi.run.samplers.loading import load_function
 
 
 def sort_words(arguments: argparse.Namespace) -> None:

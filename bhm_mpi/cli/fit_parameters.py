@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from bhm_mpi.analysis.result.fit import Fit
-from bhm_mpi.analysis.result.summary import describe, describe_levels
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.text import describe, describe_levels
 from bhm_mpi.cli import exits, output
+from bhm_mpi.data.histogram.histogram import axis_of
 from bhm_mpi.errors import InputError, Json
-from bhm_mpi.histogram.histogram import axis_of
-from bhm_mpi.readers.cpp_parameters import Parameters
-from bhm_mpi.storage import cpp_files
-from bhm_mpi.storage.atomic import to_json
+from bhm_mpi.io.readers.cpp_parameters import Parameters
+from bhm_mpi.io.storage import cpp_files
+from bhm_mpi.io.storage.atomic import to_json
 
 
 def data_files(parameters: Parameters, name: str, as_json: bool) -> list[str]:

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 
 from bhm_mpi.cli import collector, exits
 from bhm_mpi.errors import Json, RunError
-from bhm_mpi.storage.atomic import replacing, to_json
+from bhm_mpi.io.storage.atomic import replacing, to_json
 
 if TYPE_CHECKING:
-    from bhm_mpi.analysis.result.fit import Fit
-    from bhm_mpi.analysis.result.observables import Outcome
+    from bhm_mpi.analysis.results.fit import Fit
+    from bhm_mpi.analysis.results.observables import Outcome
     from bhm_mpi.parallel.team import Team
 
 _MANY = 16  # curves, beyond which they are only drawn by `bhm-mpi plot`
@@ -31,7 +31,7 @@ def warn(messages: Iterable[str]) -> None:
 
 
 def show(outcomes: "Mapping[str, Outcome]", summary: Json, as_json: bool, verbose: bool) -> None:
-    from bhm_mpi.analysis.summary.overview import describe_all
+    from bhm_mpi.analysis.results.overview import describe_all
 
     if as_json:
         print(to_json(summary), end="", flush=True)
@@ -43,7 +43,7 @@ def show(outcomes: "Mapping[str, Outcome]", summary: Json, as_json: bool, verbos
 
 
 def warn_of(outcomes: "Mapping[str, Outcome]") -> None:
-    from bhm_mpi.analysis.summary.overview import warnings_of_all
+    from bhm_mpi.analysis.results.overview import warnings_of_all
 
     warn(warnings_of_all(outcomes))
     for name, outcome in outcomes.items():

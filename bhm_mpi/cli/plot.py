@@ -20,7 +20,7 @@ from bhm_mpi.cli.arguments import (
 )
 from bhm_mpi.cli.status import guide_in_words, state_in_words
 from bhm_mpi.errors import InputError, TooLittleData
-from bhm_mpi.scans.index import is_scan, read_index
+from bhm_mpi.run.scans.index import is_scan, read_index
 
 if TYPE_CHECKING:
     from bhm_mpi.pictures.style import Choices
@@ -54,9 +54,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
+    from bhm_mpi.io.storage.latest import latest_outcomes
     from bhm_mpi.pictures.figure import save_overview, save_picture
     from bhm_mpi.pictures.style import Choices
-    from bhm_mpi.storage.latest import latest_outcomes
 
     source = Path(arguments.source)
     folder = source if source.is_dir() else source.parent
@@ -100,7 +100,7 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
 
 def _plot_scan(folder: Path, arguments: argparse.Namespace, choices: "Choices") -> int:
     from bhm_mpi.cli.scan import save_scan
-    from bhm_mpi.scans.sources import InFolder
+    from bhm_mpi.run.scans.sources import InFolder
 
     if arguments.quantity:
         raise InputError("--quantity does not apply to a scan: give the folder of a point")
@@ -111,12 +111,12 @@ def _plot_scan(folder: Path, arguments: argparse.Namespace, choices: "Choices") 
 
 
 def _write_report(source: Path, only: str | None, choices: "Choices", path: Path) -> None:
-    from bhm_mpi.analysis.result.observables import Outcome
+    from bhm_mpi.analysis.results.observables import Outcome
+    from bhm_mpi.io.storage import checkpoint
+    from bhm_mpi.io.storage.latest import latest_file, latest_outcomes, provenance
     from bhm_mpi.pictures.guide import guide_picture
     from bhm_mpi.pictures.report import report_page
-    from bhm_mpi.runner.status import NAME, read_status
-    from bhm_mpi.storage import checkpoint
-    from bhm_mpi.storage.latest import latest_file, latest_outcomes, provenance
+    from bhm_mpi.run.runner.status import NAME, read_status
 
     outcomes, facts = {}, {}
     status = read_status(source) if (source / NAME).is_file() else None

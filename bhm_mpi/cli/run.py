@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING
 from bhm_mpi.cli import collector, exits, output
 from bhm_mpi.cli.arguments import add_config, add_json, add_verbose
 from bhm_mpi.errors import located
-from bhm_mpi.runner.stopping import Stopper
-from bhm_mpi.storage.atomic import to_json
+from bhm_mpi.io.storage.atomic import to_json
+from bhm_mpi.run.runner.stopping import Stopper
 
 if TYPE_CHECKING:
-    from bhm_mpi.runner.run import Ending
+    from bhm_mpi.run.runner.run import Ending
 
 EXAMPLES = """\
   mpiexec -n 2 bhm-mpi run config.toml
@@ -47,12 +47,12 @@ def _execute(arguments: argparse.Namespace, session: exits.Session, stopper: Sto
         team = session.join()
         stopper.listen()
         from bhm_mpi.cli import scan
-        from bhm_mpi.runner.plan import plan_of
-        from bhm_mpi.runner.run import run
-        from bhm_mpi.runner.settings import read_settings
-        from bhm_mpi.samplers.loading import BUILT_IN
-        from bhm_mpi.scans.jobs import study_of
-        from bhm_mpi.scans.run import make_room_for_a_run, run_scan
+        from bhm_mpi.run.runner.plan import plan_of
+        from bhm_mpi.run.runner.run import run
+        from bhm_mpi.run.runner.settings import read_settings
+        from bhm_mpi.run.samplers.loading import BUILT_IN
+        from bhm_mpi.run.scans.jobs import study_of
+        from bhm_mpi.run.scans.run import make_room_for_a_run, run_scan
 
     # Only the root reads the config, so that all ranks have the same one.
     settings = team.on_root(lambda: read_settings(arguments.config, arguments.set))

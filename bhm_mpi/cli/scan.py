@@ -10,11 +10,12 @@ from typing import Any
 from bhm_mpi.cli import collector, exits, output
 from bhm_mpi.cli.output import aligned
 from bhm_mpi.errors import InputError, Json, point_in_words, text_of
+from bhm_mpi.io.storage.atomic import to_json, write_text
 from bhm_mpi.parallel.team import Team
-from bhm_mpi.scans.families import families_of, reweight_all
-from bhm_mpi.scans.index import Index, is_scan, read_index, scan_status, write_index
-from bhm_mpi.scans.sources import InFolder
-from bhm_mpi.scans.table import (
+from bhm_mpi.run.scans.families import families_of, reweight_all
+from bhm_mpi.run.scans.index import Index, is_scan, read_index, scan_status, write_index
+from bhm_mpi.run.scans.sources import InFolder
+from bhm_mpi.run.scans.table import (
     Row,
     columns_in,
     csv_text,
@@ -23,7 +24,6 @@ from bhm_mpi.scans.table import (
     rows_in,
     warnings_in,
 )
-from bhm_mpi.storage.atomic import to_json, write_text
 
 _SHOWN_WARNINGS, _SHOWN_ROWS, _SHOWN_COLUMNS = 12, 200, 8
 

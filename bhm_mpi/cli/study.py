@@ -10,7 +10,7 @@ from pathlib import Path
 from bhm_mpi.cli import exits, output
 from bhm_mpi.cli.arguments import add_config, add_json, number
 from bhm_mpi.errors import InputError, Json, located
-from bhm_mpi.storage.atomic import to_json, write_text
+from bhm_mpi.io.storage.atomic import to_json, write_text
 
 EXAMPLES = """\
   mpiexec -n 2 bhm-mpi study config.toml --runs 100
@@ -30,9 +30,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
     team = session.join()
     from bhm_mpi.checks import whole
-    from bhm_mpi.runner.plan import plan_of
-    from bhm_mpi.runner.settings import read_settings
-    from bhm_mpi.runner.study import study
+    from bhm_mpi.run.runner.plan import plan_of
+    from bhm_mpi.run.runner.settings import read_settings
+    from bhm_mpi.run.runner.study import study
 
     with team.together():
         runs = whole("--runs", arguments.runs, 2, 10**6)

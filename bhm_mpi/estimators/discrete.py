@@ -10,17 +10,17 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bhm_mpi.checks import MIN_BINS
-from bhm_mpi.estimators.options import MAX_PIECES
+from bhm_mpi.data.histogram.trace import lattice_of
+from bhm_mpi.data.measurements import boxes, tree
+from bhm_mpi.data.measurements.boxes import OnGrid
+from bhm_mpi.data.measurements.measurements import Measurements
+from bhm_mpi.estimators.model_error.records import FirstFit, Review
 from bhm_mpi.estimators.problem import Estimated, Problem
 from bhm_mpi.estimators.regression import LinearRefit, Regression
-from bhm_mpi.estimators.review.records import FirstFit, Review
-from bhm_mpi.histogram.trace import lattice_of
-from bhm_mpi.measurements import boxes, tree
-from bhm_mpi.measurements.boxes import OnGrid
-from bhm_mpi.measurements.measurements import Measurements
-from bhm_mpi.spline.curve import Curve
-from bhm_mpi.spline.design import LineDesign
-from bhm_mpi.spline.solution import Solution
+from bhm_mpi.method.options import MAX_PIECES
+from bhm_mpi.splines.curve import Curve
+from bhm_mpi.splines.design import LineDesign
+from bhm_mpi.splines.solution import Solution
 
 MOST_LEVELS = 2**16
 _STRETCHES, _SHARED = 32, 64  # modes, if the levels are more than MAX_PIECES

@@ -6,14 +6,14 @@ from dataclasses import asdict
 import numpy as np
 
 from bhm_mpi.checks import floats, real, truth, whole
+from bhm_mpi.data.histogram.axes import checked_range
 from bhm_mpi.errors import InputError, suggest
 from bhm_mpi.estimators import table
-from bhm_mpi.estimators.options import MAX_ORDER, MAX_PIECES, FitOptions
-from bhm_mpi.histogram.axes import checked_range
-from bhm_mpi.known.conditions import parsed
-from bhm_mpi.known.moments import checked_moments
-from bhm_mpi.known.symmetry import checked_symmetry
-from bhm_mpi.spline.boundary import Boundary
+from bhm_mpi.method.options import MAX_ORDER, MAX_PIECES, FitOptions
+from bhm_mpi.splines.boundary import Boundary
+from bhm_mpi.splines.constraints.conditions import parsed
+from bhm_mpi.splines.constraints.moments import checked_moments
+from bhm_mpi.splines.constraints.symmetry import checked_symmetry
 
 CHOICES = {
     "bin_errors": ("auto", "samples", "streams"),

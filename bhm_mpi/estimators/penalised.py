@@ -4,11 +4,11 @@ from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
-from bhm_mpi.acceptance.levels import Verdict
+from bhm_mpi.data.measurements import tree
+from bhm_mpi.data.measurements.measurements import Measurements
 from bhm_mpi.errors import InputError
-from bhm_mpi.estimators.options import FitOptions
-from bhm_mpi.measurements import tree
-from bhm_mpi.measurements.measurements import Measurements
+from bhm_mpi.method.acceptance import Verdict
+from bhm_mpi.method.options import FitOptions
 
 _NEGATIVE = 4.5  # errors, by which a bin of some level must be below zero
 

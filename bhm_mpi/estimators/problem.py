@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from bhm_mpi.acceptance.levels import AcceptanceTest, Verdict
-from bhm_mpi.estimators.fewest.estimator import Found, search_fewest
-from bhm_mpi.estimators.options import FitOptions
-from bhm_mpi.measurements.hierarchy import hierarchies
-from bhm_mpi.measurements.measurements import Measurements
-from bhm_mpi.noise.rules import steadied
-from bhm_mpi.observation.plain import Observation
-from bhm_mpi.spline.solution import Solution
+from bhm_mpi.data.measurements.measurements import Measurements
+from bhm_mpi.data.noise.rules import steadied
+from bhm_mpi.likelihoods.plain import Observation
+from bhm_mpi.method.acceptance import AcceptanceTest, Verdict
+from bhm_mpi.method.fewest import Found, search_fewest
+from bhm_mpi.method.hierarchy import hierarchies
+from bhm_mpi.method.options import FitOptions
+from bhm_mpi.splines.solution import Solution
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from bhm_mpi.data.measurements.measure import PointMasses
+from bhm_mpi.data.measurements.measurements import LinearMap
+from bhm_mpi.data.noise.model import Noise
+from bhm_mpi.data.noise.variances import weighing_variances
 from bhm_mpi.errors import TooLittleData
-from bhm_mpi.measurements.measure import PointMasses
-from bhm_mpi.measurements.measurements import LinearMap
-from bhm_mpi.noise.model import Noise
-from bhm_mpi.noise.variances import weighing_variances
-from bhm_mpi.spline.design import Design
+from bhm_mpi.splines.design import Design
 
 _RIDGE = 1e-11  # of the diagonal, for coefficients that only the prior determines
 _UNDETERMINED = (

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from bhm_mpi.acceptance.levels import Verdict
-from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.data.measurements.measurements import Measurements
+from bhm_mpi.data.noise.model import Noise
 from bhm_mpi.estimators.problem import Problem
 from bhm_mpi.estimators.table import (
     Estimator,
@@ -14,12 +14,12 @@ from bhm_mpi.estimators.table import (
     require_few_levels,
     suited_to,
 )
-from bhm_mpi.measurements.measurements import Measurements
-from bhm_mpi.noise.model import Noise
-from bhm_mpi.observation.kinds import observe
-from bhm_mpi.observation.plain import Observation
-from bhm_mpi.spline.solution import Solution
-from bhm_mpi.uncertainty.correlated_rows import CorrelatedRows, correlated_rows
+from bhm_mpi.likelihoods.kinds import observe
+from bhm_mpi.likelihoods.plain import Observation
+from bhm_mpi.method.acceptance import Verdict
+from bhm_mpi.method.extensions.correlated_rows import CorrelatedRows, correlated_rows
+from bhm_mpi.method.options import FitOptions
+from bhm_mpi.splines.solution import Solution
 
 
 @dataclass(frozen=True)

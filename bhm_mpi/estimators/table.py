@@ -5,24 +5,24 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from bhm_mpi.checks import whole
+from bhm_mpi.data.histogram.axes import Range, corners, per_axis
+from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators import discrete
-from bhm_mpi.estimators.fewest import estimator as fewest
-from bhm_mpi.estimators.options import MAX_PIECES, FitOptions
+from bhm_mpi.estimators.model_error.curve import review_curve
+from bhm_mpi.estimators.model_error.lines import review_lines
+from bhm_mpi.estimators.model_error.records import FirstFit, Review
+from bhm_mpi.estimators.model_error.rival import review_by_rival, review_positive
 from bhm_mpi.estimators.problem import Estimated, Problem
-from bhm_mpi.estimators.review.curve import review_curve
-from bhm_mpi.estimators.review.lines import review_lines
-from bhm_mpi.estimators.review.records import FirstFit, Review
-from bhm_mpi.estimators.review.rival import review_by_rival, review_positive
 from bhm_mpi.estimators.smooth.curve import estimator as curve
 from bhm_mpi.estimators.smooth.penalties import Penalty
 from bhm_mpi.estimators.smooth.surface import estimator as surface
 from bhm_mpi.estimators.spectral import estimator as spectral
-from bhm_mpi.histogram.axes import Range, corners, per_axis
-from bhm_mpi.histogram.axis import Binning
-from bhm_mpi.known.conditions import parsed, require_in_domain
-from bhm_mpi.known.symmetry import symmetry_signs
-from bhm_mpi.observation.plain import Observation
+from bhm_mpi.likelihoods.plain import Observation
+from bhm_mpi.method import fewest
+from bhm_mpi.method.options import MAX_PIECES, FitOptions
+from bhm_mpi.splines.constraints.conditions import parsed, require_in_domain
+from bhm_mpi.splines.constraints.symmetry import symmetry_signs
 
 AUTO = "auto"  # the first row that takes the data's variables
 OF_LOGARITHM, OF_EXPONENTIALS = "positive", "spectral"

@@ -15,8 +15,8 @@ import numpy as np
 from mpi4py import MPI
 
 from bhm_mpi.errors import InputError
-from bhm_mpi.histogram.moments import Moments, merge
 from bhm_mpi.parallel.team import Poll, T, Team
+from bhm_mpi.welford import Moments, merge
 
 _RECORD = np.dtype([("counts", np.int64), ("means", np.float64), ("m2", np.float64)])
 _SPIN, _LONGEST_SLEEP = 2e-4, 5e-3  # seconds

@@ -10,7 +10,7 @@ from typing import ClassVar, NoReturn, Self, TypeVar, cast
 import numpy as np
 
 from bhm_mpi.errors import RunError
-from bhm_mpi.histogram.moments import Moments
+from bhm_mpi.welford import Moments
 
 T = TypeVar("T")
 E = TypeVar("E", bound=BaseException)

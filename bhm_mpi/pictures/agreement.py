@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.pictures.style import ALARM, DATA, FIT, title
 from bhm_mpi.pictures.view import View
 

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from bhm_mpi.analysis.result.fit import Fit
-from bhm_mpi.analysis.result.records import Round, details_of
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.records import Round, details_of
 from bhm_mpi.pictures.style import ALARM, DATA, FIT, TRUTH, title
 from bhm_mpi.pictures.view import View, truth_of
-from bhm_mpi.spline.curve import Curve
+from bhm_mpi.splines.curve import Curve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel

@@ -7,10 +7,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bhm_mpi.analysis.result.fit import Fit
-from bhm_mpi.analysis.result.records import Round, details_of
-from bhm_mpi.analysis.result.windows import WindowReport, window_report
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.records import Round, details_of
+from bhm_mpi.analysis.results.windows import WindowReport, window_report
 from bhm_mpi.errors import InputError, RunError
+from bhm_mpi.io.storage.atomic import replacing
 from bhm_mpi.pictures.agreement import draw_levels, draw_residuals
 from bhm_mpi.pictures.curve import draw_fit
 from bhm_mpi.pictures.evolution import draw_convergence, draw_evolution
@@ -19,7 +20,6 @@ from bhm_mpi.pictures.quantities import DRAWERS, draw_free_energy
 from bhm_mpi.pictures.style import AUTOMATIC, SCALES, Choices, headline
 from bhm_mpi.pictures.view import View
 from bhm_mpi.pictures.windows import draw_overlap, draw_window_pulls
-from bhm_mpi.storage.atomic import replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel

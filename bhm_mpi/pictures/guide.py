@@ -4,9 +4,9 @@ import io
 
 import numpy as np
 
-from bhm_mpi.guide.guide import Guide
-from bhm_mpi.histogram.axes import corners
-from bhm_mpi.measurements import boxes
+from bhm_mpi.analysis.guide.guide import Guide
+from bhm_mpi.data.histogram.axes import corners
+from bhm_mpi.data.measurements import boxes
 from bhm_mpi.pictures.style import DATA, FIT, labels_of, title
 
 

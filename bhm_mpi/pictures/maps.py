@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from bhm_mpi.analysis.result.fit import Fit
-from bhm_mpi.analysis.result.quantiles import height_for
-from bhm_mpi.analysis.result.records import details_of
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.quantiles import height_for
+from bhm_mpi.analysis.results.records import details_of
+from bhm_mpi.data.histogram.axes import Axes, mesh, variable_names
+from bhm_mpi.data.histogram.histogram import axis_of
+from bhm_mpi.data.histogram.transform import inverse, weight
+from bhm_mpi.data.measurements import boxes, tree
+from bhm_mpi.data.measurements.build import sampled
 from bhm_mpi.errors import Json
-from bhm_mpi.histogram.axes import Axes, mesh, variable_names
-from bhm_mpi.histogram.histogram import axis_of
-from bhm_mpi.histogram.transform import inverse, weight
-from bhm_mpi.measurements import boxes, tree
-from bhm_mpi.measurements.build import sampled
 from bhm_mpi.pictures.style import (
     ALARM,
     AUTOMATIC,

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bhm_mpi.analysis.result.band import band_of
-from bhm_mpi.analysis.result.fit import Fit
-from bhm_mpi.analysis.result.quantities import frequency_count, matsubara_frequencies
-from bhm_mpi.analysis.result.records import details_of
+from bhm_mpi.analysis.results.band import band_of
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.quantities import frequency_count, matsubara_frequencies
+from bhm_mpi.analysis.results.records import details_of
+from bhm_mpi.data.histogram.axes import single
 from bhm_mpi.errors import FitWarning
-from bhm_mpi.histogram.axes import single
 from bhm_mpi.pictures.maps import Grid
 from bhm_mpi.pictures.style import DATA, FIT, TRUTH, Choices, headline, labels_of, title
 

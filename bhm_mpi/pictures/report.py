@@ -8,20 +8,20 @@ from html import escape
 from importlib.resources import files
 from string import Template
 
-from bhm_mpi.analysis.result.estimate import entries_by_name
-from bhm_mpi.analysis.result.fit import Fit
-from bhm_mpi.analysis.result.observables import Outcome
-from bhm_mpi.analysis.result.records import details_of, sound_methods
-from bhm_mpi.analysis.result.summary import describe
-from bhm_mpi.analysis.summary.overview import state_of, value_of
+from bhm_mpi.analysis.results.estimate import entries_by_name
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.observables import Outcome
+from bhm_mpi.analysis.results.overview import state_of, value_of
+from bhm_mpi.analysis.results.records import details_of, sound_methods
+from bhm_mpi.analysis.results.text import describe
 from bhm_mpi.errors import InputError, Json, point_in_words
+from bhm_mpi.io.storage.export import joined, table_lines, usual_points
 from bhm_mpi.pictures.figure import picture_bytes, png_of
 from bhm_mpi.pictures.scan import draw_scan
 from bhm_mpi.pictures.style import Choices
-from bhm_mpi.scans.index import Place
-from bhm_mpi.scans.sources import Source
-from bhm_mpi.scans.table import Row, columns_in, csv_text, quantities_in, rows_in
-from bhm_mpi.storage.export import joined, table_lines, usual_points
+from bhm_mpi.run.scans.index import Place
+from bhm_mpi.run.scans.sources import Source
+from bhm_mpi.run.scans.table import Row, columns_in, csv_text, quantities_in, rows_in
 
 FORMAT_VERSION = 1
 _COLUMNS, _PICTURES = 12, 60  # of a scan: in its table; of its points' curves

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from bhm_mpi.analysis.result.fit import Fit
-from bhm_mpi.analysis.result.records import details_of
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.records import details_of
+from bhm_mpi.data.histogram.axes import variable_names
+from bhm_mpi.data.histogram.axis import Binning
+from bhm_mpi.data.measurements.build import sampled
 from bhm_mpi.errors import Json
-from bhm_mpi.histogram.axes import variable_names
-from bhm_mpi.histogram.axis import Binning
-from bhm_mpi.measurements.build import sampled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel

@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bhm_mpi.analysis.result.coarse_bins import coarse_bins, coarse_level
-from bhm_mpi.analysis.result.fit import Fit
-from bhm_mpi.analysis.result.records import details_of
-from bhm_mpi.histogram.axes import single
-from bhm_mpi.histogram.axis import Axis
-from bhm_mpi.histogram.histogram import axis_of
-from bhm_mpi.histogram.integrals import Points
-from bhm_mpi.histogram.transform import forward, inverse, weight
-from bhm_mpi.measurements import tree
-from bhm_mpi.measurements.build import measure
-from bhm_mpi.noise.model import Noise
-from bhm_mpi.observation.plain import Observation
+from bhm_mpi.analysis.results.coarse_bins import coarse_bins, coarse_level
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.records import details_of
+from bhm_mpi.data.histogram.axes import single
+from bhm_mpi.data.histogram.axis import Axis
+from bhm_mpi.data.histogram.histogram import axis_of
+from bhm_mpi.data.histogram.integrals import Points
+from bhm_mpi.data.histogram.transform import forward, inverse, weight
+from bhm_mpi.data.measurements import tree
+from bhm_mpi.data.measurements.build import measure
+from bhm_mpi.data.noise.model import Noise
+from bhm_mpi.likelihoods.plain import Observation
 from bhm_mpi.pictures.style import Choices, labels_of, masked
 
 if TYPE_CHECKING:

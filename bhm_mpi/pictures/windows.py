@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bhm_mpi.analysis.result.windows import WindowReport
+from bhm_mpi.analysis.results.windows import WindowReport
 from bhm_mpi.pictures.style import DATA, FIT, TRUTH, labels_of, title
 
 if TYPE_CHECKING:

@@ -69,7 +69,7 @@ def test_a_study_does_not_depend_on_the_number_of_ranks(mpi, cli):
 
 
 def test_files_are_shared_out_among_the_ranks(mpi, cli, no_picture):
-    from bhm_mpi.storage.cpp_files import histogram_lines
+    from bhm_mpi.io.storage.cpp_files import histogram_lines
 
     names = [f"rank{i}.dat" for i in range(20)]
     for name, part in zip(names, streams(0, 20), strict=True):

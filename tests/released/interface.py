@@ -4,7 +4,7 @@ import inspect
 import re
 
 import bhm_mpi as bhm
-from bhm_mpi.runner.settings import _TABLES
+from bhm_mpi.run.runner.settings import _TABLES
 
 COMMANDS = ("run", "fit", "status", "study", "plot", "export", "init")
 

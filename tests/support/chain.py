@@ -10,10 +10,10 @@ import time
 import numpy as np
 
 if "CHAIN_PARTS" in os.environ:  # so that a small run has the checkpoint of a large one
-    import bhm_mpi.runner.saving
+    import bhm_mpi.run.runner.saving
 
-    bhm_mpi.runner.saving.PARTS_FROM = 0
-    bhm_mpi.runner.saving.MOST_PARTS = int(os.environ.get("CHAIN_FILES", 1024))
+    bhm_mpi.run.runner.saving.PARTS_FROM = 0
+    bhm_mpi.run.runner.saving.MOST_PARTS = int(os.environ.get("CHAIN_FILES", 1024))
 
 
 class Chain:

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from bhm_mpi.acceptance.residuals import Residuals
-from bhm_mpi.analysis.result.records import Record
+from bhm_mpi.analysis.results.records import Record
+from bhm_mpi.data.histogram.axes import variable_names
+from bhm_mpi.data.histogram.axis import Axis
+from bhm_mpi.data.histogram.trace import lattice_bins, lattice_of
+from bhm_mpi.data.measurements import boxes, tree
+from bhm_mpi.data.measurements.build import sampled
+from bhm_mpi.data.measurements.measurements import FEW_STREAMS
 from bhm_mpi.estimators.solve import Solved
-from bhm_mpi.histogram.axes import variable_names
-from bhm_mpi.histogram.axis import Axis
-from bhm_mpi.histogram.trace import lattice_bins, lattice_of
-from bhm_mpi.measurements import boxes, tree
-from bhm_mpi.measurements.build import sampled
-from bhm_mpi.measurements.measurements import FEW_STREAMS
+from bhm_mpi.method.extensions.residuals import Residuals
 
 _KEPT, _TRIMMED_CHI2 = 0.9, 0.623  # the mean χ² of one bin, without its highest tenth
 USE_BLOCKS = (

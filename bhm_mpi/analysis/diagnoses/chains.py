@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from bhm_mpi.analysis.result.observables import Outcome
-from bhm_mpi.noise.convergence import UNTESTED, Convergence
+from bhm_mpi.analysis.results.observables import Outcome
+from bhm_mpi.data.noise.convergence import UNTESTED, Convergence
 
 _NAMED = 10
 

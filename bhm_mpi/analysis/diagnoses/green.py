@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bhm_mpi.analysis.result.fit import Fit
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.data.histogram.histogram import axis_of
+from bhm_mpi.data.histogram.integrals import Points
 from bhm_mpi.estimators.solve import Solved
 from bhm_mpi.estimators.table import OF_EXPONENTIALS
-from bhm_mpi.histogram.histogram import axis_of
-from bhm_mpi.histogram.integrals import Points
 
 _NEAR_AN_END = 32  # points
 _CLEAR = 4.0  # σ

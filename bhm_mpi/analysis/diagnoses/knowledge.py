@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from scipy import special
 
-from bhm_mpi.analysis.result.estimate import Estimate
-from bhm_mpi.analysis.result.fit import Fit
-from bhm_mpi.analysis.result.records import details_of
-from bhm_mpi.histogram.axes import in_words
+from bhm_mpi.analysis.results.estimate import Estimate
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.records import details_of
+from bhm_mpi.data.histogram.axes import in_words
 
 _MISSED = 4.0  # errors
 _ASYMMETRY_CHANCE = 1e-5  # at each of the places that are tested

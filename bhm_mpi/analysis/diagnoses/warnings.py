@@ -11,15 +11,15 @@ from bhm_mpi.analysis.diagnoses.features import about_negative_density, about_sh
 from bhm_mpi.analysis.diagnoses.green import about_mesh, about_moments
 from bhm_mpi.analysis.diagnoses.knowledge import about_knowledge
 from bhm_mpi.analysis.diagnoses.windows import about_disagreement, about_windows
-from bhm_mpi.analysis.result.fit import Fit
-from bhm_mpi.analysis.result.records import details_of, few_streams_warning
-from bhm_mpi.analysis.result.windows import window_report
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.records import details_of, few_streams_warning
+from bhm_mpi.analysis.results.windows import window_report
+from bhm_mpi.data.histogram.axes import range_pairs
+from bhm_mpi.data.histogram.histogram import Histogram, axis_of
+from bhm_mpi.data.measurements.build import sampled
+from bhm_mpi.data.measurements.measurements import FEW_STREAMS
+from bhm_mpi.data.noise.heavy_tails import dominated_at, dominated_in
 from bhm_mpi.estimators.solve import Solved
-from bhm_mpi.histogram.axes import range_pairs
-from bhm_mpi.histogram.histogram import Histogram, axis_of
-from bhm_mpi.measurements.build import sampled
-from bhm_mpi.measurements.measurements import FEW_STREAMS
-from bhm_mpi.noise.heavy_tails import dominated_at, dominated_in
 
 _OUTSIDE = 0.005  # of the samples
 

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bhm_mpi.analysis.result.quantities import logarithms
-from bhm_mpi.analysis.result.records import details_of
-from bhm_mpi.analysis.result.windows import WindowReport
-from bhm_mpi.histogram.axes import mesh
-from bhm_mpi.histogram.ensemble import DEEPEST
-from bhm_mpi.measurements import boxes
+from bhm_mpi.analysis.results.quantities import logarithms
+from bhm_mpi.analysis.results.records import details_of
+from bhm_mpi.analysis.results.windows import WindowReport
+from bhm_mpi.data.histogram.axes import mesh
+from bhm_mpi.data.histogram.ensemble import DEEPEST
+from bhm_mpi.data.measurements import boxes
 
 _NARROWEST = 0.7  # a window's standard deviation, in bins
 _NAMED = 5

@@ -7,22 +7,22 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from bhm_mpi.acceptance.zero import FALSE_ALARMS, ZeroTest
-from bhm_mpi.analysis.flow.derived import worked_out
-from bhm_mpi.analysis.result.coarse_bins import coarse_level
-from bhm_mpi.analysis.result.fit import Fit
-from bhm_mpi.analysis.result.observables import Derivation, Observable
-from bhm_mpi.analysis.result.records import Details, Streams
+from bhm_mpi.analysis.averaging.derived import worked_out
+from bhm_mpi.analysis.results.coarse_bins import coarse_level
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.observables import Derivation, Observable
+from bhm_mpi.analysis.results.records import Details, Streams
 from bhm_mpi.analysis.reweighting.family import REPLICATES
 from bhm_mpi.analysis.reweighting.reweighted import Reweighted
+from bhm_mpi.data.histogram.averages import Columns
+from bhm_mpi.data.histogram.axes import single
+from bhm_mpi.data.histogram.histogram import axis_of
+from bhm_mpi.data.histogram.integrals import Points, on_axis
 from bhm_mpi.errors import InputError
-from bhm_mpi.estimators.options import FitOptions
-from bhm_mpi.histogram.averages import Columns
-from bhm_mpi.histogram.axes import single
-from bhm_mpi.histogram.histogram import axis_of
-from bhm_mpi.histogram.integrals import Points, on_axis
-from bhm_mpi.spline.curve import Curve
-from bhm_mpi.spline.support import Support
+from bhm_mpi.method.options import FitOptions
+from bhm_mpi.method.sign_problem import FALSE_ALARMS, ZeroTest
+from bhm_mpi.splines.curve import Curve
+from bhm_mpi.splines.support import Support
 
 _ORDER = 5
 

@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from bhm_mpi.analysis.reweighting.windows import EnergyWindow
-from bhm_mpi.observation.multihistogram import Joined, joined_windows
-from bhm_mpi.uncertainty.bootstrap import replicate_weights
+from bhm_mpi.likelihoods.multihistogram import Joined, joined_windows
+from bhm_mpi.method.errors.bootstrap import replicate_weights
 
 REPLICATES = 256
 _STEP, _FEWEST, _MOST = 0.25, 48, 1000  # of the grid: in Δc·σ(E); and its intervals

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bhm_mpi.histogram.averages import Columns
-from bhm_mpi.histogram.moments import Moments
+from bhm_mpi.data.histogram.averages import Columns
+from bhm_mpi.welford import Moments
 
 _GROUPS = 64  # of streams
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhm_mpi.spline.basis import knot_vector
+from bhm_mpi.splines.basis import knot_vector
 
 
 class Penalty(NamedTuple):

@@ -11,7 +11,9 @@ from typing import Self, cast
 import numpy as np
 from scipy.sparse import csr_array
 
-from bhm_mpi.acceptance.levels import Verdict
+from bhm_mpi.data.measurements import tree
+from bhm_mpi.data.measurements.measure import PointMasses
+from bhm_mpi.data.noise.pooling import inverse_of
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.penalised import penalised_fit
 from bhm_mpi.estimators.problem import Estimated, Problem
@@ -20,15 +22,13 @@ from bhm_mpi.estimators.smooth.curve.shrinkage import mode_variances
 from bhm_mpi.estimators.spectral import moments, priors, tuning
 from bhm_mpi.estimators.spectral.kernel import Kernel
 from bhm_mpi.estimators.spectral.priors import Posterior
-from bhm_mpi.known.moments import MissedMoment
-from bhm_mpi.measurements import tree
-from bhm_mpi.measurements.measure import PointMasses
-from bhm_mpi.noise.pooling import inverse_of
-from bhm_mpi.spline.curve import Curve
-from bhm_mpi.spline.design import LineDesign
-from bhm_mpi.spline.poles import Poles
-from bhm_mpi.spline.solution import Solution
-from bhm_mpi.uncertainty.correlated_rows import correlated_rows
+from bhm_mpi.method.acceptance import Verdict
+from bhm_mpi.method.extensions.correlated_rows import correlated_rows
+from bhm_mpi.splines.constraints.moments import MissedMoment
+from bhm_mpi.splines.curve import Curve
+from bhm_mpi.splines.design import LineDesign
+from bhm_mpi.splines.poles import Poles
+from bhm_mpi.splines.solution import Solution
 
 _MANY_BINS = 1024
 _TOLERANCE = 0.01  # of an error, by which the spline may differ from the sum of exponentials

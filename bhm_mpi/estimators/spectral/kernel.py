@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bhm_mpi.histogram.axis import Axis
-from bhm_mpi.histogram.transform import forward
-from bhm_mpi.spline.basis import design_matrix, knot_vector
-from bhm_mpi.spline.curve import Curve
+from bhm_mpi.data.histogram.axis import Axis
+from bhm_mpi.data.histogram.transform import forward
+from bhm_mpi.splines.basis import design_matrix, knot_vector
+from bhm_mpi.splines.curve import Curve
 
 _ORDER = 5  # whatever the option `order` says
 _FREQUENCIES = 301

@@ -9,23 +9,23 @@ from typing import cast
 
 import numpy as np
 
-from bhm_mpi.acceptance.levels import AcceptanceTest
+from bhm_mpi.data.histogram.axis import Axis
+from bhm_mpi.data.measurements import boxes, tree
+from bhm_mpi.data.noise.pooling import ENOUGH, tested_variance
+from bhm_mpi.data.noise.variances import independent_variances
 from bhm_mpi.errors import InputError, TooLittleData
-from bhm_mpi.estimators.fewest.estimator import Found, search_fewest
-from bhm_mpi.estimators.options import FitOptions
 from bhm_mpi.estimators.penalised import penalised_fit, require_positive
 from bhm_mpi.estimators.problem import Estimated, Problem
 from bhm_mpi.estimators.smooth.curve import tuning
 from bhm_mpi.estimators.smooth.curve.grid import Relaxation
 from bhm_mpi.estimators.smooth.curve.roughness import Roughness, Step
 from bhm_mpi.estimators.smooth.penalties import Penalty
-from bhm_mpi.histogram.axis import Axis
-from bhm_mpi.measurements import boxes, tree
-from bhm_mpi.noise.pooling import ENOUGH, tested_variance
-from bhm_mpi.noise.variances import independent_variances
-from bhm_mpi.spline.boundary import Boundary
-from bhm_mpi.spline.curve import Curve
-from bhm_mpi.spline.knots import given_knots
+from bhm_mpi.method.acceptance import AcceptanceTest
+from bhm_mpi.method.fewest import Found, search_fewest
+from bhm_mpi.method.options import FitOptions
+from bhm_mpi.splines.boundary import Boundary
+from bhm_mpi.splines.curve import Curve
+from bhm_mpi.splines.knots import given_knots
 
 _TRIES = 6
 _NEAR = 16  # bins

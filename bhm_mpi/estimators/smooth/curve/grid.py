@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bhm_mpi.acceptance.local import LargeResiduals
-from bhm_mpi.estimators.options import MAX_PIECES
 from bhm_mpi.estimators.smooth.curve import tuning
-from bhm_mpi.spline.knots import with_breaks
+from bhm_mpi.method.extensions.local_test import LargeResiduals
+from bhm_mpi.method.options import MAX_PIECES
+from bhm_mpi.splines.knots import with_breaks
 
 
 def grid_of(

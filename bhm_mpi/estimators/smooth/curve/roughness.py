@@ -5,25 +5,25 @@ from functools import cached_property
 
 import numpy as np
 
-from bhm_mpi.acceptance.levels import AcceptanceTest, Verdict
-from bhm_mpi.acceptance.local import LargeResiduals
+from bhm_mpi.data.measurements import tree
+from bhm_mpi.data.measurements.measure import PointMasses
+from bhm_mpi.data.noise.pooling import inverse_of
+from bhm_mpi.data.noise.variances import scatter_of_amplitudes
 from bhm_mpi.errors import InputError
-from bhm_mpi.estimators.options import FitOptions
 from bhm_mpi.estimators.regression import Amplitudes, LinearRefit, Regression, line_variances
 from bhm_mpi.estimators.smooth.curve import tuning
 from bhm_mpi.estimators.smooth.curve.grid import Relaxation, grid_of
 from bhm_mpi.estimators.smooth.curve.shrinkage import RidgeFit, model_average, ridge_fits
 from bhm_mpi.estimators.smooth.penalties import Penalties, Penalty
-from bhm_mpi.measurements import tree
-from bhm_mpi.measurements.measure import PointMasses
-from bhm_mpi.noise.pooling import inverse_of
-from bhm_mpi.noise.variances import scatter_of_amplitudes
-from bhm_mpi.observation.plain import Observation
-from bhm_mpi.spline.boundary import FreeCoefficients, boundary_conditions, free_coefficients
-from bhm_mpi.spline.curve import Curve
-from bhm_mpi.spline.design import LineDesign
-from bhm_mpi.spline.knots import break_knots
-from bhm_mpi.spline.solution import Solution
+from bhm_mpi.likelihoods.plain import Observation
+from bhm_mpi.method.acceptance import AcceptanceTest, Verdict
+from bhm_mpi.method.extensions.local_test import LargeResiduals
+from bhm_mpi.method.options import FitOptions
+from bhm_mpi.splines.boundary import FreeCoefficients, boundary_conditions, free_coefficients
+from bhm_mpi.splines.curve import Curve
+from bhm_mpi.splines.design import LineDesign
+from bhm_mpi.splines.knots import break_knots
+from bhm_mpi.splines.solution import Solution
 
 _ORDER = 5
 _WORK = 4e9  # at most: the penalties that are tried, times the cube of the coefficients

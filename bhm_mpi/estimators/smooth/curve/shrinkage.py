@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from bhm_mpi.estimators.smooth.curve import tuning
-from bhm_mpi.spline.solution import square_root
+from bhm_mpi.splines.solution import square_root
 
 _POWERS = (1, 2, 3)  # of the penalties sⱼ: a higher one cuts off more sharply, for the same SVD
 _GRID = 48  # values of λ

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhm_mpi.data.histogram.axis import Axis
 from bhm_mpi.estimators.smooth.penalties import Penalties, Penalty
-from bhm_mpi.histogram.axis import Axis
-from bhm_mpi.spline.basis import design_matrix, refine
-from bhm_mpi.spline.boundary import boundary_conditions, free_coefficients
-from bhm_mpi.spline.quadrature import gauss_points_between
-from bhm_mpi.spline.surface import Factor
+from bhm_mpi.splines.basis import design_matrix, refine
+from bhm_mpi.splines.boundary import boundary_conditions, free_coefficients
+from bhm_mpi.splines.quadrature import gauss_points_between
+from bhm_mpi.splines.surface import Factor
 
 ORDER = 5
 _DERIVATIVE = 4  # whose size orders the functions

@@ -11,9 +11,9 @@ from typing import cast
 
 import numpy as np
 
-from bhm_mpi.acceptance.levels import AcceptanceTest, Verdict
-from bhm_mpi.acceptance.local import local_test
-from bhm_mpi.estimators.options import FitOptions
+from bhm_mpi.data.histogram.axes import Axes, per_axis
+from bhm_mpi.data.measurements import tree
+from bhm_mpi.data.measurements.boxes import OnGrid
 from bhm_mpi.estimators.penalised import penalised_fit, require_positive
 from bhm_mpi.estimators.problem import Estimated, Problem
 from bhm_mpi.estimators.smooth.surface import tuning
@@ -23,11 +23,11 @@ from bhm_mpi.estimators.smooth.surface.patches import is_localised, patched
 from bhm_mpi.estimators.smooth.surface.sharpness import has_abrupt_edge, sharp_place
 from bhm_mpi.estimators.smooth.surface.shrinkage import Learnt, Step
 from bhm_mpi.estimators.smooth.surface.terms import Terms
-from bhm_mpi.histogram.axes import Axes, per_axis
-from bhm_mpi.measurements import tree
-from bhm_mpi.measurements.boxes import OnGrid
-from bhm_mpi.measurements.hierarchy import Hierarchy, with_sparse_bins
-from bhm_mpi.observation.plain import Observation
+from bhm_mpi.likelihoods.plain import Observation
+from bhm_mpi.method.acceptance import AcceptanceTest, Verdict
+from bhm_mpi.method.extensions.local_test import local_test
+from bhm_mpi.method.hierarchy import Hierarchy, with_sparse_bins
+from bhm_mpi.method.options import FitOptions
 
 _FIRST_LEVEL, _LAST_LEVEL = 3, 8  # of the knots
 _MOST_PRODUCTS = 2**17

@@ -5,17 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
+from bhm_mpi.data.histogram.axes import Axes
+from bhm_mpi.data.measurements import boxes
+from bhm_mpi.data.measurements.boxes import OnGrid
+from bhm_mpi.data.measurements.measure import BoxMeasure
+from bhm_mpi.data.noise.pooling import ENOUGH, around, inverse_of
+from bhm_mpi.data.noise.variances import independent_counts, weighing_variances
 from bhm_mpi.estimators.regression import Regression
-from bhm_mpi.histogram.axes import Axes
-from bhm_mpi.measurements import boxes
-from bhm_mpi.measurements.boxes import OnGrid
-from bhm_mpi.measurements.measure import BoxMeasure
-from bhm_mpi.noise.pooling import ENOUGH, around, inverse_of
-from bhm_mpi.noise.variances import independent_counts, weighing_variances
-from bhm_mpi.observation.plain import Linearisation, Observation
-from bhm_mpi.spline.design import GridDesign
-from bhm_mpi.spline.products import Products
-from bhm_mpi.spline.response import Response
+from bhm_mpi.likelihoods.plain import Linearisation, Observation
+from bhm_mpi.splines.design import GridDesign
+from bhm_mpi.splines.products import Products
+from bhm_mpi.splines.response import Response
 
 _LONGEST = 2.0  # step of ln f
 _FAINTEST = 1e-6  # of the samples around a bin: the least that ln f is taken to expect in it

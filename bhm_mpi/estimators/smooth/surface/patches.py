@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bhm_mpi.acceptance.box_windows import Boxes
+from bhm_mpi.data.measurements import tree
 from bhm_mpi.estimators.smooth.surface import tuning
 from bhm_mpi.estimators.smooth.surface.eigenbasis import Bump, Eigenbasis
 from bhm_mpi.estimators.smooth.surface.terms import Patch, Terms
-from bhm_mpi.measurements import tree
+from bhm_mpi.method.extensions.local_boxes import Boxes
 
 _MOST_BUMPS = 1500
 _AT_ONCE = 4  # places

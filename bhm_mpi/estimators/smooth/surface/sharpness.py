@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from bhm_mpi.data.measurements import boxes, tree
 from bhm_mpi.estimators.smooth.surface.grid import Grid
-from bhm_mpi.measurements import boxes, tree
 
 _FILLED = 20  # samples in a box, so that an empty one beside it is no chance
 _ABRUPT = 0.55  # of the samples in the boxes one further in

@@ -12,18 +12,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from bhm_mpi.acceptance.box_windows import Boxes, box_windows
+from bhm_mpi.data.measurements import boxes, tree
+from bhm_mpi.data.measurements.measurements import Deviations
 from bhm_mpi.estimators.penalised import settled
 from bhm_mpi.estimators.regression import Amplitudes, LinearRefit, inverse_root
 from bhm_mpi.estimators.smooth.surface import tuning
 from bhm_mpi.estimators.smooth.surface.grid import Grid, Linearised
 from bhm_mpi.estimators.smooth.surface.spectrum import Spectrum
 from bhm_mpi.estimators.smooth.surface.terms import Terms
-from bhm_mpi.measurements import boxes, tree
-from bhm_mpi.measurements.measurements import Deviations
-from bhm_mpi.spline.products import Products
-from bhm_mpi.spline.solution import Solution
-from bhm_mpi.spline.surface import Surface
+from bhm_mpi.method.extensions.local_boxes import Boxes, box_windows
+from bhm_mpi.splines.products import Products
+from bhm_mpi.splines.solution import Solution
+from bhm_mpi.splines.surface import Surface
 
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 30, 2000  # the system is dense, so its cost is cubic in them
 _STEPS = 12

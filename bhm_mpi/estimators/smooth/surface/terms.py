@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from bhm_mpi.data.histogram.axes import Axes, mesh
 from bhm_mpi.estimators.smooth.surface.eigenbasis import Bump, Eigenbasis
-from bhm_mpi.histogram.axes import Axes, mesh
-from bhm_mpi.spline.surface import Factor, Surface
+from bhm_mpi.splines.surface import Factor, Surface
 
 Patch = tuple[tuple[Bump, ...], ...]  # terms of one size, each with a bump for every axis
 

@@ -1,1 +1,0 @@
-"""The tests that a spline must pass: χ² on every level, the local test, and the test for zero."""

@@ -1,0 +1,285 @@
+"""`bhm.fit`: check the keywords, run the flow of `distributed`, and warn."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict, replace
+from typing import Any, Literal, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bhm_mpi.analysis.fitting.choose_bins import binned_chains
+from bhm_mpi.analysis.fitting.distributed import fit_one
+from bhm_mpi.analysis.fitting.pooled import pooled
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.observables import PLAIN, Observable
+from bhm_mpi.checks import truth, vectorised
+from bhm_mpi.data.chains.arrays import are_raw, chains_of, unpacked
+from bhm_mpi.data.chains.burn_in import checked_discard
+from bhm_mpi.data.chains.chains import Preparation
+from bhm_mpi.data.chains.series import Series
+from bhm_mpi.data.histogram.axes import Range
+from bhm_mpi.data.histogram.biasing import Bias, biased
+from bhm_mpi.data.histogram.foreign import Foreign
+from bhm_mpi.data.histogram.histogram import Histogram
+from bhm_mpi.data.measurements.build import Data, streams_and_tables
+from bhm_mpi.errors import FitWarning, InputError
+from bhm_mpi.estimators.keywords import checked_options
+from bhm_mpi.method.options import A_FUNCTION, COUNTS, HISTOGRAMS, FitOptions
+from bhm_mpi.parallel.launch import team_of
+from bhm_mpi.parallel.team import Team
+from bhm_mpi.splines.quadrature import unit_weight
+
+_OPTIONS = asdict(FitOptions())
+
+
+class Communicator(Protocol):
+    """An `mpi4py.MPI.Comm`."""
+
+    def Get_rank(self) -> int: ...
+
+
+def fit(
+    data: Data | Foreign | Iterable[Data | Foreign | ArrayLike] | ArrayLike | None,
+    *,
+    comm: Communicator | None = None,
+    order: int = FitOptions.order,
+    threshold: float | tuple[float, float] = FitOptions.threshold,
+    threshold_steps: int = FitOptions.threshold_steps,
+    min_count: int = FitOptions.min_count,
+    usable_fraction: float = FitOptions.usable_fraction,
+    min_level: int = FitOptions.min_level,
+    knots: ArrayLike | None = FitOptions.knots,
+    boundary: Sequence[tuple[str, int, float]] | None = FitOptions.boundary,
+    periodic: bool | Sequence[bool] | None = FitOptions.periodic,
+    suppress_jumps: bool = FitOptions.suppress_jumps,
+    jump_iterations: int = FitOptions.jump_iterations,
+    bin_errors: str = FitOptions.bin_errors,
+    replicates: int = FitOptions.replicates,
+    seed: int = FitOptions.seed,
+    acceptance: str = FitOptions.acceptance,
+    over: str | Sequence[Histogram] | Callable[[np.ndarray], ArrayLike] | None = None,
+    estimator: str = FitOptions.estimator,
+    range: Range | None = FitOptions.range,
+    breaks: Sequence[tuple[float, int]] | None = FitOptions.breaks,
+    conditions: Sequence[str] | None = FitOptions.conditions,
+    symmetry: str | Sequence[str | None] | None = FitOptions.symmetry,
+    beta: float | None = FitOptions.beta,
+    moments: Sequence[float | tuple[float, float]] | None = FitOptions.moments,
+    weights: ArrayLike | Sequence[ArrayLike] | None = None,
+    bias: Bias | Sequence[Bias | None] | None = None,
+    discard: float | Literal["auto"] = 0,
+    independent: bool = False,
+    bins: int | Sequence[int] | None = None,
+    of: Sequence[ArrayLike] | None = None,
+) -> Fit:
+    """Fit a spline that agrees with the data on every level.
+
+    Parameters
+    ----------
+    data : Histogram, Integrals, Points, a list of one kind of them, or ndarray
+        A list holds independent sub-histograms (streams). A `numpy.histogram` pair or a UHI
+        histogram may stand for a Histogram. An array is a series of raw samples in their order,
+        with a column for each variable if there are several, and a list of arrays holds
+        several such chains, as does an object of ArviZ or emcee that has one parameter.
+    comm : mpi4py communicator, optional
+        Makes the call collective: each rank gives its own streams, possibly none, and gets the
+        same Fit or the same error. The root's keywords hold, and only the root warns.
+    order : int
+        Polynomial degree, 0 to 7.
+    threshold, threshold_steps
+        A level passes with χ²/ñ ≤ 1 + T√(2/ñ). T rises from the first threshold to the second
+        in this many steps.
+    min_count : int
+        Samples that make a bin usable.
+    usable_fraction : float
+        Share of usable bins that a level needs.
+    min_level : int
+        Usable levels that a piece must have below its own.
+    knots : array_like, optional
+        Fit on these knots, with no search.
+    boundary : list of (side, derivative, value)
+        Known values or derivatives at the ``"lower"`` or ``"upper"`` end.
+    periodic : bool
+        Join the ends as smoothly as two pieces. For several variables, it may be a list. Raw
+        samples wrap into `range`. By default it is as their file says, or else false.
+    suppress_jumps, jump_iterations
+        Lower the jumps of the highest derivative as far as the threshold allows, this often.
+    bin_errors : {"auto", "samples", "streams"}
+        Take the bins' errors from the samples, from the scatter between streams, or from that
+        scatter where it is significantly larger.
+    replicates, seed : int
+        Size and seed of the bootstrap over the streams; 0 replicates for none.
+    acceptance : {"full", "paper"}
+        ``"paper"`` only tests χ² on each level, as if all bins were independent. The default also
+        sees narrow features, steps, bins that move together and weights with a heavy tail.
+    over : "counts", list of Histogram, or function, optional
+        Fit r(x) such that ∫ r·g over each bin matches the data. With ``"counts"``, r is the mean
+        of the values at x. Histograms g must be of the same streams, as those of a sign are.
+        A function g(x) is a known factor, such as the volume of a shell.
+    estimator : {"auto", "fewest", "smooth", "positive", "spectral", "discrete"}
+        The paper's spline with the fewest knots; a penalised one, which is more accurate; or the
+        same for ln f, for densities that span decades. ``"auto"`` is the first in one variable,
+        and the second in several. ``"spectral"`` is for sums of real exponentials, as every G(τ)
+        is. ``"discrete"`` smooths nothing, for an x that has one value in each bin.
+    range : (lower, upper), or such a pair for each axis, optional
+        Fit only the bins that overlap it. For a series, it is the range of the histogram.
+    breaks : list of (x, derivative)
+        Where that derivative and all higher ones may jump: 0 for a step, 1 for a kink.
+    conditions : list of str
+        What is known of f, such as ``"f(0) + f(10) = 1"``, ``"f'(0) = -2.5"`` or
+        ``"integral(0, 10) = 0.70 ± 0.01"``. Several variables take ``integral((0, 0), (1, 2))``.
+    symmetry : {"even", "odd"}, or a list with one of them or None for each axis, optional
+        About the middle of the domain.
+    beta : float, optional
+        For a G(τ) whose points stop short of an end of [0, β].
+    moments : list, optional
+        ∫ ωᵏ·A(ω) dω of a fermion's G(τ) for k = 0, 1, …, each a number or (value, error). If the
+        first is above 0, the spectrum is not negative. Both keywords are for ``"spectral"``.
+    weights : array_like, or a list with one for each chain, optional
+        Of raw samples. The fit is then a normalised density.
+    bias : list of functions, optional
+        For each histogram or raw chain, the u(x) in kT under which it ran, as an umbrella window
+        does; None for no bias. The fit is then the normalised density without the bias.
+    discard : float, int or "auto"
+        The start of each raw chain that is dropped: a share, a number of samples, or as much as
+        has not settled.
+    independent : bool
+        Whether the order of the raw samples means nothing, as in nested sampling.
+    bins : int, or one for each axis, optional
+        For raw samples; by default 1024, or 128², 32³ or 16⁴.
+    of : list of array_like, optional
+        With `bias`: one or two other variables along each chain, whose density is fitted in place
+        of the biased one's. All other keywords then refer to them. The root must have all chains.
+
+    Returns
+    -------
+    Fit
+        Also when it is not accepted or is consistent with zero: then with a FitWarning.
+
+    Examples
+    --------
+    >>> samples = np.random.default_rng(1).exponential(size=100_000)
+    >>> fit = bhm.fit(samples, range=(0, 3), estimator="smooth")
+    >>> print(f"{fit(1.0):.2f}", fit.accepted)
+    0.37 True
+    """
+    keywords = {name: value for name, value in locals().items() if name in _OPTIONS}
+    team = team_of(comm)
+    with team.together():
+        name = (
+            over if isinstance(over, str | None) else A_FUNCTION if callable(over) else HISTOGRAMS
+        )
+        options = checked_options(keywords | {"over": name})
+        if isinstance(over, str) and over != COUNTS:
+            raise InputError(f"over must be 'counts', histograms or a function, not {over!r}")
+        given = Preparation(
+            options.range,
+            bins,
+            None,
+            options.periodic,
+            checked_discard(discard),
+            truth("independent", independent),
+            options.symmetry,
+        )
+    options, given = team.broadcast((options, given))
+    if team.first(True if of is not None else None):
+        with team.together():
+            chains = _of_other_variables(team, unpacked(data), weights, bias, unpacked(of), given)
+        binned = binned_chains(team, chains, replace(given, discard=0), options)
+        streams: object = [stream for chain in binned for stream in chain.streams]
+    else:
+        streams = _as_streams(team, data, weights, bias, given, options)
+    result = fit_together(team, streams, options, over=over)
+    if team.is_root:
+        for message in result.warnings:
+            warnings.warn(message, FitWarning, stacklevel=2)
+    return result
+
+
+def _as_streams(
+    team: Team, data: object, weights: object, bias: object, given: Preparation, options: FitOptions
+) -> object:
+    """Raw samples in their bins, and any other data as they are; each with its bias."""
+    with team.together():
+        data = unpacked(data)
+        is_raw = are_raw(data, has_more=weights is not None or bias is not None)
+        chains = chains_of(data, weights) if is_raw else []
+        is_empty = data is None or (isinstance(data, list | tuple) and not data)
+        are_given = (
+            weights is not None or given.bins is not None or given.discard or given.independent
+        )
+        if are_given and not (is_raw or is_empty):
+            raise InputError(
+                "bins, weights, discard and independent are for raw samples; for a file, give them "
+                "to bhm.read"
+            )
+        streams, tables = streams_and_tables(None if is_raw or bias is None else data)
+        if tables:
+            raise InputError("a bias is for histograms and raw chains, not for tables with errors")
+    raw, others, with_bias = team.sum(
+        np.array([is_raw, not (is_raw or is_empty), bias is not None], int)
+    )
+    if raw and others:
+        team.raise_on_all(InputError("some ranks have raw samples, and some have histograms"))
+    if with_bias:
+        first = team.offset(count := len(chains) + len(streams))
+        with team.together():
+            windows = _windows(bias, range(first, first + count), "chain" if raw else "stream")
+            chains = [replace(one, window=own) for one, own in zip(chains, windows, strict=False)]
+            data = [
+                biased([one], u, name) for one, (name, u) in zip(streams, windows, strict=False)
+            ]
+    if not raw:
+        return data
+    return [
+        stream for chain in binned_chains(team, chains, given, options) for stream in chain.streams
+    ]
+
+
+def _of_other_variables(
+    team: Team, data: Any, weights: object, bias: object, of: object, given: Preparation
+) -> list[Series]:
+    if not team.is_root:
+        if data is not None and len(data):
+            raise InputError("with `of`, the root must have all windows, and the other ranks none")
+        return []
+    if bias is None or not (are_raw(data, True) and are_raw(of, True)):
+        raise InputError("`of` needs raw chains, their `bias`, and another variable along each")
+    chains, others = chains_of(data, weights), chains_of(of)
+    if [one.count for one in chains] != [one.count for one in others]:
+        raise InputError(
+            "`of` must have a chain for each window, with a row for each of its samples"
+        )
+    if len({(len(a.variables), len(b.variables)) for a, b in zip(chains, others, strict=True)}) > 1:
+        raise InputError("the chains have different numbers of variables")
+    windows = _windows(bias, range(len(chains)), "chain")
+    both = [replace(a.beside(b), window=u) for a, b, u in zip(chains, others, windows, strict=True)]
+    count = len(chains[0].variables)
+    return [pooled(both, count, range(count, len(both[0].variables)), given.discard)]
+
+
+def _windows(bias: Any, numbers: range, kind: str) -> list[tuple[str, Bias | None]]:
+    """The name and the bias of each of this rank's streams. One function may stand for all."""
+    each = [bias] * len(numbers) if callable(bias) or not numbers else bias
+    if not isinstance(each, list | tuple) or len(each) != len(numbers):
+        raise InputError(
+            f"bias must be a list with a function u(x) for each of the {len(numbers)} {kind}s. "
+            "For a bias V in time, give weights=np.exp((V - V.max()) / kT)"
+        )
+    return [(f"{kind} {number}", u) for number, u in zip(numbers, each, strict=True)]
+
+
+def fit_together(
+    team: Team,
+    data: object,
+    options: FitOptions,
+    history: Sequence[Histogram] = (),
+    over: object = None,
+) -> Fit:
+    """`fit` for a team. The root's `history` is the merged histogram after each round."""
+    function = None
+    if options.over == A_FUNCTION:  # only the root's is called
+        function = vectorised(over if team.is_root else unit_weight, "the function of `over`")
+    observable, snapshots = Observable(options, function=function), [{PLAIN: h} for h in history]
+    return fit_one(team, observable, {PLAIN: data, HISTOGRAMS: over}, snapshots)

@@ -1,0 +1,99 @@
+"""How well a guide does: whether the sampler obeys it, and whether the counts are flat."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bhm_mpi.analysis.guide.guide import Guide
+from bhm_mpi.data.histogram.axes import corners, in_words, mesh
+from bhm_mpi.data.measurements import boxes
+from bhm_mpi.errors import Json, RunError
+from bhm_mpi.splines.support import closed
+
+_SLACK = 0.2  # by which the response to the ripple may differ from 1, besides its noise
+_FLAT = 0.1  # the least `flatness` of a guide that has learnt enough
+_SHOWN = 17  # points of the bias on each axis
+
+
+def require_obeyed(guide: Guide) -> None:
+    """Stop a run whose sampler does not take the bias as it is. Its curve would be wrong."""
+    found, expected, variance = guide.response
+    share, error = (found / expected, np.sqrt(variance) / expected) if expected > 0 else (0, np.inf)
+    if abs(share - 1) > _SLACK + (4 + 8 / guide.round) * error:
+        fault = (
+            "ignores the bias" if abs(share) < _SLACK + 3 * error
+            else "takes the bias with the wrong sign" if share < 0
+            else "takes the bias with a wrong factor, such as β"
+        )  # fmt: skip
+        raise RunError(
+            f"the sampler {fault}: its samples respond {share:.2f} ± {error:.2f} times as much as "
+            "they should. After set_bias, multiply the weight of a state by exp(−bias(x)), in "
+            "every move that changes x. If it does so, its chains are far too slow for this run. "
+            "Then begin anew with --restart"
+        )
+    if guide.is_frozen and not share > max(3 * error, 0.5):
+        raise RunError(
+            "the learning could not confirm that the sampler follows the bias. It may ignore it or "
+            "take the wrong sign, or its chains hardly move within the domain: check set_bias, or "
+            "raise run.samples and begin anew with --restart"
+        )
+
+
+def unreached(guide: Guide, counts: np.ndarray) -> str:
+    """In words; nothing if all of the domain has had samples."""
+    is_missed = ~(guide.is_reached | closed(counts > 0))
+    if not is_missed.any():
+        return ""
+    if is_missed.ndim > 1:
+        place = mesh(boxes.middles(guide.cells))[is_missed.argmax()]
+        return f"{is_missed.mean():.0%} of the domain, as near {in_words(guide.cells, place)}"
+    ends = guide.cells.axes[0].edges[np.flatnonzero(np.diff(np.pad(is_missed, 1)))].reshape(-1, 2)
+    return ", and ".join(f"from {lower:.4g} to {upper:.4g}" for lower, upper in ends[:4])
+
+
+def crosses(guide: Guide, counts: np.ndarray) -> bool:
+    """Whether one stream's bins have samples near both ends of what was reached, on each axis."""
+    cells = guide.in_cells(counts)
+    for a in range(cells.ndim):
+        own, whole = (np.nonzero(one)[a] for one in (cells, guide.is_reached))
+        if not own.size or np.ptp(own) < 0.8 * np.ptp(whole):
+            return False
+    return True
+
+
+def warnings_of(guide: Guide, counts: np.ndarray, stuck: int, streams: int) -> Iterator[str]:
+    """From the `counts` in the cells since the learning, and the streams that have not crossed."""
+    earlier = closed(guide.counts[: 3 * guide.round // 4].sum(axis=0) > 0)
+    is_growing = (guide.is_reached | closed(counts > 0)).sum() > 1.03 * earlier.sum()
+    missed = unreached(guide, counts)
+    if (flat := guide.flatness(counts)) < _FLAT or (is_growing and missed):
+        yield (
+            f"the guide's learning had not ended: its least visited places have {flat:.2g} of the "
+            f"mean count{f', and no sample fell {missed}' * bool(missed)}. The curve is poor or "
+            "missing there: begin anew with more samples, a larger guide.share or a smaller domain"
+        )
+    if stuck > 0.05 * streams:
+        yield (
+            f"{stuck} of the {streams} streams have not crossed the guide's range, so the weights "
+            "of its parts rest on where the chains began, and the errors may be too small: sample "
+            "longer, or use fewer streams or larger moves"
+        )
+
+
+def guide_data(guide: Guide, counts: np.ndarray | None = None) -> Json:
+    """For the status. Without `counts` since the learning, those of its last round are shown."""
+    if counts is None or not counts.any():
+        counts = guide.counts[-1] if guide.round else np.zeros(guide.levels.shape[1:], int)
+    shown = [np.linspace(lower, upper, _SHOWN) for lower, upper in corners(guide.binning).T]
+    return {
+        "observable": guide.observable,
+        "state": "learning" if guide.is_learning else "frozen",
+        "round": guide.round,
+        "rounds": len(guide.ends) - 1,
+        "learning_samples": guide.ends[-1],
+        "grid": guide.binning.per_variable(row.tolist() for row in shown),
+        "bias": np.reshape(guide.bias(mesh(shown)), [_SHOWN] * len(shown)).tolist(),
+        "depth": float(np.ptp(guide.levels[-1])),
+        "flatness": guide.flatness(counts),
+        "unreached": unreached(guide, counts),
+    }

@@ -1,0 +1,253 @@
+"""The result of a fit."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bhm_mpi.analysis.results import quantiles, quantities
+from bhm_mpi.analysis.results.arguments import Derivative, orders_of, rows_of
+from bhm_mpi.analysis.results.band import critical_value, positive_limits
+from bhm_mpi.analysis.results.estimate import AnyEstimate, from_modes
+from bhm_mpi.analysis.results.records import (
+    Errors,
+    Record,
+    Round,
+    details_of,
+    few_streams_warning,
+)
+from bhm_mpi.analysis.results.text import describe
+from bhm_mpi.analysis.results.windows import window_report
+from bhm_mpi.checks import real
+from bhm_mpi.data.histogram.histogram import Histogram
+from bhm_mpi.data.histogram.integrals import counts_of
+from bhm_mpi.errors import FitWarning, InputError, Json
+from bhm_mpi.splines.support import Support
+
+if TYPE_CHECKING:
+    from scipy.interpolate import BSpline, NdBSpline
+
+_NUMBERS_AT_ONCE = 2**22
+_HIGHEST_LEVEL = 0.999  # that 1000 draws can tell
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Record):
+    """A smooth function of x with its errors. Outside its domain, everything is NaN.
+
+    With d variables, x has the shape [..., d], and `derivative` has an order for each axis.
+
+    Attributes
+    ----------
+    accepted : bool
+        Whether every level passes at `threshold`; or, where the fewest knots cannot follow the
+        data, whether the total error holds a smooth fit that does.
+    threshold : float
+        The lowest threshold of the ladder that the fit passes; the highest if it is not accepted.
+    levels : tuple
+        For each level: `level`, `bins`, `reduced_chi2`, `limit` and `deviation`.
+    zero_test
+        Its `p_value`, and `consistent_by_paper` from the paper's four conditions.
+    histogram : Histogram or Integrals
+        The merged data.
+    options
+        The keywords of the fit, as attributes.
+    streams
+        `count`, `bin_errors`, `variance_ratio`, `effective_samples` and `disagreeing`.
+    replicates : ndarray or None
+        B-spline coefficients of the bootstrap's refits, one in each row.
+    evolution : optional
+        For a run: `samples`, `increments` (the paper's Aₖ), `first`, `checks` and `stable`.
+    warnings : tuple of str
+
+    Examples
+    --------
+    >>> fit = bhm.fit(np.random.default_rng(1).random(100_000), range=(0, 1))
+    >>> value, error = fit.integral(0, 0.5)
+    >>> print(f"{value:.2f}", fit([0.2, 0.4]).shape, fit.draws([0.2, 0.4]).shape)
+    0.50 (2,) (1000, 2)
+    """
+
+    @property
+    def knots(self) -> np.ndarray | tuple[np.ndarray, ...]:
+        """The boundaries of the pieces in x, both ends included; or those of each axis."""
+        curve = self._details.curve
+        return curve.axis.per_variable(curve.axis_knots)
+
+    @property
+    def spline(self) -> "BSpline | NdBSpline":
+        """The `scipy.interpolate.BSpline`, or `NdBSpline`.
+
+        With a transform, it is weight · f against y. For the estimator "positive", it is the
+        logarithm of that.
+        """
+        return self._details.curve.adjusted.spline
+
+    def __call__(self, x: ArrayLike, derivative: Derivative = 0) -> np.ndarray:
+        """The function, or a derivative of it, at x."""
+        return self._pointwise(self._details.curve, x, derivative)
+
+    def sampled(self, x: ArrayLike) -> np.ndarray:
+        """Whether the data reach x. Elsewhere the fit is not measured, only continued."""
+        binning, data = self._details.curve.axis, self.histogram
+        support, counts = (
+            self._details.support,
+            data.counts if isinstance(data, Histogram) else counts_of(data),
+        )
+        if self._details.curve.order == 0 and self._details.curve.pieces == binning.bins:
+            support = Support(binning, counts > 0)  # a level says nothing of its neighbours
+        rows, shape = rows_of(binning, x)
+        return (support or Support.of(binning, counts))(rows).reshape(shape)[()]
+
+    def error(self, x: ArrayLike, method: str = "total", derivative: Derivative = 0) -> np.ndarray:
+        """The standard error of the function, or of a derivative, at x.
+
+        `method` is one of `methods`. The default, ``"total"``, is the one to quote: only it
+        includes the error from the choice of knots.
+        """
+        binning = self._details.curve.axis
+        (rows, shape), orders = rows_of(binning, x), orders_of(binning, derivative)
+        return self._errors(method).at(rows, orders).reshape(shape)[()]
+
+    def covariance(
+        self, x: ArrayLike, method: str = "total", derivative: Derivative = 0
+    ) -> np.ndarray:
+        """The covariance matrix of the function, or of a derivative, between the points x."""
+        modes = self._pointwise(self._errors(method).modes, x, derivative)
+        modes = modes.reshape(-1, modes.shape[-1])
+        return modes @ modes.T
+
+    def draws(self, x: ArrayLike, derivative: Derivative = 0) -> np.ndarray:
+        """1000 curves at x, one in each row, that scatter about the fit as its total error does.
+
+        Compute any quantity from each row; its standard deviation over the rows is its error.
+        The rows are the same at every call, and belong together in fits of the same streams.
+        """
+        splines = self._details.drawn(slice(None))
+        drawn = self._pointwise(lambda *at: np.sum([one(*at) for one in splines], 0), x, derivative)
+        return np.moveaxis(drawn, -1, 0)
+
+    def band(
+        self, x: ArrayLike, level: float = 0.95, derivative: Derivative = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper limits that hold the function at all of x at once, with this probability.
+
+        They are 2 to 4 errors from the fit. For the estimator "positive" they are positive too.
+        """
+        if not 0 < real("level", level) <= _HIGHEST_LEVEL:
+            raise InputError(f"level must be above 0 and at most {_HIGHEST_LEVEL}, not {level}")
+        details, at = self._details, partial(self._pointwise, x=x, derivative=derivative)
+        sigmas = critical_value(details, x, derivative, level)
+        values, reach = at(details.curve), sigmas * at(details.errors_of_fit.at)
+        unseen = sigmas * np.abs(at(details.unsampled)) if details.unsampled else 0.0
+        if details.curve.exponent is None or np.any(derivative):
+            return values - np.hypot(reach, unseen), values + np.hypot(reach, unseen)
+        lower, upper = positive_limits(values, reach, bool(window_report(self)))
+        return lower, upper + unseen
+
+    def integral(
+        self,
+        a: ArrayLike,
+        b: ArrayLike,
+        method: str = "total",
+        weight: Callable[[np.ndarray], ArrayLike] | None = None,
+    ) -> AnyEstimate:
+        """The integral from a to b: a float with an `error`, which unpacks as (value, error).
+
+        With a `weight` g(x), it is ∫ g·f: a moment, or a Fourier or Matsubara transform. If g is
+        complex, so are the value and the error, whose two parts are those of the value's parts.
+        If g gives a row of weights for each x, as [..., k], the value and the error are rows too.
+        With several variables, a and b are opposite corners of a box.
+        """
+        curve, modes = self._details.curve, self._errors(method).splines
+        value, of_modes = quantities.integrals(curve, modes, a, b, weight)
+        return from_modes(
+            value, of_modes, self._details.draw_amplitudes if method == "total" else None
+        )
+
+    def quantile(self, p: ArrayLike) -> AnyEstimate:
+        """The x below which this share of a density lies, with `error` and `draws()`.
+
+        The density is normalised on its domain. An angle is counted from opposite its circular
+        mean, unless it is next to nothing at the domain's ends.
+        """
+        return quantiles.quantile(self, p)
+
+    def interval(self, level: float = 0.95) -> AnyEstimate:
+        """The region of highest density with this probability, with `error` and `draws()`.
+
+        Its value is [piece, 2], with the lower and the upper end of each piece. At a hard bound it
+        ends there. A piece of an angle that crosses the domain's end goes on beyond it.
+        """
+        return quantiles.interval(self, level, self.draws)
+
+    def free_energy(
+        self, x: ArrayLike, kT: float = 1.0, zero: ArrayLike | None = None
+    ) -> AnyEstimate:
+        """−kT·ln f at x, less its value at the point `zero`, with `error` and `draws()`.
+
+        By default, `zero` is that one of x at which the free energy is lowest, among those that
+        are `sampled`.
+        """
+        return quantities.free_energy(self._details, x, kT, zero)
+
+    def matsubara(self, n: ArrayLike, statistics: str | None = None) -> AnyEstimate:
+        """∫ exp(iωₙτ)·f over the domain [0, β], for whole numbers n, with `error` and `draws()`.
+
+        ωₙ is (2n + 1)π/β if `statistics` is ``"fermion"``, and 2nπ/β if it is ``"boson"``. A G
+        from TRIQS knows which. With `moments`, it is taken from the spectrum, and has their tail.
+        """
+        return quantities.matsubara(self._details, n, statistics, bool(self.options.range))
+
+    def replicate_values(self, x: ArrayLike, derivative: Derivative = 0) -> np.ndarray:
+        """Each bootstrap replicate at x, one in each row. They lack the bias of `draws`."""
+        self._errors("bootstrap")
+        assert self.replicates is not None
+        refits = self._details.curve.with_parameters(self.replicates.T)
+        return np.moveaxis(self._pointwise(refits, x, derivative), -1, 0)
+
+    def __repr__(self) -> str:
+        curve = self._details.curve
+        state = f"accepted at threshold {self.threshold:g}" if self.accepted else "NOT accepted"
+        return (
+            f"Fit({curve.in_words()} on {curve.axis.domain_in_words(6)}, {state}"
+            f"{', CONSISTENT WITH ZERO' * self.consistent_with_zero})"
+        )
+
+    def __str__(self) -> str:
+        return describe(self)
+
+    def _errors(self, method: str) -> Errors:
+        errors = self._details.errors_by(method)
+        if method == "bootstrap" and self.streams.are_few:
+            warnings.warn(few_streams_warning(self.streams.count), FitWarning, stacklevel=3)
+        return errors
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _pointwise(
+        self, evaluate: Callable[..., np.ndarray], x: ArrayLike, derivative: Derivative
+    ) -> np.ndarray:
+        """`evaluate` in bounded memory. Any axis that it has beyond the points stays last."""
+        curve = self._details.curve
+        (rows, shape), orders = rows_of(curve.axis, x), orders_of(curve.axis, derivative)
+        step = _NUMBERS_AT_ONCE // max(len(curve.coefficients), 256)
+        first = evaluate(rows[:step], orders)
+        values = np.empty((len(rows), *first.shape[1:]))
+        values[:step] = first
+        for start in range(step, len(rows), step):
+            values[start : start + step] = evaluate(rows[start : start + step], orders)
+        return values.reshape(shape + first.shape[1:])[()]
+
+
+def with_details(fit: Fit, **changes: Any) -> Fit:
+    return replace(fit, _details=replace(fit._details, **changes))
+
+
+def with_origin(fit: Fit, origin: Json, rounds: tuple[Round, ...] = ()) -> Fit:
+    """The fit with a record of where its data came from."""
+    inputs = [*origin.get("inputs", []), *details_of(fit).origin.get("inputs", [])]
+    return with_details(fit, origin=origin | {"inputs": inputs}, rounds=rounds)

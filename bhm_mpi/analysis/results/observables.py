@@ -1,0 +1,121 @@
+"""What is to be fitted, and what comes of it. A run with one plain curve has one, with no name."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bhm_mpi.analysis.results.estimate import AnyAverage
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.records import details_of
+from bhm_mpi.data.histogram.averages import Columns, Kinds
+from bhm_mpi.data.measurements.build import Data
+from bhm_mpi.data.measurements.measure import Measure
+from bhm_mpi.data.noise.convergence import UNTESTED, Convergence
+from bhm_mpi.errors import InputError, Json, suggest
+from bhm_mpi.formulas import Formula
+from bhm_mpi.method.options import COUNTS, FitOptions
+
+PLAIN = ""
+
+
+class Derivation(NamedTuple):
+    """A quantity of [derived]."""
+
+    formula: Formula
+    parameters: Json
+    prefix: str = ""  # of the names that it refers to, on one rung of a ladder
+
+
+@dataclass(frozen=True)
+class Observable:
+    """A curve, unless it has `columns` or a `derivation`."""
+
+    options: FitOptions
+    columns: Columns | None = None  # of an average
+    function: Measure | Callable[[np.ndarray], np.ndarray] | None = None  # that `over` stands for
+    target_error: float = 0.0  # a round that seems to reach it gets all tests
+    derivation: Derivation | None = None
+
+    @property
+    def is_average(self) -> bool:
+        """Or derived from some."""
+        return bool(self.columns or self.derivation)
+
+    @property
+    def denominator(self) -> str | None:
+        """The name of the other data that it is divided by."""
+        return None if self.function or self.options.over == COUNTS else self.options.over
+
+
+@dataclass(frozen=True)
+class Average:
+    estimate: AnyAverage
+    streams: int
+    warnings: tuple[str, ...]
+    chains: Convergence = UNTESTED
+    odd_streams: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Exactly one of `fit`, `average` and `error` is set."""
+
+    fit: Fit | None = None
+    average: Average | None = None
+    error: Exception | None = None
+    data: Data | None = None  # merged, if it came to that
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        found = self.fit or self.average
+        return found.warnings if found else ()
+
+    @property
+    def chains(self) -> Convergence:
+        if self.fit:
+            return details_of(self.fit).chains
+        return self.average.chains if self.average else UNTESTED
+
+
+def check_denominators(observables: Mapping[str, Observable]) -> None:
+    for name, observable in observables.items():
+        path, below = [name], observable.denominator
+        if observable.is_average and observable.options.over and below is None:
+            raise InputError(f"'{name}' is an average, so `over` can only name another average")
+        if observable.options.over == COUNTS and COUNTS in observables:
+            raise InputError(
+                f"'{name}' over '{COUNTS}' may mean its own counts or the observable of that "
+                "name: rename that"
+            )
+        while below is not None:
+            if below not in observables or below == PLAIN:
+                known = [COUNTS, *filter(None, observables)]
+                raise InputError(
+                    f"over = '{below}' names no observable: {suggest(below, known)} "
+                    "(a function is 'file.py:name')"
+                )
+            if below in path:
+                raise InputError(f"`over` goes in a circle: {' over '.join([*path, below])}")
+            if observables[path[-1]].is_average and not observables[below].is_average:
+                raise InputError(f"the average '{path[-1]}' cannot be over the curve '{below}'")
+            if observables[below].is_average and not _is_one_number(observables[below]):
+                raise InputError(
+                    f"over = '{below}': an array or a derived quantity cannot be a denominator"
+                )
+            path.append(below)
+            below = observables[below].denominator
+
+
+def _is_one_number(observable: Observable) -> bool:
+    return observable.columns is not None and not observable.columns.shape
+
+
+def kinds_of(observables: Mapping[str, Observable]) -> Kinds:
+    """Of those that the sampler gives."""
+    return {
+        name: one.columns and one.columns.shape
+        for name, one in observables.items()
+        if not one.derivation
+    }

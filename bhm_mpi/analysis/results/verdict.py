@@ -1,0 +1,42 @@
+"""The keys with which every JSON output sums up a fit. `status` needs them without NumPy."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
+
+from bhm_mpi.errors import Json
+
+if TYPE_CHECKING:
+    from bhm_mpi.analysis.results.observables import Outcome
+
+NO_VERDICT: Json = {"accepted": False, "threshold": None, "knots": [], "consistent_with_zero": None}
+
+
+def verdict_of(outcome: "Outcome") -> Json:
+    from bhm_mpi.analysis.results.as_json import knots_data
+    from bhm_mpi.analysis.results.estimate import average_data
+
+    if average := outcome.average:
+        return {"accepted": True} | average_data(average.estimate)
+    if (fit := outcome.fit) is None:
+        return NO_VERDICT | {"failure": str(outcome.error)}
+    return {
+        "accepted": fit.accepted,
+        "threshold": fit.threshold,
+        "knots": knots_data(fit),
+        "consistent_with_zero": fit.consistent_with_zero,
+    }
+
+
+def joint_verdict(verdicts: Iterable[Json]) -> Json:
+    """The worst of several observables."""
+    verdicts = list(verdicts)
+    return {
+        "accepted": all(verdict["accepted"] for verdict in verdicts),
+        "consistent_with_zero": any(verdict.get("consistent_with_zero") for verdict in verdicts),
+    }
+
+
+def verdicts_of(outcomes: "Mapping[str, Outcome]") -> Json:
+    """Of one plain curve; or the worst, and under `observables` each one's."""
+    each = {name: verdict_of(outcome) for name, outcome in outcomes.items()}
+    return each.get("") or joint_verdict(each.values()) | {"observables": each}

@@ -1,0 +1,173 @@
+"""The windows of a biased fit: each beside its prediction, the gaps, and the weakest link."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bhm_mpi.analysis.results.quantities import logarithms
+from bhm_mpi.analysis.results.records import Record, details_of
+from bhm_mpi.data.histogram.axes import corners, in_words, mesh, per_axis
+from bhm_mpi.data.histogram.ensemble import merged_by_bias
+from bhm_mpi.data.histogram.histogram import ensemble_of
+from bhm_mpi.data.measurements import boxes
+from bhm_mpi.likelihoods.window_counts import Prediction, WindowCounts, prediction_of
+from bhm_mpi.splines.support import closed
+
+_MISSED = 20.0  # independent samples, which are not missing by chance
+_LINKED = 3.0  # independent samples in common
+
+
+@dataclass(frozen=True)
+class WindowReport:
+    fit: Record
+
+    @cached_property
+    def windows(self) -> WindowCounts:
+        windows = merged_by_bias(ensemble_of(self.fit.histogram).windows)
+        return WindowCounts(details_of(self.fit).curve.axis, windows)
+
+    @property
+    def names(self) -> list[str]:
+        return [one.name for one in self.windows.each]
+
+    @cached_property
+    def prediction(self) -> Prediction:
+        return prediction_of(self.windows, details_of(self.fit).curve)
+
+    @cached_property
+    def _periods(self) -> np.ndarray:
+        """Of each axis; one that is not periodic gets one that is too long to matter."""
+        binning = self.windows.binning
+        is_periodic = per_axis("periodic", self.fit.options.periodic, binning.variables)
+        return np.ptp(corners(binning), axis=0) * np.where(is_periodic, 1, 1e3)
+
+    def way(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """end − start, the short way round."""
+        return end - start - self._periods * np.rint((end - start) / self._periods)
+
+    def _inside(self, x: np.ndarray) -> np.ndarray:
+        lower = corners(self.windows.binning)[0]
+        return lower + (x - lower) % self._periods
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return mesh(boxes.middles(self.windows.binning))
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """[window, axis]: the means of their samples."""
+        found = []
+        for window in self.windows.each:
+            x, counts = self._places[window.bins], window.counts.sum(axis=0)
+            found.append(
+                x[counts.argmax()] + counts @ self.way(x[counts.argmax()], x) / counts.sum()
+            )
+        return self._inside(np.array(found))
+
+    @cached_property
+    def features(self) -> list[np.ndarray]:
+        """[bin, feature] of each window: x − centre on each axis, and then their squares."""
+        ways = (
+            self.way(c, self._places[one.bins])
+            for one, c in zip(self.windows.each, self.centres, strict=True)
+        )
+        return [np.c_[x, x**2] for x in ways]
+
+    @cached_property
+    def expected(self) -> list[np.ndarray]:
+        """In the bins of each window, as shares of all samples."""
+        starts = np.cumsum([one.bins.size for one in self.windows.each])[:-1]
+        return np.split(self.prediction.expected, starts)
+
+    @cached_property
+    def _moments(self) -> np.ndarray:
+        """[kind, window, feature].
+
+        The kinds are the mean, its excess over the prediction, and its variance: for independent
+        samples, and from the streams.
+        """
+        found, each = [], zip(self.windows.each, self.features, self.expected, strict=True)
+        for window, features, expected in each:
+            sizes, shares = window.counts.sum(axis=1), expected / expected.sum()
+            means = window.counts @ features / sizes[:, None]
+            mean, predicted = sizes @ means / sizes.sum(), shares @ features
+            between = sizes @ (means - mean) ** 2 / max(sizes.size - 1, 1)
+            within = shares @ (features - predicted) ** 2 + 1e-300
+            found.append([mean, mean - predicted, within / sizes.sum(), between / sizes.sum()])
+        return np.swapaxes(found, 0, 1)
+
+    @cached_property
+    def inefficiencies(self) -> np.ndarray:
+        """[window, feature]: the samples that are worth one. A few streams may show too few."""
+        ratios = self._moments[3] / self._moments[2]
+        return np.maximum(ratios, np.maximum(np.median(ratios, axis=0), 1))
+
+    @cached_property
+    def pulls(self) -> np.ndarray:
+        """[window, feature]: its place on each axis, and then its width, against the prediction."""
+        return self._moments[1] / np.sqrt(self._moments[2] * self.inefficiencies)
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """[window, axis]: standard deviations."""
+        return np.sqrt(self._moments[0, :, self.windows.binning.variables :])
+
+    @cached_property
+    def missing(self) -> np.ndarray:
+        """[window]: the share that it should have where it has no sample, unless by chance."""
+        found, shape = [], self.windows.binning.shape
+        worth = self.windows.sizes / self.inefficiencies.max(axis=1)
+        for window, expected in zip(self.windows.each, self.expected, strict=True):
+            places = np.array(np.unravel_index(window.bins, shape)).T
+            is_filled, is_near = window.counts.any(axis=0), np.ones(len(places), bool)
+            for column, size in zip(places.T, shape, strict=True):
+                is_near &= closed(np.bincount(column[is_filled], minlength=size) > 0, 32)[column]
+            found.append(expected[~is_near].sum() / expected.sum())
+        return np.where(found * worth > _MISSED, found, 0.0)
+
+    @cached_property
+    def _distances(self) -> np.ndarray:
+        ways = self.way(self.centres[:, None], self.centres) / (self.widths.mean(axis=0) + 1e-300)
+        return np.linalg.norm(ways, axis=-1)
+
+    @cached_property
+    def gaps(self) -> list[tuple[int, int]]:
+        """The closest windows of groups that have next to no independent samples in common."""
+        from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+
+        windows = self.windows
+        shared = (self.prediction.parts() @ windows.table(windows.counts * 1.0).T).toarray()
+        shared *= np.sqrt(windows.sizes / windows.sizes.sum())[:, None] / self.inefficiencies.max(
+            axis=1
+        )
+        labels = connected_components(shared + shared.T > _LINKED, directed=False)[1]
+        tree = minimum_spanning_tree(np.where(labels[:, None] == labels, 1e-6, self._distances + 1))
+        return [(a, b) for a, b in np.transpose(tree.nonzero()).tolist() if labels[a] != labels[b]]
+
+    def between(self, a: int, b: int) -> np.ndarray:
+        return self._inside(self.centres[a] + self.way(self.centres[a], self.centres[b]) / 2)
+
+    @cached_property
+    def weakest(self) -> np.ndarray:
+        """The place between the two neighbours whose difference in free energy is least certain."""
+        count, binning = len(self.centres), self.windows.binning
+        nearest = self._distances.argsort(axis=1)[:, 1 : 1 + binning.variables]
+        pairs = np.array([*((a, b) for a in range(count) for b in nearest[a]), *self.gaps])
+        modes = logarithms(details_of(self.fit), self.centres.reshape(-1, *binning.point_shape))[1]
+        return self.between(
+            *pairs[np.linalg.norm(modes[pairs[:, 0]] - modes[pairs[:, 1]], axis=1).argmax()]
+        )
+
+    def place(self, x: np.ndarray) -> str:
+        return in_words(self.windows.binning, x)
+
+    def in_words(self) -> str:
+        if (count := len(self.centres)) == 1:
+            return "one, whose bias is divided out"
+        return f"{count}, fitted at once; one more would help most near {self.place(self.weakest)}"
+
+
+def window_report(fit: Record) -> WindowReport | None:
+    """None for a fit of other data. All that shows or judges windows goes through this."""
+    return WindowReport(fit) if ensemble_of(fit.histogram).windows else None

@@ -1,1 +1,0 @@
-"""The outcomes of all observables, in words and as JSON."""

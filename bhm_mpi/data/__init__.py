@@ -1,0 +1,1 @@
+"""From samples to the integrals over bins, and their errors."""

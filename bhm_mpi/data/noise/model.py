@@ -1,0 +1,41 @@
+"""The noise of the bins: that of independent samples, or the scatter between streams."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bhm_mpi.data.measurements.measurements import Deviations, Measurements
+from bhm_mpi.data.noise.scatter import Scatter
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The bins' variances and deviations. All weights of a fit come from here."""
+
+    measured: Measurements  # with the variances of independent samples
+    scatter: Scatter | None
+    uses_streams: bool  # whether the bin errors come from that scatter
+
+    @property
+    def deviations(self) -> Deviations | None:
+        """The streams' deviations, if the errors come from them."""
+        return self.measured.deviations if self.uses_streams else None
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the errors are a table's own."""
+        return self.measured.samples is None and not self.uses_streams
+
+    @property
+    def error_dof(self) -> np.ndarray | None:
+        """Each level's degrees of freedom in its errors, if the streams estimate them."""
+        return self.scatter.dof if self.scatter and self.uses_streams else None
+
+    @cached_property
+    def weighted(self) -> Measurements:
+        """The measurements with those errors."""
+        if not (self.scatter and self.uses_streams):
+            return self.measured
+        ratios = np.maximum(self.scatter.ratios, 1e-12)
+        return replace(self.measured, variances=self.measured.variances * ratios, ratios=ratios)

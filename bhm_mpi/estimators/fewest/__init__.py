@@ -1,1 +1,0 @@
-"""The paper's estimator: the spline with the fewest knots that passes."""

@@ -1,0 +1,37 @@
+"""What a review starts from, and what it finds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bhm_mpi.estimators.problem import Problem
+from bhm_mpi.splines.solution import Solution
+from bhm_mpi.splines.spline import Spline
+
+
+@dataclass(frozen=True)
+class FirstFit:
+    problem: Problem
+    solution: Solution
+    rival: Callable[[], Solution | None]
+    bias: Spline  # the modes of the bias, as its own estimator judges it
+    noise_of: Callable[[Solution], Spline]  # the modes of the noise, in any fit of these data
+    is_doubtful: bool = False  # if its pieces could not follow the data, as another fit's may
+
+
+class Feature(NamedTuple):
+    """A place where f is clearly not smooth."""
+
+    kind: str  # "kink", "step" or "divergence"
+    place: np.ndarray  # in x; in several variables, the two ends of a line
+    power: float = 0.0  # of a divergence
+
+
+class Review(NamedTuple):
+    bias: Spline  # the first fit's, with more modes
+    features: tuple[Feature, ...] = ()
+    # Whether a doubtful fit's error now holds a fit that is in no doubt, with that one's error
+    is_vouched_for: bool = False
+    of_poles: np.ndarray | None = None  # the mode that it has added, as weights of the `Poles`

@@ -1,0 +1,1 @@
+"""Files: `readers` opens other people's, and `storage` writes and opens ours."""

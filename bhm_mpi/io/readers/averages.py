@@ -1,0 +1,121 @@
+"""`bhm.averages`: the mean of every column of stored chains."""
+
+import tempfile
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from bhm_mpi.analysis.averaging.columns import column_averages
+from bhm_mpi.analysis.results.estimate import ColumnAverage
+from bhm_mpi.data.chains.series import Series
+from bhm_mpi.errors import FitWarning, InputError
+from bhm_mpi.io.readers.arrays import object_sheet
+from bhm_mpi.io.readers.detect import read_path
+from bhm_mpi.io.readers.inputs import paths_in
+from bhm_mpi.io.readers.metadata import is_metadata
+from bhm_mpi.io.readers.request import Input, Request, chosen_columns
+from bhm_mpi.io.readers.rows import read_sheet
+from bhm_mpi.io.readers.samples import Spool
+from bhm_mpi.io.readers.together import require_each_once
+
+Choice = str | int | Sequence[str | int] | None
+
+
+class Averages(NamedTuple):
+    columns: dict[str, ColumnAverage]
+    notes: list[str]
+    warnings: list[str]
+
+
+def averages(
+    source: Any,
+    *,
+    x: Choice = None,
+    discard: float | Literal["auto"] = 0,
+    independent: bool = False,
+    weight: Choice = None,
+    log_weight: Choice = None,
+    bias: Choice = None,
+    kT: float | None = None,
+    dataset: str | None = None,
+) -> dict[str, ColumnAverage]:
+    """The mean of each column of a series or of several chains, with an error that allows for τ.
+
+    Parameters
+    ----------
+    source
+        Raw samples in any form that `read` takes, or ``{name: [chains]}``.
+    x : optional
+        The columns; by default all, apart from times, weights and diagnostics.
+    discard, independent, weight, log_weight, bias, kT, dataset : optional
+        As in `read`.
+
+    Returns
+    -------
+    dict
+        For each column a float with `error`, `draws()`, `tau`, `std`, `effective_samples`,
+        `quantiles` (by their level), `drifts`, `disagrees` and `warnings`.
+
+    Examples
+    --------
+    >>> chains = list(np.random.default_rng(1).normal(5, 1, (4, 10_000)))
+    >>> mu = bhm.averages({"mu": chains})["mu"]
+    >>> print(f"{mu:.1f} {mu.error:.3f} {mu.tau:.1f}")
+    5.0 0.005 0.5
+    """
+    chosen = chosen_columns({"x": x, "weight": weight, "log_weight": log_weight, "bias": bias})
+    request = Request(
+        dataset=dataset, chosen=chosen, discard=discard, independent=independent, kT=kT
+    )
+    found = averages_in(source, request)
+    for message in found.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return found.columns
+
+
+def averages_in(source: Any, request: Request) -> Averages:
+    request = replace(request, wants_all=True)
+    with tempfile.TemporaryFile() as file:
+        inputs = _inputs(source, request, Spool(file))
+        chains = []
+        for name, one in inputs.items():
+            if not isinstance(one.data, Series):
+                raise InputError(
+                    f"{name} holds no raw samples. The averages of a run are in its summary"
+                )
+            chains += one.data.chains()
+        _refuse_copies(chains)
+        columns, notes = column_averages(chains, request.preparation)
+    count = f"{sum(one.count for one in chains):,} samples"
+    count += f" in {len(inputs)} files" * (len(inputs) > 1)
+    doubts = [text for one in inputs.values() for text in one.warnings]
+    doubts += [text for one in columns.values() for text in one.warnings]
+    return Averages(
+        columns, [count + next(iter(inputs.values())).note, *notes], list(dict.fromkeys(doubts))
+    )
+
+
+def _inputs(source: Any, request: Request, spool: Spool) -> dict[str, Input]:
+    if sheet := object_sheet(source, request):
+        return {sheet.name: read_sheet(sheet, request, spool)}
+    request = replace(request, files=paths_in(source))
+    require_each_once(request.files)
+    if is_metadata(request.files[0], request):
+        raise InputError(
+            "umbrella windows have no plain averages: fit them, with --of for another column"
+        )
+    return {path: read_path(path, request, spool) for path in request.files}
+
+
+def _refuse_copies(chains: Sequence[Series]) -> None:
+    seen: dict[bytes, int] = {}
+    for number, chain in enumerate(chains):
+        x = chain.preview(256)[0]
+        if np.unique(x).size > 16 and seen.setdefault(x.tobytes(), number) != number:
+            raise InputError(
+                f"the chains {seen[x.tobytes()]} and {number} (counted from 0) are copies of one "
+                "another, which would make the errors too small: leave one out"
+            )

@@ -1,0 +1,175 @@
+"""`bhm.read`: any stored data, from one file or many, ready for a fit."""
+
+import os
+import tempfile
+import warnings
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from bhm_mpi.analysis.fitting.choose_bins import binned_chains
+from bhm_mpi.analysis.results.observables import PLAIN
+from bhm_mpi.data.chains.arrays import are_raw, chains_of
+from bhm_mpi.data.chains.containers import is_frame
+from bhm_mpi.data.histogram import foreign
+from bhm_mpi.data.histogram.averages import AVERAGES
+from bhm_mpi.data.histogram.axes import Range, Transforms
+from bhm_mpi.data.histogram.foreign import Foreign
+from bhm_mpi.data.histogram.histogram import Histogram, trace_of
+from bhm_mpi.data.histogram.integrals import Points
+from bhm_mpi.data.histogram.trace import joined
+from bhm_mpi.data.measurements.build import Data
+from bhm_mpi.errors import FitWarning, InputError
+from bhm_mpi.io.readers.arrays import object_sheet
+from bhm_mpi.io.readers.columns import ALIASES, ROLES
+from bhm_mpi.io.readers.programs import triqs
+from bhm_mpi.io.readers.request import OF_RAW_SAMPLES, Request, chosen_columns
+from bhm_mpi.io.readers.rows import read_sheet
+from bhm_mpi.io.readers.samples import Spool
+from bhm_mpi.io.readers.together import all_binned, read_together
+from bhm_mpi.parallel.team import Team
+
+FilePath = str | os.PathLike[str]
+
+
+def read(
+    source: FilePath | Sequence[FilePath] | ArrayLike | Foreign | Any,
+    *,
+    format: str | None = None,
+    columns: str | Sequence[str] | None = None,
+    range: Range | None = None,
+    bins: int | Sequence[int] | None = None,
+    dataset: str | None = None,
+    transform: Transforms = None,
+    points: bool | None = None,
+    periodic: bool | Sequence[bool] | None = None,
+    discard: float | Literal["auto"] | None = None,
+    independent: bool | None = None,
+    kT: float | None = None,
+    element: Sequence[int] | None = None,
+    part: Literal["real", "imag"] | None = None,
+    binned: bool | None = None,
+    of: str | int | Sequence[str | int] | None = None,
+    **roles: str | int | Sequence[str | int] | None,
+) -> Data | list[Data] | dict[str, list[Data]] | dict[str, Points]:
+    """Read data for `fit`. The content tells the format.
+
+    Parameters
+    ----------
+    source : path, list of paths, array of samples in order, or another library's histogram
+        A histogram file of the C++ program, a table with errors, raw samples (text, .npy or
+        HDF5), a result, a checkpoint or a run's folder; the output of GROMACS, PLUMED, LAMMPS,
+        Stan, getdist or Cobaya; WHAM's metadata file; or ``"FILE:NAME"`` in a ROOT, YODA, UHI or
+        HDF5 file, or in a text with several tables. ``"-"`` is standard input. Also the
+        G(τ) of TRIQS: a Gf, a BlockGf, a list with one from each run, or ``"FILE.h5:G_tau/up"``.
+        Also a DataFrame, an InferenceData, emcee's sampler, backend or `get_chain()`, and their
+        files; and ``{name: chains}``.
+    format : {"histogram", "table", "samples", "slices"}, optional
+        The last has one stream in each row, and a column for each point.
+    columns : str, optional
+        Such as ``"skip,x,value,error"``.
+    range, bins : optional
+        The histogram for raw samples; by default 1024 bins from the least to the greatest,
+        or between the bounds that their file gives. Long tails get the transform "asinh".
+    dataset : str, optional
+        The NAME of ``"FILE:NAME"``.
+    transform : Transform, optional
+        To bin raw samples with, or with which a histogram file was binned.
+    points : bool, optional
+        Whether a table's x are points, or the centres of bins. By default they are points if
+        they start at exactly 0.
+    periodic, discard, independent : optional
+        For raw samples, as in `fit`.
+    kT : float, optional
+        In the units of the spring constants in WHAM's metadata file, or of the column `bias`.
+        What is read then carries its bias, and `fit` divides that out.
+    element, part : optional
+        Which real function of a G from TRIQS: an element of a matrix, and by default its real part.
+    binned : bool, optional
+        As for `Points`. By default, only a G from TRIQS is.
+    of : optional
+        For WHAM's metadata: one or two other columns, whose density is wanted in place of x's.
+    **roles
+        A column's name, or its number from 1, for any of `x`, `value`, `integral`, `counts`,
+        `weight`, `log_weight`, `bias`, `lower`, `upper`, `error`, `variance`, `relative_error` and
+        `percent_error`. `x` may be a list of up to 4.
+
+    Returns
+    -------
+    Histogram, Integrals, Points, or a list of them
+        A list where the source has several streams. For a run with several observables, a dict
+        with such a list for each curve; and for a BlockGf, a dict with the Points of each block.
+
+    Examples
+    --------
+    >>> rows = np.column_stack([np.arange(5000), np.random.default_rng(1).normal(size=(5000, 2))])
+    >>> np.savetxt("series.txt", rows, header="step phi psi")
+    >>> bhm.fit(bhm.read("series.txt", x="phi", range=(-2, 2))).accepted
+    True
+    """
+    for name in roles:
+        if ALIASES.get(name, name) not in ROLES:
+            raise TypeError(f"read() got an unexpected keyword argument '{name}'")
+    chosen = chosen_columns({ALIASES.get(name, name): choice for name, choice in roles.items()})
+    request = Request(
+        format,
+        columns,
+        range,
+        bins,
+        dataset,
+        transform,
+        points,
+        chosen,
+        periodic,
+        discard,
+        independent,
+        kT,
+        element,
+        part,
+        binned,
+        chosen_columns({"of": of}).get("of"),
+    )
+    if triqs.are_greens_functions(source):
+        return triqs.read_objects(source, request)
+    if binned and (foreign.is_foreign(source) or are_raw(source)) and not is_frame(source):
+        raise InputError("binned is for values at points")
+    if foreign.is_foreign(source):
+        request.allow_only("another library's histogram")
+        return foreign.convert(source)
+    if sheet := object_sheet(source, request):
+        with tempfile.TemporaryFile() as file:
+            (found,) = all_binned(Team(), [read_sheet(sheet, request, Spool(file))], request)
+        _warn([*found.warnings, *_caveats(list(found.items[PLAIN]))])
+        return found.data if isinstance(found.data, Data) else list(found.items[PLAIN])
+    if are_raw(source):
+        request.allow_only("an array of samples", *OF_RAW_SAMPLES)
+        chains = binned_chains(Team(), chains_of(source), request.preparation, None)
+        streams: list[Data] = [stream for chain in chains for stream in chain.streams]
+        _warn(_caveats(streams))
+        return streams
+    single = not isinstance(source, list | tuple)
+    inputs = read_together(Team(), paths_in(source), request)
+    _warn([*inputs.warnings, *_caveats(inputs.items.get(PLAIN, []))])
+    curves = {name: items for name, items in inputs.items.items() if name != AVERAGES}
+    if PLAIN not in curves:
+        return curves
+    is_one = single and isinstance(inputs.mine[0].data, Data)
+    return curves[PLAIN][0] if is_one else curves[PLAIN]
+
+
+def paths_in(source: object) -> list[str]:
+    given = list(source) if isinstance(source, list | tuple) else [source]
+    paths = [os.fspath(path) for path in given if isinstance(path, str | os.PathLike)]
+    if not paths or len(paths) < len(given):
+        raise InputError(f"cannot read {source!r}: give a path, paths, samples or a histogram")
+    return paths
+
+
+def _caveats(streams: list[Data]) -> list[str]:
+    return list(joined([trace_of(one) for one in streams if isinstance(one, Histogram)]).caveats)
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=3)

@@ -1,0 +1,83 @@
+"""Our own results, checkpoints and run folders, as the data of another fit."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from bhm_mpi.analysis.results.observables import PLAIN, Observable
+from bhm_mpi.analysis.results.records import details_of
+from bhm_mpi.data.histogram.averages import AVERAGES
+from bhm_mpi.data.histogram.histogram import ensemble_of
+from bhm_mpi.data.measurements.build import streams_and_tables
+from bhm_mpi.errors import InputError, TooLarge, TooLittleData, Unreadable
+from bhm_mpi.estimators.keywords import checked_options
+from bhm_mpi.io.readers.request import Input
+from bhm_mpi.io.storage import checkpoint, hdf5
+from bhm_mpi.io.storage.result import read_fit
+from bhm_mpi.io.storage.results import curve_folders
+
+
+def read_folder(folder: Path) -> Input:
+    """A checkpoint has the streams, so it goes before a result."""
+    damage, whole = None, folder.resolve()
+    if whole.name in curve_folders(whole.parent) and (whole.parent / checkpoint.NAME).exists():
+        return _one_of_a_run(whole)
+    for path in (folder / checkpoint.NAME, folder / checkpoint.PREVIOUS):
+        if hdf5.is_there(path):
+            try:
+                found = read_checkpoint(path)
+            except (Unreadable, TooLarge, TooLittleData, hdf5.NewerFormat):
+                raise
+            except InputError as error:
+                damage = damage or error
+                continue
+            if damage:
+                return replace(found, warnings=[f"{damage}; using the earlier {path.name}"])
+            return found
+    if damage:
+        raise damage
+    if not (folder / "result.h5").exists():
+        raise InputError(f"{folder}: the folder has no {checkpoint.NAME} and no result.h5")
+    return read_result(folder / "result.h5")
+
+
+def read_checkpoint(path: Path) -> Input:
+    header = checkpoint.read_header(path)
+    header.require_learnt()
+    streams, _ = checkpoint.read_streams(path, header.axes, range(header.streams))
+    settings, seed = header.settings, header.settings["run"]["seed"]
+    done, asked = header.samples, settings["run"]["samples"]
+    note = f"checkpoint with {header.streams} streams, seed {seed}"
+    note += f", at {done:,} of {asked:,} samples" * (done < asked)
+    streams = {name: some for name, some in streams.items() if name == AVERAGES or name[:1] != "."}
+    return Input(streams.get(PLAIN, streams), note, [], [seed], settings, header.observables)
+
+
+def read_result(path: Path) -> Input:
+    if hdf5.kind_at(path) == "results":
+        raise InputError("this is only the index of several results: give the run's folder")
+    fit, warnings = read_fit(path), []
+    if fit.streams.bin_errors == "streams" and ensemble_of(fit.histogram).are_streams_alike:
+        warnings.append(
+            f"{path} has only the merged histogram of correlated samples: "
+            "give the run's folder, whose checkpoint has the streams"
+        )
+    with hdf5.reading(path, "result") as file:  # only the options that it was given
+        options = checked_options(hdf5.get_json(file, "options") | {"bin_errors": "auto"})
+    details = details_of(fit)
+    seeds, settings = details.origin.get("seeds", []), details.origin["settings"]
+    observables = {PLAIN: Observable(options, function=details.measure)}
+    return Input(
+        fit.histogram, "the merged data of a result", warnings, seeds, settings, observables
+    )
+
+
+def _one_of_a_run(folder: Path) -> Input:
+    """The streams of DIR/NAME are in the checkpoint of DIR, and so is what it is over."""
+    found, name = read_folder(folder.parent), folder.name
+    observable, data = found.observables[name], {PLAIN: found.items[name]}
+    observables = {PLAIN: observable}
+    if below := observable.denominator:
+        key = AVERAGES if found.observables[below].is_average else below
+        data[key], observables[below] = found.items[key], found.observables[below]
+    streams = {key: streams_and_tables(items)[0] for key, items in data.items()}
+    return replace(found, data=streams if below else streams[PLAIN], observables=observables)

@@ -1,0 +1,261 @@
+"""What our HDF5 files share: a kind and a version, checksums, and no locks.
+
+Strings have a fixed length throughout, because HDF5 keeps no checksum of the others.
+"""
+
+import io
+import json
+import platform
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import IO, Any
+
+import h5py
+import numpy as np
+
+from bhm_mpi.checks import require_memory
+from bhm_mpi.data.histogram.axes import product_of
+from bhm_mpi.data.histogram.axis import Axis, Binning
+from bhm_mpi.data.histogram.ensemble import UNBIASED, Ensemble, Window
+from bhm_mpi.data.histogram.trace import NO_TRACE, Trace
+from bhm_mpi.data.histogram.transform import Transform
+from bhm_mpi.data.measurements.measure import Measure
+from bhm_mpi.errors import InputError, Unreadable, located
+from bhm_mpi.io.storage.atomic import replacing
+from bhm_mpi.io.storage.source import may_pass, open_bytes
+from bhm_mpi.version import __version__
+
+FORMAT_VERSION = 4
+_LIBRARIES = ("numpy", "scipy", "h5py", "numba", "mpi4py")
+
+
+class NewerFormat(InputError):
+    """A file from a later release, which is not damaged and must not be treated so."""
+
+
+class _Sink(io.FileIO):
+    """Keeps a write error from HDF5, which cannot close a file after one and may crash."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = view = memoryview(data).cast("B")
+        with self._noting():
+            while left and not self.failure:
+                left = left[super().write(left) :]
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._noting():
+            super().truncate(size)
+        return size or 0
+
+    @contextmanager
+    def _noting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self.failure = self.failure or error
+
+
+@contextmanager
+def writing(path: Path, kind: str, previous: Path | None = None) -> Iterator[h5py.File]:
+    """A new file of ours, which replaces `path` once it is whole."""
+    with replacing(path, previous) as partial, _Sink(partial, "w+") as sink:
+        try:
+            with h5py.File(sink, "w", libver=("v110", "v110")) as file:
+                file.attrs["format"] = np.bytes_(f"bhm-mpi {kind}")
+                file.attrs["format_version"] = FORMAT_VERSION
+                put_json(file, "versions", _versions())
+                yield file
+        finally:
+            if sink.failure:
+                raise sink.failure
+
+
+@contextmanager
+def opening(stream: IO[bytes] | str, name: object) -> Iterator[h5py.File]:
+    """Any HDF5 file. Whatever goes wrong while it is read becomes an InputError."""
+    with located(name):
+        try:
+            with h5py.File(stream, "r", locking=False if isinstance(stream, str) else None) as file:
+                yield file
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:
+            if may_pass(error):
+                raise Unreadable(f"cannot be read: {error}") from None
+            raise InputError(f"the file is damaged, cut short or not HDF5 ({error})") from None
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[h5py.File]:
+    """A file of ours."""
+    with open_bytes(path) as stream, opening(stream, path) as file:
+        if kind_of(file) != kind:
+            found = f"a {kind_of(file)}" if kind_of(file) else "some other HDF5 file"
+            raise InputError(f"expected a {kind} of bhm-mpi, but this is {found}")
+        if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+            raise NewerFormat(
+                f"it has format version {version}, and bhm-mpi {__version__} reads "
+                f"up to {FORMAT_VERSION}: upgrade bhm-mpi"
+            )
+        yield file
+
+
+def is_there(path: Path) -> bool:
+    """A file that the file system cannot tell of must not pass for absent."""
+    try:
+        path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    except OSError as error:
+        raise Unreadable(f"{path}: cannot be read: {error.strerror}") from None
+    return True
+
+
+def kind_of(file: h5py.Group) -> str | None:
+    """Such as "result", "results" or "checkpoint"; None for a file that is not ours."""
+    name = file.attrs.get("format")
+    name = name.decode(errors="replace") if isinstance(name, bytes) else str(name)
+    return name.removeprefix("bhm-mpi ") if name.startswith("bhm-mpi ") else None
+
+
+def kind_at(path: Path) -> str | None:
+    with open_bytes(path) as stream, opening(stream, path) as file:
+        return kind_of(file)
+
+
+def put(group: h5py.Group, name: str, array: np.ndarray) -> None:
+    group.create_dataset(name, data=array, fletcher32=array.size > 0)
+
+
+def get(group: h5py.Group, name: str) -> np.ndarray:
+    dataset = group[name]
+    require_memory(dataset.nbytes, f"the dataset {dataset.name}")
+    return dataset[...]
+
+
+def put_json(group: h5py.Group, name: str, data: Any) -> None:
+    put(group, name, np.array([json.dumps(data).encode()]))
+
+
+def get_json(group: h5py.Group, name: str) -> Any:
+    return json.loads(get(group, name)[0])
+
+
+def put_axis(file: h5py.Group, binning: Binning) -> None:
+    for a, axis in enumerate(binning.axes):
+        name = f"axes/{a}" if binning.variables > 1 else "axis"
+        put(file, f"{name}/edges", axis.edges)
+        put(file, f"{name}/grid", axis.grid)
+        put_json(file, f"{name}/transform", asdict(axis.transform))
+        column = {"name": axis.name, "is_periodic": axis.is_periodic, "ends": axis.ends}
+        put_json(
+            file,
+            f"{name}/column",
+            column | {"statistics": axis.statistics, "is_lattice": axis.is_lattice},
+        )
+
+
+def get_axis(file: h5py.Group) -> Binning:
+    def axis_in(group: h5py.Group) -> Axis:
+        transform = Transform(**get_json(group, "transform"))
+        column = get_json(group, "column") if "column" in group else {"ends": ""}
+        return Axis(get(group, "edges"), get(group, "grid"), transform, **column)
+
+    return product_of(
+        list(map(axis_in, file["axes"].values() if "axes" in file else [file["axis"]]))
+    )
+
+
+def put_trace(group: h5py.Group, trace: Trace) -> None:
+    if trace.x.size:
+        put(group, "first_samples/x", trace.x)
+        put(group, "first_samples/values", trace.values)
+    if trace.caveats:
+        put_json(group, "caveats", trace.caveats)
+
+
+def get_trace(group: h5py.Group) -> Trace:
+    first = [get(group, f"first_samples/{n}") for n in ("x", "values") if "first_samples" in group]
+    return replace(
+        Trace(first[0], first[1]) if first else NO_TRACE,
+        caveats=tuple(get_json(group, "caveats")) if "caveats" in group else (),
+    )
+
+
+def put_ensemble(group: h5py.Group, ensemble: Ensemble) -> None:
+    if ensemble != UNBIASED:
+        names = ("is_reweighted", "temperatures", "seeds")
+        put_json(group, "ensemble", {name: getattr(ensemble, name) for name in names})
+        _put_windows(group, ensemble.windows)
+
+
+def get_ensemble(group: h5py.Group) -> Ensemble:
+    windows = _get_windows(group)
+    if "ensemble" in group:
+        stored = get_json(group, "ensemble")
+        temperatures, seeds = tuple(stored["temperatures"]), tuple(stored["seeds"])
+        return Ensemble(windows, stored["is_reweighted"], temperatures, seeds)
+    # Version 3 has a kT for all that was reweighted, and for windows from a file.
+    temperatures = (float(group.attrs["kT"]),) if "kT" in group.attrs else ()
+    return Ensemble(windows, bool(temperatures) and not windows, temperatures)
+
+
+def _put_windows(group: h5py.Group, windows: Sequence[Window]) -> None:
+    """End to end, since there may be thousands."""
+    if windows:
+        put_json(
+            group, "windows/index", [(one.name, one.key, *one.counts.shape) for one in windows]
+        )
+        put(group, "windows/bins", np.concatenate([one.bins for one in windows]))
+        put(group, "windows/bias", np.concatenate([one.bias for one in windows]))
+        put(group, "windows/counts", np.concatenate([one.counts.ravel() for one in windows]))
+        put(group, "windows/replicas", np.concatenate([one.replicas for one in windows]))
+
+
+def _get_windows(group: h5py.Group) -> tuple[Window, ...]:
+    if "windows" not in group:
+        return ()
+    names, keys, streams, sizes = zip(*get_json(group, "windows/index"), strict=True)
+    bins, bias = (
+        np.split(get(group, f"windows/{n}"), np.cumsum(sizes)[:-1]) for n in ("bins", "bias")
+    )
+    counts = np.split(get(group, "windows/counts"), np.multiply(streams, sizes).cumsum()[:-1])
+    replicas = list(map(np.arange, streams))
+    if "windows/replicas" in group:
+        replicas = np.split(get(group, "windows/replicas"), np.cumsum(streams)[:-1])
+    return tuple(
+        map(
+            Window,
+            names,
+            keys,
+            bins,
+            bias,
+            map(np.reshape, counts, zip(streams, sizes, strict=True)),
+            replicas,
+        )
+    )
+
+
+def put_measure(group: h5py.Group, measure: Measure | None) -> None:
+    if measure:
+        put(group, "over", measure.as_array())
+
+
+def get_measure(group: h5py.Group) -> Measure | None:
+    return Measure.from_array(get(group, "over")) if "over" in group else None
+
+
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"bhm-mpi": __version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions

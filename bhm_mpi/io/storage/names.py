@@ -1,0 +1,29 @@
+"""The names that observables may have."""
+
+import re
+from collections.abc import Iterable
+
+from bhm_mpi.errors import InputError
+
+_NAME = re.compile(r"\w[\w.+=^()-]{0,99}")
+# Whatever a run's folder holds, or may come to hold.
+_OURS = re.compile(
+    r"result\.h5|fit\.(csv|png)|(summary|status|study|scan)\.json|run\.lock|report\.html"
+    r"|checkpoint(\..*)?|old-run-\d+",
+    re.I,
+)
+
+
+def check_names(names: Iterable[str]) -> None:
+    """Each becomes a folder, on file systems that may not tell upper from lower case."""
+    seen: dict[str, str] = {}
+    for name in filter(None, names):
+        if not _NAME.fullmatch(name) or name.endswith(".") or len(name.encode()) > 200:
+            raise InputError(
+                f"the name {name!r} is unfit for a folder: use up to 100 letters, digits and "
+                "_ . + = - ^ ( ), and begin with a letter or a digit"
+            )
+        if _OURS.fullmatch(name):
+            raise InputError(f"the name '{name}' is taken by a file of bhm-mpi")
+        if (other := seen.setdefault(name.casefold(), name)) != name:
+            raise InputError(f"the names '{other}' and '{name}' collide: they differ only in case")

@@ -1,0 +1,200 @@
+"""A Fit in HDF5. docs/formats.md describes the layout."""
+
+import os
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.records import Details, Round, Streams, details_of
+from bhm_mpi.data.histogram.axis import Binning
+from bhm_mpi.data.histogram.histogram import (
+    Histogram,
+    ensemble_of,
+    from_slots,
+    slots_of,
+    steps_of,
+    trace_of,
+)
+from bhm_mpi.data.histogram.integrals import (
+    Integrals,
+    Points,
+    Table,
+    has_guessed_errors,
+    on_axis,
+    with_guessed,
+)
+from bhm_mpi.data.measurements.build import Data
+from bhm_mpi.errors import InputError
+from bhm_mpi.estimators.keywords import checked_options
+from bhm_mpi.io.storage import hdf5
+from bhm_mpi.io.storage.hdf5 import get, get_json, put, put_json
+from bhm_mpi.method.acceptance import Level
+from bhm_mpi.method.errors.evolution import Evolution
+from bhm_mpi.method.sign_problem import ZeroTest
+from bhm_mpi.splines.constraints.conditioning import Conditioning
+from bhm_mpi.splines.constraints.conditions import parsed
+from bhm_mpi.splines.poles import Poles
+from bhm_mpi.splines.support import Support
+from bhm_mpi.splines.surface import spline_from
+
+_SAMPLED, _GIVEN = ("counts", "means", "m2"), ("integrals", "errors", "counts")
+_AT_POINTS = ("x", "values", "errors")
+_LAYOUTS = {
+    Histogram: ("histogram", _SAMPLED),
+    Integrals: ("integrals", _GIVEN),
+    Points: ("points", _AT_POINTS),
+}
+_OF_VERSION_1 = {"acceptance": "paper", "estimator": "fewest"}  # its only rules
+_EVOLUTION = ("samples", "increments", "checks")
+
+
+def save(path: str | os.PathLike[str], fit: Fit) -> None:
+    """Write a fit, with its data and all its errors, to an HDF5 file, replacing it atomically.
+
+    Examples
+    --------
+    >>> fit = bhm.fit(np.random.default_rng(1).random(100_000), range=(0, 1))
+    >>> bhm.save("result.h5", fit)
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"save takes a path and then a Fit, not a {type(fit).__name__}")
+    details = details_of(fit)
+    with hdf5.writing(Path(path), "result") as file:
+        file.attrs["accepted"] = fit.accepted
+        file.attrs["threshold"] = fit.threshold
+        file.attrs["consistent_with_zero"] = fit.consistent_with_zero
+        file.attrs["order"] = details.curve.order
+        file.attrs["ranks"] = details.ranks
+        file.attrs["kT"] = details.kT
+        hdf5.put_axis(file, details.curve.axis)
+        _put_data(file, fit.histogram)
+        file.attrs["logarithmic"] = details.curve.exponent is not None
+        arrays = {f"spline/{name}": one for name, one in details.curve.adjusted.arrays().items()}
+        for method, modes in details.errors.items():
+            arrays |= {f"errors/{method}/{name}": getattr(modes, name) for name in modes.OWN_ARRAYS}
+        arrays |= {"unsampled": details.unsampled.coefficients} if details.unsampled else {}
+        arrays |= {"gain": details.conditioning.gain} if details.conditioning else {}
+        if details.poles:
+            arrays |= {f"poles/{name}": part for name, part in details.poles._asdict().items()}
+        for name, support in (
+            ("support", details.support),
+            ("spline/support", details.curve.support),
+        ):
+            arrays |= {name: support.is_reached} if support else {}
+        for name, array in (arrays | {"pairing": details.rotation, "shown": details.shown}).items():
+            if array is not None:
+                put(file, name, array)
+        hdf5.put_measure(file, details.measure)
+        if fit.replicates is not None:
+            put(file, "replicates", fit.replicates)
+        if fit.evolution:
+            for name in _EVOLUTION:
+                put(file, f"evolution/{name}", getattr(fit.evolution, name))
+            file["evolution"].attrs.update(first=fit.evolution.first, stable=fit.evolution.stable)
+        put_json(file, "seeds", details.seeds)
+        put_json(file, "options", asdict(fit.options))
+        put_json(file, "settings", details.origin.get("settings"))
+        put_json(file, "origin", {k: v for k, v in details.origin.items() if k != "settings"})
+        put_json(file, "levels", [asdict(level) for level in fit.levels])
+        put_json(file, "zero_test", asdict(fit.zero_test))
+        put_json(file, "streams", asdict(fit.streams))
+        put_json(file, "rounds", [record._asdict() for record in details.rounds])
+        put_json(file, "warnings", fit.warnings)
+
+
+def read_fit(path: Path) -> Fit:
+    with hdf5.reading(path, "result") as file:
+        axis, streams = hdf5.get_axis(file), get_json(file, "streams")
+        streams |= {name: tuple(value) for name, value in streams.items() if type(value) is list}
+        evolution = None
+        if "evolution" in file:
+            group = file["evolution"]
+            evolution = Evolution(
+                **{name: get(group, name) for name in _EVOLUTION},
+                first=int(group.attrs["first"]),
+                stable=bool(group.attrs["stable"]),
+            )
+        return Fit(
+            _get_details(file, axis),
+            accepted=bool(file.attrs["accepted"]),
+            threshold=float(file.attrs["threshold"]),
+            levels=tuple(Level(**level) for level in get_json(file, "levels")),
+            zero_test=ZeroTest(**get_json(file, "zero_test")),
+            histogram=_get_data(file, axis),
+            options=checked_options(_OF_VERSION_1 | get_json(file, "options")),
+            streams=Streams(**streams),
+            replicates=get(file, "replicates") if "replicates" in file else None,
+            evolution=evolution,
+            warnings=tuple(get_json(file, "warnings")),
+        )
+
+
+def _get_details(file: h5py.Group, axis: Binning) -> Details:
+    curve = spline_from(axis, partial(get, file["spline"]))
+    masked, integrated = (
+        Support(axis, get(file, name)) if name in file else None
+        for name in ("support", "spline/support")
+    )
+    curve = curve.with_arrays({"support": integrated})
+    if file.attrs.get("logarithmic"):
+        curve = curve.exponential(curve.coefficients)
+    errors = {
+        method: curve.with_arrays({name: get(group, name) for name in curve.OWN_ARRAYS})
+        for method, group in file["errors"].items()
+    }
+    conditions = parsed(tuple(get_json(file, "options").get("conditions", ())))
+    return Details(
+        curve=curve,
+        errors=errors,
+        ranks=int(file.attrs["ranks"]),
+        rotation=get(file, "pairing") if "pairing" in file else None,
+        shown=get(file, "shown") if "shown" in file else None,
+        unsampled=curve.adjusted.like(get(file, "unsampled")) if "unsampled" in file else None,
+        support=masked,
+        measure=hdf5.get_measure(file),
+        conditioning=Conditioning(conditions, get(file, "gain")) if conditions else None,
+        poles=Poles(*(get(file["poles"], n) for n in Poles._fields)) if "poles" in file else None,
+        kT=float(file.attrs.get("kT", 1)),
+        seeds=tuple(get_json(file, "seeds")) if "seeds" in file else (),
+        rounds=tuple(Round(**record) for record in get_json(file, "rounds")),
+        origin=get_json(file, "origin") | {"settings": get_json(file, "settings")},
+    )
+
+
+def _put_data(file: h5py.Group, data: Data) -> None:
+    group, names = next(layout for kind, layout in _LAYOUTS.items() if isinstance(data, kind))
+    for name in names:
+        put(file, f"{group}/{name}", getattr(data, name))
+    if not isinstance(data, Histogram):
+        file[group].attrs["has_guessed_errors"] = has_guessed_errors(data)
+    else:
+        file[group].attrs["outside"] = data.outside
+        file[group].attrs["norm"] = np.nan if data.norm is None else data.norm
+        file[group].attrs["steps"] = steps_of(data)
+        hdf5.put_trace(file[group], trace_of(data))
+        hdf5.put_ensemble(file[group], ensemble_of(data))
+
+
+def _get_data(file: h5py.Group, axis: Binning) -> Data:
+    if "points" in file:
+        x, values, errors = (get(file["points"], name) for name in _AT_POINTS)
+        return _as_stored(on_axis(Points(x, values, errors), axis), file["points"])
+    if "integrals" in file:
+        integrals = Integrals(axis, *(get(file["integrals"], name) for name in _GIVEN))
+        return _as_stored(integrals, file["integrals"])
+    group = file["histogram"]
+    counts, means, m2 = (get(group, name) for name in _SAMPLED)
+    outside, norm = int(group.attrs["outside"]), float(group.attrs["norm"])
+    norm_given = None if np.isnan(norm) else norm
+    histogram = Histogram.from_moments(axis, counts, means, m2, outside, norm=norm_given)
+    steps = int(group.attrs.get("steps", histogram.total))
+    trace, ensemble = hdf5.get_trace(group), hdf5.get_ensemble(group)
+    return from_slots(axis, slots_of(histogram), norm_given, trace, steps, ensemble)
+
+
+def _as_stored(table: Table, group: h5py.Group) -> Table:
+    return with_guessed(table, table.errors) if group.attrs.get("has_guessed_errors") else table

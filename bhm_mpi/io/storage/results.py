@@ -1,0 +1,103 @@
+"""The outcomes of all observables in a folder: a folder for each curve, and an index."""
+
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from bhm_mpi.analysis.results.estimate import AnyAverage, average_data, average_from
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.observables import PLAIN, Average, Outcome
+from bhm_mpi.analysis.results.records import details_of, sound_methods
+from bhm_mpi.errors import FitWarning, InputError, Json
+from bhm_mpi.io.storage import fence, hdf5
+from bhm_mpi.io.storage.atomic import remove, to_json, write_text
+from bhm_mpi.io.storage.export import RESULT_FILES, joined, summary_data, table_lines, usual_points
+from bhm_mpi.io.storage.names import check_names
+from bhm_mpi.io.storage.result import read_fit, save
+
+RESULT = "result.h5"
+
+
+def write_results(folder: Path, outcomes: Mapping[str, Outcome], **facts: Any) -> Json:
+    """What is not written anew is removed, so that the files always tell of the same fit."""
+    for name, outcome in outcomes.items():
+        if outcome.average is None and (outcome.fit or (folder / name).is_dir()):
+            _write_curve(folder / name, outcome.fit, summary_data({PLAIN: outcome}, **facts))
+    summary = summary_data(outcomes, **facts)
+    if PLAIN not in outcomes:
+        _write_index(folder / RESULT, outcomes)
+        for name in ("fit.csv", "fit.png"):
+            remove(folder / name)
+        write_text(folder / "summary.json", to_json(summary))
+    return summary
+
+
+def _write_curve(folder: Path, fit: Fit | None, summary: Json) -> None:
+    fence.require_open(fence.job_folder_of(folder / RESULT))
+    fence.through(folder).mkdir(exist_ok=True)
+    for name in RESULT_FILES if fit is None else ["fit.png"]:
+        remove(folder / name)
+    if fit is not None:
+        save(folder / RESULT, fit)
+        x = usual_points(details_of(fit).curve.axis)
+        write_text(folder / "fit.csv", joined(table_lines(fit, x, sound_methods(fit))))
+    write_text(folder / "summary.json", to_json(summary))
+
+
+def _write_index(path: Path, outcomes: Mapping[str, Outcome]) -> None:
+    with hdf5.writing(path, "results") as file:
+        entries: dict[str, Json] = {}
+        for name, outcome in outcomes.items():
+            entries[name] = {"failure": str(outcome.error)} if outcome.error else {}
+            if average := outcome.average:
+                entries[name] = average_data(average.estimate)
+                entries[name] |= {"streams": average.streams, "warnings": average.warnings}
+                hdf5.put(file, f"draws/{name}", average.estimate.draws())
+        hdf5.put_json(file, "observables", entries)
+
+
+def read_outcomes(path: Path) -> dict[str, Outcome]:
+    """From a result.h5, which is one fit or the index of the folders beside it."""
+    if hdf5.kind_at(path) != "results":
+        return {PLAIN: Outcome(read_fit(path))}
+    outcomes = {}
+    with hdf5.reading(path, "results") as file:
+        entries = hdf5.get_json(file, "observables")
+        check_names(entries)
+        for name, entry in entries.items():
+            if "failure" in entry:
+                outcomes[name] = Outcome(error=InputError(entry["failure"]))
+            elif "value" in entry:
+                drawn = hdf5.get(file, f"draws/{name}")
+                taus = entry.get("tau"), entry.get("tau_error")
+                estimate = average_from(entry["value"], entry["error"], drawn, *taus)
+                average = Average(estimate, entry["streams"], tuple(entry["warnings"]))
+                outcomes[name] = Outcome(average=average)
+    return {
+        name: outcomes.get(name) or Outcome(read_fit(path.parent / name / RESULT))
+        for name in entries
+    }
+
+
+def curve_folders(folder: Path) -> list[str]:
+    """The names that the folder's index lists, if it has one."""
+    with suppress(InputError), hdf5.reading(folder / RESULT, "results") as file:
+        names = list(hdf5.get_json(file, "observables"))
+        check_names(names)
+        return [name for name in names if name and (folder / name).is_dir()]
+    return []
+
+
+def results_in(outcomes: Mapping[str, Outcome]) -> Fit | dict[str, Fit | AnyAverage]:
+    """As `bhm.load` gives them."""
+    found: dict[str, Fit | AnyAverage] = {}
+    for name, outcome in outcomes.items():
+        if outcome.fit:
+            found[name] = outcome.fit
+        elif outcome.average:
+            found[name] = outcome.average.estimate
+        else:
+            warnings.warn(f"'{name}' has no result: {outcome.error}", FitWarning, stacklevel=3)
+    return plain if isinstance(plain := found.get(PLAIN), Fit) else found

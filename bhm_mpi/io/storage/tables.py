@@ -1,0 +1,147 @@
+"""Many histograms on one axis in an HDF5 group, one in each row."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+
+from bhm_mpi.checks import require_memory
+from bhm_mpi.data.histogram.axis import Binning
+from bhm_mpi.data.histogram.ensemble import Ensemble
+from bhm_mpi.data.histogram.histogram import (
+    Histogram,
+    batches,
+    ensemble_of,
+    from_slots,
+    set_timeline,
+    stack,
+    steps_of,
+    timeline_of,
+    trace_of,
+)
+from bhm_mpi.data.histogram.timeline import BLOCKS, Timeline
+from bhm_mpi.data.histogram.trace import UNTRACED, Trace
+from bhm_mpi.errors import InputError
+from bhm_mpi.io.storage import hdf5
+from bhm_mpi.welford import Moments
+
+_CHUNK = 2**15  # numbers
+
+
+class Block(NamedTuple):
+    """Some consecutive histograms, as they travel to the root."""
+
+    slots: Moments
+    norms: np.ndarray  # NaN for none
+    steps: np.ndarray
+    trace: Trace  # of the first one
+    ensemble: Ensemble  # of all: they are of one run
+    timelines: list[Timeline | None]
+
+
+def blocks_of(histograms: Sequence[Histogram]) -> Iterator[Block]:
+    for batch in batches(histograms):
+        norms = np.array([np.nan if h.norm is None else h.norm for h in batch])
+        steps = np.array(list(map(steps_of, batch)))
+        yield Block(
+            stack(batch),
+            norms,
+            steps,
+            trace_of(batch[0]),
+            ensemble_of(batch[0]),
+            list(map(timeline_of, batch)),
+        )
+
+
+class Table:
+    """Takes `count` histograms, a block at a time."""
+
+    def __init__(self, group: h5py.Group, count: int, axis: Binning) -> None:
+        self._group, self._filled = group, 0
+        chunks = (min(count, max(1, _CHUNK // axis.bins)), min(axis.bins, _CHUNK))
+        create = partial(
+            group.create_dataset, shape=(count, axis.bins), chunks=chunks, fletcher32=True
+        )
+        self._tables = (
+            create("counts", dtype=np.int64, shuffle=True, compression=1),
+            create("means", dtype=float, fillvalue=1),
+            create("m2", dtype=float),
+        )
+        self._outside, self._steps = np.zeros((2, count), np.int64)
+        self._norms = np.zeros(count)
+        self._layouts = np.zeros(
+            (count, 4), np.int64
+        )  # of each timeline: its marks, and other fields
+
+    def append(self, block: Block) -> None:
+        if not self._filled:
+            hdf5.put_trace(self._group, block.trace)
+            hdf5.put_ensemble(self._group, block.ensemble)
+        rows = slice(self._filled, self._filled + len(block.norms))
+        counts, means, m2 = block.slots.at(slice(-1))
+        is_plain = not m2.any() and np.array_equal(means, counts > 0)  # then those take no room
+        for table, part in zip(
+            self._tables, [counts] if is_plain else [counts, means, m2], strict=False
+        ):
+            table[rows] = part
+        self._put_timelines(block.timelines)
+        self._outside[rows] = block.slots.counts[:, -1]
+        self._norms[rows], self._steps[rows], self._filled = block.norms, block.steps, rows.stop
+
+    def _put_timelines(self, timelines: Sequence[Timeline | None]) -> None:
+        if not (width := max((one.marks.shape[1] for one in timelines if one), default=0)):
+            return
+        marks = np.zeros((len(timelines), BLOCKS + 1, width))
+        for row, (own, timeline) in enumerate(zip(marks, timelines, strict=True), self._filled):
+            if timeline:
+                own[: len(timeline.marks)] = timeline.marks
+                self._layouts[row] = (
+                    len(timeline.marks),
+                    timeline.length,
+                    timeline.slabs,
+                    timeline.warmed,
+                )
+        shape = self._norms.size, *marks.shape[1:]
+        chunks = min(shape[0], max(_CHUNK // marks[0].size, 1)), *shape[1:]
+        table = self._group.require_dataset(
+            "marks", shape, float, chunks=chunks, compression=1, fletcher32=True
+        )
+        table[self._filled : self._filled + len(marks)] = marks
+
+    def close(self) -> None:
+        if self._filled != self._norms.size:
+            raise OSError(f"only {self._filled} of {self._norms.size} streams reached the root")
+        for name, column in (
+            ("outside", self._outside),
+            ("norm", self._norms),
+            ("steps", self._steps),
+            ("timelines", self._layouts),
+        ):
+            hdf5.put(self._group, name, column)
+
+
+def get_histograms(group: h5py.Group, axis: Binning, rows: range) -> list[Histogram]:
+    require_memory(24 * len(rows) * axis.bins, f"{len(rows)} histograms of {axis.bins} bins")
+    if group["counts"].shape[1:] != (axis.bins,):
+        raise InputError("the file is damaged: its histograms do not match its edges")
+    part = slice(rows.start, rows.stop)
+    slots = Moments.empty((len(rows), axis.bins + 1))
+    if rows:
+        for name, table in zip(Moments._fields, slots, strict=True):
+            group[name].read_direct(table, part, np.s_[:, :-1])
+    slots.means[slots.counts == 0] = 0
+    slots.counts[:, -1] = group["outside"][part]
+    norms = [None if np.isnan(norm) else norm for norm in group["norm"][part].tolist()]
+    steps = group["steps"][part].tolist() if "steps" in group else [None] * len(rows)
+    trace, ensemble = hdf5.get_trace(group), hdf5.get_ensemble(group)
+    histograms = [
+        from_slots(axis, Moments(*tables), norm, UNTRACED if row else trace, count, ensemble)
+        for row, norm, count, *tables in zip(rows, norms, steps, *slots, strict=True)
+    ]
+    if "marks" in group and rows:
+        each = zip(histograms, group["marks"][part], group["timelines"][part].tolist(), strict=True)
+        for histogram, marks, (count, *fields) in each:
+            set_timeline(histogram, Timeline(marks[:count], *fields) if count else None)
+    return histograms

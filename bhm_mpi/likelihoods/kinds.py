@@ -1,0 +1,79 @@
+"""Which kind of Observation some data are. No code beyond this folder tells the kinds apart."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bhm_mpi.data.histogram.histogram import ensemble_of
+from bhm_mpi.data.measurements.build import Data, measure, sampled
+from bhm_mpi.data.measurements.measure import Measure, at_points, of_function
+from bhm_mpi.data.measurements.measurements import Deviations, Measurements, Timelines
+from bhm_mpi.data.noise.rules import noise_of
+from bhm_mpi.errors import InputError
+from bhm_mpi.likelihoods.plain import Observation
+from bhm_mpi.likelihoods.ratio import (
+    Ratio,
+    WeightedRatio,
+    over_counts,
+    over_function,
+    over_histograms,
+)
+from bhm_mpi.likelihoods.weighted import Weighted
+from bhm_mpi.likelihoods.windows import Windows, measure_windows
+
+
+class Merged(NamedTuple):
+    """All streams of one observable."""
+
+    data: Data
+    deviations: Deviations | None = None
+    timelines: Timelines | None = None
+
+
+Known = Measure | Callable[[np.ndarray], np.ndarray]  # a function that the data are over
+
+
+def measured_over(
+    merged: Merged, below: Merged | None = None, known: Known | None = None, is_mean: bool = False
+) -> Measurements:
+    """The data, divided by a `known` function or by those `below`, which for a mean are counts."""
+    histogram = sampled(merged.data)
+    if histogram and ensemble_of(histogram).windows:
+        if below or known:
+            raise InputError(
+                "the fit of biased windows is a normalised density: it takes no `over`"
+            )
+        return measure_windows(histogram)
+    measured = replace(measure(*merged[:2]), timelines=merged.timelines)
+    if known:
+        return over_function(measured, _as_measure(known, measured))
+    if below is None:
+        return measured
+    if not (is_mean and histogram):
+        return over_histograms(measured, measure(*below[:2]))
+    if measured.ensemble.is_reweighted:
+        raise InputError(
+            "the counts of a biased run are biased: under a guide, over = 'counts' must be "
+            "set for a named observable before the run"
+        )
+    return over_counts(measured, measure(*below[:2]), histogram)
+
+
+def _as_measure(known: Known, measured: Measurements) -> Measure:
+    if isinstance(known, Measure):
+        return known
+    if measured.line_measure:
+        return at_points(measured.line_measure, known)
+    return of_function(measured.axis, known)
+
+
+def observe(measured: Measurements, bin_errors: str, min_count: int, is_full: bool) -> Observation:
+    """With the noise by these options of a fit."""
+    noise, ensemble = noise_of(measured, bin_errors, min_count, is_full), measured.ensemble
+    if ensemble.windows:
+        return Windows(noise)
+    if measured.denominator:
+        return WeightedRatio(noise) if ensemble.is_reweighted else Ratio(noise)
+    return Weighted(noise) if ensemble.is_reweighted else Observation(noise)

@@ -1,0 +1,1 @@
+"""The paper's three errors of a spline (section III F)."""

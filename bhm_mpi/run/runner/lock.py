@@ -1,0 +1,140 @@
+"""One job at a time in a folder, without a lock that outlives its job.
+
+The kernel drops an flock when its process dies. But some cluster file systems have no flock, or
+keep it within a node, so the holder also names itself in the file and touches it regularly.
+A job that is suspended there loses the lock; `storage/fence.py` makes that harmless.
+"""
+
+import errno
+import fcntl
+import json
+import os
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from bhm_mpi.errors import InputError, Json
+from bhm_mpi.io.storage import fence
+
+NAME = "run.lock"
+HEARTBEAT = 3.0  # seconds
+_SILENCE = 120.0  # after which a holder on another host counts as dead, whatever the clocks say
+_WATCHED_BEATS = 6
+_DYING = 3.0  # the ranks of a killed job may take this long to go
+
+
+def holder(folder: Path) -> Json | None:
+    """The `host` and `pid` of the job that seems to be running there. Takes no lock."""
+    try:
+        silent = time.time() - (folder / NAME).stat().st_mtime
+        named = json.loads((folder / NAME).read_text())
+        is_near = named["host"] == os.uname().nodename
+        alive = _process_mark(named["pid"]) == named["mark"] if is_near else silent < _SILENCE
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    return named if alive else None
+
+
+def _process_mark(pid: int) -> str | None:
+    """What tells a live process from a later one with its pid; None if it is dead."""
+    if Path("/proc/self/stat").exists():
+        with suppress(OSError):
+            fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+            return None if fields[0] == "Z" else fields[19]  # its state, and its start time
+        return None
+    try:
+        os.kill(pid, 0)
+    except OSError as error:
+        return "" if error.errno == errno.EPERM else None
+    return ""
+
+
+def require_writable(folder: Path) -> None:
+    """Without making it."""
+    nearest = next(one for one in (folder, *folder.absolute().parents) if os.path.exists(one))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        code = errno.EACCES if nearest.is_dir() else errno.ENOTDIR
+        raise OSError(code, f"cannot write in {folder}: {os.strerror(code)}")
+
+
+@contextmanager
+def holding(folder: Path) -> Iterator[None]:
+    """Make the folder, and keep other jobs out of it."""
+    released = threading.Event()
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(_acquire(folder / NAME))
+            stack.enter_context(fence.fenced(folder))
+        except OSError as error:
+            raise OSError(error.errno, f"cannot write in {folder}: {error.strerror}") from None
+        path = fence.through(folder / NAME)
+
+        def beat() -> None:
+            while not released.wait(HEARTBEAT):
+                with suppress(OSError):
+                    os.utime(path)
+
+        threading.Thread(target=beat, daemon=True).start()
+        try:
+            yield
+        finally:
+            released.set()
+            with suppress(OSError):
+                path.unlink()
+
+
+def _acquire(path: Path) -> IO[bytes]:
+    give_up = time.monotonic() + _DYING
+    while (file := _locked(path)) is None or _is_held(path):
+        if file:
+            file.close()
+        if time.monotonic() > give_up:
+            other = holder(path.parent)
+            who = f" (process {other['pid']} on {other['host']})" if other else ""
+            raise InputError(
+                f"another job{who} is already running in {path.parent}: "
+                "wait for it, stop it, or choose another folder with -o"
+            )
+        time.sleep(0.1)
+    pid = os.getpid()
+    me = {"format_version": 1, "host": os.uname().nodename, "pid": pid, "mark": _process_mark(pid)}
+    file.truncate(0)
+    file.write(json.dumps(me).encode())
+    return file
+
+
+def _locked(path: Path) -> IO[bytes] | None:
+    file = open(path, "ab", buffering=0)  # noqa: SIM115 (closing it drops the lock)
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if os.path.samestat(os.fstat(file.fileno()), path.stat()):
+            return file
+    except (BlockingIOError, FileNotFoundError):  # held, or just now released and removed
+        pass
+    except OSError:  # a file system without locks
+        return file
+    file.close()
+    return None
+
+
+def _is_held(path: Path) -> bool:
+    """Of a holder on another host, only a heartbeat that we see ourselves is proof."""
+    other = holder(path.parent)
+    if other is None or other["host"] == os.uname().nodename:
+        return other is not None and other["pid"] != os.getpid()
+    first = _touched(path)
+    for _ in range(10 * _WATCHED_BEATS):
+        time.sleep(HEARTBEAT / 10)
+        if _touched(path) != first:
+            return True
+    return False
+
+
+def _touched(path: Path) -> int | None:
+    with suppress(OSError), open(path, "rb") as file:  # opening refreshes NFS's cached times
+        return os.fstat(file.fileno()).st_mtime_ns
+    return None

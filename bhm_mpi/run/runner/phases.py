@@ -1,0 +1,205 @@
+"""The phases of a run. Each is sampled by the same loop, and only the last keeps its samples."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bhm_mpi.analysis.guide.guide import Guide
+from bhm_mpi.analysis.guide.watching import crosses, guide_data, require_obeyed, warnings_of
+from bhm_mpi.analysis.results.observables import PLAIN
+from bhm_mpi.data.histogram.axes import per_axis, regular
+from bhm_mpi.data.histogram.histogram import Histogram, set_trace, trace_of
+from bhm_mpi.errors import Json, located
+from bhm_mpi.io.storage import checkpoint
+from bhm_mpi.parallel.team import Team
+from bhm_mpi.parallel.threads import one_thread
+from bhm_mpi.run.runner.plan import Plan
+from bhm_mpi.run.samplers.ladder import about_mixing, mixing_data
+from bhm_mpi.run.samplers.stream import Steering, Stream
+
+Mine = Sequence[Stream]  # this rank's
+Histograms = Mapping[str, Sequence[Histogram]]  # of those, by observable
+
+
+@dataclass(frozen=True)
+class Phase:
+    """The last one: sampling for the fits."""
+
+    team: Team
+    plan: Plan
+
+    @property
+    def unfinished(self) -> str:
+        """Why there is nothing to fit yet; nothing in the last phase."""
+        return ""
+
+    @property
+    def aim(self) -> Plan:
+        """What to sample. A phase before the last is a run of one round."""
+        return self.plan
+
+    def counted(self, samples: int) -> int:
+        """How many of run.samples are done, when the streams hold these."""
+        return samples
+
+    def begin(self, streams: Mine) -> None:
+        """Set the streams up for it."""
+        with self.team.together():
+            for stream in streams:
+                stream.keep(self.plan.form)
+
+    def following(self, streams: Mine) -> "Phase":
+        """The next phase, from what the streams hold at the end of this one."""
+        return self
+
+    def watched(self, streams: Mine, histograms: Histograms) -> "Phase":
+        """With what the samples so far say of it."""
+        return self
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Warnings for all observables."""
+        return tuple(self.plan.chosen.doubts)
+
+    def mark(self, histograms: Histograms) -> None:
+        """Let the `doubts` go with the data, wherever those are fitted."""
+        for first, *_ in histograms.values() if 0 in self.team.share(self.plan.streams) else ():
+            set_trace(first, replace(trace_of(first), caveats=self.doubts))
+
+    @property
+    def facts(self) -> Json:
+        """For the status and the summary."""
+        plan = self.plan
+        return {
+            "chosen": list(plan.chosen.notes),
+            "thermalization": plan.thermalization,
+            "chunk": plan.chunk,
+        }
+
+    @property
+    def progress(self) -> str:
+        """For the progress bar, in place of the fits."""
+        return ""
+
+    def stored_in(self, header: checkpoint.Header) -> checkpoint.Header:
+        return header
+
+
+@dataclass(frozen=True)
+class Guided(Phase):
+    """A round of a guide's learning, or the sampling under the bias that it has learnt."""
+
+    guide: Guide
+    counts: np.ndarray | None = None  # in its cells, since the learning
+    stuck: int = 0  # streams that have not crossed its range
+
+    @property
+    def unfinished(self) -> str:
+        return checkpoint.LEARNING if self.guide.is_learning else ""
+
+    @property
+    def aim(self) -> Plan:
+        if not self.unfinished:
+            return self.plan
+        steps = self.guide.ends[self.guide.round + 1] - self.guide.steps
+        return replace(self.plan, samples=steps, fit_every=steps)
+
+    def counted(self, samples: int) -> int:
+        return self.guide.steps + samples
+
+    def begin(self, streams: Mine) -> None:
+        super().begin(streams)
+        guide, numbers = self.guide, self.team.share(self.plan.streams)
+        with self.team.together():
+            for number, stream in zip(numbers, streams, strict=True):
+                stream.steer(Steering(guide.observable, guide.bias_for(number), self.plan.counted))
+
+    def following(self, streams: Mine) -> Phase:
+        """The streams are emptied, and their chains go on."""
+        team, guide = self.team, self.guide
+        each = [stream.histograms[guide.observable].counts for stream in streams]
+        counts = team.sum(sum(each, np.zeros(guide.binning.shape, np.int64)))
+        mine = [np.sum(n * guide.ripple_in_bins) / n.sum() if n.any() else np.nan for n in each]
+        ripples = np.array([mean for part in team.gather(mine) for mean in part])
+
+        def next_guide() -> Guide:
+            with one_thread():
+                require_obeyed(found := guide.after_round(counts, ripples))
+            return found
+
+        following = replace(self, guide=team.on_root(next_guide))
+        for stream in streams:
+            stream.discard()
+        return following
+
+    def watched(self, streams: Mine, histograms: Histograms) -> Phase:
+        if self.unfinished:
+            return self
+        team, guide = self.team, self.guide
+        each = [one.counts for one in histograms[guide.observable]]
+        counts = team.sum(guide.in_cells(sum(each, np.zeros(guide.binning.shape, np.int64))))
+        stuck = team.sum(np.array([sum(not crosses(guide, own) for own in each)]))[0]
+        return replace(self, counts=counts, stuck=int(stuck))
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        if self.counts is None or not self.counts.any():
+            return super().doubts
+        return *super().doubts, *warnings_of(self.guide, self.counts, self.stuck, self.plan.streams)
+
+    @property
+    def facts(self) -> Json:
+        return super().facts | {"guide": guide_data(self.guide, self.counts)}
+
+    @property
+    def progress(self) -> str:
+        return f"learning, {np.ptp(self.guide.levels[-1]):.0f} kT deep" * bool(self.unfinished)
+
+    def stored_in(self, header: checkpoint.Header) -> checkpoint.Header:
+        return replace(header, guide=self.guide, guided_counts=self.counts)
+
+
+@dataclass(frozen=True)
+class Tempering(Phase):
+    """The sampling of whole ladders."""
+
+    mixing: Json | None = None
+
+    def watched(self, streams: Mine, histograms: Histograms) -> Phase:
+        values = self.plan.given.sampler.params[self._parameter]
+        mine = sum(
+            (stream.chain.counts for stream in streams), np.zeros(2 * len(values) - 1, np.int64)
+        )
+        return replace(self, mixing=mixing_data(self.team.sum(mine), values, self.plan.streams))
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return *super().doubts, *(about_mixing(self.mixing, self._parameter) if self.mixing else ())
+
+    @property
+    def facts(self) -> Json:
+        return super().facts | ({"tempering": self.mixing} if self.mixing else {})
+
+    @property
+    def _parameter(self) -> str:
+        assert self.plan.given.reweight
+        return self.plan.given.reweight.parameter
+
+
+def phase_of(team: Team, plan: Plan) -> Phase:
+    """The first one after any pilot."""
+    if plan.given.guide:
+        return Guided(team, plan, plan.guide or blank_guide(plan))
+    return Tempering(team, plan) if plan.given.tempering else Phase(team, plan)
+
+
+def blank_guide(plan: Plan) -> Guide:
+    """Before the pilot has found a domain, it serves only to check the settings."""
+    name, layout = plan.guided or PLAIN, plan.layout
+    ones = [1] * layout.variables_of(name)
+    binning = layout.axis_for(name) if layout.has_domain(name) else regular(0, ones)
+    are_periodic = per_axis("periodic", layout.options_for(name).periodic, binning.variables)
+    with located("in [guide]"):
+        guide = Guide.blank(name, binning, plan.learning, plan.streams)
+    return replace(guide, periodic=tuple(a for a, one in enumerate(are_periodic) if one))

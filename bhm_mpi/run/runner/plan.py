@@ -1,0 +1,284 @@
+"""What a run will do: its settings, with the sampler loaded and every default filled in."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from bhm_mpi.analysis.fitting.serial import MANY_CURVES
+from bhm_mpi.analysis.guide.guide import Guide
+from bhm_mpi.analysis.results.as_json import bins_data, transform_data
+from bhm_mpi.analysis.results.observables import PLAIN, Observable
+from bhm_mpi.checks import whole
+from bhm_mpi.data.histogram.averages import AVERAGES, Kinds, axis_for_all, columns_of
+from bhm_mpi.data.histogram.axes import corners, require_room, single
+from bhm_mpi.data.histogram.axis import Binning
+from bhm_mpi.data.measurements.measurements import FEW_STREAMS
+from bhm_mpi.errors import InputError, Json, TooLittleData, suggest
+from bhm_mpi.formulas import coupling_of
+from bhm_mpi.io.storage.names import check_names
+from bhm_mpi.method.errors.evolution import MIN_ROUNDS
+from bhm_mpi.method.options import COUNTS
+from bhm_mpi.run.runner.layout import Layout
+from bhm_mpi.run.runner.settings import Settings, thermalization_of
+from bhm_mpi.run.samplers.by_energy import ENERGY_BINS, EnergyBins, rows_beside
+from bhm_mpi.run.samplers.ladder import ladder_of, prefix_of
+from bhm_mpi.run.samplers.loading import Sampler, load_sampler
+from bhm_mpi.run.samplers.stream import Form, Stream
+from bhm_mpi.run.samplers.unbiasing import COUNTED, guided_name
+
+_STREAMS, _STREAMS_OF_A_POINT = 128, 32
+_ROUNDS, _FEW_ROUNDS = 40, MIN_ROUNDS
+_GUIDED_STEPS = 250_000
+_NEEDS_STREAMS = "bin_errors = 'streams' needs run.streams of at least 2"
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """What the trial and the pilot have settled. A resumed run takes it from its checkpoint."""
+
+    notes: Sequence[str] = ()  # all of it, in words
+    doubts: Sequence[str] = ()
+    chunk: int | None = None
+    stage: Sequence[int] = ()  # while the pilot lasts: the steps before its stage, and in it
+    curves: Sequence[str] = ()  # that have their bins from it
+    energies: dict[str, list[float]] = field(default_factory=dict)  # the ends of their bins
+
+
+@dataclass(frozen=True)
+class Plan:
+    given: Settings
+    sampler: Sampler
+    layout: Layout
+    samples: int  # without those from which a guide learns
+    learning: int  # those
+    seed: int
+    streams: int
+    chunk: int | None
+    thermalization: int | None  # None until the pilot has found it
+    fit_every: int
+    point: str = ""  # in words, if it is one of a scan
+    kinds: Kinds = field(default_factory=dict)  # once the sampler has been tried
+    chosen: Chosen = field(default_factory=Chosen)
+    guide: Guide | None = None  # as it is when the run resumes
+
+    @cached_property
+    def observables(self) -> dict[str, Observable]:
+        return self.layout.observables(self.kinds)
+
+    @cached_property
+    def curves(self) -> list[str]:
+        return [name for name, shape in self.kinds.items() if shape is None]
+
+    @cached_property
+    def counted(self) -> list[str]:
+        """The curves that are over their counts, under a guide."""
+        return [n for n in self.curves if self.layout.options_for(n).over == n + COUNTED]
+
+    @property
+    def guided(self) -> str | None:
+        return guided_name(guide.observable, self.kinds) if (guide := self.given.guide) else None
+
+    @property
+    def energies(self) -> list[str]:
+        """The average that [reweight] names, on each rung."""
+        reweight = self.given.reweight
+        return [prefix + reweight.energy for prefix in self.layout.rungs] if reweight else []
+
+    @cached_property
+    def form(self) -> Form:
+        layout = self.layout
+        if self.chosen.stage:
+            added = {name + COUNTED for name in self.counted}
+            return Form(
+                {n: k for n, k in self.kinds.items() if n not in added}, {}, layout.variables_of
+            )
+        axes = {name: layout.axis_for(name) for name in self.curves}
+        if columns := columns_of(self.kinds, is_weighted=bool(self.given.guide)):
+            axes[AVERAGES] = axis_for_all(columns)
+        energies = []
+        for name in self.energies:
+            rows = rows_beside(columns, layout.split(name)[0])
+            if self.guided is None:
+                lowest, highest = self.chosen.energies[name]
+                edges = np.linspace(lowest, highest, ENERGY_BINS + 1)
+            else:
+                edges = single(layout.axis_for(self.guided), "[reweight] with a guide").edges
+            energies.append(EnergyBins(name, edges, rows, self.guided))
+        axes |= {one.key: one.axis for one in energies}
+        return Form(self.kinds, axes, layout.variables_of, energies)
+
+    def round_end(self, done: int) -> int:
+        """The samples of all streams at the end of the round that follows `done`."""
+        return min((done // self.fit_every + 1) * self.fit_every, self.samples)
+
+    def quota(self, stream: int, total: int) -> int:
+        """One stream's share of `total` samples."""
+        return total // self.streams + (stream < total % self.streams)
+
+    def new_streams(self, numbers: range) -> list[Stream]:
+        first_verdict = self.round_end(0) if self.given.run.target_error else self.samples
+        return [Stream(self.sampler, self.seed, n, self.quota(0, first_verdict)) for n in numbers]
+
+    def require_memory(self, streams: int) -> None:
+        if axes := sorted(self.form.axes.values(), key=lambda axis: axis.bins):
+            size = 24 * streams * sum(axis.bins for axis in axes)
+            require_room(axes[-1], size, f"on one rank, {streams} streams of")
+
+    def with_kinds(self, kinds: Kinds) -> "Plan":
+        """With all checked that depends on what the sampler gives."""
+        plan = replace(self, kinds=kinds)
+        check_names(kinds)
+        plan = replace(plan, kinds={**kinds, **{name + COUNTED: None for name in plan.counted}})
+        if plan.guided == PLAIN and self.given.fit.over == COUNTS:
+            raise InputError(
+                "under a guide, over = 'counts' needs the curve to have a name: return a dict"
+            )
+        for name in plan.energies:
+            if kinds.get(name) != () or plan.observables[name].denominator:
+                numbers = [self.layout.split(n)[1] for n, shape in kinds.items() if shape == ()]
+                raise InputError(
+                    f"reweight.energy must be an average of one number, without `over`, and "
+                    f"'{self.layout.split(name)[1]}' is not: "
+                    + (
+                        suggest(self.layout.split(name)[1], numbers)
+                        if numbers
+                        else "the sampler gives none"
+                    )
+                )
+        for name, one in plan.observables.items():  # its faults must not wait for the end
+            if one.columns:
+                self.sampler.truth(np.arange(one.columns.bins.size * 1.0), name)
+            elif not one.derivation and self.layout.has_domain(name):
+                self.sampler.truth(self.layout.axis_for(name).centres(4), name)
+        return plan
+
+    def with_usual_rounds(self) -> "Plan":
+        """Each round costs a call of the sampler for every stream, and a merge of every curve."""
+        run = self.given.run
+        are_few = (self.point or len(self.curves) > MANY_CURVES) and not run.target_error
+        every = run.fit_every or self.samples // _FEW_ROUNDS * bool(are_few)
+        return replace(self, fit_every=every or math.ceil(self.samples / _ROUNDS))
+
+    @cached_property
+    def settings(self) -> Json:
+        """The config that says all of this, as it is stored."""
+        given, names = (
+            self.given,
+            ("samples", "seed", "streams", "chunk", "thermalization", "fit_every"),
+        )
+        tables = {
+            "sampler": given.sampler.model_dump(),
+            "histogram": self._binning(PLAIN),
+            "run": given.run.model_dump() | {name: getattr(self, name) for name in names},
+            "fit": asdict(given.fit),
+        }
+        tables["run"]["samples"] += self.learning
+        others = given.model_dump(include={"guide", "derived", "reweight", "tempering"})
+        tables |= {name: table for name, table in others.items() if table}
+        if named := dict.fromkeys(filter(None, [*given.observables, *self.chosen.curves])):
+            fits = {name: table.fit for name, table in given.observables.items()}
+            tables["observables"] = {n: self._binning(n) | {"fit": fits.get(n, {})} for n in named}
+        return json.loads(json.dumps(tables, default=str))
+
+    def _binning(self, name: str) -> Json:
+        if not self.layout.has_domain(name):
+            return {}
+        lower, upper = _ends(axis := self.layout.axis_for(name))
+        bins = bins_data(axis)
+        return {"lower": lower, "upper": upper, "bins": bins, "transform": transform_data(axis)}
+
+
+def _ends(binning: Binning) -> list[float | tuple[float, ...]]:
+    """Two numbers, or two corners."""
+    return [binning.per_variable(end) for end in corners(binning).tolist()]
+
+
+def plan_of(
+    settings: Settings, folder: Path, ranks: int, loaded: Sampler | None = None, point: str = ""
+) -> Plan:
+    """Check all that can be checked without calling the sampler. `folder` is the config's."""
+    run, options = settings.run, settings.fit
+    rungs = rungs_of(settings)
+    params = next(iter(rungs.values()))
+    sampler = (
+        loaded.given(params) if loaded else load_sampler(settings.sampler.name, params, folder)
+    )
+    layout = Layout(
+        settings,
+        sampler,
+        folder,
+        {p: plain_parameters(sampler.defaults | own) for p, own in rungs.items()},
+    )
+    usual = _STREAMS_OF_A_POINT if point else _STREAMS
+    if settings.guide:  # each stream must cross the whole range, so a short run gets fewer
+        usual = int(np.clip(run.samples // _GUIDED_STEPS, FEW_STREAMS, usual))
+    streams = run.streams or math.ceil(usual / ranks) * ranks
+    for name in settings.observables:
+        if layout.options_for(name).bin_errors == "streams" and streams < 2:
+            raise InputError(f"in [observables.{name}]: {_NEEDS_STREAMS}")
+        layout.observable(name)
+    if options.bin_errors == "streams" and streams < 2:
+        raise InputError(f"in [fit]: {_NEEDS_STREAMS}")
+    if run.samples < options.min_count:
+        raise TooLittleData(
+            f"too few samples: run.samples is {run.samples}, and a bin is usable from "
+            f"fit.min_count = {options.min_count}"
+        )
+    if layout.has_domain(PLAIN):
+        sampler = sampler.on_domain(*_ends(layout.axis_for(PLAIN)))
+        if not settings.observables:
+            layout.observable(PLAIN)
+    elif sampler.needs_domain:
+        raise InputError(
+            "in [histogram]: lower and upper are needed, since the sampler takes a domain"
+        )
+    if settings.guide and not (sampler.has_state and callable(sampler.suggests("set_bias"))):
+        raise InputError(
+            f"[guide] needs a sampler that takes a bias, and '{sampler.name}' has no set_bias: "
+            "give its class the method set_bias(bias), or its library the function bhm_set_bias"
+        )
+    learning = round(settings.guide.share * run.samples) if settings.guide else 0
+    chunk, warming = run.chunk, run.thermalization
+    if chunk is None and sampler.suggests("chunk") is not None:
+        chunk = whole("the sampler's chunk", sampler.suggests("chunk"), 1)
+    if warming is None:
+        warming = thermalization_of(
+            sampler.suggests("thermalization") or 0, "the sampler's thermalization"
+        )
+    if settings.tempering and settings.reweight:
+        couplings = [coupling_of(settings.reweight.coupling, own) for own in layout.rungs.values()]
+        sampler = ladder_of(
+            sampler, rungs, couplings, settings.reweight.energy, settings.tempering.every
+        )
+    return Plan(
+        given=settings,
+        sampler=sampler,
+        layout=layout,
+        samples=run.samples - learning,
+        learning=learning,
+        seed=run.seed,
+        streams=streams,
+        chunk=chunk,
+        thermalization=None if isinstance(warming, str) else warming,
+        fit_every=1,
+        point=point,
+    ).with_usual_rounds()
+
+
+def rungs_of(settings: Settings) -> dict[str, Json]:
+    """The sampler's parameters. On a ladder, one of them is a list, with a value for each rung."""
+    params = settings.sampler.params
+    if not (settings.tempering and settings.reweight):
+        return {"": params}
+    name = settings.reweight.parameter
+    return {prefix_of(name, value): params | {name: value} for value in params[name]}
+
+
+def plain_parameters(parameters: Json) -> Json:
+    """Those that a formula may name."""
+    return {name: one for name, one in parameters.items() if isinstance(one, int | float | str)}

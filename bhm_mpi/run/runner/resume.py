@@ -1,0 +1,202 @@
+"""Taking up what a folder holds, if it is the same problem, and never destroying any of it."""
+
+import itertools
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from bhm_mpi.analysis.results.observables import kinds_of
+from bhm_mpi.data.histogram.axis import Binning
+from bhm_mpi.data.histogram.histogram import Histogram, share_axis
+from bhm_mpi.errors import InputError, Json, RunError, TooLarge, Unreadable
+from bhm_mpi.io.storage import checkpoint, fence, parts
+from bhm_mpi.io.storage.export import RESULT_FILES
+from bhm_mpi.io.storage.hdf5 import NewerFormat, is_there
+from bhm_mpi.io.storage.results import curve_folders
+from bhm_mpi.parallel.team import Team
+from bhm_mpi.run.runner import saving, status
+from bhm_mpi.run.runner.history import History
+from bhm_mpi.run.runner.plan import Chosen, Plan
+from bhm_mpi.run.runner.progress import note
+from bhm_mpi.run.runner.settings import flat
+from bhm_mpi.run.runner.trial import tried
+from bhm_mpi.run.samplers.stream import Stream
+
+_CHECKPOINTS = (checkpoint.NAME, checkpoint.PREVIOUS)
+_PAUSES = (0.5, 2, 5)  # seconds
+_Stored = tuple[checkpoint.Header, History, dict[str, list[Histogram]], Iterable[bytes]]
+_FIXED = ("sampler.", "histogram.", "guide.", "tempering.", "reweight.energy")
+_FIXED_IN_RUN = ("run.seed", "run.streams", "run.thermalization")
+
+
+@dataclass(frozen=True)
+class Start:
+    plan: Plan  # with the streams and the rounds of the run that is resumed
+    streams: list[Stream]  # this rank's
+    history: History
+    stored: Json | None = None  # the settings in checkpoint.h5, if that is whole
+
+
+def checkpoints_in(team: Team, folder: Path) -> list[str]:
+    return team.on_root(lambda: [name for name in _CHECKPOINTS if is_there(folder / name)])
+
+
+def start(team: Team, plan: Plan, folder: Path, restart: bool) -> Start:
+    names = checkpoints_in(team, folder)
+    if restart or not names:
+        plan = plan if plan.kinds else tried(team, plan, lambda: None)
+        with team.together():
+            streams = plan.new_streams(team.share(plan.streams))
+        team.on_root(lambda: move_aside(folder))
+        return Start(plan, streams, History())
+    faults = [] if checkpoint.NAME in names else [f"{folder / checkpoint.NAME} is missing"]
+    for name in names:
+        try:
+            header, history, histograms, states = _patiently(team, folder / name)
+        except (NewerFormat, TooLarge):
+            raise
+        except InputError as error:
+            faults.append(str(error))
+            continue
+        with team.together():
+            plan = continued(plan, header, folder)
+            plan.require_memory(len(team.share(plan.streams)))
+            streams = plan.new_streams(team.share(plan.streams))
+            for i, (stream, state) in enumerate(zip(streams, states, strict=True)):
+                stream.restore(state, {name: mine[i] for name, mine in histograms.items()})
+            history.keep_only(plan.observables)
+        team.on_root(lambda: _announce(plan, header, folder, faults))  # noqa: B023
+        return Start(plan, streams, history, None if faults else header.settings)
+    team.raise_on_all(
+        InputError(
+            f"no checkpoint can be read, and nothing was overwritten. {'. '.join(faults)}. "
+            "Put back a copy, or begin anew with --restart"
+        )
+    )
+
+
+def _patiently(team: Team, path: Path) -> _Stored:
+    """A file system that fails for a moment must not make a good checkpoint count as damaged."""
+    for pause in _PAUSES:
+        with suppress(Unreadable):
+            return _read(team, path)
+        time.sleep(pause)
+    try:
+        return _read(team, path)
+    except Unreadable as error:
+        team.raise_on_all(RunError(f"{error}. Nothing was changed: try again later"))
+
+
+def _read(team: Team, path: Path) -> _Stored:
+    header = team.on_root(lambda: checkpoint.read_header(path))
+    with team.together():
+        snapshots = checkpoint.read_history(path, header.axes) if team.is_root else []
+    histograms, states = saving.load(team, path, header)
+    for name, streams in histograms.items():  # those that have travelled have copies of the axes
+        for stream in streams:
+            share_axis(stream, header.axes[name])
+    return header, History(header.rounds, snapshots), histograms, states
+
+
+def continued(plan: Plan, header: checkpoint.Header, folder: Path) -> Plan:
+    """The plan with the checkpoint's values for what was left open. Changes are refused."""
+    given, before, chosen = plan.given.run, header.settings["run"], Chosen(**header.chosen)
+    kinds = kinds_of(header.observables)
+    curves = {name: axis for name, axis in header.axes.items() if name in kinds}
+    found = {name: axis for name, axis in curves.items() if not plan.layout.has_domain(name)}
+    plan = replace(
+        plan,
+        layout=replace(plan.layout, axes=plan.layout.axes | found),
+        streams=given.streams or header.streams,
+        fit_every=given.fit_every or before["fit_every"],
+        chunk=plan.chunk or chosen.chunk,
+        thermalization=before["thermalization"]
+        if plan.thermalization is None
+        else plan.thermalization,
+        chosen=chosen,
+    )
+    old, new = flat(header.settings), flat(plan.settings)
+    fixed = (*_FIXED, *_FIXED_IN_RUN, *["reweight.coupling"] * bool(plan.given.tempering))
+    changes = [
+        f"{name} was {old.get(name, 'not set')} and is now {new.get(name, 'not set')}"
+        for name in sorted(old | new)
+        if name.startswith(fixed) and old.get(name) != new.get(name)
+    ]
+    for name, axis in () if changes else curves.items():
+        if not _is_like(axis, now := plan.layout.axis_for(name)):
+            what = f"the bins of '{name}'" if name else "histogram.edges"
+            changes.append(
+                f"{what} have changed" + f", from {axis} to {now}" * (str(axis) != str(now))
+            )
+    if changes:
+        raise InputError(
+            f"{folder} holds a different run: {'; '.join(changes)}. Undo the change, choose "
+            "another folder with -o, or move the old run aside with --restart"
+        )
+    if header.guide:  # the learning stays as long as it was planned at first
+        if (samples := given.samples - (learning := header.guide.ends[-1])) < 1:
+            raise InputError(
+                f"run.samples must stay above the {learning:,} of the guide's learning"
+            )
+        plan = replace(plan, guide=header.guide, samples=samples, learning=learning)
+    plan = replace(plan, layout=replace(plan.layout, axes=curves)).with_kinds(kinds)
+    if chosen.stage:  # the pilot has chosen no bins yet
+        open_ones = [name for name in plan.curves if not plan.layout.has_domain(name)]
+        plan = replace(plan, chosen=replace(chosen, curves=open_ones))
+    return plan
+
+
+def warn_of_changed_source(plan: Plan, header: checkpoint.Header) -> None:
+    if header.fingerprint != plan.sampler.fingerprint:
+        note(
+            "warning: the sampler's source has changed since the checkpoint. "
+            "If it now samples another function, begin anew with --restart"
+        )
+
+
+def _is_like(one: Binning, other: Binning) -> bool:
+    """With a transform, the last digit of an edge may differ from one machine to the next."""
+    if (one.shape, one.transform) != (other.shape, other.transform):
+        return False
+    pairs = zip(one.axes, other.axes, strict=True)
+    return all(np.abs(a.grid - b.grid).max() <= 1e-9 * np.diff(a.grid).min() for a, b in pairs)
+
+
+def _announce(plan: Plan, header: checkpoint.Header, folder: Path, faults: list[str]) -> None:
+    if faults:
+        note(
+            f"warning: {faults[0]}. Falling back to the previous checkpoint, {checkpoint.PREVIOUS}"
+        )
+        if (folder / checkpoint.NAME).exists():  # or it would become the next "previous"
+            fence.through(folder / checkpoint.NAME).rename(
+                _unused(folder, "checkpoint.damaged-{}.h5")
+            )
+    if not plan.point:
+        warn_of_changed_source(plan, header)
+    if not plan.point:
+        note(f"Resuming from the checkpoint in {folder}, at {header.samples:,} samples")
+
+
+def move_aside(folder: Path) -> None:
+    """Only our own files go: the folder may hold the user's too."""
+    names = [name for name in (*RESULT_FILES, *reversed(_CHECKPOINTS)) if (folder / name).exists()]
+    if names:
+        names = curve_folders(folder) + names + [p.name for p in folder.glob(f"{parts.PREFIX}*")]
+        move_to_old_run(folder, [status.NAME] * (folder / status.NAME).exists() + names)
+
+
+def move_to_old_run(folder: Path, names: list[str]) -> None:
+    aside = _unused(folder, "old-run-{}")
+    fence.through(aside).mkdir()
+    for name in names:
+        fence.through(folder / name).rename(aside / name)
+    note(f"Moved the old run to {aside}")
+
+
+def _unused(folder: Path, pattern: str) -> Path:
+    paths = (folder / pattern.format(number) for number in itertools.count(1))
+    return next(path for path in paths if not path.exists())

@@ -1,0 +1,114 @@
+"""The file that lists a scan's points. Reading it, and their states, needs no NumPy."""
+
+import json
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from bhm_mpi.errors import InputError, Json, RunError
+from bhm_mpi.io.storage.atomic import to_json, write_text
+from bhm_mpi.run.runner import lock, status
+
+INDEX, _VERSION = "scan.json", 1
+_FAILED = "failed: "
+
+
+class Place(NamedTuple):
+    """Of one point."""
+
+    parameters: Json
+    folder: str  # which the points of one ladder share
+    prefix: str = ""  # of its observables there
+
+
+class Index(NamedTuple):
+    parameters: dict[str, list[object]]
+    places: list[Place]
+    settings: Json  # the tables sampler, derived, reweight and tempering
+    sources: list[str]  # the scans whose streams it has, from its own folder
+
+
+def is_scan(folder: Path) -> bool:
+    return (folder / INDEX).is_file()
+
+
+def write_index(folder: Path, index: Index) -> None:
+    data = {"format": "bhm-mpi scan", "format_version": _VERSION} | index._asdict()
+    text = json.dumps(data | {"places": [one._asdict() for one in index.places]}, default=str)
+    # JSON has no word for infinity, and a string would not come back as a number.
+    strict = re.sub(r'("(?:\\.|[^"\\])*")|Infinity', lambda found: found[1] or "1e999", text)
+    write_text(folder / INDEX, strict + "\n")
+
+
+def read_index(folder: Path) -> Index:
+    try:
+        data = json.loads((folder / INDEX).read_bytes())
+        if (version := data["format_version"]) <= _VERSION:
+            places = [Place(**one) for one in data["places"]]
+            if any(Path(one.folder).name != one.folder or one.folder == ".." for one in places):
+                raise ValueError("it names a folder elsewhere")
+            return Index(dict(data["parameters"]), places, dict(data["settings"]), data["sources"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{folder / INDEX} cannot be read ({error}): run the scan again, which writes it anew "
+            "and samples nothing twice"
+        ) from None
+    raise InputError(f"{folder / INDEX} has format version {version}: upgrade bhm-mpi")
+
+
+def summary_in(folder: Path) -> Json:
+    """Of a point's run; nothing if it has none yet."""
+    with suppress(OSError, ValueError):
+        if isinstance(found := json.loads((folder / "summary.json").read_bytes()), dict):
+            return found
+    return {}
+
+
+def status_in(folder: Path) -> Json:
+    """Of a point's run. Its state may also be "waiting" or "failed"."""
+    if not any((folder / name).exists() for name in (status.NAME, lock.NAME, "checkpoint.h5")):
+        summary = summary_in(folder)
+        state = {"state": summary.get("state", "waiting"), "samples": summary.get("samples", 0)}
+        return status.blank_status() | state
+    found = status.read_status(folder)
+    if (reason := found["reason"] or "").startswith(_FAILED):
+        found |= {"state": "failed", "reason": reason.removeprefix(_FAILED)}
+    return found
+
+
+def mark_failed(folder: Path, message: str) -> None:
+    with suppress(OSError, RunError):
+        folder.mkdir(exist_ok=True)
+        stored = status.stored_status(folder) or status.blank_status()
+        text = to_json(stored | {"state": "stopped", "reason": _FAILED + message}, indent=None)
+        write_text(folder / status.NAME, text, durable=False)
+
+
+def own_entries(entries: Json, prefix: str) -> Json:
+    """Those of one point, by their names there."""
+    return {
+        name.removeprefix(prefix): one for name, one in entries.items() if name.startswith(prefix)
+    }
+
+
+def scan_status(folder: Path) -> Json:
+    """With a row for each point."""
+    index, was_alive = read_index(folder), lock.holder(folder)
+    runs = {
+        name: status_in(folder / name) for name in dict.fromkeys(one.folder for one in index.places)
+    }
+    rows = []
+    for place in index.places:
+        run = runs[place.folder]
+        row = {"parameters": place.parameters, "folder": place.folder}
+        row |= {
+            name: run[name]
+            for name in ("state", "reason", "samples", "target_samples", "time_left")
+        }
+        row["observables"] = own_entries(run.get("observables", {}), place.prefix)
+        rows.append(row | {name: run[name] for name in ("accepted", "tempering") if name in run})
+    states = {row["state"] for row in rows}
+    state = "running" if was_alive else "done" if states == {"done"} else "stopped"
+    state = "failed" if state == "stopped" and states <= {"done", "failed"} else state
+    return {"format": "bhm-mpi scan status", "format_version": 1, "state": state, "points": rows}

@@ -1,0 +1,227 @@
+"""`bhm.Scan`, and `bhm.load`, which gives a scan or the results of one run."""
+
+import itertools
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bhm_mpi.analysis.averaging.estimates import averages_of
+from bhm_mpi.analysis.fitting.fit import fit_together
+from bhm_mpi.analysis.results.estimate import AnyAverage, AverageEstimate
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.observables import Derivation, Observable
+from bhm_mpi.analysis.reweighting.curves import reweighted_curve
+from bhm_mpi.checks import MIN_BINS
+from bhm_mpi.data.histogram.axes import single
+from bhm_mpi.data.histogram.histogram import axis_of
+from bhm_mpi.data.histogram.integrals import Points, on_axis
+from bhm_mpi.errors import FitWarning, InputError, Json, point_in_words, suggest, text_of
+from bhm_mpi.formulas import Formula
+from bhm_mpi.io.storage.results import RESULT, read_outcomes, results_in
+from bhm_mpi.method.options import FitOptions
+from bhm_mpi.parallel.team import Team
+from bhm_mpi.run.scans.index import Place, is_scan, own_entries, read_index
+from bhm_mpi.run.scans.sources import InFolder, Source
+from bhm_mpi.run.scans.table import Row, columns_in, rows_in, warnings_in
+
+_NAMED = 3  # warnings of its points that a curve repeats
+_FORMULA = "(formula)"  # its name among the observables
+
+
+class Scan:
+    """The results of all points of a scan. `load` and `reweight` give one.
+
+    Attributes
+    ----------
+    parameters : dict
+        The values of each parameter.
+
+    Examples
+    --------
+    >>> rng, betas = np.random.default_rng(1), [0.8, 1.0, 1.2]
+    >>> scan = bhm.reweight(betas, energy=[rng.gamma(10, 1 / b, 20_000) for b in betas])
+    >>> list(scan.table())[:3], round(scan.at(beta=1.0)["energy"])
+    (['beta', 'energy', 'energy_error'], 10)
+    >>> print(f"{scan.curve('var(energy) * beta**2')(0.9):.0f}")
+    10
+    """
+
+    def __init__(self, source: Source) -> None:
+        self._source, self.parameters = source, dict(source.index.parameters)
+
+    def table(self) -> dict[str, np.ndarray]:
+        """Columns with a row for each point, as `pandas.DataFrame` takes them.
+
+        They are the parameters; NAME, NAME_error and NAME_tau for each average, and the first two
+        for each derived quantity; and `samples`, `state` and `warnings`.
+        """
+        return columns_in(self._source)
+
+    def at(self, /, **parameters: object) -> Fit | dict[str, Fit | AnyAverage]:
+        """What `load` gives for one point. A parameter with one value may be left out."""
+        if len(places := self._places(parameters)) > 1:
+            raise InputError(f"at needs a value for {' and '.join(_open(places))}")
+        return results_in(self._source.outcomes(places[0]))
+
+    def curve(self, quantity: str, /, **parameters: object) -> Fit:
+        """An average, a derived quantity or any formula, as a `Fit` in the parameter left open.
+
+        For the parameter of [reweight], all points contribute to each value. Otherwise it is a
+        smooth fit of the points, which needs at least 4.
+        """
+        found = curve_in(self._source, quantity, self._places(parameters), parameters)
+        for message in found.warnings:
+            warnings.warn(message, FitWarning, stacklevel=2)
+        return found
+
+    def __repr__(self) -> str:
+        sizes = " × ".join(f"{len(values)} of {name}" for name, values in self.parameters.items())
+        return f"Scan({len(self._source.index.places)} points: {sizes})"
+
+    def _places(self, parameters: Json) -> list[Place]:
+        wanted = {}
+        for name, given in parameters.items():
+            if name not in self.parameters:
+                raise InputError(
+                    f"the scan has no parameter '{name}': {suggest(name, self.parameters)}"
+                )
+            values = self.parameters[name]
+            if not (alike := [one for one in values if _is_like(one, given)]):
+                listed = ", ".join(map(text_of, values[:20])) + ", …" * (len(values) > 20)
+                raise InputError(f"the scan has no {name} = {given!r}: its values are {listed}")
+            wanted[name] = next((one for one in alike if one == given), alike[0])
+        places = self._source.index.places
+        return [
+            p for p in places if all(_is_like(p.parameters[n], one, 0) for n, one in wanted.items())
+        ]
+
+
+def source_of(scan: Scan) -> Source:
+    return scan._source
+
+
+def _is_like(value: Any, given: Any, rounding: float = 1e-9) -> bool:
+    kinds = [
+        str if isinstance(one, str) else bool if isinstance(one, bool | np.bool_) else float
+        for one in (value, given)
+    ]
+    if kinds == [float, float] and isinstance(given, numbers.Real):
+        return math.isclose(value, given, rel_tol=rounding)
+    return kinds[0] is kinds[1] is not float and bool(value == given)
+
+
+def _open(places: list[Place]) -> list[str]:
+    names = places[0].parameters
+    return [name for name in names if len({repr(one.parameters[name]) for one in places}) > 1]
+
+
+def curve_in(source: Source, quantity: str, places: list[Place], fixed: Collection[str]) -> Fit:
+    reweight, names = source.index.settings["reweight"], _open(places)
+    if reweight and not names and reweight["parameter"] not in fixed:
+        names = [reweight["parameter"]]
+    if len(names) != 1:
+        choice = f"give a value for all but one of {', '.join(names)}" if names else "none is"
+        raise InputError(f"a curve needs one parameter that is left open: {choice}")
+    if any(type(place.parameters[names[0]]) not in (int, float) for place in places):
+        raise InputError(
+            f"a curve needs a parameter whose values are numbers, and {names[0]} is none"
+        )
+    rows = rows_in(source, places)
+    doubts = tuple(_about_points(rows))
+    if not (places := [place for place, row in zip(places, rows, strict=True) if row.verdicts]):
+        raise InputError("none of these points has a result yet")
+    if not (reweight and names == [reweight["parameter"]]):
+        found = _through_points(source, quantity, places, names[0])
+        return replace(found, warnings=(*found.warnings, *doubts))
+    observables, prefix = source.observables_at(places[0]), places[0].prefix
+    own = {
+        name: replace(
+            one,
+            options=replace(
+                one.options, over=(one.options.over or "").removeprefix(prefix) or None
+            ),
+        )
+        for name, one in own_entries(observables, prefix).items()
+    }
+    derivation = Derivation(
+        Formula(quantity), source.index.settings["constants"] | places[0].parameters
+    )
+    return reweighted_curve(source.reweighted(places[0]), own, derivation, doubts)
+
+
+def _about_points(rows: list[Row]) -> Iterator[str]:
+    if missing := [row for row in rows if not row.verdicts]:
+        yield (
+            f"the curve lacks {len(missing)} of its {len(rows)} points, which have no result, such "
+            f"as {point_in_words(missing[0].parameters)}"
+        )
+    yield from itertools.islice(warnings_in(rows), _NAMED)
+
+
+def _through_points(source: Source, quantity: str, places: list[Place], name: str) -> Fit:
+    if len(places) < MIN_BINS:
+        raise InputError(
+            f"a smooth curve needs at least {MIN_BINS} values of {name}, or [reweight]"
+        )
+    places = sorted(places, key=lambda place: place.parameters[name])
+    x = np.array([place.parameters[name] for place in places], float)
+    values, errors = np.transpose([tuple(_estimate(source, quantity, place)) for place in places])
+    if not (is_known := np.isfinite(values + errors)).all():
+        raise InputError(
+            f'"{quantity}" has no finite value and error at {name} = {x[is_known.argmin()]:g}'
+        )
+    return smooth_through(name, x, values, errors)
+
+
+def _estimate(source: Source, quantity: str, place: Place) -> AverageEstimate:
+    if quantity in (known := rows_in(source, [place])[0].numbers):
+        return known[quantity]
+    observables, tally = source.observables_at(place), source.tally(place)
+    parameters = source.index.settings["constants"] | place.parameters
+    derivation = Derivation(Formula(quantity), parameters, place.prefix)
+    observables = observables | {
+        place.prefix + _FORMULA: Observable(FitOptions(), derivation=derivation)
+    }
+    if tally is None:
+        raise InputError("a curve needs averages, and the sampler gives none")
+    outcome = averages_of(tally, observables)[place.prefix + _FORMULA]
+    if outcome.average is None:
+        raise InputError(f"at {point_in_words(place.parameters)}: {outcome.error}")
+    if not isinstance(outcome.average.estimate, AverageEstimate):
+        raise InputError(f'"{quantity}" is an array: choose an entry, as in {quantity}[0]')
+    return outcome.average.estimate
+
+
+def smooth_through(name: str, x: np.ndarray, values: np.ndarray, errors: np.ndarray) -> Fit:
+    points = Points(x, values, errors)
+    points = on_axis(points, replace(single(axis_of(points)), name=name))
+    return fit_together(Team(), points, FitOptions(estimator="smooth"))
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The fit in a file that `save` or a command wrote, or the results in a folder.
+
+    Returns
+    -------
+    Fit, dict or Scan
+        For a run with several observables it is a dict by their names: of a `Fit` for each curve,
+        and for each average or derived quantity a float or an array with `error`, `draws()`, `tau`
+        and `tau_error`. The folder of a scan gives a `Scan`.
+
+    Examples
+    --------
+    >>> fit = bhm.fit(np.random.default_rng(1).random(100_000), range=(0, 1))
+    >>> bhm.save("result.h5", fit)
+    >>> bhm.load("result.h5").accepted
+    True
+    """
+    if is_scan(path := Path(path)):
+        return Scan(InFolder(path.absolute(), read_index(path)))
+    return results_in(read_outcomes(path / RESULT if path.is_dir() else path))

@@ -1,0 +1,132 @@
+"""Where a `Scan` has its results: in a folder, or in memory."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from bhm_mpi.analysis.averaging.estimates import averages_of
+from bhm_mpi.analysis.averaging.tally import Tally, tally_of
+from bhm_mpi.analysis.diagnoses.chains import with_doubts
+from bhm_mpi.analysis.results.observables import PLAIN, Observable, Outcome
+from bhm_mpi.analysis.reweighting.reweighted import Reweighted
+from bhm_mpi.data.histogram.averages import AVERAGES
+from bhm_mpi.data.histogram.histogram import steps_of
+from bhm_mpi.errors import InputError, Json, point_in_words
+from bhm_mpi.io.storage import checkpoint
+from bhm_mpi.io.storage.export import summary_data
+from bhm_mpi.io.storage.latest import latest_outcomes
+from bhm_mpi.io.storage.results import RESULT
+from bhm_mpi.parallel.team import Team
+from bhm_mpi.run.runner.points import folder_of
+from bhm_mpi.run.scans.families import reweighted_in
+from bhm_mpi.run.scans.index import Index, Place, own_entries, status_in, summary_in
+
+
+class Source(ABC):
+    """Observables have the names that the sampler has for them, also on a ladder."""
+
+    index: Index
+
+    @abstractmethod
+    def outcomes(self, place: Place) -> dict[str, Outcome]: ...
+
+    @abstractmethod
+    def row(self, place: Place) -> Json:
+        """Its `state`, `samples`, any `failure`, and its `observables` as a summary has them."""
+
+    @abstractmethod
+    def observables_at(self, place: Place) -> dict[str, Observable]:
+        """Under their names in its run, with those of any other rungs."""
+
+    @abstractmethod
+    def tally(self, place: Place) -> Tally | None:
+        """The sums of those that are averages."""
+
+    @abstractmethod
+    def reweighted(self, place: Place) -> Reweighted:
+        """Of the family that it belongs to."""
+
+
+@dataclass(frozen=True)
+class InFolder(Source):
+    folder: Path
+    index: Index
+    _known: dict[str, Any] = field(default_factory=dict)  # of the last run, and of each family
+
+    def outcomes(self, place: Place) -> dict[str, Outcome]:
+        if not (folder := self.folder / place.folder).joinpath(RESULT).exists():
+            row = self.row(place)
+            if not (folder / checkpoint.NAME).exists():
+                cause = row["failure"] or f"it is {row['state']}"
+                raise InputError(
+                    f"the point {point_in_words(place.parameters)} has no result: {cause}"
+                )
+        return own_entries(latest_outcomes(folder), place.prefix)
+
+    def row(self, place: Place) -> Json:
+        if self._known.get("folder") != place.folder:  # the points of a ladder mostly come in a row
+            folder = self.folder / place.folder
+            self._known.update(folder=place.folder, run=(status_in(folder), summary_in(folder)))
+        status, summary = self._known["run"]
+        entries = summary.get("observables", {PLAIN: summary} if "accepted" in summary else {})
+        return {
+            "state": status["state"],
+            "samples": summary.get("samples", 0),
+            "failure": status["reason"] if status["state"] == "failed" else None,
+            "observables": own_entries(entries, place.prefix),
+        }
+
+    def observables_at(self, place: Place) -> dict[str, Observable]:
+        return checkpoint.read_header(self._checkpoints(place)[0]).observables
+
+    def tally(self, place: Place) -> Tally | None:
+        streams = []
+        for path in self._checkpoints(place):
+            (header := checkpoint.read_header(path)).require_learnt()
+            axes = {name: axis for name, axis in header.axes.items() if name == AVERAGES}
+            streams += checkpoint.read_streams(path, axes, range(header.streams))[0].get(
+                AVERAGES, []
+            )
+        return tally_of(Team(), streams, with_time=True) if streams else None
+
+    def _checkpoints(self, place: Place) -> list[Path]:
+        return [
+            self.folder / source / place.folder / checkpoint.NAME for source in self.index.sources
+        ]
+
+    def reweighted(self, place: Place) -> Reweighted:
+        name = folder_of(place.parameters | {self.index.settings["reweight"]["parameter"]: "all"})
+        if name not in self._known:
+            self._known[name] = reweighted_in(self.folder, self.index, name)
+        return self._known[name]
+
+
+@dataclass(frozen=True)
+class InMemory(Source):
+    index: Index
+    observables: dict[str, Observable]
+    tallies: dict[str, Tally]  # by a place's `folder`
+    family: Reweighted
+    _found: dict[str, dict[str, Outcome]] = field(default_factory=dict)
+
+    def outcomes(self, place: Place) -> dict[str, Outcome]:
+        if place.folder not in self._found:
+            self._found[place.folder] = with_doubts(
+                averages_of(self.tallies[place.folder], self.observables)
+            )
+        return self._found[place.folder]
+
+    def row(self, place: Place) -> Json:
+        samples = steps_of(self.tallies[place.folder].merged)
+        entries = summary_data(self.outcomes(place))["observables"]
+        return {"state": "done", "samples": samples, "failure": None, "observables": entries}
+
+    def observables_at(self, place: Place) -> dict[str, Observable]:
+        return self.observables
+
+    def tally(self, place: Place) -> Tally | None:
+        return self.tallies[place.folder]
+
+    def reweighted(self, place: Place) -> Reweighted:
+        return self.family

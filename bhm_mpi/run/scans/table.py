@@ -1,0 +1,134 @@
+"""One table for a whole scan: a row for each point."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bhm_mpi.analysis.results.estimate import AverageEstimate, average_from, entries_by_name
+from bhm_mpi.analysis.results.overview import joint_warnings
+from bhm_mpi.errors import InputError, Json, point_in_words, suggest
+from bhm_mpi.run.scans.index import Place
+from bhm_mpi.run.scans.sources import Source
+
+_VERSION = 1
+
+
+class Row(NamedTuple):
+    parameters: Json
+    state: str
+    samples: int
+    numbers: dict[str, AverageEstimate]  # with the entries of arrays as G[0], G[1], …
+    warnings: list[str]  # and failures
+    verdicts: list[Json]  # of each observable
+
+
+def rows_in(source: Source, places: Sequence[Place] = ()) -> list[Row]:
+    """Of these points, or of all."""
+    rows = []
+    for place in places or source.index.places:
+        found, numbers = source.row(place), dict[str, AverageEstimate]()
+        entries = found["observables"]
+        for name, one in entries.items():
+            if "value" in one:
+                average = average_from(
+                    one["value"], one["error"], None, one["tau"], one["tau_error"]
+                )
+                numbers |= entries_by_name(name, average)
+        texts = [f"failed: {found['failure']}"] if found["failure"] else []
+        texts += joint_warnings(
+            {n: one.get("warnings", []) for n, one in entries.items() if "failure" not in one}
+        )
+        texts += [
+            f"{n or 'the curve'} has no result: {one['failure']}"
+            for n, one in entries.items()
+            if "failure" in one
+        ]
+        rows.append(
+            Row(
+                place.parameters,
+                found["state"],
+                found["samples"],
+                numbers,
+                texts,
+                list(entries.values()),
+            )
+        )
+    return rows
+
+
+def quantities_in(rows: Sequence[Row], only: str | None = None) -> list[str]:
+    """The names of all numbers; or of those between the commas of `only`, with their entries."""
+    names = list(dict.fromkeys(name for row in rows for name in row.numbers))
+    firsts = list(dict.fromkeys(name.partition("[")[0] for name in names))
+    names.sort(key=lambda name: firsts.index(name.partition("[")[0]))
+    if only is None:
+        return names
+    chosen = []
+    for word in re.split(r",(?![^\[]*\])", only):
+        if not (own := [name for name in names if word in (name, name.partition("[")[0])]):
+            hint = suggest(word, firsts) if firsts else "it has none"
+            raise InputError(
+                f"the scan has no average '{word}': {hint}. For a curve, give the folder of a point"
+            )
+        chosen += own
+    return list(dict.fromkeys(chosen))
+
+
+def columns_in(source: Source, only: str | None = None) -> dict[str, np.ndarray]:
+    rows, columns = rows_in(source), {}
+    for name, values in source.index.parameters.items():
+        kinds = {float if type(one) is int else type(one) for one in values}
+        columns[name] = np.array(
+            [row.parameters[name] for row in rows], object if len(kinds) > 1 else None
+        )
+
+    def put(name: str, values: Sequence[object], kind: type) -> None:
+        while name in columns:  # a user's name goes first
+            name += "_"
+        columns[name] = np.array(values, kind)
+
+    for name in quantities_in(rows, only):
+        each = [row.numbers.get(name, AverageEstimate(np.nan)) for row in rows]
+        put(name, each, float)
+        put(f"{name}_error", [one.error for one in each], float)
+        if name.partition("[")[0] not in source.index.settings["derived"]:
+            put(f"{name}_tau", [one.tau for one in each], float)
+    put("samples", [row.samples for row in rows], int)
+    put("state", [row.state for row in rows], object)
+    put(
+        "warnings",
+        [" | ".join(" ".join(text.split()) for text in row.warnings) for row in rows],
+        object,
+    )
+    return columns
+
+
+def csv_text(columns: dict[str, np.ndarray]) -> str:
+    """Text is in quotes, and a number never is."""
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    csv.writer(text, lineterminator="\n").writerow([*columns, "format_version"])
+    writer.writerows(
+        [*row, _VERSION] for row in zip(*(one.tolist() for one in columns.values()), strict=True)
+    )
+    return text.getvalue()
+
+
+def json_data(columns: dict[str, np.ndarray], state: str) -> Json:
+    rows = zip(*(one.tolist() for one in columns.values()), strict=True)
+    head = {"format": "bhm-mpi scan table", "format_version": _VERSION, "state": state}
+    return head | {"points": [dict(zip(columns, row, strict=True)) for row in rows]}
+
+
+def warnings_in(rows: Sequence[Row]) -> Iterator[str]:
+    """With their points. One that many have is said once."""
+    places: dict[str, list[str]] = {}
+    for row in rows:
+        for text in row.warnings if row.state != "failed" else ():
+            places.setdefault(text, []).append(point_in_words(row.parameters))
+    for text, (first, *others) in places.items():
+        where = first + f" and {len(others)} more" * bool(others)
+        yield f"at {where}: {text}"
