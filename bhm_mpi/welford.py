@@ -1,4 +1,11 @@
-"""Counts, means and scaled variances, and how they merge."""
+"""Counts, means and scaled variances, and how they merge (the paper's section III A).
+
+Two sets of samples a and b, whose means differ by δ, merge by the formulas of Welford and Chan:
+
+    n = nₐ + nᵦ,    mean = meanₐ + δ·nᵦ/n,    M2 = M2ₐ + M2ᵦ + δ²·nₐ·nᵦ/n.
+
+Unlike sums of squares, these lose no precision when the mean is far from zero.
+"""
 
 from typing import NamedTuple
 
@@ -17,12 +24,12 @@ class Moments(NamedTuple):
         return cls(np.zeros(shape, np.int64), np.zeros(shape), np.zeros(shape))
 
     def at(self, index: slice | np.ndarray) -> "Moments":
-        """The bins `index`, counted along the last axis."""
+        """Return the bins `index`, counted along the last axis."""
         return Moments(*(part[..., index] for part in self))
 
 
 def merge(a: Moments, b: Moments) -> Moments:
-    """The moments of two sets of samples together, by the Welford–Chan formula."""
+    """Return the moments of two sets of samples together."""
     counts = a.counts + b.counts
     share = b.counts / np.maximum(counts, 1)
     delta = b.means - a.means
@@ -30,17 +37,19 @@ def merge(a: Moments, b: Moments) -> Moments:
 
 
 def merge_rows(rows: Moments) -> Moments:
-    """The same for many sets at once, one in each row."""
+    """Return the moments of many sets of samples together, of which each row holds one."""
     counts = rows.counts.sum(axis=0)
     weights = rows.counts.astype(float)
     means = np.einsum("ij,ij->j", weights, rows.means) / np.maximum(counts, 1)
     delta = rows.means - means
-    return Moments(
-        counts, means, rows.m2.sum(axis=0) + np.einsum("ij,ij->j", weights * delta, delta)
-    )
+    m2 = rows.m2.sum(axis=0) + np.einsum("ij,ij->j", weights * delta, delta)
+    return Moments(counts, means, m2)
 
 
 def sample_variance(bins: Moments, total: float | np.ndarray) -> np.ndarray:
-    """Variance of what one of `total` samples adds to each bin: the paper's M2(I)/(N − 1)."""
-    missed = (total - bins.counts) / total
-    return (bins.m2 + bins.means**2 * bins.counts * missed) / np.maximum(total - 1, 1)
+    """Return the variance of what one of N = `total` samples adds to each bin.
+
+    It is Var(I) = M2(I)/(N − 1), with M2(I) = M2(v) + v̄²·n·(N − n)/N, as in section III A.
+    """
+    share_elsewhere = (total - bins.counts) / total
+    return (bins.m2 + bins.means**2 * bins.counts * share_elsewhere) / np.maximum(total - 1, 1)

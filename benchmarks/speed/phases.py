@@ -38,7 +38,7 @@ def main(streams: int, folder: Path) -> None:
 
     def measured(work: Callable[[], object]) -> dict[str, float]:
         """Seconds, and the bytes that the root and the busiest other rank hand to MPI."""
-        team.sum(np.zeros(1))
+        team.allreduce_sum(np.zeros(1))
         start, before = time.perf_counter(), team.traffic["bytes"]
         work()
         seconds, sent = (

@@ -53,7 +53,7 @@ class Session:
 
     def _failed(self, error: BaseException, message: str, code: int) -> int:
         team = self._team
-        is_alone = team is not None and team.size > 1 and not team.all_have(error)
+        is_alone = team is not None and team.size > 1 and not team.is_collective_error(error)
         is_speaker = team.is_root if team else launch.is_first_task()
         if message and (is_alone or is_speaker or isinstance(error, launch.UnknownToFirstTask)):
             with suppress(OSError):

@@ -58,7 +58,7 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
     if not (arguments.over and ":" in arguments.over[0]):  # which runs code of the user's
         collector.skip_at_exit()
     team = session.join()
-    with team.together():
+    with team.collective_errors():
         flags = fit_flags.options_of(arguments)
         request = fit_flags.request_of(arguments, flags)
     paths, parameters = team.on_root(lambda: _prepare(arguments))
@@ -80,8 +80,8 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
     def fit_point(files: list[str], folder: Path) -> None:
         outcomes, inputs = fitted(files)
         streams = streams_and_tables(next(iter(inputs.items.values())))[0]
-        samples = int(team.sum(np.array([sum(map(steps_of, streams))]))[0])
-        with team.together():
+        samples = int(team.allreduce_sum(np.array([sum(map(steps_of, streams))]))[0])
+        with team.collective_errors():
             if team.is_root:
                 folder.mkdir(exist_ok=True)
                 write_results(folder, outcomes, state="done", samples=samples)

@@ -35,7 +35,7 @@ def resolve(
     if words and words[0] not in inputs.observables and _are_files(words):
         below = read_together(team, words, request).items
         data[HISTOGRAMS], words = below.get(PLAIN, []), [HISTOGRAMS]
-    with team.together():
+    with team.collective_errors():
         if only and only not in inputs.observables:
             hint = "it has one curve" if PLAIN in data else suggest(only, inputs.observables)
             raise InputError(f"the data have no observable '{only}': {hint}")

@@ -65,7 +65,7 @@ def draw_together(team: "Team", outcomes: "Mapping[str, Outcome]", folder: Path)
     fits = [(name, outcome.fit) for name, outcome in outcomes.items() if outcome.fit]
     if not 1 < team.broadcast(len(fits)) <= _MANY or team.size == 1:
         return draw_if_possible(outcomes, folder) if team.is_root else None
-    mine = team.deal(lambda rank: fits[rank :: team.size])
+    mine = team.scatter_in_turn(lambda rank: fits[rank :: team.size])
     _write_pictures(itertools.chain(*team.gather(list(_pictures(mine)))), folder)
 
 

@@ -61,7 +61,7 @@ def _execute(arguments: argparse.Namespace, session: exits.Session, stopper: Sto
     if settings.sampler.name in BUILT_IN:
         collector.skip_at_exit()
     if settings.is_scan:
-        with team.together(), located(config):
+        with team.collective_errors(), located(config):
             study = study_of(settings, config.parent)
         return run_scan(
             team,
@@ -71,7 +71,7 @@ def _execute(arguments: argparse.Namespace, session: exits.Session, stopper: Sto
             restart,
             lambda why: scan.deliver(folder, why, arguments.json),
         )
-    with team.together(), located(config):
+    with team.collective_errors(), located(config):
         plan = plan_of(settings, config.parent, team.size)
     team.on_root(lambda: make_room_for_a_run(folder, restart))
     ending = run(team, plan, folder, stopper, arguments.restart, output.draw_together)

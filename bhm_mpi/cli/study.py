@@ -34,10 +34,10 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
     from bhm_mpi.run.runner.settings import read_settings
     from bhm_mpi.run.runner.study import study
 
-    with team.together():
+    with team.collective_errors():
         runs = whole("--runs", arguments.runs, 2, 10**6)
     settings = team.on_root(lambda: read_settings(arguments.config, arguments.set))
-    with team.together(), located(arguments.config):
+    with team.collective_errors(), located(arguments.config):
         if settings.is_scan:
             raise InputError(
                 "a study repeats one run: put one point into sampler.params, in place of [scan]"
@@ -48,7 +48,7 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
     found = study(team, plan, runs)
     each = found.get("observables", {"": found})
     is_told = all(one["methods"] for one in each.values())
-    with team.together():
+    with team.collective_errors():
         if team.is_root:
             if arguments.output:
                 write_text(Path(arguments.output, "study.json"), to_json(found))

@@ -49,6 +49,8 @@ for name, case in cases.items():
         found[name] = case()
     except bhm.InputError as error:
         found[name] = str(error)
-mpi._CALLED_AHEAD = 3  # fewer than the ranks, as in a large job
-mpi.world().funnel([rank] * (rank % 3), lambda blocks: found.update(funnel=list(blocks)))
+mpi.RANKS_CALLED_AHEAD = 3  # fewer than the ranks, as in a large job
+for root in (0, last):
+    with mpi.world().rooted_at(root).gather_in_turn([rank] * (rank % 3)) as arriving:
+        found[f"gathered at {root}"] = arriving and list(arriving)
 Path(f"rank{rank}.pickle").write_bytes(pickle.dumps(found))

@@ -36,7 +36,9 @@ def test_every_rank_gets_the_serial_fit_or_the_same_error(mpi, ranks):
             assert_same_fit(found[name], fit)
         for name, cause in ERRORS.items():
             assert cause in found[name]
-        assert found.get("funnel") == (None if rank else {2: [1], 7: [1, 2, 2, 4, 5, 5]}[ranks])
+        for root in (0, ranks - 1):
+            in_order = {2: [1], 7: [1, 2, 2, 4, 5, 5]}[ranks]
+            assert found[f"gathered at {root}"] == (in_order if rank == root else None)
 
 
 @pytest.mark.parametrize(

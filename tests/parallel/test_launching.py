@@ -21,8 +21,8 @@ MPI.COMM_WORLD.Barrier()
 PIECES = """
 import numpy as np
 from bhm_mpi.parallel import mpi
-mpi.LARGEST_MESSAGE = {largest}
-team, got = mpi.world(), []
+mpi.MAX_MESSAGE_BYTES = {largest}
+team = mpi.world()
 large = team.broadcast(bytes({size} - 1) + b"x" if team.is_root else None)
 assert (len(large), large[-2:]) == ({size}, b"\\0x")
 del large
@@ -30,9 +30,10 @@ for size in range(150, 200) if {size} < 1000 else ():
     mine = bytes([team.rank]) * size
     every = [bytes([rank]) * size for rank in range(team.size)]
     assert team.gather(mine) == every * team.is_root
-    assert team.deal(every.__getitem__) == mine
-    team.funnel([mine], lambda blocks: got.append(list(blocks) == every))
-    assert (team.sum(np.ones((size, 2))) == team.size).all() and all(got)
+    assert team.scatter_in_turn(every.__getitem__) == mine
+    with team.gather_in_turn([mine]) as arriving:
+        assert list(arriving or []) == every * team.is_root
+    assert (team.allreduce_sum(np.ones((size, 2))) == team.size).all()
 """
 
 
@@ -75,5 +76,5 @@ def test_messages_travel_in_pieces(mpi):
 
 @pytest.mark.cluster
 def test_a_broadcast_of_over_2_gib():
-    script = PIECES.format(largest="mpi.LARGEST_MESSAGE", size=2**31 + 1000)
+    script = PIECES.format(largest="mpi.MAX_MESSAGE_BYTES", size=2**31 + 1000)
     Launcher.named("openmpi").run(2, "-c", script, program=[sys.executable]).expect(0)

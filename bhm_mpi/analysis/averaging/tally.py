@@ -103,12 +103,12 @@ def tally_of(team: Team, streams: Sequence[Histogram], with_time: bool) -> Tally
     """For the root, from this rank's histograms of all averages."""
     numbers = np.flatnonzero(list(map(steps_of, streams)))
     mine = [streams[number] for number in numbers.tolist()]
-    numbers += team.offset(len(streams))
-    like = team.first((axis_of(mine[0]), mine[0].norm is not None) if mine else None)
+    numbers += team.exscan(len(streams))
+    like = team.broadcast_first((axis_of(mine[0]), mine[0].norm is not None) if mine else None)
     if like is None:
         team.raise_on_all(TooLittleData("too few samples: the histogram is empty"))
-    (axis, has_norm), first = like, team.offset(len(mine))
-    count = int(team.sum(np.array([len(mine)]))[0])
+    (axis, has_norm), first = like, team.exscan(len(mine))
+    count = int(team.allreduce_sum(np.array([len(mine)]))[0])
     groups = min(count, MOST_GROUPS)
     rows, norms = Moments.empty((groups, axis.bins + 1)), np.zeros(groups)
     if mine:
@@ -122,7 +122,7 @@ def tally_of(team: Team, streams: Sequence[Histogram], with_time: bool) -> Tally
             )
             for whole, part in zip(rows, merge(*both), strict=True):
                 whole[owners[chosen]] = part
-    reduced, total = team.reduce(Moments(*map(np.ravel, rows))), team.add_up(norms)
+    reduced, total = team.reduce_welford(Moments(*map(np.ravel, rows))), team.reduce_sum(norms)
     origins = {ensemble_of(one) for one in mine}, joined([trace_of(one) for one in mine])
     arrived = team.gather((numbers, *origins))
     timelines = timelines_of(team, axis, mine) if with_time else None

@@ -25,7 +25,7 @@ def binned_chains(
 def _is_clean(team: Team, choice: Choice, options: FitOptions | None) -> bool:
     """Whether the fit passes by itself, with no warning. Without `options`, any estimator's."""
     streams = choice.streams
-    binning, ensemble = team.from_owner(
+    binning, ensemble = team.broadcast_from_owner(
         (axis_of(streams[0]), ensemble_of(streams[0])) if streams else None
     )
     each = [FitOptions(estimator=one.name) for one in estimators_for(binning)]

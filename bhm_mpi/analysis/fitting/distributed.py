@@ -52,8 +52,8 @@ def fit_one(
         job = _collected(team, PLAIN, {PLAIN: observable}, data, history, is_round=False)
         outcome = _fitted([job], is_round=False)
     outcome = outcome and with_doubts({PLAIN: outcome})[PLAIN]
-    team.fail_together(outcome.error if outcome else None)
-    return team.from_owner(outcome.fit if outcome else None)
+    team.raise_if_any_failed(outcome.error if outcome else None)
+    return team.broadcast_from_owner(outcome.fit if outcome else None)
 
 
 def fit_all(
@@ -116,7 +116,7 @@ def _averages(
         tally = tally_of(team, data.get(AVERAGES, ()), with_time)
     except TooLittleData as error:  # which every rank has got
         return dict.fromkeys(names * team.is_root, Outcome(error=error)), {}
-    with team.together(), one_thread():
+    with team.collective_errors(), one_thread():
         outcomes = averages_of(tally, observables, is_round) if tally else {}
     return outcomes, {AVERAGES: tally.merged} if tally else {}
 
@@ -157,7 +157,7 @@ def _fitted(jobs: Sequence[_Job], is_round: bool) -> Outcome | None:
     if mine is None:
         return None
     if mine.error:
-        outcome = Outcome(error=mine.team.portable(mine.error))
+        outcome = Outcome(error=mine.team.picklable(mine.error))
     merged = mine.whole or (mine.data and mine.data.merged)
     return replace(outcome, data=merged.data if merged else None)
 
@@ -175,7 +175,7 @@ def _collected(
     average = observables[over].columns if over and over in observables else None
     curves = [key for key, one in observables.items() if not one.is_average]
     try:
-        with team.together():
+        with team.collective_errors():
             given = (
                 [one_average(one, average) for one in data[AVERAGES]]
                 if average
@@ -203,7 +203,7 @@ def _collected(
     if options.range:
         crop = partial(cropped, domain=options.range)
         pairs = [(crop([above])[0], under and crop([under])[0]) for above, under in pairs]
-    rounds = team.send(pairs, source=0)
+    rounds = team.send_to_root(pairs, source=0)
     return replace(
         job,
         share=share,
@@ -251,10 +251,10 @@ def _scattered(job: _Job, task: Task | None) -> Replicates | None:
         return None
     refit, resampler = task
     try:
-        with team.together():
+        with team.collective_errors():
             sums = resampler.group_sums(share.mine, share.first, share.streams)
-        sums, numbers = team.sum(sums), team.share(options.replicates)
-        with team.together():
+        sums, numbers = team.allreduce_sum(sums), team.share(options.replicates)
+        with team.collective_errors():
             mine = refit_replicates(refit, resampler, sums, options.seed, numbers)
     except Exception as error:  # which every rank has got
         job.error = error

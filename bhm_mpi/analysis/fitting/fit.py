@@ -166,7 +166,7 @@ def fit(
     """
     keywords = {name: value for name, value in locals().items() if name in _OPTIONS}
     team = team_of(comm)
-    with team.together():
+    with team.collective_errors():
         name = (
             over if isinstance(over, str | None) else A_FUNCTION if callable(over) else HISTOGRAMS
         )
@@ -183,8 +183,8 @@ def fit(
             options.symmetry,
         )
     options, given = team.broadcast((options, given))
-    if team.first(True if of is not None else None):
-        with team.together():
+    if team.broadcast_first(True if of is not None else None):
+        with team.collective_errors():
             chains = _of_other_variables(team, unpacked(data), weights, bias, unpacked(of), given)
         binned = binned_chains(team, chains, replace(given, discard=0), options)
         streams: object = [stream for chain in binned for stream in chain.streams]
@@ -201,7 +201,7 @@ def _as_streams(
     team: Team, data: object, weights: object, bias: object, given: Preparation, options: FitOptions
 ) -> object:
     """Raw samples in their bins, and any other data as they are; each with its bias."""
-    with team.together():
+    with team.collective_errors():
         data = unpacked(data)
         is_raw = are_raw(data, has_more=weights is not None or bias is not None)
         chains = chains_of(data, weights) if is_raw else []
@@ -217,14 +217,14 @@ def _as_streams(
         streams, tables = streams_and_tables(None if is_raw or bias is None else data)
         if tables:
             raise InputError("a bias is for histograms and raw chains, not for tables with errors")
-    raw, others, with_bias = team.sum(
+    raw, others, with_bias = team.allreduce_sum(
         np.array([is_raw, not (is_raw or is_empty), bias is not None], int)
     )
     if raw and others:
         team.raise_on_all(InputError("some ranks have raw samples, and some have histograms"))
     if with_bias:
-        first = team.offset(count := len(chains) + len(streams))
-        with team.together():
+        first = team.exscan(count := len(chains) + len(streams))
+        with team.collective_errors():
             windows = _windows(bias, range(first, first + count), "chain" if raw else "stream")
             chains = [replace(one, window=own) for one, own in zip(chains, windows, strict=False)]
             data = [

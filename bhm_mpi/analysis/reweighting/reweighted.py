@@ -47,7 +47,7 @@ def reweighted(
         Family(sorted(windows, key=lambda one: one.coupling)),
         [one.value for one in windows],
     )
-    with team.together(), one_thread():
+    with team.collective_errors(), one_thread():
         if min(len(one.counts) for one in windows) < 2:
             raise TooLittleData(
                 "too few samples: reweighting needs at least 2 streams at each point"

@@ -37,7 +37,7 @@ def burn_ins(team: Team, mine: Sequence[Series], discard: Discard) -> list[int]:
     """How many samples to drop from each of this rank's chains."""
     if isinstance(discard, str):
         return _unsettled(team, mine)
-    with team.together():
+    with team.collective_errors():
         counts = [int(discard) if discard >= 1 else round(discard * one.count) for one in mine]
         for length in (
             one.count for one, count in zip(mine, counts, strict=True) if count >= one.count

@@ -78,7 +78,7 @@ def binnings(team: Team, mine: Sequence[Series], given: Preparation) -> Iterator
     """This rank's chains as streams, on each of the likely bins in turn, the plainest first."""
     variables = _variables(team, mine, given)
     dropped = burn_ins(team, mine, given.discard)
-    with team.together():
+    with team.collective_errors():
         periods = {
             a: np.array(one[1:3])
             for a, one in enumerate(variables)
@@ -89,21 +89,21 @@ def binnings(team: Team, mine: Sequence[Series], given: Preparation) -> Iterator
             for one, count in zip(mine, dropped, strict=True)
         ]
     mine, weight_notes, doubts = with_bias_as_weights(team, mine)
-    with team.together():
+    with team.collective_errors():
         glances = list(map(Glance.at, mine))
         first = (mine[0].preview()[0], mine[0].is_weighted) if mine else None
-    preview, is_weighted = team.from_owner(first)
+    preview, is_weighted = team.broadcast_from_owner(first)
     glances = [*itertools.chain(*team.gather(glances))]
     count, dropped = team.broadcast(len(glances)), [*itertools.chain(*team.gather(dropped))]
     extent = Extent(variables, glances, preview, is_weighted)
-    if team.first(next((True for one in mine if one.window), None)):
+    if team.broadcast_first(next((True for one in mine if one.window), None)):
         given = replace(given, transform=given.transform or Transform())
     candidates = team.on_root(lambda: _candidates(extent, given))
     of_burn_in = team.on_root(
         lambda: tuple(about_burn_in(dropped, sum(one.samples for one in glances), given))
     )
     for number, (binning, caveats) in enumerate(candidates, 1):
-        with team.together():
+        with team.collective_errors():
             require_room(binning, 24 * binning.bins * max(len(mine), FEW_STREAMS), "the streams of")
             chains = [Chain(*streams_of(one, binning, count, given.independent)) for one in mine]
         notes = (*of_burn_in, *_about_map(binning, given), *weight_notes)
@@ -119,7 +119,7 @@ def with_bias_as_weights(
     team: Team, mine: list[Series]
 ) -> tuple[list[Series], tuple[str, ...], tuple[str, ...]]:
     """The chains with any bias in time as their weights; and the notes and warnings on those."""
-    if not team.first(
+    if not team.broadcast_first(
         next((True for one in mine if one.ensemble.is_reweighted and not one.is_weighted), None)
     ):
         return mine, (), ()
@@ -129,13 +129,13 @@ def with_bias_as_weights(
     mine = [one.reweighted(top) for one in mine]
     parts = (weights for one in mine for _, weights in one.parts())
     sums = sum((np.array([w.size, w.sum(), w @ w]) for w in parts), np.zeros(3))
-    return mine, *oddities.about_weights(team.sum(sums))
+    return mine, *oddities.about_weights(team.allreduce_sum(sums))
 
 
 def _variables(team: Team, mine: Sequence[Series], given: Preparation) -> tuple[Variable, ...]:
     """What the first chain's file says, unless the user says otherwise."""
-    variables = team.from_owner(mine[0].variables if mine else None)
-    with team.together():
+    variables = team.broadcast_from_owner(mine[0].variables if mine else None)
+    with team.collective_errors():
         if any(len(series.variables) != len(variables) for series in mine):
             raise InputError("the chains have different numbers of variables")
         ranges = None if given.range is None else range_pairs(given.range, len(variables))

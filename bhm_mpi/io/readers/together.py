@@ -65,7 +65,7 @@ def read_together(team: Team, paths: Sequence[str], request: Request) -> Inputs:
     )
     share = range(len(names))[first:last]
     with tempfile.TemporaryFile() as file:
-        with team.together():
+        with team.collective_errors():
             mine = _read_share(share, rows, request, Spool(file))
             names = [names[i] for i in share]
             if is_joined and mine:
@@ -108,7 +108,7 @@ def all_binned(team: Team, mine: list[Input], request: Request) -> list[Input]:
     series = [
         one for found in mine if isinstance(found.data, Series) for one in found.data.chains()
     ]
-    if not team.sum(np.array([len(series)]))[0]:
+    if not team.allreduce_sum(np.array([len(series)]))[0]:
         return mine
     with located(name_of(request.files[0])) if len(request.files) == 1 else nullcontext():
         chains = iter(binned_chains(team, series, request.preparation, request.options))
@@ -139,9 +139,9 @@ def _gathered(team: Team, names: list[str], mine: list[Input]) -> Inputs:
         if mine
         else None
     )
-    first_name, axes = team.from_owner(leading)
-    kinds = team.from_owner(_kinds(mine[0]) if mine else None)
-    with team.together():
+    first_name, axes = team.broadcast_from_owner(leading)
+    kinds = team.broadcast_from_owner(_kinds(mine[0]) if mine else None)
+    with team.collective_errors():
         for name, found in zip(names, mine, strict=True):
             with located(f"{first_name} and {name}"):
                 if odd := sorted({name for name, _ in _kinds(found).items() ^ kinds.items()}):

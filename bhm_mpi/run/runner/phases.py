@@ -45,7 +45,7 @@ class Phase:
 
     def begin(self, streams: Mine) -> None:
         """Set the streams up for it."""
-        with self.team.together():
+        with self.team.collective_errors():
             for stream in streams:
                 stream.keep(self.plan.form)
 
@@ -111,7 +111,7 @@ class Guided(Phase):
     def begin(self, streams: Mine) -> None:
         super().begin(streams)
         guide, numbers = self.guide, self.team.share(self.plan.streams)
-        with self.team.together():
+        with self.team.collective_errors():
             for number, stream in zip(numbers, streams, strict=True):
                 stream.steer(Steering(guide.observable, guide.bias_for(number), self.plan.counted))
 
@@ -119,7 +119,7 @@ class Guided(Phase):
         """The streams are emptied, and their chains go on."""
         team, guide = self.team, self.guide
         each = [stream.histograms[guide.observable].counts for stream in streams]
-        counts = team.sum(sum(each, np.zeros(guide.binning.shape, np.int64)))
+        counts = team.allreduce_sum(sum(each, np.zeros(guide.binning.shape, np.int64)))
         mine = [np.sum(n * guide.ripple_in_bins) / n.sum() if n.any() else np.nan for n in each]
         ripples = np.array([mean for part in team.gather(mine) for mean in part])
 
@@ -138,8 +138,10 @@ class Guided(Phase):
             return self
         team, guide = self.team, self.guide
         each = [one.counts for one in histograms[guide.observable]]
-        counts = team.sum(guide.in_cells(sum(each, np.zeros(guide.binning.shape, np.int64))))
-        stuck = team.sum(np.array([sum(not crosses(guide, own) for own in each)]))[0]
+        counts = team.allreduce_sum(
+            guide.in_cells(sum(each, np.zeros(guide.binning.shape, np.int64)))
+        )
+        stuck = team.allreduce_sum(np.array([sum(not crosses(guide, own) for own in each)]))[0]
         return replace(self, counts=counts, stuck=int(stuck))
 
     @property
@@ -171,7 +173,9 @@ class Tempering(Phase):
         mine = sum(
             (stream.chain.counts for stream in streams), np.zeros(2 * len(values) - 1, np.int64)
         )
-        return replace(self, mixing=mixing_data(self.team.sum(mine), values, self.plan.streams))
+        return replace(
+            self, mixing=mixing_data(self.team.allreduce_sum(mine), values, self.plan.streams)
+        )
 
     @property
     def doubts(self) -> tuple[str, ...]:

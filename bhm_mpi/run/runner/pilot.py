@@ -100,7 +100,7 @@ class Pilot(Phase):
             return replace(self, plan=replace(plan, chosen=chosen))
         warming = sum(plan.chosen.stage) if plan.thermalization is None else plan.thermalization
         layout = replace(plan.layout, axes=plan.layout.axes | axes)
-        with team.together():
+        with team.collective_errors():
             plan = replace(plan, chosen=chosen, layout=layout, thermalization=warming)
             plan = plan.with_kinds(plan.kinds)
             plan.require_memory(len(streams))

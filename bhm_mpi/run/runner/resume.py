@@ -49,7 +49,7 @@ def start(team: Team, plan: Plan, folder: Path, restart: bool) -> Start:
     names = checkpoints_in(team, folder)
     if restart or not names:
         plan = plan if plan.kinds else tried(team, plan, lambda: None)
-        with team.together():
+        with team.collective_errors():
             streams = plan.new_streams(team.share(plan.streams))
         team.on_root(lambda: move_aside(folder))
         return Start(plan, streams, History())
@@ -62,7 +62,7 @@ def start(team: Team, plan: Plan, folder: Path, restart: bool) -> Start:
         except InputError as error:
             faults.append(str(error))
             continue
-        with team.together():
+        with team.collective_errors():
             plan = continued(plan, header, folder)
             plan.require_memory(len(team.share(plan.streams)))
             streams = plan.new_streams(team.share(plan.streams))
@@ -93,7 +93,7 @@ def _patiently(team: Team, path: Path) -> _Stored:
 
 def _read(team: Team, path: Path) -> _Stored:
     header = team.on_root(lambda: checkpoint.read_header(path))
-    with team.together():
+    with team.collective_errors():
         snapshots = checkpoint.read_history(path, header.axes) if team.is_root else []
     histograms, states = saving.load(team, path, header)
     for name, streams in histograms.items():  # those that have travelled have copies of the axes

@@ -76,7 +76,7 @@ class _Run:
         self.team, self.folder, self.stopper = team, folder, stopper
         self.history, self.streams = start.history, start.streams
         self.job_folder = fence.job_folder_of(folder / checkpoint.NAME) if team.is_root else None
-        with team.together():
+        with team.collective_errors():
             phase = first_phase(team, start.plan)
         self._begin(phase)
         done = self._count()
@@ -120,7 +120,7 @@ class _Run:
             if self._is_complete():
                 break
             if tally.wishes.stop:
-                return self.team.first(self._stop_reason())
+                return self.team.broadcast_first(self._stop_reason())
             if tally.wishes.checkpoint:
                 self._save()
                 self._publish_if_cheap()
@@ -135,7 +135,7 @@ class _Run:
         state = "stopped" if stopped_by else "done"
         outcomes, summary = self._publish(state)
         if PLAIN in self.plan.observables and not stopped_by:
-            self.team.fail_together(outcomes[PLAIN].error if outcomes else None)
+            self.team.raise_if_any_failed(outcomes[PLAIN].error if outcomes else None)
         reached = "run.target_error is reached" if self.rounds.is_precise else None
         self.report.end(state, stopped_by or reached)
         return Ending(outcomes, summary, stopped_by)
@@ -147,7 +147,7 @@ class _Run:
 
     def _count(self) -> int:
         return self.phase.counted(
-            int(self.team.sum(np.array([self.sampling.at_end_of(0).samples]))[0])
+            int(self.team.allreduce_sum(np.array([self.sampling.at_end_of(0).samples]))[0])
         )
 
     def _is_complete(self) -> bool:
@@ -215,7 +215,7 @@ class _Run:
         facts |= self.phase.facts | (
             {"config": config_digest(plan.given, plan.sampler)} if plan.point else {}
         )
-        with self.team.together():
+        with self.team.collective_errors():
             if self.team.is_root:
                 self.rounds.complete(outcomes, facts["samples"] - plan.learning)
                 outcomes = {

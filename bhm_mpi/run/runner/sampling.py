@@ -91,23 +91,23 @@ class Sampling:
         is_working = not is_idle or self._aim < self._plan.samples
         lacking = np.arange(_LEAD + 1) >= len(self._ended) + is_idle
         facts = [self.samples, bool(self._error), is_held_up, is_working, *mine]
-        poll = self._team.poll(np.array([*facts, *lacking], np.int64))
-        while not (poll.ready() or mine.stop) and self._draw():
+        poll = self._team.iallreduce_sum(np.array([*facts, *lacking], np.int64))
+        while not (poll.test() or mine.stop) and self._draw():
             pass
         if self._error:
             until = time.monotonic() + _PATIENCE
-            while not poll.ready():
+            while not poll.test():
                 if time.monotonic() > until:
                     raise self._error  # alone, upon which the command aborts the job
                 time.sleep(0.01)
-        samples, failed, held_up, working, *all_wishes = poll.result()[: len(facts)].tolist()
+        samples, failed, held_up, working, *all_wishes = poll.wait()[: len(facts)].tolist()
         if failed:
             self.fail_together()
-        rounds = int(np.count_nonzero(poll.result()[len(facts) :] == 0))
+        rounds = int(np.count_nonzero(poll.wait()[len(facts) :] == 0))
         return Tally(samples, rounds, bool(held_up or not working), Wishes(*all_wishes))
 
     def fail_together(self) -> None:
-        self._team.fail_together(self._error)
+        self._team.raise_if_any_failed(self._error)
 
     def at_end_of(self, number: int) -> Copy:
         """The streams at the end of an unfitted round, from 0; or as they are, if not that far."""

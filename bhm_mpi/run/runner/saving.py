@@ -39,8 +39,8 @@ def save(
     try:
         _save(team, folder, header, history, (mine[0], states()), size)
     except Exception as error:
-        if team.all_have(error):
-            team.fail_together(failure)
+        if team.is_collective_error(error):
+            team.raise_if_any_failed(failure)
         raise
 
 
@@ -52,22 +52,22 @@ def _save(
     mine: parts.Streams,
     size: int,
 ) -> None:
-    is_large = team.size > 1 and team.sum(np.array([size]))[0] > PARTS_FROM
+    is_large = team.size > 1 and team.allreduce_sum(np.array([size]))[0] > PARTS_FROM
     if not (is_large and (job_folder := shared_job_folder(team, folder))):
-        with team.together():
-            team.funnel(
-                parts.parcels_of(*mine),
-                lambda parcels: checkpoint.write(folder, header, history, parcels),
-            )
+        with team.collective_errors(), team.gather_in_turn(parts.parcels_of(*mine)) as parcels:
+            if parcels is not None:
+                checkpoint.write(folder, header, history, parcels)
         return
     staged = team.on_root(lambda: _new_folder(job_folder))
     each = -(-team.size // MOST_PARTS)  # ranks, whose first one writes for them all
     firsts = [*range(0, team.size, each), team.size]
     starts, part = [team.share_of(rank, header.streams).start for rank in firsts], team.rank // each
     write = partial(parts.write_part, staged, part, header.axes, starts[part + 1] - starts[part])
-    with team.neighbours(each) as group, team.together():
+    with team.split(each) as group, team.collective_errors():
         try:
-            group.funnel(parts.parcels_of(*mine), write)
+            with group.gather_in_turn(parts.parcels_of(*mine)) as parcels:
+                if parcels is not None:
+                    write(parcels)
         finally:
             fence.require_open(job_folder)
     team.on_root(lambda: checkpoint.commit(folder, header, history, staged, starts))
@@ -85,10 +85,10 @@ def load(team: Team, path: Path, header: checkpoint.Header) -> parts.Streams:
         return histograms, states
 
     job_folder = shared_job_folder(team, path.parent)
-    with team.together():
+    with team.collective_errors():
         if job_folder:
             return streams_of(team.rank, job_folder.parent / path.name)
-        return team.deal(streams_of)
+        return team.scatter_in_turn(streams_of)
 
 
 def shared_job_folder(team: Team, folder: Path) -> Path | None:
@@ -100,7 +100,7 @@ def shared_job_folder(team: Team, folder: Path) -> Path | None:
         is_seen = bool(job_folder and job_folder.is_dir())
     except OSError:
         is_seen = False
-    return job_folder if team.lowest(is_seen) else None
+    return job_folder if team.allreduce_min(is_seen) else None
 
 
 def _new_folder(job_folder: Path) -> Path:

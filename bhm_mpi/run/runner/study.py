@@ -91,7 +91,7 @@ def study(team: Team, plan: Plan, runs: int) -> Json:
     plan = _with_same_bins(team, tried(team, plan, lambda: None))
     progress, mine = Progress(runs, 0, "runs", shown=team.is_root), {}
     for first in range(0, runs, team.size):
-        with team.together():
+        with team.collective_errors():
             if (number := first + team.rank) < runs:
                 outcomes = run_alone(replace(plan, seed=plan.seed + number))
                 mine[number] = {name: _trial(outcome) for name, outcome in outcomes.items()}

@@ -36,11 +36,11 @@ class _Findings(NamedTuple):
 
 def tried(team: Team, plan: Plan, stop_reason: Callable[[], str | None]) -> Plan:
     """Every rank tries it, so that all compile at once. The root's findings hold."""
-    with team.together():
+    with team.collective_errors():
         found = _patiently(plan, stop_reason)
     nodes = Counter(team.gather(os.uname().nodename))
     found, on_a_node = team.broadcast((found, max(nodes.values(), default=1)))
-    with team.together():
+    with team.collective_errors():
         plan = plan.with_kinds(found.kinds).with_usual_rounds()
         plan = _with_chunk(_with_streams(plan, found.state_size, team.size, on_a_node), found)
         plan = with_pilot(plan, found.shapes)

@@ -38,7 +38,7 @@ def reweight_all(team: Team, folder: Path, index: Index, is_shared: bool) -> Non
     """Teams take the families in turn, and the ranks of each share its bootstrap."""
     families = list(families_of(index).items())
     size = min(max(team.size // len(families), 1), _LARGEST_TEAM) if is_shared else team.size
-    with team.neighbours(size) as own:
+    with team.split(size) as own:
         for name, places in families[team.rank // size :: -(-team.size // size)]:
             path = folder / _FOLDER / f"{name}.h5"
             key = own.on_root(partial(_key, folder, index, places))
@@ -46,10 +46,10 @@ def reweight_all(team: Team, folder: Path, index: Index, is_shared: bool) -> Non
                 continue
             with suppress(InputError):  # `Scan.curve` tries again, and tells
                 found = _reweighted(own, folder, index, places)
-                with own.together():
+                with own.collective_errors():
                     if found:
                         _write(path, key, found)
-    team.lowest(0)
+    team.allreduce_min(0)
 
 
 def reweighted_in(folder: Path, index: Index, name: str) -> Reweighted:

@@ -147,10 +147,10 @@ def check_one(
                     return job, checkpoint.read_header(path)
         return None
 
-    with team.together():
+    with team.collective_errors():
         plan = study.plan(study.jobs[0])
     if found := team.on_root(stored):
-        with team.together():
+        with team.collective_errors():
             plan = resume.continued(study.plan(found[0]), found[1], folder / found[0].folder)
         team.on_root(lambda: resume.warn_of_changed_source(plan, found[1]))
     for job in () if found else study.jobs[:_TRIED]:

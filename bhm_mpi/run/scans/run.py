@@ -127,36 +127,39 @@ def _work(
     team.on_root(lambda: board.mkdir() if board else None)
     queue = Queue(board if teams > 1 else None, len(jobs), team.rank // size, teams)
     paused, stopped_by = [], None
-    with team.neighbours(size) as own:
+    with team.split(size) as own:
         stops = PointStopper(stopper, queue, own.is_root, may_grow)
         while (number := own.on_root(queue.take)) is not None:
-            reason, start = own.first(stops.reason(walltime, 0.0)), time.monotonic()
+            reason, start = own.broadcast_first(stops.reason(walltime, 0.0)), time.monotonic()
             reason = reason or _run_point(own, study, jobs[number], folder, stops)
             if reason == TO_REGROUP:
                 paused += [_Pause(jobs[number], time.monotonic() - start)] * own.is_root
             elif stopped_by := reason:
                 queue.tell_to_stop(reason)
                 break
-    everyone = team.poll(np.zeros(1))
-    while not everyone.ready():  # a rank that waits may be the only one to get a signal
+    everyone = team.iallreduce_sum(np.zeros(1))
+    while not everyone.test():  # a rank that waits may be the only one to get a signal
         if name := stopper.signalled():
             queue.tell_to_stop(name)
         time.sleep(0.01)
     paused = team.broadcast([one for part in team.gather(paused) for one in part])
-    return paused, team.first(stopped_by)
+    return paused, team.broadcast_first(stopped_by)
 
 
 def _run_point(team: Team, study: Study, job: Job, folder: Path, stopper: Stops) -> str | None:
     """Returns why it stopped early, if it did. A failure is told, and is no such reason."""
     try:
-        with team.together():
+        with team.collective_errors():
             plan = study.plan(job)
         ending = run(team, plan, folder / job.folder, stopper)
     except Exception as error:
-        if team.size > 1 and not team.all_have(error):
+        if team.size > 1 and not team.is_collective_error(error):
             raise
         if isinstance(error, Interrupted):
-            return team.first(stopper.reason(study.settings.run.walltime, None)) or "a signal"
+            return (
+                team.broadcast_first(stopper.reason(study.settings.run.walltime, None))
+                or "a signal"
+            )
         if team.is_root:
             is_ours = not isinstance(error, InputError | RunError | OSError)
             message = "".join(traceback.format_exception(error)) if is_ours else str(error)
