@@ -12,7 +12,7 @@ from benchmarks.common import over_seeds, print_table, seeds_argument
 from bhm_mpi.analysis.averaging.estimates import averages_of
 from bhm_mpi.analysis.averaging.stored import as_stream, observables_of
 from bhm_mpi.analysis.averaging.tally import tally_of
-from bhm_mpi.analysis.fitting.collect import collect
+from bhm_mpi.analysis.reduction import reduce_streams
 from bhm_mpi.data.histogram.axis import Axis
 from bhm_mpi.data.histogram.histogram import Histogram
 from bhm_mpi.data.measurements.measurements import Measurements
@@ -38,7 +38,7 @@ def chains(count: int, times: int, seed: int) -> np.ndarray:
 
 
 def measured(streams: list[Histogram]) -> Measurements:
-    return measured_over(collect(Team(), streams, with_time=True)[1], None, None, False)
+    return measured_over(reduce_streams(Team(), streams, with_time=True).merged, None, None, False)
 
 
 def verdicts(paths: np.ndarray) -> tuple[bool, bool]:

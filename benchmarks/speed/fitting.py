@@ -12,9 +12,10 @@ from benchmarks.speed.measure import HEADER, faster, in_turns, share
 from bhm_mpi.data.histogram.histogram import axis_of, combine
 from bhm_mpi.data.measurements import tree
 from bhm_mpi.data.measurements.build import measure
+from bhm_mpi.data.noise.rules import choose_noise
 from bhm_mpi.likelihoods.kinds import observe
-from bhm_mpi.method.fewest import search_fewest
-from bhm_mpi.method.hierarchy import usable_levels
+from bhm_mpi.method.fewest import search_knots
+from bhm_mpi.method.hierarchy import usable_hierarchy
 from bhm_mpi.method.least_squares import Solver
 from bhm_mpi.method.options import FitOptions
 from bhm_mpi.splines.boundary import boundary_conditions
@@ -33,16 +34,16 @@ def peaks(bins: int) -> bhm.Histogram:
 
 def _solver(histogram: bhm.Histogram) -> Solver:
     axis, options = axis_of(histogram), FitOptions()
-    levels = usable_levels(measure(histogram), options.min_count, options.usable_fraction)
+    levels = usable_hierarchy(measure(histogram), options.min_count, options.usable_fraction)
     return Solver(levels, options.order, boundary_conditions(axis, options.order))
 
 
 def _dense_design(histogram: bhm.Histogram, spline: BSpline) -> np.ndarray:
     levels = _solver(histogram).hierarchy
-    nodes = np.flatnonzero(levels.precisions)
+    nodes = np.flatnonzero(levels.inverse_errors)
     primitive = BSpline(spline.t, np.eye(spline.c.size), spline.k).antiderivative()
-    lower, upper = levels.extent(nodes)
-    weights = levels.precisions[nodes] * 0.5 ** (tree.level_of(nodes) / 2)
+    lower, upper = levels.lower_ends[nodes], levels.upper_ends[nodes]
+    weights = levels.inverse_errors[nodes] * 0.5 ** (tree.level_of(nodes) / 2)
     return np.asfortranarray((primitive(upper) - primitive(lower)) * weights[:, None])
 
 
@@ -58,7 +59,7 @@ def _rows() -> Iterator[Sequence[str]]:
     fit = bhm.fit(histogram)
     design = _dense_design(histogram, fit.spline)
     ours, svd = in_turns(
-        lambda: search_fewest(observe(measure(histogram), "auto", 100, True), FitOptions()),
+        lambda: search_knots(observe(choose_noise(measure(histogram), "auto", 100)), FitOptions()),
         lambda: np.linalg.svd(design, full_matrices=False),
     )
     work = f"Knot search, 2^16 bins, {fit.knots.size - 1} pieces"

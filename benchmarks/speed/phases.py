@@ -12,10 +12,13 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import example, ready_streams
-from bhm_mpi.analysis.fitting.fit import fit_together
-from bhm_mpi.analysis.results.observables import PLAIN
+from bhm_mpi.analysis.fitting.fit import fit_one_curve
+from bhm_mpi.analysis.fitting.task import CurveTask
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.observables import PLAIN, Observable
 from bhm_mpi.io.storage import checkpoint, fence
 from bhm_mpi.io.storage.result import save
+from bhm_mpi.method.options import FitOptions
 from bhm_mpi.parallel.launch import join
 from bhm_mpi.run.runner import saving
 
@@ -52,11 +55,15 @@ def main(streams: int, folder: Path) -> None:
         with fence.fenced(folder) if team.is_root else nullcontext():
             saving.save(team, folder, header, [], ({PLAIN: histograms}, states))
 
-    fit = fit_together(team, histograms, plan.options)
+    def fit_with(options: FitOptions) -> Fit:
+        task = CurveTask(PLAIN, {PLAIN: Observable(options)}, {PLAIN: histograms})
+        return fit_one_curve(team, task)
+
+    fit = fit_with(plan.options)
     without = replace(plan.options, replicates=0)
     phases = {
-        "round": measured(lambda: fit_together(team, histograms, without)),
-        "fit with bootstrap": measured(lambda: fit_together(team, histograms, plan.options)),
+        "round": measured(lambda: fit_with(without)),
+        "fit with bootstrap": measured(lambda: fit_with(plan.options)),
         "checkpoint": measured(write),
     }
     peaks = team.gather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)

@@ -12,13 +12,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bhm_mpi.analysis.fitting.distributed import fit_all
+from bhm_mpi.analysis.outcomes import fit_all
 from bhm_mpi.analysis.results.fit import with_origin
 from bhm_mpi.analysis.results.observables import PLAIN, Outcome
 from bhm_mpi.cli import collector, exits, fit_flags, fit_over, fit_parameters, output, scan, steps
 from bhm_mpi.cli.arguments import add_json, add_observable, add_verbose
 from bhm_mpi.data.histogram.histogram import steps_of
-from bhm_mpi.data.measurements.build import streams_and_tables
+from bhm_mpi.data.measurements.build import split_by_kind
 from bhm_mpi.errors import InputError
 from bhm_mpi.io.readers.cpp_parameters import Parameters, parameters_in
 from bhm_mpi.io.readers.together import Inputs, read_together
@@ -79,7 +79,7 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
 
     def fit_point(files: list[str], folder: Path) -> None:
         outcomes, inputs = fitted(files)
-        streams = streams_and_tables(next(iter(inputs.items.values())))[0]
+        streams = split_by_kind(next(iter(inputs.items.values()))).histograms
         samples = int(team.allreduce_sum(np.array([sum(map(steps_of, streams))]))[0])
         with team.collective_errors():
             if team.is_root:

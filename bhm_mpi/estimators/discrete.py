@@ -15,7 +15,7 @@ from bhm_mpi.data.measurements import boxes, tree
 from bhm_mpi.data.measurements.boxes import OnGrid
 from bhm_mpi.data.measurements.measurements import Measurements
 from bhm_mpi.estimators.model_error.records import FirstFit, Review
-from bhm_mpi.estimators.problem import Estimated, Problem
+from bhm_mpi.estimators.problem import Problem, Solved
 from bhm_mpi.estimators.regression import LinearRefit, Regression
 from bhm_mpi.method.options import MAX_PIECES
 from bhm_mpi.splines.curve import Curve
@@ -27,7 +27,7 @@ _STRETCHES, _SHARED = 32, 64  # modes, if the levels are more than MAX_PIECES
 _MISSED = 1.5  # samples: two errors are then the 3 that give none in 5% of all runs
 
 
-def estimate(problem: Problem) -> Estimated:
+def estimate(problem: Problem) -> Solved:
     measured, axis = problem.measured, problem.measured.line
     curve, values = Curve(axis, axis.grid, np.zeros(axis.bins)), tree.leaves(measured.values)
     design = curve.level_matrix(measured, measured.depth).tocsr()
@@ -53,7 +53,7 @@ def estimate(problem: Problem) -> Estimated:
         bias=curve.like(_each_by_itself(np.ptp(levels) * ~is_known)),
     )
     test = replace(problem.test, deviations=None, is_local=False)
-    return Estimated(solution, test.judged(solution, problem.options.ladder))
+    return Solved(problem, solution, test.judge(solution, problem.options.thresholds))
 
 
 class _Sums(NamedTuple):
@@ -79,7 +79,7 @@ def _few_modes(problem: Problem, is_known: np.ndarray) -> tuple[_Sums, np.ndarra
     move the levels within a stretch, and leave its sum as it is.
     """
     axis = problem.measured.line
-    variances = OnGrid(axis)(problem.observed.noise.weighted.variances) * is_known
+    variances = OnGrid(axis)(problem.noise.weighted.variances) * is_known
     filled = np.flatnonzero(variances)
     stretches = np.zeros((axis.bins, min(_STRETCHES, max(filled.size, 1))))
     stretches[filled, np.arange(filled.size) * stretches.shape[1] // max(filled.size, 1)] = 1
@@ -111,7 +111,7 @@ def is_discrete(measured: Measurements) -> bool:
 
 def review(first: FirstFit) -> Review:
     """It has no bias. But a level that was never visited has only an upper limit."""
-    observed, bias = first.problem.observed, first.bias
+    observed, bias = first.observed, first.bias
     counts, squares = map(
         OnGrid(bias.axis), (observed.measured.sample_counts, observed.measured.squares)
     )

@@ -7,7 +7,7 @@ import numpy as np
 from bhm_mpi.data.measurements import tree
 from bhm_mpi.data.measurements.measurements import Measurements
 from bhm_mpi.errors import InputError
-from bhm_mpi.method.acceptance import Verdict
+from bhm_mpi.method.extensions.verdict import Verdict
 from bhm_mpi.method.options import FitOptions
 
 _NEGATIVE = 4.5  # errors, by which a bin of some level must be below zero
@@ -33,20 +33,27 @@ class Prior(Protocol[S]):
 
 
 def penalised_fit(prior: Prior[S], tries: int) -> tuple[S, Verdict]:
-    """The likeliest f under the prior, which is relaxed for as long as the data show more."""
-    kept = None
+    """Return the likeliest f under the prior, which is relaxed while the data show more detail.
+
+    The result is the last try that was accepted, or the last of all if none was.
+    """
+    best: tuple[S, Verdict] | None = None
+    has_passed = False
     for _ in range(tries):
-        step = settled(prior.first_step())
+        step = iterate_to_convergence(prior.first_step())
         verdict = prior.judged(step)
-        # More detail is not worth a fit that has passed.
-        best = kept if kept and kept[1].accepted and not verdict.accepted else (step, verdict)
-        if (weaker := prior.relaxed(step, verdict)) is None:
+        if verdict.accepted or not has_passed:
+            best = step, verdict
+            has_passed = verdict.accepted
+        weaker = prior.relaxed(step, verdict)
+        if weaker is None:
             break
-        prior, kept = weaker, (step, verdict)
+        prior = weaker
+    assert best is not None
     return best
 
 
-def settled(step: S) -> S:
+def iterate_to_convergence(step: S) -> S:
     """Newton's method. A fit of f itself under a fixed prior needs only its first step."""
     while (following := step.following()) is not None:
         step = following

@@ -3,20 +3,23 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 from bhm_mpi.data.measurements.measurements import Measurements
-from bhm_mpi.data.noise.rules import steadied
+from bhm_mpi.data.noise.model import Noise
+from bhm_mpi.data.noise.rules import pool_variances
 from bhm_mpi.likelihoods.plain import Observation
-from bhm_mpi.method.acceptance import AcceptanceTest, Verdict
-from bhm_mpi.method.fewest import Found, search_fewest
-from bhm_mpi.method.hierarchy import hierarchies
+from bhm_mpi.method.extensions.sparse_bins import hierarchies_to_try
+from bhm_mpi.method.extensions.verdict import AcceptanceTest, Verdict
+from bhm_mpi.method.fewest import SearchResult, search_knots
+from bhm_mpi.method.hierarchy import usable_hierarchy
 from bhm_mpi.method.options import FitOptions
 from bhm_mpi.splines.solution import Solution
 
 
 @dataclass(frozen=True)
 class Problem:
+    """The data and the options of one fit. It keeps the work that several estimators share."""
+
     observed: Observation
     options: FitOptions
 
@@ -24,34 +27,62 @@ class Problem:
     def measured(self) -> Measurements:
         return self.observed.measured
 
+    @property
+    def noise(self) -> Noise:
+        return self.observed.noise
+
     @cached_property
-    def fewest(self) -> Found:
-        """The paper's search, which a fit shares with its second opinions."""
-        return search_fewest(self.observed, self.options)
+    def knot_search(self) -> SearchResult:
+        """The result of `method.fewest.search_knots`, which the alternative fits need too."""
+        return search_knots(self.observed, self.options)
 
     @cached_property
     def test(self) -> AcceptanceTest:
-        """For a fit that uses all bins, the sparse ones too."""
-        noise, options = self.observed.noise, self.options
-        *_, hierarchy = hierarchies(noise.weighted, options.min_count, options.usable_fraction)
-        deviations = noise.deviations if options.is_full else None
-        return AcceptanceTest(self.observed, hierarchy, deviations, is_local=options.is_full)
+        """The acceptance test for an estimator that fits all bins, the sparse ones too."""
+        min_count = self.options.min_count
+        usable_fraction = self.options.usable_fraction
+        if self.options.follows_paper:
+            hierarchy = usable_hierarchy(self.noise.weighted, min_count, usable_fraction)
+            return AcceptanceTest(self.observed, hierarchy)
+        *_, hierarchy = hierarchies_to_try(self.noise.weighted, min_count, usable_fraction)
+        return AcceptanceTest(self.observed, hierarchy, self.noise.deviations, is_local=True)
 
     @cached_property
-    def steadied(self) -> "Problem":
-        """For a penalised fit, whose tests allow for the noise of the bins' own variances."""
-        measured = (
-            steadied(self.observed.noise, self.options.min_count) if self.options.is_full else None
-        )
-        return self.of(measured) if measured else self
+    def with_pooled_variances(self) -> "Problem":
+        """The problem for the test of a penalised fit, which allows for noise in the variances."""
+        if self.options.follows_paper:
+            return self
+        pooled = pool_variances(self.noise, self.options.min_count)
+        return self if pooled is None else self.with_measurements(pooled)
 
-    def of(self, measured: Measurements) -> "Problem":
-        """With other variances or counts."""
-        noise = replace(self.observed.noise, measured=measured)
+    def with_measurements(self, measured: Measurements) -> "Problem":
+        """Return the same problem with other variances or counts."""
+        noise = replace(self.noise, measured=measured)
         return Problem(replace(self.observed, noise=noise), self.options)
 
 
-class Estimated(NamedTuple):
+@dataclass(frozen=True)
+class Solved:
+    """A problem with an estimator's spline for it, and the verdict of its tests."""
+
+    problem: Problem
     solution: Solution
     verdict: Verdict
-    rival: Callable[[], Solution | None] = lambda: None  # another prior's fit, on the same knots
+    # Makes the fit by another prior on the same knots, if the estimator has one.
+    alternative: Callable[[], Solution | None] = lambda: None
+
+    @property
+    def observed(self) -> Observation:
+        return self.problem.observed
+
+    @property
+    def measured(self) -> Measurements:
+        return self.problem.measured
+
+    @property
+    def noise(self) -> Noise:
+        return self.problem.noise
+
+    @property
+    def options(self) -> FitOptions:
+        return self.problem.options

@@ -13,7 +13,7 @@ from bhm_mpi.estimators.model_error.curve import review_curve
 from bhm_mpi.estimators.model_error.lines import review_lines
 from bhm_mpi.estimators.model_error.records import FirstFit, Review
 from bhm_mpi.estimators.model_error.rival import review_by_rival, review_positive
-from bhm_mpi.estimators.problem import Estimated, Problem
+from bhm_mpi.estimators.problem import Problem, Solved
 from bhm_mpi.estimators.smooth.curve import estimator as curve
 from bhm_mpi.estimators.smooth.penalties import Penalty
 from bhm_mpi.estimators.smooth.surface import estimator as surface
@@ -34,7 +34,7 @@ _OF_CURVES = ("order", "min_level", "knots", "boundary", "breaks", "acceptance",
 class Estimator:
     name: str
     variables: tuple[int, ...]
-    estimate: Callable[[Problem], Estimated]
+    estimate: Callable[[Problem], Solved]
     review: Callable[[FirstFit], Review]  # its second opinion
     options: tuple[str, ...] = ()  # which it takes, of those that some estimators do not
     is_penalised: bool = True  # else it has the paper's `covariance`, and its bias has finer knots
@@ -43,8 +43,9 @@ class Estimator:
     is_slow: bool = False  # then a run fits it in ever fewer of its rounds
 
 
-def _fewest(problem: Problem) -> Estimated:
-    return Estimated(*fewest.estimate(problem.fewest))
+def _fewest(problem: Problem) -> Solved:
+    solution, verdict = fewest.finish_search(problem.knot_search)
+    return Solved(problem, solution, verdict)
 
 
 # The best penalty may be as stiff as a polynomial, so a low derivative gives one more opinion.

@@ -10,7 +10,7 @@ from bhm_mpi.data.histogram.histogram import ensemble_of
 from bhm_mpi.data.measurements.build import Data, measure, sampled
 from bhm_mpi.data.measurements.measure import Measure, at_points, of_function
 from bhm_mpi.data.measurements.measurements import Deviations, Measurements, Timelines
-from bhm_mpi.data.noise.rules import noise_of
+from bhm_mpi.data.noise.model import Noise
 from bhm_mpi.errors import InputError
 from bhm_mpi.likelihoods.plain import Observation
 from bhm_mpi.likelihoods.ratio import (
@@ -69,9 +69,10 @@ def _as_measure(known: Known, measured: Measurements) -> Measure:
     return of_function(measured.axis, known)
 
 
-def observe(measured: Measurements, bin_errors: str, min_count: int, is_full: bool) -> Observation:
-    """With the noise by these options of a fit."""
-    noise, ensemble = noise_of(measured, bin_errors, min_count, is_full), measured.ensemble
+def observe(noise: Noise) -> Observation:
+    """Return the kind of Observation that these data are."""
+    measured = noise.measured
+    ensemble = measured.ensemble
     if ensemble.windows:
         return Windows(noise)
     if measured.denominator:

@@ -1,57 +1,84 @@
-"""Suppressing the jumps of the highest derivative, as far as the acceptance test allows."""
+"""Suppressing the jumps of the highest derivative, as far as the test allows (section III E).
+
+The spline is fitted again on the same knots, with the penalty
+
+    (λ/nₚ) · Σⱼ λⱼ · (jumpⱼ / former jumpⱼ)²          Eq. (13)
+
+added to Eq. (8). The local weight λⱼ is the least slack in χ²/ñ of the four pieces nearest to knot
+j. The global weight λ is the largest with which the spline is still accepted.
+"""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bhm_mpi.method.candidate import Candidate, Search
+from bhm_mpi.method.knot_search import C, Fitter
+from bhm_mpi.method.least_squares import LeastSquaresFit
 from bhm_mpi.splines.basis import spread
 
-_LOG_WEIGHTS = (-6.0, 8.0)  # from no visible effect to no visible jump
-_BISECTIONS = 14
+MIN_LOG10_WEIGHT = -6.0  # A λ this small has no visible effect.
+MAX_LOG10_WEIGHT = 8.0  # A λ this large leaves no visible jump.
+BISECTIONS = 14  # They find λ to 0.2%.
+CLOSED_JUMP_IN_ERRORS = 1e-4  # A smaller jump counts as this large, or its weight would diverge.
 
 
-def suppress_jumps(search: Search, plain: Candidate, threshold: float) -> Candidate:
-    """Refit on the same knots with the paper's penalty (λ/n) Σ λⱼ (jumpⱼ / former jumpⱼ)²."""
-    if plain.knots.size == 2:
-        return plain
-    widths = np.diff(plain.knots)
-    is_wide = widths > 0  # a break is a repeated knot, and its jump is meant
-    scale = (2 / np.where(is_wide, widths, 1))[:, None, None] ** search.options.order
-    jumps = np.diff(spread(plain.fit.powers[:, -1:] * scale), axis=0)
-    jumps *= (is_wide[1:] & is_wide[:-1])[:, None]
-    local = _knot_weights(plain.piece_slack(threshold))
-    # A jump that is already closed must not get an infinite weight.
-    closed = 1e-4 * np.linalg.norm(jumps @ plain.modes, axis=1)
-    candidate = plain
-    for _ in range(search.options.jump_iterations):
-        former = np.maximum(np.abs(jumps @ candidate.fit.coefficients), closed)
-        weights = np.divide(np.sqrt(local), former, out=np.zeros_like(former), where=former > 0)
-        candidate = _strongest(search, candidate, jumps * weights[:, None], threshold)
-    # These weights can push the jumps onto the knots without slack. Equal ones cannot raise them.
-    before = np.linalg.norm(jumps @ plain.fit.coefficients)
-    if np.linalg.norm(jumps @ candidate.fit.coefficients) >= before > 0:
-        candidate = _strongest(search, plain, jumps / before, threshold)
+def suppress_jumps(fitter: Fitter[C], original: C, threshold: float) -> C:
+    """Return the spline with the smallest jumps that is still accepted at `threshold`."""
+    if original.knots.size == 2:
+        return original
+    jump_matrix = _jump_matrix(original.fit)
+    local_weights = _local_weights(original.piece_slack(threshold))
+    closed_jumps = CLOSED_JUMP_IN_ERRORS * np.linalg.norm(jump_matrix @ original.fit.modes, axis=1)
+
+    candidate = original
+    for _ in range(fitter.options.jump_iterations):
+        former_jumps = np.maximum(np.abs(jump_matrix @ candidate.fit.coefficients), closed_jumps)
+        weights = np.zeros_like(former_jumps)
+        np.divide(np.sqrt(local_weights), former_jumps, out=weights, where=former_jumps > 0)
+        candidate = _stiffest_accepted(fitter, candidate, jump_matrix * weights[:, None], threshold)
+
+    # The paper's weights can push the jumps onto the knots without slack, and make them larger
+    # overall. Equal weights cannot, so they are used then.
+    size_before = np.linalg.norm(jump_matrix @ original.fit.coefficients)
+    size_after = np.linalg.norm(jump_matrix @ candidate.fit.coefficients)
+    if size_after >= size_before > 0:
+        return _stiffest_accepted(fitter, original, jump_matrix / size_before, threshold)
     return candidate
 
 
-def _knot_weights(slack: np.ndarray) -> np.ndarray:
-    """λⱼ/n, where λⱼ is the least slack of the two pieces on either side of knot j."""
-    local = sliding_window_view(np.pad(slack, 1, constant_values=np.inf), 4).min(axis=1)
-    local = np.where(np.isfinite(local), np.maximum(local, 0), 0) / slack.size
-    # Among few pieces, one without slack is near every knot.
-    return local if local.any() else np.ones_like(local)
+def _jump_matrix(fit: LeastSquaresFit) -> np.ndarray:
+    """Return the matrix [inner knot, B-spline] that gives the jumps of the leading coefficient."""
+    widths = np.diff(fit.knots)
+    has_width = widths > 0
+    du_dy = 2 / np.where(has_width, widths, 1)
+    leading = fit.powers[:, -1:] * du_dy[:, None, None] ** fit.order
+    jumps = np.diff(spread(leading), axis=0)
+    is_break = ~(has_width[1:] & has_width[:-1])  # A break is a repeated knot. Its jump is meant.
+    jumps[is_break] = 0
+    return jumps
 
 
-def _strongest(search: Search, best: Candidate, penalty: np.ndarray, threshold: float) -> Candidate:
-    """The fit with the largest global weight λ that passes; `best` if none does."""
-    low, high = _LOG_WEIGHTS
-    for _ in range(_BISECTIONS):
+def _local_weights(piece_slack: np.ndarray) -> np.ndarray:
+    """Return λⱼ/nₚ for each inner knot."""
+    padded = np.pad(piece_slack, 1, constant_values=np.inf)
+    least_slack = sliding_window_view(padded, 4).min(axis=1)
+    weights = np.where(np.isfinite(least_slack), np.maximum(least_slack, 0), 0) / piece_slack.size
+    if not weights.any():  # Among few pieces, one without slack is near every knot.
+        return np.ones_like(weights)
+    return weights
+
+
+def _stiffest_accepted(fitter: Fitter[C], fallback: C, penalty: np.ndarray, threshold: float) -> C:
+    """Return the spline with the largest λ that is accepted, or `fallback` if there is none."""
+    best = fallback
+    low = MIN_LOG10_WEIGHT
+    high = MAX_LOG10_WEIGHT
+    for _ in range(BISECTIONS):
         middle = (low + high) / 2
-        stiffer = search.penalised(best.knots, penalty * 10 ** (middle / 2))
-        if stiffer.score <= threshold and not (
-            stiffer.large_residuals and stiffer.large_residuals.fail
-        ):
-            best, low = stiffer, middle
+        fit = fitter.solver.solve(fallback.knots, penalty * 10 ** (middle / 2))
+        candidate = fitter.make_candidate(fit)
+        if candidate.is_accepted(threshold):
+            best = candidate
+            low = middle
         else:
             high = middle
     return best

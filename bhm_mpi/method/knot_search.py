@@ -1,131 +1,122 @@
-"""The search for the fewest knots that pass."""
+"""The search for the fewest knots that pass (section III D).
 
-from contextlib import suppress
-from dataclasses import replace
+Fit one polynomial on the whole domain. While the spline is not accepted, halve the pieces that fail
+their own test, and fit again. If no piece can be halved any more, start afresh with the next higher
+threshold (section III B).
+"""
+
+from collections.abc import Callable
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from bhm_mpi.errors import TooLittleData
-from bhm_mpi.method.candidate import Candidate, Search
-from bhm_mpi.method.extensions.local_test import LargeResiduals
-from bhm_mpi.method.least_squares import Solver
-from bhm_mpi.method.options import MAX_PIECES
+from bhm_mpi.method.acceptance import Candidate
+from bhm_mpi.method.least_squares import LeastSquaresFit, Solver
+from bhm_mpi.method.options import MAX_PIECES, FitOptions
 from bhm_mpi.splines.boundary import free_coefficients
 from bhm_mpi.splines.knots import with_breaks
 
-_ALL = slice(None)
+C = TypeVar("C", bound=Candidate)
 
 
-def search_knots(
-    search: Search, breaks: np.ndarray
-) -> tuple[Candidate, LargeResiduals | None, float | None]:
-    """The spline, its large residuals, and where mending one took the narrowest pieces."""
-    candidate = _pass_levels(search, search.on_knots(_first_knots(search, breaks)))
-    large, places = candidate.large_residuals, []
-    while large and large.fail:
-        places.append(large.worst[0])
-        # One large residual may take pieces that are narrower than the levels are granted.
-        spare = -1 if candidate.passes else 1
-        if (finer := _halved(search, candidate, _touched(candidate.knots, large), spare)) is None:
-            break
-        candidate = finer if finer.passes else _pass_levels(search, finer)
-        large = candidate.large_residuals and candidate.large_residuals.near(large)
-    for place in reversed(places):
-        piece = np.array([candidate.knots.searchsorted(place) - 1])
-        if halve(search.solver, candidate.knots, piece).size == candidate.knots.size:
-            return candidate, large, place
-    return candidate, large, None
+class Fitter(Generic[C]):
+    """Fits and tests splines on the knots that a search asks for, each only once.
+
+    `make_candidate` gives a spline its tests. For the paper's method it is `Candidate`.
+    """
+
+    def __init__(
+        self, solver: Solver, options: FitOptions, make_candidate: Callable[[LeastSquaresFit], C]
+    ) -> None:
+        self.solver = solver
+        self.options = options
+        self.make_candidate = make_candidate
+        self._candidates: dict[bytes, C] = {}
+
+    def fit(self, knots: np.ndarray) -> C:
+        key = knots.tobytes()
+        if key not in self._candidates:
+            self._candidates[key] = self.make_candidate(self.solver.solve(knots))
+        return self._candidates[key]
 
 
-def _touched(knots: np.ndarray, large_residuals: LargeResiduals) -> np.ndarray:
-    """The pieces that overlap a window that fails the local test."""
-    changes = np.zeros(knots.size, int)  # +1 where a window begins, and −1 after it ends
-    np.add.at(
-        changes,
-        knots.searchsorted(large_residuals.lower[large_residuals.are_significant], "right") - 1,
-        1,
-    )
-    np.add.at(
-        changes,
-        knots.searchsorted(large_residuals.upper[large_residuals.are_significant], "left"),
-        -1,
-    )
-    return np.flatnonzero(changes.cumsum())
-
-
-def _first_knots(search: Search, breaks: np.ndarray) -> np.ndarray:
-    """Knots to start from: with streams, those that pass a cheap test on the bins' own errors."""
-    knots = _simplest(search, breaks)
-    if search.test.deviations is None:
-        return knots
-    lenient = Search(search.solver, replace(search.test, deviations=None), search.options)
-    candidate = lenient.on_knots(knots)
-    while not candidate.passes:
-        failing = np.flatnonzero(candidate.piece_slack(search.options.ladder[-1]) < 0)
-        if (finer := _halved(lenient, candidate, failing)) is None:
-            return knots
-        candidate = finer
-    return candidate.knots
-
-
-def _pass_levels(search: Search, first: Candidate) -> Candidate:
-    """Halve the pieces that fail; if that leads nowhere, start again with a higher threshold."""
-    best = first
-    for threshold in search.options.ladder:
-        candidate: Candidate | None = first
-        while candidate:
-            best = min(best, candidate, key=lambda one: one.score)
+def bisect_until_accepted(fitter: Fitter[C], first_knots: np.ndarray) -> C:
+    """Return the first spline that passes, or the one that came closest if none does."""
+    thresholds = fitter.options.thresholds
+    best = fitter.fit(first_knots)
+    for threshold in thresholds:
+        candidate: C | None = fitter.fit(first_knots)
+        while candidate is not None:
             if candidate.score <= threshold:
                 return candidate
-            failing = np.flatnonzero(candidate.piece_slack(threshold) < 0)
-            if not failing.size and candidate.passes:
+            if candidate.score < best.score:
+                best = candidate
+            failing = candidate.failing_pieces(threshold)
+            # The paper never met a spline that fails although all its pieces pass. More knots
+            # would not help it, so we keep it if any threshold allows.
+            if failing.size == 0 and candidate.score <= thresholds[-1]:
                 return candidate
-            if not failing.size and search.test.deviations:  # none is to blame, so all are
-                failing = np.arange(candidate.knots.size - 1)
-            candidate = _halved(search, candidate, failing)
+            if failing.size == 0:
+                failing = candidate.suspected_pieces()
+            candidate = refit_with_halves(fitter, candidate, failing)
     return best
 
 
-def _halved(
-    search: Search, candidate: Candidate, chosen: np.ndarray, spare: int = 1
-) -> Candidate | None:
-    knots = halve(search.solver, candidate.knots, chosen, search.options.min_level, spare)
-    with suppress(TooLittleData):
-        if candidate.knots.size < knots.size <= MAX_PIECES + 1:
-            return search.on_knots(knots)
-    return None
-
-
-def _simplest(search: Search, breaks: np.ndarray) -> np.ndarray:
-    """One piece, or as few as the breaks and the boundary conditions need."""
-    solver = search.solver
+def fewest_possible_knots(solver: Solver, breaks: np.ndarray) -> np.ndarray:
+    """Return the knots of one piece, or of as few as the breaks and boundary conditions need."""
     knots = with_breaks(solver.hierarchy.bounds[[0, -1]], breaks)
     while free_coefficients(solver.conditions, knots) is None:
-        finer = halve(solver, knots)
-        if finer.size == knots.size:
+        finer_knots = halve_pieces(solver, knots, np.arange(knots.size - 1), solver.order + 2)
+        if finer_knots.size == knots.size:
             raise TooLittleData("too few samples for the pieces that the boundary conditions need")
-        knots = finer
+        knots = finer_knots
     return knots
 
 
-def halve(
-    solver: Solver,
-    knots: np.ndarray,
-    chosen: np.ndarray | slice = _ALL,
-    min_level: int = 0,
-    spare: int = 1,
+def refit_with_halves(
+    fitter: Fitter[C], candidate: C, pieces: np.ndarray, min_bins: int | None = None
+) -> C | None:
+    """Return the spline with these pieces halved, or None if none of them can be.
+
+    The paper asks that each piece be overdetermined: it needs more than order + 1 usable bins.
+    `min_bins` replaces that rule.
+    """
+    solver = fitter.solver
+    if min_bins is None:
+        min_bins = solver.order + 2
+    knots = halve_pieces(solver, candidate.knots, pieces, min_bins, fitter.options.min_level)
+    if knots.size == candidate.knots.size or knots.size - 1 > MAX_PIECES:
+        return None
+    try:
+        return fitter.fit(knots)
+    except TooLittleData:
+        return None
+
+
+def halve_pieces(
+    solver: Solver, knots: np.ndarray, pieces: np.ndarray, min_bins: int, min_level: int = 0
 ) -> np.ndarray:
-    """Halve the chosen pieces, where each half keeps more than order + `spare` usable bins."""
+    """Return the knots with one more in the middle of each of these pieces, where data allow.
+
+    Each half must hold `min_bins` usable bins, counted over all levels, and must have bins on more
+    than `min_level` levels.
+    """
     bounds = solver.hierarchy.bounds
-    # A piece of several bins ends at even indices; an empty bin gives such an end an odd twin.
+    # A piece of several bins ends at even indices. A bin without width gives such an end an odd
+    # twin, so the indices are rounded up to even ones.
     indices = (bounds.searchsorted(knots) + 1) // 2 * 2
-    middles = bounds[(indices[:-1] + indices[1:])[chosen] // 2]
-    cuts = np.array([knots[:-1][chosen], middles, knots[1:][chosen]])
-    cuts = cuts[:, (cuts[0] < middles) & (middles < cuts[2])]
-    if not cuts.size:
+    middles = bounds[(indices[pieces] + indices[pieces + 1]) // 2]
+    lower = knots[pieces]
+    upper = knots[pieces + 1]
+    has_middle = (lower < middles) & (middles < upper)
+    if not has_middle.any():
         return knots
-    halves = solver.pieces(cuts[:2].ravel(), cuts[1:].ravel())
-    usable = np.sum([half.usable for half in halves], axis=1)
+    lower, middles, upper = lower[has_middle], middles[has_middle], upper[has_middle]
+
+    halves = solver.pieces(np.append(lower, middles), np.append(middles, upper))
+    usable_bins = np.sum([half.usable_bins for half in halves], axis=1)
     levels = np.count_nonzero([half.bins for half in halves], axis=1)
-    suffices = (usable > max(solver.order + spare, 0)) & (levels > min_level)
-    return np.sort(np.concatenate([knots, cuts[1, suffices.reshape(2, -1).all(axis=0)]]))
+    has_enough_data = (usable_bins >= max(min_bins, 1)) & (levels > min_level)
+    left_is_fit, right_is_fit = np.split(has_enough_data, 2)
+    return np.sort(np.append(knots, middles[left_is_fit & right_is_fit]))

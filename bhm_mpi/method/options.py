@@ -11,23 +11,27 @@ from bhm_mpi.splines.constraints.moments import Moments
 from bhm_mpi.splines.constraints.symmetry import Symmetry
 
 MAX_ORDER = 7
-MAX_PIECES = 1024  # the small system is dense, so its cost is cubic in the pieces
-COUNTS, A_FUNCTION, HISTOGRAMS = "counts", "<function>", "<histograms>"  # values of `over`
+MAX_PIECES = 1024  # The system of all pieces is dense, so its cost is cubic in their number.
+
+# The values of `over` that name no observable.
+COUNTS = "counts"
+A_FUNCTION = "<function>"
+HISTOGRAMS = "<histograms>"
 
 
 @dataclass(frozen=True)
 class FitOptions:
     """The keywords of `bhm.fit`, which describes them."""
 
-    order: int = 3
-    threshold: tuple[float, float] = (2.0, 4.0)
+    order: int = 3  # The paper's m.
+    threshold: tuple[float, float] = (2.0, 4.0)  # The range of the paper's T.
     threshold_steps: int = 4
     min_count: int = 100
     usable_fraction: float = 0.25
     min_level: int = 0
     knots: tuple[float, ...] | None = None
     boundary: Boundary = ()
-    periodic: bool | tuple[bool, ...] | None = None  # None: as the data's file says, or else not
+    periodic: bool | tuple[bool, ...] | None = None  # None follows the data's file, if it says.
     suppress_jumps: bool = False
     jump_iterations: int = 1
     bin_errors: str = "auto"
@@ -39,16 +43,18 @@ class FitOptions:
     breaks: tuple[tuple[float, int], ...] = ()
     conditions: tuple[str, ...] = ()
     symmetry: Symmetry = None
-    over: str | None = None  # a name or a description; the thing itself travels apart
+    over: str | None = None  # Only a name. The function or the histograms are passed separately.
     beta: float | None = None
     moments: Moments = ()
 
     @property
-    def is_full(self) -> bool:
-        """Whether all tests are made, and not only the paper's."""
-        return self.acceptance == "full"
+    def follows_paper(self) -> bool:
+        """Whether the fit is to go without our extensions."""
+        return self.acceptance == "paper"
 
     @cached_property
-    def ladder(self) -> list[float]:
-        """The thresholds to try, lowest first."""
-        return sorted(set(np.linspace(*self.threshold, self.threshold_steps + 1).tolist()))
+    def thresholds(self) -> list[float]:
+        """The values of T to try, from the lowest up."""
+        lowest, highest = self.threshold
+        values = np.linspace(lowest, highest, self.threshold_steps + 1)
+        return sorted(set(values.tolist()))

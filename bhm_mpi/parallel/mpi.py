@@ -89,7 +89,9 @@ class MpiTeam(Team):
         _wait(self._comm.Igather(size, sizes, self.root))
         buffer = np.empty(total_bytes, np.uint8)
         _wait(self._comm.Igatherv(pickled, (buffer, sizes.tolist()), self.root))
-        return [pickle.loads(part.data) for part in np.split(buffer, sizes.cumsum()[:-1])]
+        values = [pickle.loads(part.data) for part in np.split(buffer, sizes.cumsum()[:-1])]
+        values[self.root] = value  # Unlike its copy, an error here still has its traceback.
+        return values
 
     def iallreduce_sum(self, values: np.ndarray) -> PendingSum:
         self.traffic["bytes"] += values.nbytes

@@ -1,7 +1,8 @@
 """One BLAS thread for each rank, unless the user says otherwise."""
 
 import os
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -19,11 +20,14 @@ def limit_process() -> None:
         os.environ.update(dict.fromkeys(_BLAS_VARIABLES, "1"))
 
 
-def one_thread() -> AbstractContextManager[object]:
+@contextmanager
+def one_thread() -> Iterator[None]:
     """Limit a block of the library, and leave the caller's threads as they were afterwards."""
     if _has_user_chosen():
-        return nullcontext()
-    return _controller().limit(limits=1, user_api="blas")
+        yield
+        return
+    with _controller().limit(limits=1, user_api="blas"):
+        yield
 
 
 def _has_user_chosen() -> bool:

@@ -10,7 +10,9 @@ from support.data import streams, weighted
 from support.dense import DenseFit
 
 import bhm_mpi as bhm
-from bhm_mpi.analysis.fitting.fit import fit_together
+from bhm_mpi.analysis.fitting.fit import fit_one_curve
+from bhm_mpi.analysis.fitting.task import CurveTask
+from bhm_mpi.analysis.results.observables import PLAIN, Observable
 from bhm_mpi.method.errors.bootstrap import replicate_weights
 from bhm_mpi.method.options import FitOptions
 from bhm_mpi.parallel.team import Team
@@ -90,9 +92,15 @@ def test_the_bootstrap_equals_merging_and_refitting_each_replicate(parts, fit):
     np.testing.assert_allclose(fit.error(X, "bootstrap"), values.std(axis=0, ddof=1), rtol=1e-7)
 
 
+def fit_with_history(parts, options, history):
+    snapshots = [{PLAIN: merged} for merged in history]
+    task = CurveTask(PLAIN, {PLAIN: Observable(options)}, {PLAIN: parts}, snapshots)
+    return fit_one_curve(Team(), task)
+
+
 def test_evolution_is_the_scatter_of_the_papers_increments(parts):
     history = list(np.cumsum(parts))
-    fit = fit_together(Team(), parts, FitOptions(replicates=0), history)
+    fit = fit_with_history(parts, FitOptions(replicates=0), history)
     bins = DenseFit(fit.histogram, fit.knots).bins
     values = np.array([DenseFit(h, fit.knots, bins=bins)(X) for h in history])
     increments = np.diff(np.arange(1, 33)[:, None] * values, axis=0)[fit.evolution.first - 1 :]
@@ -103,7 +111,7 @@ def test_evolution_is_the_scatter_of_the_papers_increments(parts):
 
 def test_evolution_notices_a_drift():
     parts = [weighted(k, 3000, lambda x, k=k: 1 + 0.01 * k + x) for k in range(40)]
-    fit = fit_together(Team(), [sum(parts)], FitOptions(), list(np.cumsum(parts)))
+    fit = fit_with_history([sum(parts)], FitOptions(), list(np.cumsum(parts)))
     assert not fit.evolution.stable and "not thermalised" in fit.warnings[-1]
 
 

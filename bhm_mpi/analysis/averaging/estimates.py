@@ -13,15 +13,10 @@ from bhm_mpi.analysis.results.observables import Average, Observable, Outcome
 from bhm_mpi.analysis.results.rounds import misses
 from bhm_mpi.data.histogram.averages import Shape
 from bhm_mpi.data.histogram.histogram import (
-    Histogram,
     ensemble_of,
-    finished_timeline,
-    set_timeline,
-    slots_of,
     trace_of,
-    with_slots,
 )
-from bhm_mpi.data.histogram.timeline import NORM, STEPS, SUMS
+from bhm_mpi.data.histogram.timeline import SUMS
 from bhm_mpi.data.measurements.groups import MOST_GROUPS, scaled_deviations
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS
 from bhm_mpi.data.noise.convergence import (
@@ -106,7 +101,9 @@ def average_of(
         untold += [taus[0, i]] * bool(errors[i] and not is_told)
     drawn = None
     if has_draws:
-        drawn = values + errors * draws.following(by_group, values, ensemble_of(tally.merged).seeds)
+        drawn = values + errors * draws.draw_averages(
+            by_group, values, ensemble_of(tally.merged).seeds
+        )
         drawn = drawn.reshape(-1, *shape)
     estimate = average_from(
         values.reshape(shape), errors.reshape(shape), drawn, *taus.reshape(2, *shape)
@@ -153,16 +150,3 @@ def _warning_of_few(streams: int, tau: float) -> str:
         f"{f'{2 * _TIMES * tau:.1g} steps in all' if tau > 0 else 'longer'}, or use at least "
         f"{FEW_STREAMS} streams"
     )
-
-
-def normalised(stream: Histogram, average: Histogram) -> Histogram:
-    """The stream over an average, which is to have the sum of the average's samples as its norm."""
-    # Under a guide, both have the sum of the weights.
-    if stream.norm is not None and not np.isclose(stream.norm, average.norm or 0, 1e-9, 0):
-        raise InputError("it has a norm already, so it cannot be over an average too")
-    found = with_slots(stream, slots_of(stream), float(average.counts @ average.means))
-    own, theirs = finished_timeline(stream), finished_timeline(average)
-    if own and theirs and np.array_equal(own.marks[:, STEPS], theirs.marks[:, STEPS]):
-        own.marks[:, NORM] = theirs.marks[:, SUMS][:, 0]
-    set_timeline(found, own)
-    return found

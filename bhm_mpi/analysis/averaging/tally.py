@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhm_mpi.analysis.fitting.collect import timelines_of
+from bhm_mpi.analysis.reduction import reduce_timelines
 from bhm_mpi.data.histogram.averages import Columns
 from bhm_mpi.data.histogram.ensemble import Ensemble
 from bhm_mpi.data.histogram.histogram import (
@@ -125,7 +125,7 @@ def tally_of(team: Team, streams: Sequence[Histogram], with_time: bool) -> Tally
     reduced, total = team.reduce_welford(Moments(*map(np.ravel, rows))), team.reduce_sum(norms)
     origins = {ensemble_of(one) for one in mine}, joined([trace_of(one) for one in mine])
     arrived = team.gather((numbers, *origins))
-    timelines = timelines_of(team, axis, mine) if with_time else None
+    timelines = reduce_timelines(team, axis, mine) if with_time else None
     if reduced is None or total is None:
         return None
     rows = Moments(*(part.reshape(groups, -1) for part in reduced))

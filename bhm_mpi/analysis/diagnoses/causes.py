@@ -9,7 +9,8 @@ from bhm_mpi.data.histogram.trace import lattice_bins, lattice_of
 from bhm_mpi.data.measurements import boxes, tree
 from bhm_mpi.data.measurements.build import sampled
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS
-from bhm_mpi.estimators.solve import Solved
+from bhm_mpi.estimators.problem import Solved
+from bhm_mpi.estimators.solve import estimator_of
 from bhm_mpi.method.extensions.residuals import Residuals
 
 _KEPT, _TRIMMED_CHI2 = 0.9, 0.623  # the mean χ² of one bin, without its highest tenth
@@ -67,7 +68,7 @@ def _likely_cause(solved: Solved) -> tuple[str, bool]:
             + ". If the counts are sums of whole-number weights, give their errors instead"
             * (not measured.trace.x.size)
         ), False
-    if assumption := solved.estimator.assumption:
+    if assumption := estimator_of(solved).assumption:
         return f"The data may not be {assumption}: the estimator 'smooth' does not assume it", True
     return (
         "The function may have a step, a divergence or a peak that the usable bins do not resolve. "
@@ -84,12 +85,12 @@ def is_beyond_any_estimator(solved: Solved) -> bool:
 
 
 def sharp_remedies(solved: Solved) -> str:
-    if solved.estimator.assumption:
+    if estimator_of(solved).assumption:
         return "Use finer bins there"
     is_finest = solved.verdict.hierarchy.depth == solved.measured.depth
     edge = (
         "a step or a kink `breaks`"
-        if "breaks" in solved.estimator.options
+        if "breaks" in estimator_of(solved).options
         else "a step or an edge a `range` or other variables, in which it lies on the boundary"
     )
     return (
@@ -141,7 +142,7 @@ def _fails_everywhere(solved: Solved) -> bool:
     hierarchy, finest = solved.verdict.hierarchy, solved.verdict.levels[-1]
     part = tree.level(finest.level)
     residuals = Residuals(solved.observed, solved.solution.curve, finest.level).values[part]
-    pulls = (residuals * hierarchy.precisions[part])[hierarchy.precisions[part] > 0]
+    pulls = (residuals * hierarchy.inverse_errors[part])[hierarchy.inverse_errors[part] > 0]
     if pulls.size < 8 or finest.deviation <= 2:
         return False
     squares = np.sort(np.diff(pulls) ** 2 / 2)
@@ -152,7 +153,7 @@ def _fails_everywhere(solved: Solved) -> bool:
 def about_lattice(fit: Record, solved: Solved) -> str | None:
     """If a smooth curve was fitted to levels that lie so far apart that bins between are empty."""
     axis, data = solved.measured.axis.axes[0], sampled(fit.histogram)
-    if not (data and data.counts.ndim == 1 and fit.options.is_full) or solved.estimator.assumption:
+    if not (data and data.counts.ndim == 1) or estimator_of(solved).assumption:
         return None
     x, filled = solved.measured.trace.x, np.flatnonzero(data.counts)
     lattice = lattice_of(x, 2) if np.unique(x).size < x.size / 2 else None

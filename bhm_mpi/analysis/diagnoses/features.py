@@ -9,7 +9,7 @@ from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.records import Errors, details_of, is_density
 from bhm_mpi.data.histogram.axes import in_words
 from bhm_mpi.estimators.model_error.records import Feature
-from bhm_mpi.estimators.solve import Solved
+from bhm_mpi.estimators.problem import Solved
 
 # Errors, by the number of variables. In several, an empty corner has many chances.
 _NEGATIVE = {1: 3.0, 2: 4.5, 3: 4.5, 4: 4.5}

@@ -7,7 +7,8 @@ import numpy as np
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.data.histogram.histogram import axis_of
 from bhm_mpi.data.histogram.integrals import Points
-from bhm_mpi.estimators.solve import Solved
+from bhm_mpi.estimators.problem import Solved
+from bhm_mpi.estimators.solve import estimator_of
 from bhm_mpi.estimators.table import OF_EXPONENTIALS
 
 _NEAR_AN_END = 32  # points
@@ -32,7 +33,7 @@ def about_mesh(fit: Fit, solved: Solved) -> Iterator[str]:
             "give the G(τ) of 16 or more independent runs"
         )
     points = fit.histogram
-    if solved.estimator.name != OF_EXPONENTIALS or not isinstance(points, Points):
+    if estimator_of(solved).name != OF_EXPONENTIALS or not isinstance(points, Points):
         return
     steps = np.diff(points.x)
     if points.x[0] or np.ptp(steps) > 0.01 * steps[0]:

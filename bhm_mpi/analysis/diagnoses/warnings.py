@@ -19,7 +19,7 @@ from bhm_mpi.data.histogram.histogram import Histogram, axis_of
 from bhm_mpi.data.measurements.build import sampled
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS
 from bhm_mpi.data.noise.heavy_tails import dominated_at, dominated_in
-from bhm_mpi.estimators.solve import Solved
+from bhm_mpi.estimators.problem import Solved
 
 _OUTSIDE = 0.005  # of the samples
 
@@ -31,7 +31,7 @@ class Alternatives(NamedTuple):
     positive: str | None = None
 
 
-def diagnosed(fit: Fit, solved: Solved, others: Alternatives) -> Fit:
+def with_warnings(fit: Fit, solved: Solved, others: Alternatives) -> Fit:
     warnings = tuple(_warnings(fit, solved, others))
     if report := window_report(fit):
         warnings = (*about_disagreement(report), *warnings, *about_windows(report))
@@ -56,7 +56,7 @@ def _warnings(fit: Fit, solved: Solved, others: Alternatives) -> Iterator[str]:
             f"the data are consistent with zero (p = {fit.zero_test.p_value:.2g}): "
             "the fit shows noise, so sample more before using it"
         )
-    if fit.options.is_full:
+    if not fit.options.follows_paper:
         yield from _about_samples(fit, solved)
         yield from (text + _cure(others.positive) for text in about_negative_density(fit, solved))
     if len(temperatures := solved.measured.ensemble.temperatures) > 1:
@@ -131,7 +131,7 @@ def _about_samples(fit: Fit, solved: Solved) -> Iterator[str]:
     """Warnings of what can make a fit wrong although it passes."""
     measured, noise = solved.measured, solved.noise
     yield from measured.trace.caveats
-    if rows := solved.correlated_rows:
+    if rows := details_of(fit).correlated_rows:
         yield (
             f"the table is far smoother than its errors: neighbouring rows scatter by "
             f"{rows.roughness:.2g} of them. So they are correlated, or the errors too large. "

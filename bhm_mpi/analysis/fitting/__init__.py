@@ -1,1 +1,1 @@
-"""The steps of `bhm.fit`: collect the streams, prepare them, solve, and assemble the Fit."""
+"""The pipeline of a curve. `fit.py` is its entry, and `distributed.py` shows its stages."""

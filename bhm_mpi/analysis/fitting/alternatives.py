@@ -9,38 +9,46 @@ from bhm_mpi.analysis.diagnoses.features import negative_dip
 from bhm_mpi.analysis.diagnoses.warnings import Alternatives
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.errors import InputError
-from bhm_mpi.estimators.problem import Problem
-from bhm_mpi.estimators.solve import Solved
+from bhm_mpi.estimators.problem import Problem, Solved
 from bhm_mpi.estimators.table import Estimator, estimator_for, estimators_for
 
-_MOST_BINS, _MOST_PIECES = 2**16, 96  # beyond them, that would take too long for a message
+# Beyond these sizes, another fit would take too long for the sake of a message.
+MAX_BINS = 2**16
+MAX_PIECES = 96
 
 
-def alternatives_to(fit: Fit, solved: Solved) -> Alternatives:
+def accepted_alternatives(fit: Fit, solved: Solved) -> Alternatives:
+    """Return an estimator that cures a failed fit, and one that cures a negative density."""
     if not _is_worth_trying(solved):
         return Alternatives()
-    others = [one for one in estimators_for(solved.measured.axis) if one is not solved.estimator]
-    penalised = (one for one in others if one.is_penalised and not fit.accepted)
-    positive = (one for one in others if one.is_logarithmic and negative_dip(fit, solved))
-    return Alternatives(_first_accepted(solved, penalised), _first_accepted(solved, positive))
+    others = [
+        estimator
+        for estimator in estimators_for(solved.measured.axis)
+        if estimator.name != solved.options.estimator
+    ]
+    penalised = [estimator for estimator in others if estimator.is_penalised]
+    logarithmic = [estimator for estimator in others if estimator.is_logarithmic]
+    is_negative = bool(logarithmic) and negative_dip(fit, solved) is not None
+    return Alternatives(
+        penalised=None if fit.accepted else _first_accepted(solved, penalised),
+        positive=_first_accepted(solved, logarithmic) if is_negative else None,
+    )
 
 
 def _is_worth_trying(solved: Solved) -> bool:
-    observed, measured, options = solved.observed, solved.measured, solved.options
-    is_quick = observed.is_steep or (
-        measured.axis.bins <= _MOST_BINS and solved.solution.curve.pieces <= _MOST_PIECES
-    )
-    if observed.is_normalised or not (options.is_full and is_quick) or options.knots is not None:
+    options = solved.options
+    if options.follows_paper or options.knots is not None or solved.observed.is_normalised:
         return False
-    return not is_beyond_any_estimator(solved)
+    is_small = solved.measured.axis.bins <= MAX_BINS and solved.solution.curve.pieces <= MAX_PIECES
+    return (is_small or solved.observed.is_steep) and not is_beyond_any_estimator(solved)
 
 
 def _first_accepted(solved: Solved, estimators: Iterable[Estimator]) -> str | None:
     for estimator in estimators:
+        options = replace(solved.options, estimator=estimator.name, suppress_jumps=False)
         with suppress(InputError):
-            options = replace(solved.options, estimator=estimator.name, suppress_jumps=False)
-            problem = Problem(solved.observed, options)
-            verdict = estimator_for(options, solved.measured.axis).estimate(problem).verdict
+            checked = estimator_for(options, solved.measured.axis)  # It may refuse an option.
+            verdict = checked.estimate(Problem(solved.observed, options)).verdict
             if verdict.accepted and verdict.unresolved is None:
                 return estimator.name
     return None

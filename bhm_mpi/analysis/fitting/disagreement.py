@@ -1,13 +1,13 @@
-"""Windows that disagree, and what that means for the profile.
+"""Umbrella windows that disagree, and what that means for the profile.
 
 Real windows always disagree a little, as where a slow second variable has not settled. Let window k
-have a bias of its own, −θ·φ(x), where φ is x or x² about its centre. That changes its counts by
-θ·Eₖᵦ·(φᵦ − ⟨φ⟩). The fit follows the share h of this, its leverage, and leaves 1 − h in the
-window's residual. So the residual tells θ, and the change of the fit that θ would undo.
+have a bias of its own, −θ·φ(x), where the *feature* φ is x or x² about its centre. That changes its
+counts by θ·Eₖᵦ·(φᵦ − ⟨φ⟩). The fit follows the share h of this, its leverage, and leaves 1 − h in
+the window's residual. So the residual tells θ, and the change of the fit that θ would undo.
 """
 
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse, special
@@ -17,94 +17,135 @@ from bhm_mpi.analysis.diagnoses.causes import is_beyond_any_estimator
 from bhm_mpi.analysis.results.fit import Fit, with_details
 from bhm_mpi.analysis.results.records import Disagreement, details_of
 from bhm_mpi.analysis.results.windows import WindowReport, window_report
+from bhm_mpi.estimators.problem import Solved
 from bhm_mpi.estimators.regression import Amplitudes
-from bhm_mpi.estimators.solve import Solved
 from bhm_mpi.splines.spline import Spline
 from bhm_mpi.splines.support import Support
 
-TOLERATED = 1.0  # kT
-_FALSE_ALARMS = 1e-4
-_SUSPECT, _COMMON = 2.5, 5.0  # errors: of a window that counts in the size; of all together
-_LEAST_LEFT = 0.02  # of 1 − h: a window that the fit follows more closely cannot be tested
-_MOST_MODES = 64
+TOLERATED_CHANGE_IN_KT = 1.0  # A fit that the disagreement may change by more is not accepted.
+SIGNIFICANCE_LEVEL = 1e-4  # For any window to be called odd.
+SUSPECT_PULL = 2.5  # A window's feature with a larger pull adds a mode to the error.
+EXPLAINING_PULL = 3.5  # A larger one is taken for the reason why a fit has failed.
+COMMON_PULL = 5.0  # Of all windows' widths together.
+MAX_PULL_OF_ONE_WIDTH = 3.0  # So a few odd windows cannot pass for a mistake in all.
+MIN_RESIDUAL_SHARE = 0.02  # Of 1 − h. A window that the fit follows more closely is untestable.
+MAX_MODES = 64  # More are compressed to as many as there are coefficients.
+POINTS_FOR_SIZE = 1024
 
 
-def with_disagreement(fit: Fit, solved: Solved) -> Fit:
-    """With any such change in its total error. It is accepted if that is small."""
-    if (report := window_report(fit)) is None:
+class _Response(NamedTuple):
+    """How the fit responds to some changes of the counts."""
+
+    forces: np.ndarray  # [change, coefficient]: Aᵀ·W times the change
+    shifts: np.ndarray  # [coefficient, change]: the resulting change of the fit
+
+
+def add_disagreement_of_windows(fit: Fit, solved: Solved) -> Fit:
+    """Return the fit with any such change in its total error. It is accepted if that is small."""
+    report = window_report(fit)
+    if report is None:
         return fit
-    changes, left = _responses(report, solved)
-    pulls = report.pulls / np.sqrt(left)
-    worst = np.abs(pulls).max(axis=1)
-    is_odd = (worst > -special.ndtri(_FALSE_ALARMS / pulls.size)) | (report.missing > 0)
-    # A mistake that all have in common makes them all a little too wide or too narrow.
-    widths = np.clip(report.pulls[:, pulls.shape[1] // 2 :], -3, 3)
-    is_common = np.abs(widths.sum(axis=0)).max() > _COMMON * np.sqrt(len(pulls))
-    explains_failure = worst.max() > _SUSPECT + 1 and not is_beyond_any_estimator(solved)
+    shifts_per_error, residual_shares = _responses_to_features(report, solved)
+    pulls = np.abs(report.pulls / np.sqrt(residual_shares))  # [window, feature]
+    worst_pulls = pulls.max(axis=1)
+    limit = -special.ndtri(SIGNIFICANCE_LEVEL / pulls.size)
+    is_odd = (worst_pulls > limit) | (report.missing > 0)
+    is_common = _are_all_too_wide_or_narrow(report)
+    explains_failure = worst_pulls.max() > EXPLAINING_PULL and not is_beyond_any_estimator(solved)
     if not (is_odd.any() or is_common or (explains_failure and not fit.accepted)):
         return fit
-    shifts = changes * (report.pulls * np.sqrt(report.inefficiencies) / left).ravel()
-    chosen = np.argsort(-np.abs(pulls).ravel())[
-        : max(np.count_nonzero(np.abs(pulls) > _SUSPECT), 1)
-    ]
-    modes = shifts[:, chosen]
+
+    # Each suspect feature gives one error mode, and so does a mistake that all windows share.
+    sizes_in_errors = report.pulls * np.sqrt(report.inefficiencies) / residual_shares
+    shifts = shifts_per_error * sizes_in_errors.ravel()
+    suspects = max(np.count_nonzero(pulls > SUSPECT_PULL), 1)
+    modes = shifts[:, np.argsort(-pulls.ravel())[:suspects]]
     if is_common:
-        modes = np.c_[modes, _with_other_factor(report, solved)]
-    if modes.shape[1] > _MOST_MODES:
+        modes = np.column_stack([modes, _shift_for_common_factor(report, solved)])
+    if modes.shape[1] > MAX_MODES:
         modes = np.transpose(np.linalg.qr(modes.T, "r"))
+
     details = details_of(fit)
-    order = np.lexsort((-worst, -report.missing))[: max(np.count_nonzero(is_odd), 1)]
-    found = Disagreement(
-        windows=tuple(order.tolist()),
-        sigmas=float(worst[order[0]]),
-        missing=float(report.missing[order[0]]),
-        is_common=bool(is_common or order.size > max(worst.size / 2, 3)),
-        size=_size(details.curve.adjusted.like(modes), solved.observed.support),
+    worst_first = np.lexsort((-worst_pulls, -report.missing))
+    odd_windows = worst_first[: max(np.count_nonzero(is_odd), 1)]
+    disagreement = Disagreement(
+        windows=tuple(odd_windows.tolist()),
+        sigmas=float(worst_pulls[odd_windows[0]]),
+        missing=float(report.missing[odd_windows[0]]),
+        is_common=is_common or odd_windows.size > max(worst_pulls.size / 2, 3),
+        size=_rms_in_kt(details.curve.adjusted.like(modes), solved.observed.support),
     )
     bias = details.errors["resolution"]
-    errors = details.errors | {"resolution": bias.like(np.c_[bias.coefficients, modes])}
-    is_accepted = found.size < TOLERATED and (fit.accepted or explains_failure or bool(is_common))
-    return with_details(replace(fit, accepted=is_accepted), errors=errors, odd_windows=found)
+    bias = bias.like(np.column_stack([bias.coefficients, modes]))
+    is_explained = fit.accepted or explains_failure or is_common
+    return with_details(
+        replace(fit, accepted=disagreement.size < TOLERATED_CHANGE_IN_KT and is_explained),
+        errors=details.errors | {"resolution": bias},
+        odd_windows=disagreement,
+    )
 
 
-def _responses(report: WindowReport, solved: Solved) -> tuple[np.ndarray, np.ndarray]:
-    """[coefficient, window and φ]: the fit's change if ⟨φ⟩ moves by one error; and 1 − h."""
-    windows, total, rows = report.windows, report.windows.sizes.sum(), []
+def _are_all_too_wide_or_narrow(report: WindowReport) -> bool:
+    """Return whether the windows have a mistake in common, such as a wrong kT or unit."""
+    windows, features = report.pulls.shape
+    width_pulls = report.pulls[:, features // 2 :]  # The second half of the features is the x².
+    width_pulls = np.clip(width_pulls, -MAX_PULL_OF_ONE_WIDTH, MAX_PULL_OF_ONE_WIDTH)
+    return bool(np.abs(width_pulls.sum(axis=0)).max() > COMMON_PULL * np.sqrt(windows))
+
+
+def _responses_to_features(report: WindowReport, solved: Solved) -> tuple[np.ndarray, np.ndarray]:
+    """Return the fit's change if a ⟨φ⟩ moves by one error, and the share 1 − h that it leaves.
+
+    The first is [coefficient, window and feature], and the second [window, feature].
+    """
+    samples = report.windows.sizes.sum()
+    count_changes = []  # For each window, [bin, feature].
     for features, expected in zip(report.features, report.expected, strict=True):
         centred = features - expected @ features / expected.sum()
-        norms = np.sqrt(total * expected @ centred**2 + 1e-300)
-        rows.append(expected[:, None] * centred / norms)
-    tables = [windows.table(column) for column in np.vstack(rows).T]
-    by_window = np.arange(len(tables) * len(rows)).reshape(len(tables), -1).T.ravel()
-    forces, changes = _followed(sparse.vstack(tables, format="csr")[by_window], solved)
-    leverages = np.vecdot(forces, changes.T) * solved.observed.dispersions[0] * total
-    return changes, np.clip(1 - leverages, _LEAST_LEFT, 1).reshape(len(rows), -1)
+        errors = np.sqrt(samples * expected @ centred**2 + 1e-300)
+        count_changes.append(expected[:, None] * centred / errors)
+    tables = [report.windows.table(feature) for feature in np.vstack(count_changes).T]
+    by_feature = sparse.vstack(tables, format="csr")  # [feature and window, bin]
+    window_major = np.arange(by_feature.shape[0]).reshape(len(tables), -1).T.ravel()
+    response = _respond(by_feature[window_major], solved)
+
+    leverages = np.vecdot(response.forces, response.shifts.T)
+    leverages = leverages * solved.observed.dispersions[0] * samples
+    residual_shares = np.clip(1 - leverages, MIN_RESIDUAL_SHARE, 1)
+    return response.shifts, residual_shares.reshape(len(count_changes), -1)
 
 
-def _followed(counts: csr_array, solved: Solved) -> tuple[np.ndarray, np.ndarray]:
-    """For changes of the bins: the forces [line, coefficient], and the changes of the fit."""
-    jacobian = cast(Amplitudes, solved.solution.jacobian)
-    forces = jacobian.regression.design.project_rows((counts * jacobian.regression.weights).tocsr())
-    return forces, solved.solution.modes @ (forces @ jacobian.modes).T
-
-
-def _with_other_factor(report: WindowReport, solved: Solved) -> np.ndarray:
-    """The change of the fit if all biases have a common factor, as with a wrong kT or unit."""
-    windows, rows, residual, variance = report.windows, [], 0.0, 0.0
+def _shift_for_common_factor(report: WindowReport, solved: Solved) -> np.ndarray:
+    """Return the change of the fit if all biases u have a common factor. Then φ is u itself."""
+    windows = report.windows
+    count_changes = []
+    residual = 0.0
+    variance = 0.0
     for window, expected in zip(windows.each, report.expected, strict=True):
-        u = window.bias.mean(axis=1)
-        u = u - expected @ u / expected.sum()
-        rows.append(expected * u)
-        residual += window.counts.sum(axis=0) @ u / windows.sizes.sum()
-        variance += expected @ u**2
-    line = csr_array(windows.table(np.concatenate(rows)).sum(axis=0)[None])
-    forces, changes = _followed(line, solved)
-    followed = forces[0] @ changes[:, 0] * solved.observed.dispersions[0]
-    return changes[:, 0] * residual / max(variance - followed, _LEAST_LEFT * variance, 1e-300)
+        bias = window.bias.mean(axis=1)
+        centred = bias - expected @ bias / expected.sum()
+        count_changes.append(expected * centred)
+        residual += window.counts.sum(axis=0) @ centred / windows.sizes.sum()
+        variance += expected @ centred**2
+    total_change = windows.table(np.concatenate(count_changes)).sum(axis=0)
+    response = _respond(csr_array(total_change[None]), solved)
+    shift = response.shifts[:, 0]
+    followed = response.forces[0] @ shift * solved.observed.dispersions[0]
+    return shift * residual / max(variance - followed, MIN_RESIDUAL_SHARE * variance, 1e-300)
 
 
-def _size(modes: Spline, support: Support) -> float:
-    """In kT: the rms over the support, less the mean."""
-    x = modes.axis.centres(1024)
-    rows = modes(x[support(x)] if support(x).any() else x)
-    return float(np.sqrt(rows.var(axis=0).sum()))
+def _respond(count_changes: csr_array, solved: Solved) -> _Response:
+    """Return the fit's response to changes [change, bin] of the bins."""
+    jacobian = cast(Amplitudes, solved.solution.jacobian)
+    regression = jacobian.regression
+    forces = regression.design.project_rows((count_changes * regression.weights).tocsr())
+    return _Response(forces, solved.solution.modes @ (forces @ jacobian.modes).T)
+
+
+def _rms_in_kt(modes: Spline, support: Support) -> float:
+    """Return the rms of error modes of ln f where the data reach, apart from a constant."""
+    x = modes.axis.centres(POINTS_FOR_SIZE)
+    is_reached = support(x)
+    if is_reached.any():
+        x = x[is_reached]
+    return float(np.sqrt(modes(x).var(axis=0).sum()))

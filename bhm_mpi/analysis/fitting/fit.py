@@ -1,36 +1,33 @@
-"""`bhm.fit`: check the keywords, run the flow of `distributed`, and warn."""
+"""`bhm.fit`: check the keywords, convert the input, run the parallel fit, and warn."""
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, replace
-from typing import Any, Literal, Protocol
+from dataclasses import fields
+from typing import Literal, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bhm_mpi.analysis.fitting.choose_bins import binned_chains
-from bhm_mpi.analysis.fitting.distributed import fit_one
-from bhm_mpi.analysis.fitting.pooled import pooled
+from bhm_mpi.analysis.diagnoses.chains import with_doubts
+from bhm_mpi.analysis.fitting.distributed import fit_distributed
+from bhm_mpi.analysis.fitting.inputs import convert_binned, convert_input
+from bhm_mpi.analysis.fitting.task import CurveTask
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.observables import PLAIN, Observable
 from bhm_mpi.checks import truth, vectorised
-from bhm_mpi.data.chains.arrays import are_raw, chains_of, unpacked
 from bhm_mpi.data.chains.burn_in import checked_discard
 from bhm_mpi.data.chains.chains import Preparation
-from bhm_mpi.data.chains.series import Series
 from bhm_mpi.data.histogram.axes import Range
-from bhm_mpi.data.histogram.biasing import Bias, biased
+from bhm_mpi.data.histogram.biasing import Bias
 from bhm_mpi.data.histogram.foreign import Foreign
 from bhm_mpi.data.histogram.histogram import Histogram
-from bhm_mpi.data.measurements.build import Data, streams_and_tables
+from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.errors import FitWarning, InputError
 from bhm_mpi.estimators.keywords import checked_options
 from bhm_mpi.method.options import A_FUNCTION, COUNTS, HISTOGRAMS, FitOptions
 from bhm_mpi.parallel.launch import team_of
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.splines.quadrature import unit_weight
-
-_OPTIONS = asdict(FitOptions())
 
 
 class Communicator(Protocol):
@@ -164,122 +161,53 @@ def fit(
     >>> print(f"{fit(1.0):.2f}", fit.accepted)
     0.37 True
     """
-    keywords = {name: value for name, value in locals().items() if name in _OPTIONS}
+    arguments = locals()
+    keywords = {field.name: arguments[field.name] for field in fields(FitOptions)}
     team = team_of(comm)
     with team.collective_errors():
-        name = (
-            over if isinstance(over, str | None) else A_FUNCTION if callable(over) else HISTOGRAMS
+        options = checked_options(keywords | {"over": _name_of_denominator(over)})
+        preparation = Preparation(
+            range=options.range,
+            bins=bins,
+            periodic=options.periodic,
+            discard=checked_discard(discard),
+            independent=truth("independent", independent),
+            symmetry=options.symmetry,
         )
-        options = checked_options(keywords | {"over": name})
-        if isinstance(over, str) and over != COUNTS:
-            raise InputError(f"over must be 'counts', histograms or a function, not {over!r}")
-        given = Preparation(
-            options.range,
-            bins,
-            None,
-            options.periodic,
-            checked_discard(discard),
-            truth("independent", independent),
-            options.symmetry,
-        )
-    options, given = team.broadcast((options, given))
-    if team.broadcast_first(True if of is not None else None):
+    options, preparation = team.broadcast((options, preparation))
+
+    streams = {PLAIN: convert_input(team, data, weights, bias, of, preparation, options)}
+    function = None
+    if options.over == HISTOGRAMS:
         with team.collective_errors():
-            chains = _of_other_variables(team, unpacked(data), weights, bias, unpacked(of), given)
-        binned = binned_chains(team, chains, replace(given, discard=0), options)
-        streams: object = [stream for chain in binned for stream in chain.streams]
-    else:
-        streams = _as_streams(team, data, weights, bias, given, options)
-    result = fit_together(team, streams, options, over=over)
+            streams[HISTOGRAMS] = convert_binned(over)
+    elif options.over == A_FUNCTION:  # Only the root's is called.
+        function = vectorised(over if team.is_root else unit_weight, "the function of `over`")
+
+    task = CurveTask(PLAIN, {PLAIN: Observable(options, function=function)}, streams)
+    result = fit_one_curve(team, task)
     if team.is_root:
         for message in result.warnings:
             warnings.warn(message, FitWarning, stacklevel=2)
     return result
 
 
-def _as_streams(
-    team: Team, data: object, weights: object, bias: object, given: Preparation, options: FitOptions
-) -> object:
-    """Raw samples in their bins, and any other data as they are; each with its bias."""
-    with team.collective_errors():
-        data = unpacked(data)
-        is_raw = are_raw(data, has_more=weights is not None or bias is not None)
-        chains = chains_of(data, weights) if is_raw else []
-        is_empty = data is None or (isinstance(data, list | tuple) and not data)
-        are_given = (
-            weights is not None or given.bins is not None or given.discard or given.independent
-        )
-        if are_given and not (is_raw or is_empty):
-            raise InputError(
-                "bins, weights, discard and independent are for raw samples; for a file, give them "
-                "to bhm.read"
-            )
-        streams, tables = streams_and_tables(None if is_raw or bias is None else data)
-        if tables:
-            raise InputError("a bias is for histograms and raw chains, not for tables with errors")
-    raw, others, with_bias = team.allreduce_sum(
-        np.array([is_raw, not (is_raw or is_empty), bias is not None], int)
-    )
-    if raw and others:
-        team.raise_on_all(InputError("some ranks have raw samples, and some have histograms"))
-    if with_bias:
-        first = team.exscan(count := len(chains) + len(streams))
-        with team.collective_errors():
-            windows = _windows(bias, range(first, first + count), "chain" if raw else "stream")
-            chains = [replace(one, window=own) for one, own in zip(chains, windows, strict=False)]
-            data = [
-                biased([one], u, name) for one, (name, u) in zip(streams, windows, strict=False)
-            ]
-    if not raw:
-        return data
-    return [
-        stream for chain in binned_chains(team, chains, given, options) for stream in chain.streams
-    ]
+def fit_one_curve(team: Team, task: CurveTask) -> Fit:
+    """Return the same Fit on every rank, or raise the same error on all of them."""
+    [outcome] = fit_distributed(team, [task], to_all_ranks=True)
+    if outcome.error is not None:
+        team.raise_on_all(outcome.error)
+    result = with_doubts({task.name: outcome})[task.name].fit
+    assert result is not None
+    return result
 
 
-def _of_other_variables(
-    team: Team, data: Any, weights: object, bias: object, of: object, given: Preparation
-) -> list[Series]:
-    if not team.is_root:
-        if data is not None and len(data):
-            raise InputError("with `of`, the root must have all windows, and the other ranks none")
-        return []
-    if bias is None or not (are_raw(data, True) and are_raw(of, True)):
-        raise InputError("`of` needs raw chains, their `bias`, and another variable along each")
-    chains, others = chains_of(data, weights), chains_of(of)
-    if [one.count for one in chains] != [one.count for one in others]:
-        raise InputError(
-            "`of` must have a chain for each window, with a row for each of its samples"
-        )
-    if len({(len(a.variables), len(b.variables)) for a, b in zip(chains, others, strict=True)}) > 1:
-        raise InputError("the chains have different numbers of variables")
-    windows = _windows(bias, range(len(chains)), "chain")
-    both = [replace(a.beside(b), window=u) for a, b, u in zip(chains, others, windows, strict=True)]
-    count = len(chains[0].variables)
-    return [pooled(both, count, range(count, len(both[0].variables)), given.discard)]
-
-
-def _windows(bias: Any, numbers: range, kind: str) -> list[tuple[str, Bias | None]]:
-    """The name and the bias of each of this rank's streams. One function may stand for all."""
-    each = [bias] * len(numbers) if callable(bias) or not numbers else bias
-    if not isinstance(each, list | tuple) or len(each) != len(numbers):
-        raise InputError(
-            f"bias must be a list with a function u(x) for each of the {len(numbers)} {kind}s. "
-            "For a bias V in time, give weights=np.exp((V - V.max()) / kT)"
-        )
-    return [(f"{kind} {number}", u) for number, u in zip(numbers, each, strict=True)]
-
-
-def fit_together(
-    team: Team,
-    data: object,
-    options: FitOptions,
-    history: Sequence[Histogram] = (),
-    over: object = None,
-) -> Fit:
-    """`fit` for a team. The root's `history` is the merged histogram after each round."""
-    function = None
-    if options.over == A_FUNCTION:  # only the root's is called
-        function = vectorised(over if team.is_root else unit_weight, "the function of `over`")
-    observable, snapshots = Observable(options, function=function), [{PLAIN: h} for h in history]
-    return fit_one(team, observable, {PLAIN: data, HISTOGRAMS: over}, snapshots)
+def _name_of_denominator(over: object) -> str | None:
+    """Return the word for `over` that the fit's options keep."""
+    if over is None:
+        return None
+    if isinstance(over, str):
+        if over != COUNTS:
+            raise InputError(f"over must be 'counts', histograms or a function, not {over!r}")
+        return COUNTS
+    return A_FUNCTION if callable(over) else HISTOGRAMS

@@ -15,11 +15,12 @@ from bhm_mpi.data.measurements.measurements import FEW_STREAMS
 from bhm_mpi.data.noise.convergence import UNTESTED, Convergence
 from bhm_mpi.errors import InputError, Json, suggest
 from bhm_mpi.estimators.model_error.records import Feature
-from bhm_mpi.method.acceptance import Level
 from bhm_mpi.method.errors.evolution import MIN_ROUNDS, Evolution
 from bhm_mpi.method.extensions import draws
+from bhm_mpi.method.extensions.correlated_rows import CorrelatedRows
+from bhm_mpi.method.extensions.verdict import Level
 from bhm_mpi.method.options import FitOptions
-from bhm_mpi.method.sign_problem import FALSE_ALARMS, ZeroTest
+from bhm_mpi.method.sign_problem import ZERO_SIGNIFICANCE_LEVEL, ZeroTest
 from bhm_mpi.splines.constraints.conditioning import Conditioning, Miss
 from bhm_mpi.splines.constraints.symmetry import Asymmetry
 from bhm_mpi.splines.poles import Poles
@@ -121,6 +122,7 @@ class Details:
     seeds: tuple[int, ...] = ()  # see `draws.order_for`
     # For the warnings; these are not stored.
     chains: Convergence = UNTESTED
+    correlated_rows: CorrelatedRows | None = None
     odd_windows: Disagreement | None = None
     is_vouched_for: bool = False  # see `Review`
     features: tuple[Feature, ...] = ()
@@ -136,7 +138,7 @@ class Details:
         # In units of their errors, the coefficients tell a fit from any other.
         noise = np.linalg.norm(self.errors["propagated"].coefficients, axis=1)
         digits = np.divide(self.curve.parameters, noise, out=np.zeros_like(noise), where=noise > 0)
-        amplitudes = draws.amplitudes(self.rotation, sizes[0], sizes[1], digits)
+        amplitudes = draws.draw_amplitudes(self.rotation, sizes[0], sizes[1], digits)
         amplitudes = np.c_[amplitudes, draws.one_sided()] if self.unsampled else amplitudes
         return amplitudes[draws.order_for(self.seeds)]
 
@@ -220,7 +222,7 @@ class Record:
     @property
     def consistent_with_zero(self) -> bool:
         """Whether pure noise could have given these data (p ≥ 1e-4)."""
-        return self.zero_test.p_value >= FALSE_ALARMS
+        return self.zero_test.p_value >= ZERO_SIGNIFICANCE_LEVEL
 
     @property
     def methods(self) -> tuple[str, ...]:

@@ -15,7 +15,7 @@ from bhm_mpi.data.histogram.histogram import Histogram, axis_of, ensemble_of
 from bhm_mpi.data.measurements import boxes
 from bhm_mpi.data.measurements.build import sampled
 from bhm_mpi.errors import InputError
-from bhm_mpi.splines.spline import Sketch, Spline
+from bhm_mpi.method.sign_problem import relative_change
 
 _ZERO = 4.0  # errors, within which an average may be zero
 
@@ -36,13 +36,6 @@ def converged(earlier: Fit, later: Fit, alpha: float = 0.2) -> bool:
         raise InputError("the two fits have different domains or transforms")
     change = relative_change(details_of(earlier).curve.sketch(), details_of(later).curve)
     return change < real("alpha", alpha)
-
-
-def relative_change(earlier: Sketch, later: Spline) -> float:
-    """∫|earlier − later| / ∫|later|; infinite if `later` is zero."""
-    weights, now, then = later.beside(earlier)
-    size = weights @ np.abs(now)
-    return float(weights @ np.abs(then - now) / size) if size else np.inf
 
 
 def relative_error(fit: Fit) -> float | None:

@@ -20,7 +20,7 @@ from bhm_mpi.data.histogram.histogram import axis_of
 from bhm_mpi.data.histogram.integrals import Points, on_axis
 from bhm_mpi.errors import InputError
 from bhm_mpi.method.options import FitOptions
-from bhm_mpi.method.sign_problem import FALSE_ALARMS, ZeroTest
+from bhm_mpi.method.sign_problem import ZERO_SIGNIFICANCE_LEVEL, ZeroTest
 from bhm_mpi.splines.curve import Curve
 from bhm_mpi.splines.support import Support
 
@@ -112,7 +112,7 @@ def _through(found: Reweighted, rows: np.ndarray) -> Fit:
         accepted=True,
         threshold=FitOptions.threshold[0],
         levels=(),
-        zero_test=ZeroTest(p_value, p_value > FALSE_ALARMS),
+        zero_test=ZeroTest(p_value, p_value > ZERO_SIGNIFICANCE_LEVEL),
         histogram=on_axis(points, axis),
         options=FitOptions(order=_ORDER, replicates=REPLICATES),
         streams=Streams(max(found.streams, 1), "streams", None, None, ()),

@@ -2,12 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from bhm_mpi.data.histogram import foreign
-from bhm_mpi.data.histogram.axes import Range
-from bhm_mpi.data.histogram.crop import cropped, cropped_table
 from bhm_mpi.data.histogram.histogram import (
     Histogram,
     axis_of,
@@ -31,92 +29,93 @@ from bhm_mpi.data.measurements.boxes import to_leaves
 from bhm_mpi.data.measurements.measure import PointMasses
 from bhm_mpi.data.measurements.measurements import Deviations, Measurements
 from bhm_mpi.data.measurements.tables import widths_of
-from bhm_mpi.errors import InputError, TooLittleData
+from bhm_mpi.errors import TooLittleData
 from bhm_mpi.welford import Moments, sample_variance
 
 Data = Histogram | Table
 
 
-def streams_and_tables(
-    data: object, domain: Range | None = None
-) -> tuple[list[Histogram], list[Table]]:
-    """What a user gave to `fit`, as streams and as tables with given errors."""
-    if data is None:
-        return [], []
-    is_many = isinstance(data, Iterable) and not (foreign.is_foreign(data) or type(data) is str)
-    histograms, tables = [], []
-    for given in data if isinstance(data, Iterable) and is_many else [data]:
-        item = foreign.convert(given) if foreign.is_foreign(given) else given
-        if isinstance(item, Histogram):
-            histograms.append(item)
-        elif isinstance(item, Table):
-            tables += each_stream(item)
-        elif isinstance(data, dict):
-            raise InputError(f"fit one observable at a time, as in data[{given!r}]")
+class StreamsByKind(NamedTuple):
+    histograms: list[Histogram]
+    tables: list[Table]
+
+
+def split_by_kind(streams: Iterable[Data]) -> StreamsByKind:
+    """Separate the histograms from the tables. A table of several streams gives one for each."""
+    histograms = []
+    tables: list[Table] = []
+    for stream in streams:
+        if isinstance(stream, Histogram):
+            histograms.append(stream)
         else:
-            raise InputError(
-                f"cannot fit a {type(item).__name__}: give a Histogram or a list of them, "
-                "an array of samples, or what bhm.read returns for a file"
-            )
-    if domain:
-        return cropped(histograms, domain), [cropped_table(table, domain) for table in tables]
-    return histograms, tables
+            tables += each_stream(stream)
+    return StreamsByKind(histograms, tables)
 
 
 def sampled(data: Data) -> Histogram | None:
-    """The histogram, unless the errors were given."""
+    """Return the data if they are a histogram, and None if they are a table."""
     return data if isinstance(data, Histogram) else None
 
 
-def moments_tree(histogram: Histogram) -> Moments:
-    """Count, mean and M2 of every bin of every level."""
-    return tree.merged(
-        Moments(*(to_leaves(axis_of(histogram), part[:-1]) for part in slots_of(histogram)))
-    )
-
-
 def measure(data: Data, deviations: Deviations | None = None) -> Measurements:
-    """The integrals on all levels, with the errors that independent samples would have."""
-    measured = _of_histogram(data) if isinstance(data, Histogram) else _of_table(data)
-    if deviations and deviations.depth < measured.depth:
+    """Return the integrals on all levels, with the errors that independent samples would have."""
+    measured = _measure_histogram(data) if isinstance(data, Histogram) else _measure_table(data)
+    if deviations is None:
+        return measured
+    if deviations.depth < measured.depth:
         deviations = deviations.shared_out(np.diff(measured.bounds(measured.depth)))
-    # The errors of single rows say nothing of how they are correlated.
-    are_slices = deviations is not None and deviations.are_all_errors
-    return replace(
-        measured, deviations=deviations, needs_streams=measured.needs_streams or are_slices
-    )
+    # The errors of a table's single rows say nothing of how the rows are correlated.
+    needs_streams = measured.needs_streams or deviations.are_all_errors
+    return replace(measured, deviations=deviations, needs_streams=needs_streams)
 
 
-def _of_table(table: Table) -> Measurements:
-    assert table.errors is not None
-    widths, at_points = widths_of(table), None
-    parts = (counts_of(table), numbers_of(table) * widths, (table.errors * widths) ** 2)
-    counts, values, variances = (
-        tree.sums(to_leaves(axis_of(table), part.ravel())) for part in parts
-    )
-    if isinstance(table, Points):  # the last one must lie inside the last bin
-        at_points = PointMasses(
-            np.minimum(table.x, np.nextafter(table.x[-1], -np.inf)), table.widths
-        )
-    measured = Measurements(axis_of(table), counts, values, variances, measure=at_points)
-    return replace(measured, has_guessed_errors=has_guessed_errors(table))
+def moments_tree(histogram: Histogram) -> Moments:
+    """Return the count, the mean and M2 of every bin of every level."""
+    inside = slots_of(histogram).at(slice(-1))  # The last slot has the samples outside the domain.
+    leaves = Moments(*(to_leaves(axis_of(histogram), part) for part in inside))
+    return tree.merged(leaves)
 
 
-def _of_histogram(data: Histogram) -> Measurements:
-    total, norm = trials_of(data), divisor(data)
-    if total == 0:
+def _measure_histogram(histogram: Histogram) -> Measurements:
+    """Return I = n·v̄/Z and its variance, as in the paper's section III A. Z is N or the norm."""
+    samples = trials_of(histogram)
+    norm = divisor(histogram)
+    if samples == 0:
         raise TooLittleData("too few samples: the histogram is empty")
     if norm == 0:
         raise TooLittleData("too few samples: the sum of norm is still zero")
-    bins = moments_tree(data)
+    bins = moments_tree(histogram)
+    is_divided_by_samples = histogram.norm is None and norm == samples
     return Measurements(
-        axis=axis_of(data),
+        axis=axis_of(histogram),
         counts=bins.counts,
         values=bins.counts / norm * bins.means,
-        variances=sample_variance(bins, total) * (total / norm) / norm,
-        samples=total,
-        norm=None if data.norm is None and norm == total else norm,
-        trace=trace_of(data),
-        ensemble=ensemble_of(data),
-        needs_streams=steps_of(data) != data.total,
+        variances=sample_variance(bins, samples) * (samples / norm) / norm,
+        samples=samples,
+        norm=None if is_divided_by_samples else norm,
+        trace=trace_of(histogram),
+        ensemble=ensemble_of(histogram),
+        needs_streams=steps_of(histogram) != histogram.total,
+    )
+
+
+def _measure_table(table: Table) -> Measurements:
+    assert table.errors is not None
+    axis = axis_of(table)
+    widths = widths_of(table)
+
+    def on_all_levels(per_bin: np.ndarray) -> np.ndarray:
+        return tree.sums(to_leaves(axis, per_bin.ravel()))
+
+    point_masses = None
+    if isinstance(table, Points):
+        just_below_end = np.nextafter(table.x[-1], -np.inf)  # So the last point is inside its bin.
+        point_masses = PointMasses(np.minimum(table.x, just_below_end), table.widths)
+    return Measurements(
+        axis=axis,
+        counts=on_all_levels(counts_of(table)),
+        values=on_all_levels(numbers_of(table) * widths),
+        variances=on_all_levels((table.errors * widths) ** 2),
+        measure=point_masses,
+        has_guessed_errors=has_guessed_errors(table),
     )

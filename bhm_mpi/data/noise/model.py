@@ -8,14 +8,16 @@ import numpy as np
 from bhm_mpi.data.measurements.measurements import Deviations, Measurements
 from bhm_mpi.data.noise.scatter import Scatter
 
+MIN_VARIANCE_RATIO = 1e-12  # Streams that agree exactly must not give a bin an infinite weight.
+
 
 @dataclass(frozen=True)
 class Noise:
     """The bins' variances and deviations. All weights of a fit come from here."""
 
-    measured: Measurements  # with the variances of independent samples
-    scatter: Scatter | None
-    uses_streams: bool  # whether the bin errors come from that scatter
+    measured: Measurements  # With the variances that independent samples would have.
+    scatter: Scatter | None  # None without at least two streams.
+    uses_streams: bool  # Whether the bins' errors come from that scatter.
 
     @property
     def deviations(self) -> Deviations | None:
@@ -24,18 +26,18 @@ class Noise:
 
     @property
     def is_given(self) -> bool:
-        """Whether the errors are a table's own."""
+        """Whether the errors are those that a table came with."""
         return self.measured.samples is None and not self.uses_streams
 
     @property
     def error_dof(self) -> np.ndarray | None:
-        """Each level's degrees of freedom in its errors, if the streams estimate them."""
+        """The degrees of freedom of each level's errors, if the streams estimate them."""
         return self.scatter.dof if self.scatter and self.uses_streams else None
 
     @cached_property
     def weighted(self) -> Measurements:
-        """The measurements with those errors."""
+        """The measurements with the variances by which a fit weighs them."""
         if not (self.scatter and self.uses_streams):
             return self.measured
-        ratios = np.maximum(self.scatter.ratios, 1e-12)
+        ratios = np.maximum(self.scatter.ratios, MIN_VARIANCE_RATIO)
         return replace(self.measured, variances=self.measured.variances * ratios, ratios=ratios)

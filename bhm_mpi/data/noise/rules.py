@@ -1,4 +1,4 @@
-"""Choosing the Noise of some Measurements."""
+"""Choosing whether the bins' errors come from the samples or from the scatter between streams."""
 
 from dataclasses import replace
 
@@ -15,63 +15,91 @@ from bhm_mpi.data.noise.scatter import scatter_of
 from bhm_mpi.data.noise.variances import has_heavy_tail, independent_variances, pooled_given
 from bhm_mpi.errors import InputError
 
-_FEWEST_RUNS = 8  # that are taken to stand behind given errors
-_FINEST_MERGED = 7  # the level that stays usable, however sparse a table is
+ASSUMED_RUNS = 8  # A table's errors are taken to come from at least this many runs.
+DEEPEST_KEPT_LEVEL = 7  # This level of a table stays usable, however sparse the table is.
+SCATTER_MARGIN = 1.5  # On the scatter of ln(variance) that few normal streams explain.
 
 
-def noise_of(measured: Measurements, bin_errors: str, min_count: int, is_full: bool) -> Noise:
-    """Choose the bins' errors. Unless `is_full`, by the rules of `acceptance="paper"`."""
-    if is_full:
-        measured = _as_if_sampled(with_effective_counts(measured, min_count), min_count)
+def choose_noise_for_paper(measured: Measurements, bin_errors: str, min_count: int) -> Noise:
+    """Return the noise of independent samples, unless the streams clearly scatter more.
+
+    `bin_errors` is the option of `bhm.fit`, which can also force either choice.
+    """
     scatter = scatter_of(measured, min_count)
     if scatter is None or measured.deviations is None:
         if bin_errors == "streams":
             raise InputError(
                 "bin_errors = 'streams' needs at least 2 independent sub-histograms with samples"
             )
-        return Noise(measured, None, False)
+        return Noise(measured, None, uses_streams=False)
     if bin_errors == "streams" and scatter.identical:
         raise InputError("the streams are copies of one another, so their scatter is no error")
-    differs = scatter.significant or measured.needs_streams
-    if is_full and not (differs or scatter.identical):
-        are_enough = measured.deviations.streams >= FEW_STREAMS
-        differs = scatter.is_below if are_enough else measured.trace.is_correlated
-    return Noise(measured, scatter, bin_errors == "streams" or (bin_errors == "auto" and differs))
+    if bin_errors == "auto":
+        return Noise(measured, scatter, scatter.significant or measured.needs_streams)
+    return Noise(measured, scatter, uses_streams=bin_errors == "streams")
 
 
-def _as_if_sampled(measured: Measurements, min_count: int) -> Measurements:
-    """Tables whose scatter is all their error get pooled variances, and counts."""
+def choose_noise(measured: Measurements, bin_errors: str, min_count: int) -> Noise:
+    """Return the noise as for the paper's method, with three refinements.
+
+    Weights with a heavy tail count as fewer samples. Tables without errors get pooled variances.
+    And the streams are also used if they scatter clearly less than independent samples would, or if
+    they are too few to show what the order of the samples does show.
+    """
+    measured = with_effective_counts(measured, min_count)
+    measured = _pool_tables_without_errors(measured, min_count)
+    noise = choose_noise_for_paper(measured, bin_errors, min_count)
+    if noise.scatter is None or measured.deviations is None:
+        return noise
+    if bin_errors != "auto" or noise.uses_streams or noise.scatter.identical:
+        return noise
+    if measured.deviations.streams >= FEW_STREAMS:
+        return replace(noise, uses_streams=noise.scatter.is_below)
+    return replace(noise, uses_streams=measured.trace.is_correlated)
+
+
+def pool_variances(noise: Noise, min_count: int) -> Measurements | None:
+    """Return the data with variances that a test can rely on, or None if the bins' own will do.
+
+    Given errors that come from S runs would lift χ²/ñ to (S − 1)/(S − 3). And a bin that happens to
+    lack the large weights of a heavy tail would seem far too low.
+    """
+    measured = noise.measured
+    if noise.is_given:
+        pooled = pooled_given(measured)
+        if not np.array_equal(pooled, tree.leaves(measured.variances)):
+            counts = _estimate_counts(measured, ASSUMED_RUNS, min_count)
+            variances = tested_variance(tree.sums(pooled), measured.variances)
+            return replace(measured, counts=counts, variances=variances)
+    if has_heavy_tail(measured):
+        pooled = independent_variances(measured, noise.weighted)
+        variances = tested_variance(tree.sums(pooled), measured.variances)
+        return replace(measured, variances=np.maximum(variances, measured.variances))
+    return None
+
+
+def _pool_tables_without_errors(measured: Measurements, min_count: int) -> Measurements:
+    """Give pooled variances and counts to tables whose scatter is all that tells their error."""
     if not (measured.deviations and measured.deviations.are_all_errors):
         return measured
-    usual, counts = pooled_given(measured), _hits(measured, measured.deviations.groups, min_count)
-    return replace(measured, counts=counts, variances=tree.sums(usual), pooled=usual)
+    pooled = pooled_given(measured)
+    counts = _estimate_counts(measured, measured.deviations.groups, min_count)
+    return replace(measured, counts=counts, variances=tree.sums(pooled), pooled=pooled)
 
 
-def steadied(noise: Noise, min_count: int) -> Measurements | None:
-    """With variances that a test can rely on; None if the bins' own will do.
+def _estimate_counts(measured: Measurements, streams: int, min_count: int) -> np.ndarray:
+    """Return counts for a table that has none, so that its sparse bins merge as a histogram's do.
 
-    Given errors that come from S runs would lift χ²/ñ to (S − 1)/(S − 3), and a bin that happens
-    to lack the large weights of a heavy tail would seem far too low.
+    If a bin has n hits, the logarithm of its variance scatters with a variance of 1/n. That adds to
+    the scatter that a few normal `streams` give.
     """
-    measured, own = noise.measured, noise.measured.variances
-    if noise.is_given and not np.array_equal(usual := pooled_given(measured), tree.leaves(own)):
-        measured = replace(measured, counts=_hits(measured, _FEWEST_RUNS, min_count))
-    elif has_heavy_tail(measured):
-        usual = independent_variances(measured, noise.weighted)
-        return replace(measured, variances=np.maximum(tested_variance(tree.sums(usual), own), own))
-    else:
-        return None
-    return replace(measured, variances=tested_variance(tree.sums(usual), own))
-
-
-def _hits(measured: Measurements, streams: int, min_count: int) -> np.ndarray:
-    """Counts for a table that has none, so that its sparse bins are merged as a histogram's are.
-
-    If a bin has n hits, ln(variance) has the variance 1/n, beside that from few normal `streams`.
-    """
-    own = OnGrid(measured.axis)(measured.variances * measured.noisy)
-    excess = roughness(own) ** 2 - 1.5 * special.polygamma(1, (streams - 1) / 2)
-    if excess < 1 / min_count or np.isfinite(measured.counts[1]):
+    variances = OnGrid(measured.axis)(measured.variances * measured.noisy)
+    from_streams = special.polygamma(1, (streams - 1) / 2)
+    excess = roughness(variances) ** 2 - SCATTER_MARGIN * from_streams
+    has_counts = np.isfinite(measured.counts[1])
+    if has_counts or excess < 1 / min_count:
         return measured.counts
-    hits = max(1 / excess, 1.01 * min_count * 2.0 ** (_FINEST_MERGED + 1 - measured.depth))
-    return tree.sums(boxes.from_grid(measured.axis, np.full(own.shape, hits)))
+    # With this many hits, even a bin of that level that is half empty has over `min_count`.
+    min_hits = 1.01 * min_count * 2.0 ** (DEEPEST_KEPT_LEVEL + 1 - measured.depth)
+    hits = np.full(variances.shape, max(1 / excess, min_hits))
+    return tree.sums(boxes.from_grid(measured.axis, hits))

@@ -14,12 +14,13 @@ import numpy as np
 from bhm_mpi.data.histogram.transform import inverse
 from bhm_mpi.data.measurements import tree
 from bhm_mpi.data.noise.pooling import ENOUGH, tested_variance
+from bhm_mpi.data.noise.rules import choose_noise
 from bhm_mpi.data.noise.variances import independent_variances
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.model_error import tuning
 from bhm_mpi.estimators.model_error.features import LocalFit, Profile, local_fits
 from bhm_mpi.estimators.model_error.records import Feature, FirstFit, Review
-from bhm_mpi.estimators.problem import Estimated, Problem
+from bhm_mpi.estimators.problem import Problem, Solved
 from bhm_mpi.likelihoods.kinds import observe
 from bhm_mpi.likelihoods.plain import Observation
 from bhm_mpi.method.extensions.residuals import Residuals
@@ -36,7 +37,7 @@ _LARGEST = 2.0  # bias of ln f
 _LEVELS, _BINS_IN_A_PIECE = (14, 16), 32  # of the bins for a second fit
 
 
-Method = Callable[[Problem], Estimated]
+Method = Callable[[Problem], Solved]
 
 
 def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
@@ -54,9 +55,7 @@ def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
     )
     bias = _on_knots_of(cast(Curve, first.bias), finer)
     breaks = finer.knots[1:][np.diff(finer.knots) == 0]
-    fits = local_fits(
-        _profile(first.problem.observed, finer), breaks, bool(first.problem.options.periodic)
-    )
+    fits = local_fits(_profile(first.observed, finer), breaks, bool(first.options.periodic))
     if witness:
         modes = _way_to(witness.solution, first, bias)
         bias = bias.like(np.hstack([bias.coefficients, modes]))
@@ -95,17 +94,17 @@ def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
 
 def _fine_enough(first: FirstFit, curve: Curve) -> Problem:
     """The data, without their finest levels if those are very many: they would only cost time."""
-    measured, options = first.problem.measured, first.problem.options
+    measured, options = first.measured, first.options
     narrowest = np.diff(np.unique(measured.line.grid.searchsorted(curve.knots))).min()
     level = tree.full_depth(int(_BINS_IN_A_PIECE * measured.line.bins / narrowest))
     level = int(np.clip(level, *_LEVELS))
     if measured.measure or level >= measured.depth:
         return first.problem
-    observed = observe(measured.down_to(level), options.bin_errors, options.min_count, is_full=True)
-    return Problem(observed, options)
+    noise = choose_noise(measured.down_to(level), options.bin_errors, options.min_count)
+    return Problem(observe(noise), options)
 
 
-def _second_fit(second: Method, problem: Problem) -> Estimated | None:
+def _second_fit(second: Method, problem: Problem) -> Solved | None:
     """The other estimator's fit, unless that has no acceptable one."""
     with suppress(InputError):
         found = second(problem)
@@ -119,7 +118,7 @@ def _way_to(other: Solution, first: FirstFit, basis: Curve) -> np.ndarray:
     theirs, mine, bias = (
         cast(Curve, one).in_y(y) for one in (other.curve, first.solution.curve, other.bias)
     )
-    if (allowed := _free(basis, first.problem.options)) is None:
+    if (allowed := _free(basis, first.options)) is None:
         return np.zeros((len(basis.coefficients), 0))
     roots = np.sqrt(weights)[:, None]
     design = design_matrix(basis.knots, basis.order, y) @ allowed.free
@@ -200,9 +199,9 @@ def _envelope(basis: Curve, y: np.ndarray, need: np.ndarray) -> np.ndarray:
 def _constrained(mode: np.ndarray, basis: Curve, first: FirstFit) -> np.ndarray:
     """The mode, changed to keep the boundary conditions and the total, on which all fits agree."""
     curve = cast(Curve, first.solution.curve)
-    if not mode.any() or (allowed := _free(basis, first.problem.options)) is None:
+    if not mode.any() or (allowed := _free(basis, first.options)) is None:
         return 0 * mode
-    totals = basis.level_matrix(first.problem.measured, 0).toarray()[0]
+    totals = basis.level_matrix(first.measured, 0).toarray()[0]
     sizes = np.abs(refine(curve.knots, curve.coefficients, basis.knots)) * np.sign(totals)
     mode, sizes = (allowed.free @ (one @ allowed.free) for one in (mode, sizes))
     return mode - sizes * (totals @ mode) / (totals @ sizes) if totals @ sizes > 0 else mode

@@ -29,14 +29,13 @@ _MOST_SCALED = 3.0  # by which a ridge may be raised, where the fit's terms flat
 
 def review_lines(first: FirstFit) -> Review:
     """The bias with a mode for each feature that the profiles suggest, and the clearest one."""
-    if first.problem.observed.is_steep:  # a free energy has no such lines
+    if first.observed.is_steep:  # a free energy has no such lines
         return Review(first.bias)
     data, modes, clear = _Data(first), [], []
     for across, axis in _directions(data):
         profile, sizes = data.profile(across, axis)
         is_periodic = (
-            axis is None
-            or per_axis("periodic", first.problem.options.periodic, data.axes.variables)[axis]
+            axis is None or per_axis("periodic", first.options.periodic, data.axes.variables)[axis]
         )
         for fit in local_fits(profile, np.empty(0), is_periodic):
             modes += data.ridge(fit, _relative_distance(fit, profile, sizes), across)
@@ -50,7 +49,7 @@ class _Data:
     """A fit and its data, as arrays with an index for each axis."""
 
     def __init__(self, first: FirstFit) -> None:
-        observed, self._solution = first.problem.observed, first.solution
+        observed, self._solution = first.observed, first.solution
         measured = observed.measured
         self._surface = cast(Surface, first.solution.curve)
         self.axes, self._deviations = self._surface.axis, observed.noise.deviations

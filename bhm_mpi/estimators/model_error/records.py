@@ -6,16 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhm_mpi.estimators.problem import Problem
+from bhm_mpi.estimators.problem import Solved
 from bhm_mpi.splines.solution import Solution
 from bhm_mpi.splines.spline import Spline
 
 
-@dataclass(frozen=True)
-class FirstFit:
-    problem: Problem
-    solution: Solution
-    rival: Callable[[], Solution | None]
+@dataclass(frozen=True, kw_only=True)
+class FirstFit(Solved):
+    """The fit whose model error is wanted."""
+
     bias: Spline  # the modes of the bias, as its own estimator judges it
     noise_of: Callable[[Solution], Spline]  # the modes of the noise, in any fit of these data
     is_doubtful: bool = False  # if its pieces could not follow the data, as another fit's may

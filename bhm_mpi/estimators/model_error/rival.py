@@ -15,7 +15,7 @@ from bhm_mpi.splines.solution import Solution
 
 def review_by_rival(first: FirstFit, derivative: int = 0) -> Review:
     """The way to its rival, as far as the errors of the two do not explain it anywhere."""
-    if (rival := first.rival()) is None:
+    if (rival := first.alternative()) is None:
         return Review(first.bias)
     curve, x = first.solution.curve, first.solution.curve.fine_points()
     way = rival.curve.parameters - curve.parameters
@@ -35,14 +35,14 @@ def review_by_rival(first: FirstFit, derivative: int = 0) -> Review:
 
 def review_positive(first: FirstFit, methods: Sequence[Method], if_steep: Method) -> Review:
     """A steep f can only be fitted in ln f. Biased runs measure its slope, the mean force."""
-    if not first.problem.observed.is_steep:
+    if not first.observed.is_steep:
         return review_curve(first, methods)
 
     def rival() -> Solution | None:
         with suppress(InputError):
-            found = first.problem.observed.normalised(if_steep(first.problem).solution)
+            found = first.observed.normalised(if_steep(first.problem).solution)
             if np.array_equal(found.curve.axis_knots, first.solution.curve.axis_knots):
                 return found
         return None
 
-    return review_by_rival(replace(first, rival=rival), derivative=1)
+    return review_by_rival(replace(first, alternative=rival), derivative=1)

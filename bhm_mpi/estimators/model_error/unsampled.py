@@ -16,7 +16,7 @@ _FEW = 10  # independent samples
 
 def unsampled_error(first: FirstFit) -> Spline | None:
     """The f that would put one more sample into the empty bins; None if there are none."""
-    observed, measured, fit = first.problem.observed, first.problem.measured, first.solution.curve
+    observed, measured, fit = first.observed, first.measured, first.solution.curve
     if not observed.sees_empty_bins:  # then the errors grow by themselves
         return None
     level = min(_LEVEL[measured.axis.variables], measured.depth)
@@ -33,8 +33,8 @@ def unsampled_error(first: FirstFit) -> Spline | None:
     stretches = np.maximum(np.bincount(gaps, masses * (counts == 0))[gaps], masses.sum() / 16)
     heights = np.where(counts > 0, counts < _FEW * steps, everywhere / stretches)
     factors = ((flat.level_matrix(measured, level).toarray() != 0) * heights[:, None]).max(axis=0)
-    for side, derivative, _ in first.problem.options.boundary:
+    for side, derivative, _ in first.options.boundary:
         factors[:: 1 if side == "lower" else -1][: derivative + 1] = 0
-    if first.problem.options.periodic:
+    if first.options.periodic:
         factors[: flat.order] = factors[-flat.order :] = factors[[0, -1]].max()
     return flat.like(flat.coefficients * factors)

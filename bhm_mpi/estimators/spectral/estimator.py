@@ -16,14 +16,14 @@ from bhm_mpi.data.measurements.measure import PointMasses
 from bhm_mpi.data.noise.pooling import inverse_of
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.penalised import penalised_fit
-from bhm_mpi.estimators.problem import Estimated, Problem
+from bhm_mpi.estimators.problem import Problem, Solved
 from bhm_mpi.estimators.regression import Amplitudes, LinearRefit, Regression, line_variances
 from bhm_mpi.estimators.smooth.curve.shrinkage import mode_variances
 from bhm_mpi.estimators.spectral import moments, priors, tuning
 from bhm_mpi.estimators.spectral.kernel import Kernel
 from bhm_mpi.estimators.spectral.priors import Posterior
-from bhm_mpi.method.acceptance import Verdict
 from bhm_mpi.method.extensions.correlated_rows import correlated_rows
+from bhm_mpi.method.extensions.verdict import Verdict
 from bhm_mpi.splines.constraints.moments import MissedMoment
 from bhm_mpi.splines.curve import Curve
 from bhm_mpi.splines.design import LineDesign
@@ -36,7 +36,7 @@ _SLOW = 5  # times the noise that neighbouring points show: so much may be hidde
 _DETERMINED = 1e-8  # share of the information, below which the bins do not see a shape
 
 
-def estimate(problem: Problem) -> Estimated:
+def estimate(problem: Problem) -> Solved:
     axis = problem.measured.line
     if problem.options.periodic or axis.transform.power or not np.isfinite(axis.edges).all():
         raise InputError(
@@ -45,7 +45,7 @@ def estimate(problem: Problem) -> Estimated:
         )
     _require_whole_interval(problem)
     spectra, verdict = penalised_fit(_on_fine_knots(problem), tries=2)
-    return Estimated(spectra.solution, verdict, spectra.rival)
+    return Solved(problem, spectra.solution, verdict, spectra.rival)
 
 
 def _require_whole_interval(problem: Problem) -> None:
@@ -100,21 +100,26 @@ class _Spectra:
         return None
 
     def judged(self, step: "_Spectra") -> Verdict:
-        problem, is_plausible = self.problem.steadied, self.is_plausible
+        problem, is_plausible = self.problem.with_pooled_variances, self.is_plausible
         observed, options = problem.observed, problem.options
         if problem.measured.has_guessed_errors:
             variances = problem.measured.variances * _SLOW**2
-            problem, is_plausible = problem.of(replace(problem.measured, variances=variances)), True
+            problem, is_plausible = (
+                problem.with_measurements(replace(problem.measured, variances=variances)),
+                True,
+            )
         elif observed.noise.is_given and correlated_rows(
             observed, self.solution, options.min_count
         ):
             # A spline would follow their noise, but this fit does not. So they may move together.
             errors = np.sqrt(tree.leaves(problem.measured.variances))
-            problem = problem.of(replace(problem.measured, variances=tree.sums(errors) ** 2))
+            problem = problem.with_measurements(
+                replace(problem.measured, variances=tree.sums(errors) ** 2)
+            )
             is_plausible = True
         # Without errors, the rare large values of a solver cannot be told from a narrow feature.
         is_local = problem.test.is_local and not problem.measured.has_guessed_errors
-        verdict = replace(problem.test, is_local=is_local).judged(self.solution, options.ladder)
+        verdict = replace(problem.test, is_local=is_local).judge(self.solution, options.thresholds)
         is_accepted, steep = verdict.accepted and is_plausible, _steep_end(self.solution)
         return replace(verdict, accepted=is_accepted, unresolved=steep, missed=self.missed_moment)
 
@@ -156,7 +161,7 @@ class _Spectra:
     @cached_property
     def whitening(self) -> np.ndarray:
         """Turns the regression's amplitudes into data z, whose noise has the variance 1."""
-        if (deviations := self.problem.observed.noise.deviations) is None:
+        if (deviations := self.problem.noise.deviations) is None:
             return np.eye(len(self.response))
         sizes = np.maximum(np.linalg.norm(self.response, axis=0), 1e-300)
         modes = np.linalg.svd(self.response / sizes)[0][:, ::-1]  # the roughest first

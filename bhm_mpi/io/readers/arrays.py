@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from bhm_mpi.checks import floats, require_memory
-from bhm_mpi.data.chains.arrays import are_raw, other_columns
+from bhm_mpi.data.chains.arrays import are_raw, chain_and_weight_columns
 from bhm_mpi.data.chains.containers import Draws, draws_in, is_frame, of_unlabelled
 from bhm_mpi.data.histogram.axes import MAX_AXES
 from bhm_mpi.errors import InputError
@@ -72,7 +72,7 @@ def object_sheet(source: Any, request: Request) -> Sheet | None:
             not (request.chosen or request.columns or request.wants_all),
         )
         is_array = sheet.width <= MAX_AXES and not any(map(sheet.is_in_order, range(sheet.width)))
-        return None if is_open and is_array and not other_columns(source) else sheet
+        return None if is_open and is_array and not chain_and_weight_columns(source) else sheet
     if draws := draws_in(source):
         return draws_sheet("the data", draws)
     if not ((request.chosen or request.wants_all) and are_raw(source)):

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from bhm_mpi.analysis.fitting.choose_bins import binned_chains
+from bhm_mpi.analysis.fitting.choose_bins import bin_chains
 from bhm_mpi.analysis.results.observables import PLAIN
 from bhm_mpi.data.chains.arrays import are_raw, chains_of
 from bhm_mpi.data.chains.containers import is_frame
@@ -144,7 +144,7 @@ def read(
         return found.data if isinstance(found.data, Data) else list(found.items[PLAIN])
     if are_raw(source):
         request.allow_only("an array of samples", *OF_RAW_SAMPLES)
-        chains = binned_chains(Team(), chains_of(source), request.preparation, None)
+        chains = bin_chains(Team(), chains_of(source), request.preparation, None)
         streams: list[Data] = [stream for chain in chains for stream in chain.streams]
         _warn(_caveats(streams))
         return streams

@@ -7,7 +7,7 @@ from bhm_mpi.analysis.results.observables import PLAIN, Observable
 from bhm_mpi.analysis.results.records import details_of
 from bhm_mpi.data.histogram.averages import AVERAGES
 from bhm_mpi.data.histogram.histogram import ensemble_of
-from bhm_mpi.data.measurements.build import streams_and_tables
+from bhm_mpi.data.measurements.build import split_by_kind
 from bhm_mpi.errors import InputError, TooLarge, TooLittleData, Unreadable
 from bhm_mpi.estimators.keywords import checked_options
 from bhm_mpi.io.readers.request import Input
@@ -79,5 +79,5 @@ def _one_of_a_run(folder: Path) -> Input:
     if below := observable.denominator:
         key = AVERAGES if found.observables[below].is_average else below
         data[key], observables[below] = found.items[key], found.observables[below]
-    streams = {key: streams_and_tables(items)[0] for key, items in data.items()}
+    streams = {key: split_by_kind(items).histograms for key, items in data.items()}
     return replace(found, data=streams if below else streams[PLAIN], observables=observables)

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bhm_mpi.analysis.fitting.choose_bins import binned_chains
-from bhm_mpi.analysis.fitting.collect import refuse_copies
+from bhm_mpi.analysis.fitting.choose_bins import bin_chains
+from bhm_mpi.analysis.reduction import refuse_copies
 from bhm_mpi.analysis.results.observables import Observable, kinds_of
 from bhm_mpi.checks import MAX_STREAMS, require_memory, whole
 from bhm_mpi.data.chains.series import Series
@@ -111,7 +111,7 @@ def all_binned(team: Team, mine: list[Input], request: Request) -> list[Input]:
     if not team.allreduce_sum(np.array([len(series)]))[0]:
         return mine
     with located(name_of(request.files[0])) if len(request.files) == 1 else nullcontext():
-        chains = iter(binned_chains(team, series, request.preparation, request.options))
+        chains = iter(bin_chains(team, series, request.preparation, request.options))
 
     def binned(found: Input) -> Input:
         if not isinstance(found.data, Series):

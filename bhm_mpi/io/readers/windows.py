@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from bhm_mpi.analysis.fitting.pooled import pooled
+from bhm_mpi.analysis.fitting.other_variables import pool_windows
 from bhm_mpi.data.chains.series import Series, Variable
 from bhm_mpi.data.histogram.axes import per_axis, range_pairs
 from bhm_mpi.data.histogram.ensemble import Ensemble
@@ -151,5 +151,5 @@ def joined_input(rows: Sequence[Row], inputs: Sequence[Input], request: Request)
     if rows[0].energy:
         note += f" at several temperatures; {names[count]} is taken for the potential energy "
         note += f"without the spring's, in {rows[0].units}"
-    series = pooled(chains, biased, wanted, request.preparation.discard)
+    series = pool_windows(chains, biased, wanted, request.preparation.discard)
     return Input(series, note, [text for found in inputs for text in found.warnings])

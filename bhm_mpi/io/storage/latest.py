@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from bhm_mpi.analysis.fitting.distributed import fit_all
+from bhm_mpi.analysis.outcomes import fit_all
 from bhm_mpi.analysis.results.fit import with_origin
 from bhm_mpi.analysis.results.observables import PLAIN, Outcome
 from bhm_mpi.errors import InputError, Json, suggest

@@ -32,8 +32,8 @@ from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.keywords import checked_options
 from bhm_mpi.io.storage import hdf5
 from bhm_mpi.io.storage.hdf5 import get, get_json, put, put_json
-from bhm_mpi.method.acceptance import Level
 from bhm_mpi.method.errors.evolution import Evolution
+from bhm_mpi.method.extensions.verdict import Level
 from bhm_mpi.method.sign_problem import ZeroTest
 from bhm_mpi.splines.constraints.conditioning import Conditioning
 from bhm_mpi.splines.constraints.conditions import parsed

@@ -1,8 +1,19 @@
-"""The error from the fit's evolution: the scatter of the paper's Aₖ = k·fₖ − (k − 1)·fₖ₋₁."""
+"""The error from the evolution of the fit during a run (section III F).
+
+Let fₖ be the fit after k rounds of equal length. What round k contributes by itself is
+
+    Aₖ = k·fₖ − (k − 1)·fₖ₋₁.          Eq. (14)
+
+The Aₖ are independent, so their dispersion σ* gives the error σ*/√k of fₖ. The first k₀ rounds are
+left out. The result must not depend on k₀, or on how many rounds Δ are taken as one.
+
+Every round is refitted on the final knots, or changes of the knots would count as noise.
+"""
 
 import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,68 +21,105 @@ from scipy import special
 from bhm_mpi.data.measurements.measurements import Measurements
 from bhm_mpi.data.measurements.resampling import relative_weights
 from bhm_mpi.splines.solution import Solution
+from bhm_mpi.splines.spline import Spline
 
-MIN_ROUNDS = 8
-_FALSE_ALARMS = 2e-4  # of each check
+MIN_ROUNDS = 8  # Fewer give too rough a dispersion.
+ROUNDS_PER_SKIPPED_ROUND = 10  # So k₀ is a tenth of the rounds.
+CHECKED_STEPS = (1, 2, 4)  # The values of Δ.
+MIN_STEPS_IN_CHECK = 4
+SIGNIFICANCE_LEVEL = 2e-4  # Of each check, on both sides together.
 
 
 @dataclass(frozen=True)
 class Evolution:
     """The rounds of a run, refitted on the final knots."""
 
-    samples: np.ndarray  # at the end of each round
-    increments: np.ndarray  # [round, coefficient] of Aₖ
-    first: int  # k₀: the number of rounds that the error leaves out
-    checks: np.ndarray  # rows of (Δ in rounds, k₀, σ* relative to that of Δ = 1 and `first`)
-    stable: bool  # whether these agree within their noise
+    samples: np.ndarray  # [round]: the samples up to its end
+    increments: np.ndarray  # [round, coefficient]: Aₖ
+    first: int  # k₀
+    checks: np.ndarray  # Rows of (Δ, k₀, σ* relative to that of Δ = 1 and `first`).
+    stable: bool  # Whether all those σ* agree within their noise.
 
 
-def evolution_of(
+class EvolutionError(NamedTuple):
+    evolution: Evolution
+    modes: Spline  # The error modes.
+
+
+class _Dispersion(NamedTuple):
+    covariance: np.ndarray  # [mode, mode]: σ*² for a round of one sample
+    dof: int
+
+
+def evolution_error(
     solution: Solution, history: Iterable[Measurements], final: Measurements
-) -> tuple[Evolution, np.ndarray] | None:
-    """The evolution and the amplitudes' covariance, from the measurements after each round."""
-    nodes, sizes, refits = solution.refit.nodes, [], []
+) -> EvolutionError | None:
+    """Return the error from the measurements after each round, or None if those are too few."""
+    nodes = solution.refit.nodes
+    samples_so_far = []
+    refits = []
     for measured in history:
         weights = relative_weights(final.sample_variances[nodes], measured.sample_variances[nodes])
-        refits.append(solution.refit(measured.values[None, nodes], weights[None])[0])
-        sizes.append(measured.samples)
-    if len(sizes) < MIN_ROUNDS:
+        refits.append(solution.refit(measured.values[None, nodes], weights[None]))
+        samples_so_far.append(measured.samples)
+    if len(refits) < MIN_ROUNDS:
         return None
-    samples, a, first = np.array(sizes), np.array(refits), max(1, len(sizes) // 10)
-    checks, stable = _checks(samples, a, first)
-    changes = _increments(np.append(0, samples), np.vstack([0 * a[0], a])) @ solution.modes.T
-    evolution = Evolution(samples, solution.curve.parameters + changes, first, checks, stable)
-    return evolution, _dispersion(samples, a, 1, first)[0] / samples[-1]
+    samples = np.array(samples_so_far)
+    amplitudes = np.vstack(refits)  # [round, mode]: fₖ, relative to the final fit
+    skipped = max(1, samples.size // ROUNDS_PER_SKIPPED_ROUND)
+
+    from_zero = np.vstack([np.zeros_like(amplitudes[0]), amplitudes])
+    changes = _increments(np.append(0, samples), from_zero) @ solution.modes.T
+    checks, is_stable = _check_stability(samples, amplitudes, skipped)
+    evolution = Evolution(samples, solution.curve.parameters + changes, skipped, checks, is_stable)
+    dispersion = _dispersion(samples, amplitudes, step=1, skipped=skipped)
+    return EvolutionError(evolution, solution.error_modes(dispersion.covariance / samples[-1]))
 
 
-def _checks(samples: np.ndarray, a: np.ndarray, first: int) -> tuple[np.ndarray, bool]:
-    """σ* from longer rounds and from a later start, and whether all agree within their noise."""
-    covariance, dof = _dispersion(samples, a, 1, first)
-    checks, stable = [], True
-    for step, start in itertools.product((1, 2, 4), (first, samples.size // 2)):
-        if samples.size - start >= 4 * step and np.trace(covariance) > 0:
-            other, other_dof = _dispersion(samples, a, step, start)
-            ratio = np.trace(other) / np.trace(covariance)
-            checks.append((step, start, np.sqrt(ratio)))
-            # The modes are worth this many independent estimates.
-            directions = np.trace(covariance) ** 2 / np.sum(covariance**2)
-            if other_dof < dof:  # its sum of squares is a part of the first: a beta variable
-                shape = np.array([other_dof, dof - other_dof]) * directions / 2
-                tail = special.betainc(*shape, min(ratio * other_dof / dof, 1))
-                stable &= bool(_FALSE_ALARMS / 2 < tail < 1 - _FALSE_ALARMS / 2)
-    return np.reshape(checks, (-1, 3)), stable
-
-
-def _increments(samples: np.ndarray, a: np.ndarray) -> np.ndarray:
-    """Aₖ, for rounds of any lengths."""
-    return np.diff(samples[:, None] * a, axis=0) / np.diff(samples)[:, None]
+def _increments(samples: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+    """Return Aₖ of Eq. (14), for rounds of any lengths."""
+    return np.diff(samples[:, None] * amplitudes, axis=0) / np.diff(samples)[:, None]
 
 
 def _dispersion(
-    samples: np.ndarray, a: np.ndarray, step: int, first: int
-) -> tuple[np.ndarray, int]:
-    """σ*² per sample, as a covariance, and its degrees of freedom."""
-    samples, a = samples[first - 1 :: step], a[first - 1 :: step]
-    sizes, increments = np.diff(samples), _increments(samples, a)
-    scatter = increments - np.average(increments, axis=0, weights=sizes)
-    return scatter.T * sizes @ scatter / (sizes.size - 1), sizes.size - 1
+    samples: np.ndarray, amplitudes: np.ndarray, step: int, skipped: int
+) -> _Dispersion:
+    """Return σ*² for Δ = `step` and k₀ = `skipped`."""
+    chosen = slice(skipped - 1, None, step)
+    sizes = np.diff(samples[chosen])
+    increments = _increments(samples[chosen], amplitudes[chosen])
+    deviations = increments - np.average(increments, axis=0, weights=sizes)
+    dof = sizes.size - 1
+    return _Dispersion(deviations.T * sizes @ deviations / dof, dof)
+
+
+def _check_stability(
+    samples: np.ndarray, amplitudes: np.ndarray, skipped: int
+) -> tuple[np.ndarray, bool]:
+    """Return σ* from longer rounds and from a later start, and whether all of them agree."""
+    reference = _dispersion(samples, amplitudes, step=1, skipped=skipped)
+    reference_variance = np.trace(reference.covariance)
+    checks = []
+    is_stable = True
+    for step, start in itertools.product(CHECKED_STEPS, (skipped, samples.size // 2)):
+        if samples.size - start < MIN_STEPS_IN_CHECK * step or not reference_variance > 0:
+            continue
+        other = _dispersion(samples, amplitudes, step, start)
+        ratio = np.trace(other.covariance) / reference_variance
+        checks.append((step, start, np.sqrt(ratio)))
+        if other.dof < reference.dof and not _is_plausible(ratio, other.dof, reference):
+            is_stable = False
+    return np.reshape(checks, (-1, 3)), is_stable
+
+
+def _is_plausible(ratio: float, dof: int, reference: _Dispersion) -> bool:
+    """Return whether noise explains a σ*² of `ratio` times the reference.
+
+    Its sum of squares is a part of the reference's, so their quotient follows a beta distribution.
+    """
+    covariance = reference.covariance
+    independent_modes = np.trace(covariance) ** 2 / np.sum(covariance**2)
+    alpha = dof * independent_modes / 2
+    beta = (reference.dof - dof) * independent_modes / 2
+    probability = special.betainc(alpha, beta, min(ratio * dof / reference.dof, 1))
+    return bool(SIGNIFICANCE_LEVEL / 2 < probability < 1 - SIGNIFICANCE_LEVEL / 2)

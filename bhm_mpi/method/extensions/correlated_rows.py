@@ -1,7 +1,11 @@
-"""A table that is far smoother than its errors: its rows are correlated.
+"""A table that is far smoother than its errors, because its rows are correlated.
 
 The residuals show how much of each row's variance lies in high frequencies. The rest must lie in
-low ones, which the fit follows and does not average away. A correlation function is fitted to that.
+low ones, which the fit follows and does not average away. So a power spectrum with a mean of 1,
+
+    S(k) = white + (1 − white)·shape(k)/⟨shape⟩,    shape(k) = (1 + (k/cutoff)²)^(−exponent),
+
+is fitted to the residuals by Whittle's likelihood, and gives the rows' covariance.
 """
 
 import itertools
@@ -16,78 +20,108 @@ from bhm_mpi.likelihoods.plain import Observation
 from bhm_mpi.method.extensions.residuals import Residuals
 from bhm_mpi.splines.solution import Solution
 
-_SMOOTH, _FALSE_ALARMS = 0.75, 1e-4
-_EXACT = 1e-18  # rows that lie on the spline to the last digit have no noise at all
-_FREQUENCIES = 512  # the lowest; the others count as white noise
-_POWERS, _WHITE = (1, 2, 4), (0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.6)
+# The variance between neighbouring rows, in units of their errors, must lie between these two.
+MAX_ROW_VARIANCE = 0.75  # Above this, a correlation hardly matters.
+MIN_ROW_VARIANCE = 1e-18  # Rows that lie on the spline to the last digit have no noise at all.
+SIGNIFICANCE_LEVEL = 1e-4
+MIN_NEIGHBOURS = 9  # Pairs along an axis. Fewer say too little.
+ROWS_PER_DOF = 1.5  # Two neighbouring differences share a row.
+
+MAX_FREQUENCIES = 512  # All higher ones count as white noise.
+FREQUENCY_BANDS = 64  # The likelihood is summed over these, evenly in ln k.
+EXPONENTS = (1, 2, 4)
+CUTOFFS = 24  # They are spaced evenly in ln k, from `MIN_CUTOFF` to the highest frequency.
+MIN_CUTOFF = 0.3
+WHITE_SHARES = (0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.6)
 
 
 class CorrelatedRows(NamedTuple):
-    roughness: float  # the scatter between neighbouring rows, over what their errors imply
-    rows: np.ndarray  # the leaves that have an error
-    spectrum: np.ndarray | None  # the variance of each cosine along them; only in one variable
+    """How the rows of a table are correlated."""
+
+    roughness: float  # The scatter between neighbouring rows, over what their errors imply.
+    rows: np.ndarray  # The bins of the deepest level that have an error.
+    spectrum: np.ndarray | None  # The variance of each cosine along them. Only in one variable.
 
     def covariance(self, jacobian: LinearMap, measured: Measurements) -> np.ndarray:
-        """The covariance of the amplitudes, for rows with this spectrum."""
+        """Return the covariance of the amplitudes, for rows with this spectrum."""
         assert self.spectrum is not None
-        variances, count = tree.leaves(measured.variances), self.rows.size
-        white = self.spectrum[_FREQUENCIES:].max(initial=0)
-        covariance = white * jacobian.covariance(tree.coarsened(variances, jacobian.depth))
-        phases, line = np.pi * (np.arange(count) + 0.5) / count, np.zeros((1, variances.size))
-        modes = []
-        for k, variance in enumerate(np.maximum(self.spectrum[:_FREQUENCIES] - white, 0)):
-            for wave in np.cos, np.sin:  # both, so that the ends are like the middle
-                line[0, self.rows] = wave(k * phases) * np.sqrt(
-                    variances[self.rows] * variance / count
-                )
-                modes.append(jacobian(tree.coarsened(line, jacobian.depth))[0])
-        return covariance + np.transpose(modes) @ modes
+        variances = tree.leaves(measured.variances)
+        white = self.spectrum[MAX_FREQUENCIES:].max(initial=0)
+        white_covariance = white * jacobian.covariance(tree.coarsened(variances, jacobian.depth))
+
+        count = self.rows.size
+        phases = np.pi * (np.arange(count) + 0.5) / count
+        excess = np.maximum(self.spectrum[:MAX_FREQUENCIES] - white, 0)
+        change = np.zeros((1, variances.size))
+        responses = []
+        for frequency, power in enumerate(excess):
+            sizes = np.sqrt(variances[self.rows] * power / count)
+            for wave in (np.cos, np.sin):  # With both, the ends are like the middle.
+                change[0, self.rows] = wave(frequency * phases) * sizes
+                responses.append(jacobian(tree.coarsened(change, jacobian.depth)))
+        amplitudes = np.vstack(responses)
+        return white_covariance + amplitudes.T @ amplitudes
 
 
 def correlated_rows(
     observed: Observation, solution: Solution, min_count: int
 ) -> CorrelatedRows | None:
-    """How a table's rows are correlated; None if they scatter as independent ones would."""
+    """Return how a table's rows are correlated, or None if they scatter as independent ones do."""
     measured = observed.measured
-    variances, curve = tree.leaves(measured.variances), solution.curve
-    is_known = tree.leaves(measured.noisy & (measured.counts >= min_count))
+    curve = solution.curve
+    has_error = tree.leaves(measured.noisy & (measured.counts >= min_count))
     residuals = tree.leaves(Residuals(observed, curve, measured.depth).values)
-    pulls = np.divide(
-        residuals, np.sqrt(variances), out=np.full(variances.size, np.nan), where=is_known
-    )
-    rows = np.flatnonzero(is_known)
+    errors = np.sqrt(tree.leaves(measured.variances))
+    pulls = np.divide(residuals, errors, out=np.full(errors.size, np.nan), where=has_error)
+    rows = np.flatnonzero(has_error)
+
     grid = boxes.from_leaves(measured.axis, pulls)
-    steps = (np.diff(grid, axis=a).ravel() for a in range(grid.ndim))
-    squares = [step[~np.isnan(step)] ** 2 / 2 for step in steps]
-    roughness = min((part.mean() for part in squares if part.size > 8), default=1.0)
-    dof = rows.size / 1.5  # neighbouring steps share a row
-    if not _EXACT < roughness < _SMOOTH or special.chdtr(dof, dof * roughness) > _FALSE_ALARMS:
+    variance = _variance_between_neighbours(grid)
+    if not MIN_ROW_VARIANCE < variance < MAX_ROW_VARIANCE:
         return None
-    absorbed = min(curve.pieces + curve.order, rows.size // 4)
-    spectrum = _spectrum(pulls[rows], absorbed) if grid.ndim == 1 else None
-    return CorrelatedRows(float(np.sqrt(roughness)), rows, spectrum)
+    dof = rows.size / ROWS_PER_DOF
+    if special.chdtr(dof, dof * variance) > SIGNIFICANCE_LEVEL:
+        return None
+    spectrum = None
+    if grid.ndim == 1:
+        absorbed = min(curve.pieces + curve.order, rows.size // 4)
+        spectrum = _likeliest_spectrum(pulls[rows], absorbed)
+    return CorrelatedRows(float(np.sqrt(variance)), rows, spectrum)
 
 
-def _spectrum(pulls: np.ndarray, absorbed: int) -> np.ndarray:
-    """The likeliest power spectrum of the rows, with a mean of 1.
+def _variance_between_neighbours(pulls: np.ndarray) -> float:
+    """Return half the mean squared difference of neighbours, along the axis where it is least."""
+    variances = []
+    for axis in range(pulls.ndim):
+        differences = np.diff(pulls, axis=axis)
+        differences = differences[~np.isnan(differences)]
+        if differences.size >= MIN_NEIGHBOURS:
+            variances.append(np.mean(differences**2 / 2))
+    return min(variances, default=1.0)
 
-    The fit has `absorbed` the lowest frequencies.
-    """
+
+def _likeliest_spectrum(pulls: np.ndarray, absorbed: int) -> np.ndarray:
+    """Return S(k), judged without the lowest frequencies, which the fit has `absorbed`."""
     from scipy.fft import dct
 
-    power, k = dct(pulls, norm="ortho") ** 2, np.arange(pulls.size)
-    seen = np.unique(np.geomspace(absorbed + 1, pulls.size, 64).astype(int))
-    counts, means = np.diff(seen), np.add.reduceat(power, seen[:-1]) / np.diff(seen)
+    count = pulls.size
+    band_edges = np.unique(np.geomspace(absorbed + 1, count, FREQUENCY_BANDS).astype(int))
+    band_sizes = np.diff(band_edges)
+    power = dct(pulls, norm="ortho") ** 2
+    measured_power = np.add.reduceat(power, band_edges[:-1]) / band_sizes
 
-    def candidate(exponent: int, cutoff: float, white: float) -> np.ndarray:
-        shape = (
-            1 + (2 * k.size / np.pi * np.sin(np.pi * k / 2 / k.size) / cutoff) ** 2
-        ) ** -exponent
-        return (1 - white) * shape / shape.mean() + white + 1e-12
+    def minus_log_likelihood(spectrum: np.ndarray) -> float:
+        expected_power = np.add.reduceat(spectrum, band_edges[:-1]) / band_sizes
+        return float(band_sizes @ (measured_power / expected_power + np.log(expected_power)))
 
-    def cost(parameters: tuple[int, float, float]) -> float:
-        expected = np.add.reduceat(candidate(*parameters), seen[:-1]) / counts
-        return float(counts @ (means / expected + np.log(expected)))
+    cutoffs = np.geomspace(MIN_CUTOFF, count, CUTOFFS)
+    choices = itertools.product(EXPONENTS, cutoffs, WHITE_SHARES)
+    spectra = (_spectrum(count, exponent, cutoff, white) for exponent, cutoff, white in choices)
+    return min(spectra, key=minus_log_likelihood)
 
-    widths = np.geomspace(0.3, pulls.size, 24)
-    return candidate(*min(itertools.product(_POWERS, widths, _WHITE), key=cost))
+
+def _spectrum(count: int, exponent: int, cutoff: float, white: float) -> np.ndarray:
+    # On a lattice, the frequency k acts as a sine of it.
+    frequencies = 2 * count / np.pi * np.sin(np.pi * np.arange(count) / 2 / count)
+    shape = (1 + (frequencies / cutoff) ** 2) ** -exponent
+    return (1 - white) * shape / shape.mean() + white + 1e-12  # It must not be zero.

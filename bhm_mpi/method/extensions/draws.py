@@ -1,8 +1,9 @@
 """Random splines that scatter as the total error does, for the error of any derived quantity.
 
-Draw r shifts group g of the streams by ξ[r, g] of its deviation. The ξ are the same for every
-fit, so draws of observables from the same streams are correlated as the observables are. Each
-run takes the draws in an order of its own, which makes those of different runs independent.
+Draw r shifts group g of the streams by ξ[r, g] times its deviation. The ξ are the same normal
+numbers for every fit, so the draws of observables from the same streams are correlated as the
+observables are. Each run takes the draws in an order of its own, which makes those of different
+runs independent.
 """
 
 import hashlib
@@ -15,70 +16,81 @@ from bhm_mpi.data.measurements.groups import MOST_GROUPS
 from bhm_mpi.splines.solution import square_root
 
 DRAWS = 1000
-_BIASES = 256
+SHARED_BIAS_MODES = 256  # This many modes of the bias get the same numbers in every fit.
+MIN_SINGULAR_VALUE = 1e-7  # Relative to the largest. The streams do not span smaller directions.
 
 
-@cache
-def _common() -> np.ndarray:
-    """ξ, and more columns for the bias. They have exactly no mean and unit covariance."""
-    normal = np.random.RandomState(0).standard_normal((DRAWS, MOST_GROUPS + _BIASES))
-    return np.linalg.qr(normal - normal.mean(axis=0))[0] * np.sqrt(DRAWS)
+def draw_amplitudes(
+    rotation: np.ndarray | None, noise_modes: int, bias_modes: int, fingerprint: np.ndarray
+) -> np.ndarray:
+    """Return [draw, mode], first for the modes of the noise and then for those of the bias.
+
+    What the streams leave open is drawn with a seed from the `fingerprint` of the fit. So it is the
+    same at every call, and independent of any other fit's.
+    """
+    seed = _seed_from(f"{number:.4g}" for number in fingerprint)
+    amplitudes = np.random.RandomState(seed).randn(DRAWS, noise_modes + bias_modes)
+    amplitudes -= amplitudes.mean(axis=0)
+    if rotation is None:
+        return amplitudes
+    # In the directions that the streams span, their shifts replace those numbers.
+    noise = amplitudes[:, :noise_modes]
+    noise += (group_shifts(len(rotation)) - noise @ rotation.T) @ rotation
+    # The biases of observables that are alike cancel in their difference.
+    shared = min(bias_modes, SHARED_BIAS_MODES)
+    bias_numbers = _shared_normal_numbers()[:, MOST_GROUPS:]
+    amplitudes[:, noise_modes : noise_modes + shared] = bias_numbers[:, :shared]
+    return amplitudes
+
+
+def draw_averages(deviations: np.ndarray, values: np.ndarray, seeds: tuple[int, ...]) -> np.ndarray:
+    """Return normal numbers [draw, quantity] that follow the `deviations` [group, quantity]."""
+    sizes = np.linalg.norm(deviations, axis=0)
+    has_no_scatter = sizes == 0
+    numbers = group_shifts(len(deviations)) @ (deviations / np.where(has_no_scatter, 1, sizes))
+    if has_no_scatter.any():
+        numbers[:, has_no_scatter] = draw_amplitudes(None, int(has_no_scatter.sum()), 0, values)
+    return numbers[order_for(seeds)]
+
+
+def rotation_to_streams(by_group: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return U[group, mode], such that the draws ξ·U·√covariance are closest to ξ·`by_group`.
+
+    U is the orthogonal factor of by_group·√covariance. If the covariance is that of the streams,
+    the two are equal.
+    """
+    left, singular, right = np.linalg.svd(by_group @ square_root(covariance), full_matrices=False)
+    is_spanned = singular > MIN_SINGULAR_VALUE * singular.max(initial=0)
+    return left[:, is_spanned] @ right[is_spanned]
 
 
 def group_shifts(groups: int) -> np.ndarray:
-    return _common()[:, :groups]
+    """Return ξ[draw, group]."""
+    return _shared_normal_numbers()[:, :groups]
 
 
 def one_sided() -> np.ndarray:
-    """Amplitudes for what can only add to a fit: 0 in half of the draws, with a variance of 1."""
+    """Return amplitudes for what can only add to a fit. Half are 0, and their variance is 1."""
     positive = np.maximum(np.random.RandomState(1).standard_normal(DRAWS), 0)
     return positive / positive.std()
 
 
-def rotation_to_streams(between: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """U[group, mode], such that the draws ξ·U·√covariance follow ξ·`between` as closely as can be.
-
-    It is the orthogonal factor of between·√covariance. If the covariance is that of the streams,
-    the two are equal.
-    """
-    left, singular, right = np.linalg.svd(between @ square_root(covariance), full_matrices=False)
-    seen = singular > 1e-7 * singular.max(initial=0)
-    return left[:, seen] @ right[seen]
-
-
-def amplitudes(
-    rotation: np.ndarray | None, modes: int, biases: int, fingerprint: np.ndarray
-) -> np.ndarray:
-    """[draw, mode], for the statistical modes and then for those of the bias.
-
-    What the streams leave open is drawn with a seed from the fit itself: it is the same at every
-    call, and independent of any other fit's.
-    """
-    seed = _digest(f"{x:.4g}" for x in fingerprint)
-    own = np.random.RandomState(seed).randn(DRAWS, modes + biases)
-    own -= own.mean(axis=0)
-    if rotation is not None:
-        own[:, :modes] += (group_shifts(len(rotation)) - own[:, :modes] @ rotation.T) @ rotation
-        # The biases of observables that are alike cancel in their difference.
-        shared = min(biases, _BIASES)
-        own[:, modes : modes + shared] = _common()[:, MOST_GROUPS : MOST_GROUPS + shared]
-    return own
-
-
-def following(by_group: np.ndarray, values: np.ndarray, seeds: tuple[int, ...]) -> np.ndarray:
-    """[draw, quantity]: normal numbers, for some `values` with the deviations [group, quantity]."""
-    sizes = np.linalg.norm(by_group, axis=0)
-    found = group_shifts(len(by_group)) @ (by_group / np.where(sizes, sizes, 1))
-    if lone := int(np.sum(sizes == 0)):
-        found[:, sizes == 0] = amplitudes(None, lone, 0, values)
-    return found[order_for(seeds)]
-
-
 @lru_cache(maxsize=16)
 def order_for(seeds: tuple[int, ...]) -> np.ndarray:
-    """The draws' order. Runs with other seeds have other streams, so they must not be paired."""
-    return np.random.RandomState(_digest(seeds)).permutation(DRAWS) if seeds else np.arange(DRAWS)
+    """Return the draws' order. Runs with other seeds have other streams, and must not be paired."""
+    if not seeds:
+        return np.arange(DRAWS)
+    return np.random.RandomState(_seed_from(seeds)).permutation(DRAWS)
 
 
-def _digest(words: Iterable[object]) -> np.ndarray:
-    return np.frombuffer(hashlib.sha256(" ".join(map(str, words)).encode()).digest(), np.uint32)
+@cache
+def _shared_normal_numbers() -> np.ndarray:
+    """Return ξ and the columns for the bias, with exactly zero mean and unit covariance."""
+    numbers = np.random.RandomState(0).standard_normal((DRAWS, MOST_GROUPS + SHARED_BIAS_MODES))
+    orthonormal, _ = np.linalg.qr(numbers - numbers.mean(axis=0))
+    return orthonormal * np.sqrt(DRAWS)
+
+
+def _seed_from(words: Iterable[object]) -> np.ndarray:
+    text = " ".join(map(str, words))
+    return np.frombuffer(hashlib.sha256(text.encode()).digest(), np.uint32)

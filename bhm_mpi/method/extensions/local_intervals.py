@@ -1,4 +1,7 @@
-"""The windows of the local test in one variable: one bin, or two adjacent ones, on any level."""
+"""The regions of the local test in one variable: one bin, or two adjacent ones, on any level.
+
+An array over the *intervals* of a level has its single bins first, and then the pairs.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,119 +13,164 @@ from bhm_mpi.data.measurements.measurements import Deviations, Measurements
 from bhm_mpi.data.noise.pooling import tested_variance, window_means
 from bhm_mpi.data.noise.scatter import pooling_reach
 from bhm_mpi.likelihoods.plain import Observation
-from bhm_mpi.method.extensions.local_test import SUSPECT, Suspects
-from bhm_mpi.method.extensions.residuals import LevelScatter, LinearFit, Residuals
+from bhm_mpi.method.extensions.local_test import SUSPECT_PULL, Suspects
+from bhm_mpi.method.extensions.residuals import (
+    FIRST_POOLED_LEVEL,
+    LevelScatter,
+    LinearFit,
+    Residuals,
+)
+from bhm_mpi.method.extensions.sparse_bins import added_variances_of
 from bhm_mpi.method.hierarchy import Hierarchy
 
-_FEW = 100  # samples
-_EXTRA_LEVELS = 5  # below the usable ones
+EXTRA_LEVELS = 5  # Below the usable ones. A line can be clear in bins that are too sparse to fit.
+MIN_SAMPLES_FOR_SCATTER = 100  # The streams' scatter says little about an interval with fewer.
+MIN_SHARE_OF_SCATTER = 0.5  # Pooling lowers an interval's variance to no less than this share.
+MIN_SHARE_OF_PAIR = 1e-3  # The noise of two bins cancels to no less than this share.
 
 
-class _Noise(NamedTuple):
-    """Of the windows of one level."""
+class _IntervalNoise(NamedTuple):
+    """The variances of the intervals of one level."""
 
-    own: np.ndarray  # the variance, as their own samples have it
-    usual: np.ndarray  # as their surroundings suggest
+    level: int
+    measured: np.ndarray  # From each interval's own samples.
+    pooled: np.ndarray  # From its surroundings.
     dof: float = np.inf
 
 
-def line_windows(
+def suspect_intervals(
     observed: Observation,
     hierarchy: Hierarchy,
     fit: LinearFit,
     deviations: Deviations | None,
     independent_share: np.ndarray,
 ) -> Iterator[Suspects]:
-    residuals = Residuals(observed, fit.curve, _depth(observed.measured, hierarchy, deviations))
+    """Yield the suspects of each level.
+
+    With `deviations`, the errors come from the streams, and `independent_share` says which share of
+    each level's bins counts as independent.
+    """
+    depth = _deepest_tested_level(observed.measured, hierarchy, deviations)
+    residuals = Residuals(observed, fit.curve, depth)
     if deviations is None:
-        noises = _sample_noises(residuals, hierarchy)
+        noises = _noise_from_samples(residuals, hierarchy)
     else:
-        noises = _stream_noises(residuals, hierarchy, fit, deviations, independent_share)
-    for n, noise in noises.items():
-        errors = np.sqrt(tested_variance(noise.usual, noise.own))
-        sums = _windows(residuals.values[tree.level(n)])
+        noises = _noise_from_streams(residuals, hierarchy, fit, deviations, independent_share)
+    for noise in noises:
+        errors = np.sqrt(tested_variance(noise.pooled, noise.measured))
+        sums = _interval_sums(residuals.values[tree.level(noise.level)])
         pulls = np.divide(sums, errors, out=np.zeros_like(sums), where=errors > 0)
-        bounds, chosen = residuals.bounds[:: 1 << residuals.depth - n], np.abs(pulls) > SUSPECT
-        lower, upper = np.append(bounds[:-1], bounds[:-2]), np.append(bounds[1:], bounds[2:])
+        bounds = residuals.bounds[:: 2 ** (depth - noise.level)]
+        lower = np.append(bounds[:-1], bounds[:-2])
+        upper = np.append(bounds[1:], bounds[2:])
+        is_suspect = np.abs(pulls) > SUSPECT_PULL
         tested = int(np.count_nonzero(pulls))
-        yield Suspects(lower[chosen], upper[chosen], pulls[chosen], tested, noise.dof)
+        yield Suspects(lower[is_suspect], upper[is_suspect], pulls[is_suspect], tested, noise.dof)
 
 
-def _depth(measured: Measurements, hierarchy: Hierarchy, deviations: Deviations | None) -> int:
-    """The deepest level to test. A line can be clear in bins that have too few samples to fit."""
-    deepest = deviations.depth if deviations else tree.full_depth(measured.axis.bins)
-    return min(deepest, hierarchy.depth + _EXTRA_LEVELS * (measured.samples is not None))
+def _deepest_tested_level(
+    measured: Measurements, hierarchy: Hierarchy, deviations: Deviations | None
+) -> int:
+    available = deviations.depth if deviations else tree.full_depth(measured.axis.bins)
+    if measured.samples is None:
+        return min(available, hierarchy.depth)
+    return min(available, hierarchy.depth + EXTRA_LEVELS)
 
 
-def _windows(bins: np.ndarray) -> np.ndarray:
-    """The single bins of a level, and then the sums of neighbours."""
+def _interval_sums(bins: np.ndarray) -> np.ndarray:
     return np.append(bins, bins[:-1] + bins[1:])
 
 
-def _usual_variances(residuals: Residuals, hierarchy: Hierarchy) -> np.ndarray:
-    """Each node's variance for independent samples, from the nearest usable bins above it."""
-    measured, size = residuals.measured, 2 << residuals.depth
-    own, values = measured.variances[:size], measured.values[:size]
-    if not measured.is_sum:
-        return own
-    widths, usable = tree.sums(np.diff(residuals.bounds)), np.zeros(size, bool)
-    shared = min(size, hierarchy.usable.size)
-    usable[:shared] = (hierarchy.usable & (hierarchy.added_variances == 0))[:shared]
-    squares = measured.squares[:size]
-    density = np.divide(squares, widths, out=np.zeros(size), where=widths > 0)
-    around = density.copy()
-    for n in range(residuals.depth):
-        part = tree.level(n)
-        smoothed = window_means(density[part], usable[part], 1)
-        around[tree.level(n + 1)] = np.where(usable[part], smoothed, around[part]).repeat(2)
-    # Where the samples crowd, a bin's variance shrinks at most in proportion to its value.
-    share = np.divide(residuals.fitted, values, out=np.ones(size), where=values != 0)
-    usual = np.maximum(around * widths, own * np.minimum(np.abs(share), 1))
-    return residuals.observed.usual_variances(usual)
+def _noise_from_samples(residuals: Residuals, hierarchy: Hierarchy) -> Iterator[_IntervalNoise]:
+    variances = residuals.measured.variances
+    surrounding = _variances_from_surroundings(residuals, hierarchy)
+    for level in range(residuals.depth + 1):
+        nodes = tree.level(level)
+        measured = _interval_sums(variances[nodes])
+        pooled = _interval_sums(surrounding[nodes])
+        if residuals.measured.samples is None:  # A table's error of 0 is unknown, and not exact.
+            is_unknown = _interval_sums((variances[nodes] == 0).astype(int)) > 0
+            measured[is_unknown] = 0
+            pooled[is_unknown] = 0
+        yield _IntervalNoise(level, measured, pooled)
 
 
-def _sample_noises(residuals: Residuals, hierarchy: Hierarchy) -> dict[int, _Noise]:
-    own, usual = residuals.measured.variances, _usual_variances(residuals, hierarchy)
-    noises = {}
-    for n in range(residuals.depth + 1):
-        part = tree.level(n)
-        noises[n] = _Noise(_windows(own[part]), _windows(usual[part]))
-        if residuals.measured.samples is None:  # a given error of 0 is unknown, and not exact
-            is_known = _windows((own[part] == 0) * 1.0) == 0
-            noises[n] = _Noise(noises[n].own * is_known, noises[n].usual * is_known)
-    return noises
-
-
-def _stream_noises(
+def _noise_from_streams(
     residuals: Residuals,
     hierarchy: Hierarchy,
     fit: LinearFit,
     deviations: Deviations,
     independent_share: np.ndarray,
-) -> dict[int, _Noise]:
-    measured, usual = residuals.measured, _usual_variances(residuals, hierarchy)
-    reach, noises = pooling_reach(deviations.groups_at_a_place), {}
-    for n, scatter in residuals.scatter(deviations, fit, measured.noisy):
-        own = np.append(scatter.own, _pair_variances(scatter))
-        base = _windows(usual[tree.level(n)])
-        good = _windows(measured.noisy[tree.level(n)] * 1.0) > 0
-        pooled, dof = own, deviations.groups_at_a_place - 1.0
-        if n >= 4:
-            ratios = np.divide(own, base, out=np.zeros_like(own), where=good & (base > 0))
-            wide = reach << max(n - hierarchy.depth, 0)
-            halves = zip(np.split(ratios, [1 << n]), np.split(good, [1 << n]), strict=True)
-            smoothed = np.concatenate([window_means(*half, wide) for half in halves])
-            pooled = np.where(np.isnan(smoothed), own, np.maximum(smoothed * base, own / 2))
-            share = independent_share[min(n, hierarchy.depth)]
-            dof *= max(1, share * min(reach + 1, 1 << n))
-        # The streams' scatter says little about a window that has few samples.
-        pooled = np.maximum(pooled, base * (_windows(measured.counts[tree.level(n)]) < _FEW))
-        pooled = np.maximum(pooled, _windows(scatter.floor))
-        noises[n] = _Noise(own * good, pooled * (good | (n > 0)), dof)
-    return noises
+) -> Iterator[_IntervalNoise]:
+    measured = residuals.measured
+    has_error = measured.noisy
+    surrounding = _variances_from_surroundings(residuals, hierarchy)
+    reach = pooling_reach(deviations.groups_at_a_place)
+    for scatter in residuals.scatter(deviations, fit, has_error):
+        level = scatter.level
+        nodes = tree.level(level)
+        variances = np.append(scatter.variances, _pair_variances(scatter))
+        independent = _interval_sums(surrounding[nodes])
+        is_noisy = _interval_sums(has_error[nodes].astype(int)) > 0
+        pooled = variances
+        dof = deviations.groups_at_a_place - 1.0
+        if level >= FIRST_POOLED_LEVEL:
+            # Below the usable levels, the pooling keeps its reach in x.
+            reach_in_bins = reach * 2 ** max(level - hierarchy.depth, 0)
+            pooled = _pool_intervals(variances, independent, is_noisy, reach_in_bins)
+            pooled_bins = min(reach + 1, 2**level)
+            dof *= max(1, independent_share[min(level, hierarchy.depth)] * pooled_bins)
+        is_sparse = _interval_sums(measured.counts[nodes]) < MIN_SAMPLES_FOR_SCATTER
+        pooled = np.maximum(pooled, independent * is_sparse)
+        pooled = np.maximum(pooled, _interval_sums(scatter.floor))
+        if level == 0:  # The total of plain counts has no noise, and is not tested.
+            pooled = pooled * is_noisy
+        yield _IntervalNoise(level, variances * is_noisy, pooled, dof)
 
 
 def _pair_variances(scatter: LevelScatter) -> np.ndarray:
-    cross = np.einsum("gb,gb->b", scatter.rows[:, 1:], scatter.rows[:, :-1])
-    both = scatter.own[1:] + scatter.own[:-1]
-    return np.maximum(both + 2 * cross, 1e-3 * both)
+    covariances = np.einsum("gb,gb->b", scatter.rows[:, 1:], scatter.rows[:, :-1])
+    sums = scatter.variances[1:] + scatter.variances[:-1]
+    return np.maximum(sums + 2 * covariances, MIN_SHARE_OF_PAIR * sums)
+
+
+def _pool_intervals(
+    variances: np.ndarray, independent: np.ndarray, is_noisy: np.ndarray, reach: int
+) -> np.ndarray:
+    """Average the ratio to the `independent` variances, over single bins and over pairs apart."""
+    ratios = np.zeros_like(variances)
+    np.divide(variances, independent, out=ratios, where=is_noisy & (independent > 0))
+    bins = (variances.size + 1) // 2
+    of_single_bins = window_means(ratios[:bins], is_noisy[:bins], reach)
+    of_pairs = window_means(ratios[bins:], is_noisy[bins:], reach)
+    mean_ratios = np.append(of_single_bins, of_pairs)
+    pooled = np.maximum(mean_ratios * independent, MIN_SHARE_OF_SCATTER * variances)
+    return np.where(np.isnan(mean_ratios), variances, pooled)
+
+
+def _variances_from_surroundings(residuals: Residuals, hierarchy: Hierarchy) -> np.ndarray:
+    """Return each node's variance for independent samples, from the usable bins above it."""
+    measured = residuals.measured
+    size = 2 ** (residuals.depth + 1)
+    variances = measured.variances[:size]
+    if not measured.is_sum:
+        return variances
+    is_usable = np.zeros(size, bool)
+    has_min_count = hierarchy.usable & (added_variances_of(hierarchy) == 0)
+    is_usable[: has_min_count.size] = has_min_count[:size]
+
+    # Each level hands Σv² per width down to its halves, averaged over three usable neighbours.
+    widths = tree.sums(np.diff(residuals.bounds))
+    densities = np.divide(measured.squares[:size], widths, out=np.zeros(size), where=widths > 0)
+    inherited = densities.copy()
+    for level in range(residuals.depth):
+        nodes = tree.level(level)
+        averaged = window_means(densities[nodes], is_usable[nodes], 1)
+        handed_down = np.where(is_usable[nodes], averaged, inherited[nodes])
+        inherited[tree.level(level + 1)] = handed_down.repeat(2)
+
+    # Where the samples crowd, a bin's variance shrinks at most in proportion to its value.
+    values = measured.values[:size]
+    fitted_share = np.divide(residuals.fitted, values, out=np.ones(size), where=values != 0)
+    least_variances = variances * np.minimum(np.abs(fitted_share), 1)
+    return residuals.observed.usual_variances(np.maximum(inherited * widths, least_variances))

@@ -1,4 +1,9 @@
-"""The covariance J Σ Jᵀ of the amplitudes, for an estimate that is linear in the bins."""
+"""The noise of the bins, carried through a fit that is linear in them.
+
+With the Jacobian J and the bins' covariance Σ, the amplitudes have the covariance J·Σ·Jᵀ. There are
+two estimates of Σ. One takes the samples to be independent. The other is DᵀD, from the deviations D
+of the groups of streams, and holds however the samples are correlated.
+"""
 
 from typing import NamedTuple
 
@@ -9,33 +14,44 @@ from bhm_mpi.data.measurements.measurements import LinearMap
 from bhm_mpi.likelihoods.plain import Observation
 from bhm_mpi.splines.solution import Solution
 
-_POINTS = {1: 64, 2: 256, 3: 256, 4: 256}  # by the number of variables
+# The two estimates are compared at this many points of the domain.
+POINTS_ON_A_CURVE = 64
+POINTS_ON_A_SURFACE = 256
 
 
 class Propagated(NamedTuple):
-    within: np.ndarray  # the covariance for independent samples, or for given errors
-    by_group: np.ndarray  # J·D, as [group, mode]; no rows without streams
+    """Both estimates of the amplitudes' covariance."""
+
+    within: np.ndarray  # [mode, mode]: for independent samples, or for a table's errors
+    by_group: np.ndarray  # [group, mode]: J·D, which has no rows without streams
 
     @property
     def between(self) -> np.ndarray:
-        """The covariance for any samples: Σ = DᵀD."""
+        """The covariance from the scatter between the streams."""
         return self.by_group.T @ self.by_group
 
-    def blended(self, trust: float, ratio: float) -> np.ndarray:
-        """The streams' covariance as far as it is trusted; the samples', scaled, for the rest."""
-        return trust * self.between + (1 - trust) * ratio * self.within
+    def blend(self, stream_weight: float, variance_ratio: float) -> np.ndarray:
+        """Return a weighted mean of `between`, and of `within` scaled by `variance_ratio`."""
+        return stream_weight * self.between + (1 - stream_weight) * variance_ratio * self.within
 
     def variance_ratio(self, solution: Solution) -> float:
-        """The median over the domain of the fit's variance between streams over that within."""
+        """Return the median over the domain of the fit's variance `between` over that `within`."""
         modes = solution.curve.like(solution.modes)
-        rows = modes(modes.axis.centres(_POINTS[modes.axis.variables]))
-        above, below = (np.vecdot(rows @ matrix, rows) for matrix in (self.between, self.within))
-        return float(np.median(above[below > 0] / below[below > 0])) if (below > 0).any() else 1.0
+        count = POINTS_ON_A_CURVE if modes.axis.variables == 1 else POINTS_ON_A_SURFACE
+        values = modes(modes.axis.centres(count))  # [point, mode]
+        between = np.vecdot(values @ self.between, values)
+        within = np.vecdot(values @ self.within, values)
+        has_noise = within > 0
+        if not has_noise.any():
+            return 1.0
+        return float(np.median(between[has_noise] / within[has_noise]))
 
 
-def propagated(jacobian: LinearMap, observed: Observation) -> Propagated:
+def propagate(jacobian: LinearMap, observed: Observation) -> Propagated:
+    """Return J·Σ·Jᵀ for both estimates of Σ."""
     measured = observed.measured
     within = jacobian.covariance(measured.squares[tree.level(jacobian.depth)])
     within -= observed.anticorrelation(jacobian)
-    deviations = measured.deviations
-    return Propagated(within, deviations.mapped(jacobian) if deviations else within[:0])
+    if measured.deviations is None:
+        return Propagated(within, np.empty((0, len(within))))
+    return Propagated(within, measured.deviations.mapped(jacobian))

@@ -1,8 +1,8 @@
 """The residuals of a spline, and their variance from the streams.
 
 A slow mode of a chain moves many bins together and inflates their errors, although the spline
-absorbs it. Against those errors any spline would pass. So each group's deviation is fitted too,
-and the scatter of what is left is the error of the *residuals*.
+absorbs it. Against those errors any spline would pass. So the deviation of each group of streams is
+fitted too, and the scatter of what is left is the error of the *residuals*.
 """
 
 from collections.abc import Iterator
@@ -20,15 +20,14 @@ from bhm_mpi.data.noise.scatter import pooling_reach
 from bhm_mpi.likelihoods.plain import Linearisation, Observation
 from bhm_mpi.splines.spline import Spline
 
-_TINY = 1e-6  # of the variance of independent samples
-_FLOOR = 0.7  # of the variance that the finer levels imply
-_DENSE = 64  # coefficients, below which a dense product is faster
-_PROBES = 48
-_POOLED_FROM = 4  # the level
+MIN_VARIANCE_RATIO = 1e-6  # To the variance of independent samples. It keeps quotients finite.
+FLOOR_SHARE = 0.7  # A bin's variance is at least this share of the sum over its halves.
+FIRST_POOLED_LEVEL = 4  # Coarser levels have too few bins to pool their variances.
+MAX_DENSE_COEFFICIENTS = 64  # With fewer, a dense product is faster than a sparse one.
 
 
 class LinearFit(Protocol):
-    """A spline, and how it responds to the data. See `Solution`."""
+    """A spline, and how it responds to the data. `Solution` describes the three."""
 
     @property
     def curve(self) -> Spline: ...
@@ -39,96 +38,100 @@ class LinearFit(Protocol):
 
 
 class LevelScatter(NamedTuple):
-    """The residuals of the groups' deviations on one level."""
+    """What a fit leaves of the groups' deviations on one level."""
 
+    level: int
     rows: np.ndarray  # [group, bin]
-    own: np.ndarray  # their sums of squares
-    pooled: np.ndarray  # the same, with its ratio to the independent variance smoothed
-    floor: np.ndarray  # the least variance that a test may assume
+    variances: np.ndarray  # [bin]: the sum of their squares
+    pooled: np.ndarray  # [bin]: the same, with its ratio to independent samples smoothed
+    floor: np.ndarray  # [bin]: the least variance that a test may assume
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """On the levels down to `depth`."""
+    """The data minus a spline, in the bins of the levels down to `depth`."""
 
     observed: Observation
     curve: Spline
     depth: int
-    _matrices: dict[int, csr_array] = field(default_factory=dict, init=False)
+    _level_matrices: dict[int, csr_array] = field(default_factory=dict, init=False)
 
     @property
     def measured(self) -> Measurements:
         return self.observed.measured
 
     @cached_property
-    def _linear(self) -> Linearisation:
-        return self.observed.linearise(self.curve)
-
-    @cached_property
     def bounds(self) -> np.ndarray:
+        """The boundaries of the deepest level."""
         return self.measured.bounds(self.depth)
 
     @cached_property
     def fitted(self) -> np.ndarray:
-        """The spline's value for each node."""
-        return tree.sums(self._matrix(self.depth) @ self.curve.coefficients)
+        """What the spline puts into each node."""
+        return tree.sums(self._level_matrix(self.depth) @ self.curve.coefficients)
 
     @cached_property
     def values(self) -> np.ndarray:
-        return self.measured.values[: 2 << self.depth] - self.fitted
+        """The residual of each node."""
+        return self.measured.values[: 2 ** (self.depth + 1)] - self.fitted
 
     def scatter(
-        self, deviations: Deviations, fit: LinearFit, known: np.ndarray
-    ) -> Iterator[tuple[int, LevelScatter]]:
-        """From the finest level that the deviations have. Only `known` bins are pooled.
+        self, deviations: Deviations, fit: LinearFit, is_poolable: np.ndarray
+    ) -> Iterator[LevelScatter]:
+        """Yield the scatter of each level, from the finest that the deviations have upwards.
 
         A fit leaves almost no noise in the residuals of coarse bins. But its weights come from the
-        data, which shifts it by a small part of its error, and that must not fail. So a bin's
-        variance has a floor: most of the sum over its halves, unless the bin's own error is less.
+        data, which shifts it by a small part of its error, and that must not fail the test. So a
+        bin's variance has a floor: most of the sum over its halves, unless its own error is less.
         """
         depth = min(self.depth, deviations.depth)
+        groups = deviations.groups_at_a_place
         rows = self.of_groups(deviations, fit, depth)
-        reach, bin_variances = pooling_reach(deviations.groups_at_a_place), deviations.variances
-        implied, strays = np.zeros(1 << depth), self.observed.stray_variance
-        for n in range(depth, -1, -1):
-            independent, good = self.measured.variances[tree.level(n)], known[tree.level(n)]
-            pooled = own = np.maximum(np.einsum("gb,gb->b", rows, rows), _TINY * independent)
-            if n >= _POOLED_FROM or deviations.groups_at_a_place < FEW_STREAMS:
-                ratios = np.divide(own, independent, out=np.zeros_like(own), where=good)
-                smoothed = window_means(ratios, good, reach)
-                pooled = np.where(np.isnan(smoothed), own, smoothed * independent)
-            floor = np.minimum(_FLOOR * implied, bin_variances[tree.level(n)])
-            yield n, LevelScatter(rows, own, pooled, floor + strays)
-            rows, implied = tree.halved(rows), tree.halved(np.maximum(implied, pooled))
+        sum_over_halves = np.zeros(2**depth)
+        for level in range(depth, -1, -1):
+            nodes = tree.level(level)
+            independent = self.measured.variances[nodes]
+            variances = np.einsum("gb,gb->b", rows, rows)
+            variances = np.maximum(variances, MIN_VARIANCE_RATIO * independent)
+            pooled = variances
+            if level >= FIRST_POOLED_LEVEL or groups < FEW_STREAMS:
+                pooled = _pool(variances, independent, is_poolable[nodes], pooling_reach(groups))
+            floor = np.minimum(FLOOR_SHARE * sum_over_halves, deviations.variances[nodes])
+            yield LevelScatter(level, rows, variances, pooled, floor + self.observed.stray_variance)
+            rows = tree.halved(rows)
+            sum_over_halves = tree.halved(np.maximum(sum_over_halves, pooled))
 
     def of_groups(
-        self, deviations: Deviations, fit: LinearFit, n: int, most: int | None = None
+        self, deviations: Deviations, fit: LinearFit, level: int, max_groups: int | None = None
     ) -> np.ndarray:
-        """[group, bin of level n]: what a fit leaves of each deviation, or of the first ones."""
-        coefficients = fit.modes @ deviations.mapped(fit.jacobian, most).T
-        if self.observed.is_normalised:  # the bins do not follow all of a change of f
-            changes = self._matrix(self.measured.depth) @ coefficients
-            changes -= self._linear.absorbed(changes)
-            return deviations.on_level(n)[:most] - tree.coarsened(changes.T, n)
-        matrix = self._matrix(n)
-        if matrix.shape[1] < _DENSE and issparse(matrix):
+        """Return what a fit leaves of each group's deviation on a level, as [group, bin]."""
+        coefficients = fit.modes @ deviations.mapped(fit.jacobian, max_groups).T
+        rows = deviations.on_level(level)[:max_groups]
+        if self.observed.is_normalised:  # Then the bins do not follow all of a change of f.
+            changes = self._level_matrix(self.measured.depth) @ coefficients
+            changes -= self._linearisation.absorbed(changes)
+            return rows - tree.coarsened(changes.T, level)
+        matrix = self._level_matrix(level)
+        if matrix.shape[1] < MAX_DENSE_COEFFICIENTS and issparse(matrix):
             matrix = matrix.toarray()
-        return deviations.on_level(n)[:most] - coefficients.T @ matrix.T
+        return rows - coefficients.T @ matrix.T
 
-    def _matrix(self, n: int) -> csr_array:
-        if n not in self._matrices:
-            self._matrices[n] = self.curve.level_matrix(self._linear.measured, n)
-        return self._matrices[n]
+    @cached_property
+    def _linearisation(self) -> Linearisation:
+        return self.observed.linearise(self.curve)
+
+    def _level_matrix(self, level: int) -> csr_array:
+        """Return what each coefficient puts into each bin of a level, as [bin, coefficient]."""
+        if level not in self._level_matrices:
+            matrix = self.curve.level_matrix(self._linearisation.measured, level)
+            self._level_matrices[level] = matrix
+        return self._level_matrices[level]
 
 
-def independent_bins(rows: np.ndarray) -> float:
-    """ν = (tr C)²/tr C², for the covariance C that is estimated by rowsᵀ·rows."""
-    groups, bins = rows.shape
-    if groups < 4:  # too few to tell, so assume much correlation
-        return max(bins / 4, 1)
-    if bins > _PROBES:  # many bins make up for fewer groups, and the cost is their square
-        rows, groups = rows[:_PROBES], min(groups, _PROBES)
-    gram = rows @ rows.T if groups < bins else rows.T @ rows
-    trace, dof = np.trace(gram), groups - 1
-    square = (np.vdot(gram, gram) - trace**2 / dof) * dof**2 / ((dof - 1) * (dof + 2))
-    return float(np.clip(trace**2 / square, 1, bins)) if square > 0 else max(bins, 1)
+def _pool(
+    variances: np.ndarray, independent: np.ndarray, is_poolable: np.ndarray, reach: int
+) -> np.ndarray:
+    """Return the variances with their ratio to the `independent` ones averaged over neighbours."""
+    ratios = np.divide(variances, independent, out=np.zeros_like(variances), where=is_poolable)
+    mean_ratios = window_means(ratios, is_poolable, reach)
+    return np.where(np.isnan(mean_ratios), variances, mean_ratios * independent)

@@ -8,4 +8,5 @@
 NOISE_GAIN = 0.5
 BIAS_SLOPE = 0.5
 MOST_BIAS = 1.4
-HIDDEN_BIAS = 0.2  # share of the variance in the shapes that halving adds; set by slopes
+# This share of the variance in the shapes that halving adds counts as bias. It was tuned on slopes.
+HIDDEN_BIAS = 0.2

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bhm_mpi.analysis.averaging.derived import check_formulas
-from bhm_mpi.analysis.fitting.collect import require_room_to_fit
+from bhm_mpi.analysis.reduction import require_room_to_fit
 from bhm_mpi.analysis.results.observables import PLAIN, Derivation, Observable, check_denominators
 from bhm_mpi.data.histogram.averages import Columns, Kinds, columns_of
 from bhm_mpi.data.histogram.axes import regular, single, with_edges

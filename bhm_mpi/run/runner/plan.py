@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bhm_mpi.analysis.fitting.serial import MANY_CURVES
+from bhm_mpi.analysis.fitting.finish import MANY_CURVES
 from bhm_mpi.analysis.guide.guide import Guide
 from bhm_mpi.analysis.results.as_json import bins_data, transform_data
 from bhm_mpi.analysis.results.observables import PLAIN, Observable

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
-from bhm_mpi.analysis.fitting.distributed import fit_rounds
-from bhm_mpi.analysis.fitting.serial import MANY_CURVES
+from bhm_mpi.analysis.fitting.finish import MANY_CURVES
+from bhm_mpi.analysis.outcomes import fit_rounds
 from bhm_mpi.analysis.results.observables import Outcome
 from bhm_mpi.analysis.results.records import Round
 from bhm_mpi.analysis.results.rounds import round_of
@@ -82,7 +82,6 @@ class Rounds:
             totals, skipped = self._team.broadcast(self._schedule(count))
             data = [self._sampling.at_end_of(k).by_name(plan.form.axes) for k in range(count)]
             for k, (found, merged) in enumerate(fit_rounds(self._team, quick, data, skipped)):
-                found = {name: one for name, one in found.items() if name not in skipped[k]}
                 self._history.add(
                     self._team.on_root(partial(self._records, found, totals[k])), merged
                 )

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bhm_mpi.analysis.fitting.distributed import fit_all
+from bhm_mpi.analysis.outcomes import fit_all
 from bhm_mpi.analysis.results.fit import with_origin
 from bhm_mpi.analysis.results.observables import PLAIN, Outcome
 from bhm_mpi.data.histogram.histogram import Histogram

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhm_mpi.analysis.fitting.distributed import fit_all
+from bhm_mpi.analysis.outcomes import fit_all
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.observables import PLAIN, Outcome
 from bhm_mpi.analysis.results.records import METHODS, Round, details_of, sound_methods

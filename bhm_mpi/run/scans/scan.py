@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from bhm_mpi.analysis.averaging.estimates import averages_of
-from bhm_mpi.analysis.fitting.fit import fit_together
+from bhm_mpi.analysis.fitting.fit import fit_one_curve
+from bhm_mpi.analysis.fitting.task import CurveTask
 from bhm_mpi.analysis.results.estimate import AnyAverage, AverageEstimate
 from bhm_mpi.analysis.results.fit import Fit
-from bhm_mpi.analysis.results.observables import Derivation, Observable
+from bhm_mpi.analysis.results.observables import PLAIN, Derivation, Observable
 from bhm_mpi.analysis.reweighting.curves import reweighted_curve
 from bhm_mpi.checks import MIN_BINS
 from bhm_mpi.data.histogram.axes import single
@@ -202,7 +203,8 @@ def _estimate(source: Source, quantity: str, place: Place) -> AverageEstimate:
 def smooth_through(name: str, x: np.ndarray, values: np.ndarray, errors: np.ndarray) -> Fit:
     points = Points(x, values, errors)
     points = on_axis(points, replace(single(axis_of(points)), name=name))
-    return fit_together(Team(), points, FitOptions(estimator="smooth"))
+    observable = Observable(FitOptions(estimator="smooth"))
+    return fit_one_curve(Team(), CurveTask(PLAIN, {PLAIN: observable}, {PLAIN: [points]}))
 
 
 def load(path: str | os.PathLike[str]) -> Any:

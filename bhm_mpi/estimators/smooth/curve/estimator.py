@@ -15,13 +15,13 @@ from bhm_mpi.data.noise.pooling import ENOUGH, tested_variance
 from bhm_mpi.data.noise.variances import independent_variances
 from bhm_mpi.errors import InputError, TooLittleData
 from bhm_mpi.estimators.penalised import penalised_fit, require_positive
-from bhm_mpi.estimators.problem import Estimated, Problem
+from bhm_mpi.estimators.problem import Problem, Solved
 from bhm_mpi.estimators.smooth.curve import tuning
 from bhm_mpi.estimators.smooth.curve.grid import Relaxation
 from bhm_mpi.estimators.smooth.curve.roughness import Roughness, Step
 from bhm_mpi.estimators.smooth.penalties import Penalty
-from bhm_mpi.method.acceptance import AcceptanceTest
-from bhm_mpi.method.fewest import Found, search_fewest
+from bhm_mpi.method.extensions.verdict import AcceptanceTest
+from bhm_mpi.method.fewest import SearchResult, search_knots
 from bhm_mpi.method.options import FitOptions
 from bhm_mpi.splines.boundary import Boundary
 from bhm_mpi.splines.curve import Curve
@@ -32,15 +32,15 @@ _NEAR = 16  # bins
 _MOST_PILOT_PIECES = 100  # for biased runs
 
 
-def estimate(
-    problem: Problem, is_logarithmic: bool = False, only: Penalty | None = None
-) -> Estimated:
+def estimate(problem: Problem, is_logarithmic: bool = False, only: Penalty | None = None) -> Solved:
     """With the best penalties, or with `only` one."""
     observed, options = problem.observed, problem.options
     if is_logarithmic:
-        require_positive(problem.steadied.observed.noise.weighted, options)
+        require_positive(problem.with_pooled_variances.noise.weighted, options)
     is_steep = is_logarithmic and observed.is_steep
-    pilot, test, unresolved = (_even_pilot if is_steep else _pilot_fit)(problem.steadied)
+    pilot, test, unresolved = (_even_pilot if is_steep else _pilot_fit)(
+        problem.with_pooled_variances
+    )
     if is_logarithmic:
         options = replace(options, boundary=_boundary_of_logarithm(options, pilot.axis))
     prior = Roughness(observed, options, test, pilot, Relaxation(pilot.knots), is_logarithmic, only)
@@ -55,7 +55,7 @@ def estimate(
         ) from None
     if unresolved is not None and verdict.accepted and _is_resolved(step, unresolved):
         unresolved = None
-    return Estimated(step.solution, replace(verdict, unresolved=unresolved))
+    return Solved(problem, step.solution, replace(verdict, unresolved=unresolved))
 
 
 def _is_resolved(step: Step, place: float) -> bool:
@@ -75,17 +75,17 @@ def _pilot_fit(problem: Problem) -> tuple[Curve, AcceptanceTest, float | None]:
     """The paper's spline, its test, and the place of a feature that it does not resolve."""
     options, measured = problem.options, problem.measured
     try:
-        search, pilot, verdict = problem.fewest
+        _, test, pilot, verdict = problem.knot_search
     except TooLittleData:  # a few hundred samples may fill too few usable bins for a cubic
         if options.knots is not None or measured.counts[1] < options.min_count:
             raise
-        search, pilot, verdict = _on_fewer_samples(problem)
+        _, test, pilot, verdict = _on_fewer_samples(problem)
     is_resolved = verdict.accepted and verdict.unresolved is None
     if options.knots is None and not is_resolved and measured.samples:
         with suppress(TooLittleData):
-            _, pilot, verdict = _on_fewer_samples(problem)
+            _, _, pilot, verdict = _on_fewer_samples(problem)
     large = verdict.large_residuals
-    return pilot.curve, search.test, large.worst[0] if large and large.fail else verdict.unresolved
+    return pilot.fit.curve, test, large.worst.place if large and large.fail else verdict.unresolved
 
 
 def _even_pilot(problem: Problem) -> tuple[Curve, AcceptanceTest, None]:
@@ -97,11 +97,11 @@ def _even_pilot(problem: Problem) -> tuple[Curve, AcceptanceTest, None]:
     knots = np.interp(np.linspace(0, 3, min(pieces, max(axis.bins // 3, 1)) + 1), before, axis.grid)
     knots[[0, -1]] = axis.grid[[0, -1]]
     knots = knots if options.knots is None else given_knots(axis, options.knots)
-    test = replace(problem.test, deviations=problem.observed.noise.deviations)
+    test = replace(problem.test, deviations=problem.noise.deviations)
     return Curve(axis, knots, np.zeros(knots.size + 2)), test, None
 
 
-def _on_fewer_samples(problem: Problem) -> Found:
+def _on_fewer_samples(problem: Problem) -> SearchResult:
     """The search on sparser bins. A dozen samples give a poor variance, so it is pooled."""
     measured, options = problem.measured, problem.options
     usual = tree.sums(independent_variances(measured, measured))
@@ -109,7 +109,9 @@ def _on_fewer_samples(problem: Problem) -> Found:
     blended = tested_variance(usual, measured.variances)
     variances = np.where(measured.counts < ENOUGH, blended, measured.variances)
     fewer = replace(options, min_count=max(options.min_count // tuning.FEWER_SAMPLES, 1))
-    return search_fewest(problem.of(replace(measured, variances=variances)).observed, fewer)
+    return search_knots(
+        problem.with_measurements(replace(measured, variances=variances)).observed, fewer
+    )
 
 
 def _boundary_of_logarithm(options: FitOptions, axis: Axis) -> Boundary:

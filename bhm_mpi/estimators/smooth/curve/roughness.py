@@ -16,8 +16,8 @@ from bhm_mpi.estimators.smooth.curve.grid import Relaxation, grid_of
 from bhm_mpi.estimators.smooth.curve.shrinkage import RidgeFit, model_average, ridge_fits
 from bhm_mpi.estimators.smooth.penalties import Penalties, Penalty
 from bhm_mpi.likelihoods.plain import Observation
-from bhm_mpi.method.acceptance import AcceptanceTest, Verdict
 from bhm_mpi.method.extensions.local_test import LargeResiduals
+from bhm_mpi.method.extensions.verdict import AcceptanceTest, Verdict
 from bhm_mpi.method.options import FitOptions
 from bhm_mpi.splines.boundary import FreeCoefficients, boundary_conditions, free_coefficients
 from bhm_mpi.splines.curve import Curve
@@ -48,7 +48,7 @@ class Roughness:
         return Step(self, self.blank, self.only, 1)
 
     def judged(self, step: "Step") -> Verdict:
-        return self.test.judged(step.solution, self.options.ladder, self.failed)
+        return self.test.judge(step.solution, self.options.thresholds, self.failed)
 
     def relaxed(self, step: "Step", verdict: Verdict) -> "Roughness | None":
         if verdict.accepted:

@@ -15,7 +15,7 @@ from bhm_mpi.data.histogram.axes import Axes, per_axis
 from bhm_mpi.data.measurements import tree
 from bhm_mpi.data.measurements.boxes import OnGrid
 from bhm_mpi.estimators.penalised import penalised_fit, require_positive
-from bhm_mpi.estimators.problem import Estimated, Problem
+from bhm_mpi.estimators.problem import Problem, Solved
 from bhm_mpi.estimators.smooth.surface import tuning
 from bhm_mpi.estimators.smooth.surface.eigenbasis import Eigenbasis
 from bhm_mpi.estimators.smooth.surface.grid import Grid
@@ -24,9 +24,10 @@ from bhm_mpi.estimators.smooth.surface.sharpness import has_abrupt_edge, sharp_p
 from bhm_mpi.estimators.smooth.surface.shrinkage import Learnt, Step
 from bhm_mpi.estimators.smooth.surface.terms import Terms
 from bhm_mpi.likelihoods.plain import Observation
-from bhm_mpi.method.acceptance import AcceptanceTest, Verdict
 from bhm_mpi.method.extensions.local_test import local_test
-from bhm_mpi.method.hierarchy import Hierarchy, with_sparse_bins
+from bhm_mpi.method.extensions.sparse_bins import sparse_hierarchy
+from bhm_mpi.method.extensions.verdict import AcceptanceTest, Verdict, verdict_of
+from bhm_mpi.method.hierarchy import Hierarchy
 from bhm_mpi.method.options import FitOptions
 
 _FIRST_LEVEL, _LAST_LEVEL = 3, 8  # of the knots
@@ -39,20 +40,22 @@ _LOST, _HOPELESS = 0.05, 0.3  # share of the terms that the limit on their numbe
 _log = logging.getLogger(__name__)
 
 
-def estimate(problem: Problem, is_logarithmic: bool = False) -> Estimated:
+def estimate(problem: Problem, is_logarithmic: bool = False) -> Solved:
     observed, options = problem.observed, problem.options
     grid = Grid(observed, cast(Axes, observed.measured.axis), is_logarithmic)
-    tested = problem.steadied.observed
+    tested = problem.with_pooled_variances.observed
     test = AcceptanceTest(
         tested, _hierarchy(tested, grid, options), observed.noise.deviations, False
     )
     if is_logarithmic:
         require_positive(tested.noise.weighted, options)
-    prior = _Detail(grid, test, options.ladder, _first_terms(grid, options), Learnt(grid.start))
+    prior = _Detail(grid, test, options.thresholds, _first_terms(grid, options), Learnt(grid.start))
     step, verdict = penalised_fit(prior, _TRIES)
     unresolved = sharp_place(grid, step.learnt.means)
-    return Estimated(
-        step.solution, replace(verdict, unresolved=unresolved, is_too_rough=step.lost > _LOST)
+    return Solved(
+        problem,
+        step.solution,
+        replace(verdict, unresolved=unresolved, is_too_rough=step.lost > _LOST),
     )
 
 
@@ -62,7 +65,7 @@ class _Detail:
 
     grid: Grid
     test: AcceptanceTest
-    ladder: list[float]
+    thresholds: list[float]
     terms: Terms
     learnt: Learnt
     relaxations: int = 0
@@ -75,7 +78,9 @@ class _Detail:
     def judged(self, step: Step) -> Verdict:
         _log.info("fitted a surface of %d terms", step.solved.chosen.size)
         large = local_test([step.suspects.suspects(self.grid.observed.measured)])
-        return self.test.verdict(self.test.agreement(step.solution), large, self.ladder)
+        return verdict_of(
+            self.test.hierarchy, self.test.agreement(step.solution), self.thresholds, large
+        )
 
     def relaxed(self, step: Step, verdict: Verdict) -> "_Detail | None":
         """With patches for a few small places, else finer knots, else weaker penalties."""
@@ -101,7 +106,7 @@ class _Detail:
 def _hierarchy(tested: Observation, grid: Grid, options: FitOptions) -> Hierarchy:
     """The bins for the test. One with few samples gets the variance by which the fit weighs it."""
     usual = OnGrid(grid.axes).tree(grid.variances)
-    return with_sparse_bins(
+    return sparse_hierarchy(
         tested.noise.weighted, options.min_count, options.usable_fraction, usual
     )
 

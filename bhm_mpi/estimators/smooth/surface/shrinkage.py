@@ -14,13 +14,13 @@ from scipy import linalg, special
 
 from bhm_mpi.data.measurements import boxes, tree
 from bhm_mpi.data.measurements.measurements import Deviations
-from bhm_mpi.estimators.penalised import settled
+from bhm_mpi.estimators.penalised import iterate_to_convergence
 from bhm_mpi.estimators.regression import Amplitudes, LinearRefit, inverse_root
 from bhm_mpi.estimators.smooth.surface import tuning
 from bhm_mpi.estimators.smooth.surface.grid import Grid, Linearised
 from bhm_mpi.estimators.smooth.surface.spectrum import Spectrum
 from bhm_mpi.estimators.smooth.surface.terms import Terms
-from bhm_mpi.method.extensions.local_boxes import Boxes, box_windows
+from bhm_mpi.method.extensions.local_boxes import Boxes, suspect_boxes
 from bhm_mpi.splines.products import Products
 from bhm_mpi.splines.solution import Solution
 from bhm_mpi.splines.surface import Surface
@@ -110,7 +110,7 @@ class Step:
 
     @cached_property
     def suspects(self) -> Boxes:
-        return box_windows(self.bins.observed, self.bins.variances, self.solution)
+        return suspect_boxes(self.bins.observed, self.bins.variances, self.solution)
 
     @property
     def lost(self) -> float:
@@ -131,7 +131,7 @@ def _gaussian(bins: Grid, terms: Terms) -> "_Solved | None":
     From any other start, the empty corners beside a narrow ridge would take many steps to sink.
     """
     chosen = np.flatnonzero(_are_free(bins, terms))
-    last = settled(_GaussianStep(bins, terms.some(chosen), chosen, bins.start))
+    last = iterate_to_convergence(_GaussianStep(bins, terms.some(chosen), chosen, bins.start))
     misfit = np.abs(bins.values - bins.response(last.means)) - 2 * np.sqrt(bins.variances)
     is_near = np.maximum(misfit, 0).sum() < _NEARLY * np.abs(bins.values).sum()
     return last.solved if last.is_settled and is_near else None

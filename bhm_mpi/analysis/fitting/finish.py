@@ -1,0 +1,88 @@
+"""The stages of a fit that run on its root alone. They know nothing of ranks."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bhm_mpi.analysis.diagnoses.warnings import with_warnings
+from bhm_mpi.analysis.fitting.alternatives import accepted_alternatives
+from bhm_mpi.analysis.fitting.assemble import assemble
+from bhm_mpi.analysis.fitting.constraints import apply_constraints
+from bhm_mpi.analysis.fitting.disagreement import add_disagreement_of_windows
+from bhm_mpi.analysis.fitting.model_error import add_model_error
+from bhm_mpi.analysis.fitting.sampling_error import SamplingError
+from bhm_mpi.analysis.fitting.task import ReducedCurve
+from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.rounds import relative_error
+from bhm_mpi.checks import within_doubles
+from bhm_mpi.data.histogram.histogram import divisor, steps_of
+from bhm_mpi.data.measurements.build import sampled
+from bhm_mpi.data.measurements.measurements import Measurements
+from bhm_mpi.estimators.problem import Solved
+from bhm_mpi.estimators.solve import solve
+from bhm_mpi.likelihoods.kinds import measured_over
+from bhm_mpi.method.errors.bootstrap import Bootstrap, Replicates, plan_bootstrap
+from bhm_mpi.method.options import COUNTS
+
+MANY_CURVES = 16  # If a run has more, their full fits would take longer than most samplers.
+
+
+@within_doubles()
+def solve_curve(curve: ReducedCurve) -> Solved:
+    """Turn the merged streams into integrals over the bins of all levels, and find the spline."""
+    options = curve.task.options
+    function = curve.task.observable.function
+    measured = measured_over(curve.merged, curve.denominator, function, options.over == COUNTS)
+    return solve(measured, options)
+
+
+@within_doubles()
+def plan_refits(curve: ReducedCurve, solved: Solved) -> Bootstrap | None:
+    """Return what the ranks need for the bootstrap, or None if there are no streams to draw."""
+    histogram = sampled(curve.merged.data)
+    if not (histogram and solved.measured.deviations and solved.options.replicates):
+        return None
+    is_linear = len(curve.task.curve_names) > MANY_CURVES and not solved.options.follows_paper
+    return plan_bootstrap(solved.solution, solved.observed, histogram, is_linear)
+
+
+@within_doubles()
+def finish_fit(
+    curve: ReducedCurve, solved: Solved, replicates: Replicates | None, ranks: int
+) -> Fit:
+    """Give the spline its errors, its constraints and its warnings."""
+    task = curve.task
+    # The observables come from the same chains, so they share the chance of a false alarm.
+    convergence = solved.observed.convergence(len(task.observables))
+    history = _measure_rounds(curve, solved)
+    sampling = SamplingError(solved)
+    fit = assemble(curve.merged.data, sampling, replicates, history, ranks, convergence)
+    if task.is_round:
+        quick_fit = apply_constraints(fit, solved.observed)
+        if not _reaches(quick_fit, task.observable.target_error):
+            return quick_fit  # The model error could only take it further from its target.
+
+    if not solved.options.follows_paper:
+        fit = add_model_error(fit, sampling)
+    fit = add_disagreement_of_windows(fit, solved)
+    fit = apply_constraints(fit, solved.observed)
+    if task.is_round:
+        return fit
+    return with_warnings(fit, solved, accepted_alternatives(fit, solved))
+
+
+def _reaches(fit: Fit, target_error: float) -> bool:
+    return bool(target_error) and (relative_error(fit) or np.inf) <= target_error
+
+
+def _measure_rounds(curve: ReducedCurve, solved: Solved) -> Iterator[Measurements]:
+    """Yield the measurements after each round of a run, and last the final ones."""
+    final = sampled(curve.merged.data)
+    if not curve.history or final is None:
+        return
+    for numerator, denominator in curve.history:
+        if steps_of(numerator) < steps_of(final) and divisor(numerator) != 0:
+            measured = solved.observed.in_earlier_round(numerator, denominator)
+            if measured is not None:
+                yield measured
+    yield solved.measured

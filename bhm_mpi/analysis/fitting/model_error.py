@@ -1,0 +1,67 @@
+"""Adding to a fit's total error how far other estimators' fits of the same data lie from it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bhm_mpi.analysis.diagnoses.causes import is_beyond_any_estimator
+from bhm_mpi.analysis.diagnoses.features import negative_dip
+from bhm_mpi.analysis.fitting.sampling_error import SamplingError
+from bhm_mpi.analysis.results.fit import Fit, with_details
+from bhm_mpi.analysis.results.records import details_of
+from bhm_mpi.estimators.model_error.records import FirstFit
+from bhm_mpi.estimators.model_error.unsampled import unsampled_error
+from bhm_mpi.estimators.problem import Solved
+from bhm_mpi.estimators.solve import estimator_of
+from bhm_mpi.splines.solution import Solution
+from bhm_mpi.splines.spline import Spline
+
+
+def add_model_error(fit: Fit, sampling: SamplingError) -> Fit:
+    """Return the fit with the model error among the modes of its bias.
+
+    A spline with too few knots is accepted after all if its error now holds an accepted fit.
+    """
+    solved = sampling.solved
+    details = details_of(fit)
+    estimator = estimator_of(solved)
+
+    def noise_of(solution: Solution) -> Spline:
+        if solution is solved.solution:
+            return details.errors["propagated"]
+        return solution.error_modes(sampling.covariance(solution))
+
+    first = FirstFit(
+        problem=solved.problem,
+        solution=solved.solution,
+        verdict=solved.verdict,
+        alternative=solved.alternative,
+        bias=details.errors["resolution"],
+        noise_of=noise_of,
+        is_doubtful=_is_too_stiff(fit, solved),
+    )
+    review = estimator.review(first)
+    poles = details.poles
+    if poles is not None and review.of_poles is not None:
+        poles = poles._replace(bias=np.column_stack([poles.bias, review.of_poles]))
+    unsampled = None
+    if estimator.is_penalised and not estimator.assumption:  # Only its prior fills the gaps.
+        unsampled = unsampled_error(first)
+    return with_details(
+        replace(fit, accepted=fit.accepted or review.is_vouched_for),
+        errors=details.errors | {"resolution": review.bias},
+        poles=poles,
+        unsampled=unsampled,
+        features=review.features,
+        is_vouched_for=review.is_vouched_for,
+    )
+
+
+def _is_too_stiff(fit: Fit, solved: Solved) -> bool:
+    """Return whether the fewest knots could not follow the data, where a smooth fit might."""
+    if estimator_of(solved).is_penalised or solved.options.knots is not None:
+        return False
+    verdict = solved.verdict
+    if verdict.accepted and verdict.unresolved is None and not negative_dip(fit, solved):
+        return False
+    return not is_beyond_any_estimator(solved)

@@ -1,0 +1,158 @@
+"""One curve that is to be fitted, and the reduction of all that its fit needs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from bhm_mpi.analysis.fitting.denominators import check_same_streams, with_norm_of_average
+from bhm_mpi.analysis.reduction import LocalStreams, reduce_streams, refuse_copies
+from bhm_mpi.analysis.results.observables import Observable
+from bhm_mpi.data.histogram.averages import AVERAGES, Columns, one_average
+from bhm_mpi.data.histogram.crop import continued, cropped, cropped_table
+from bhm_mpi.data.histogram.histogram import Histogram, counted
+from bhm_mpi.data.measurements.build import Data, StreamsByKind, split_by_kind
+from bhm_mpi.errors import InputError
+from bhm_mpi.estimators.table import interval_of
+from bhm_mpi.likelihoods.kinds import Merged
+from bhm_mpi.method.options import COUNTS, FitOptions
+from bhm_mpi.parallel.team import Team
+
+# The curves of a run come from the same chains, so copies of a stream show in the first ones.
+CURVES_CHECKED_FOR_COPIES = 2
+
+Snapshot = Mapping[str, Histogram]  # The merged streams of each observable, after one round.
+
+
+@dataclass(frozen=True)
+class CurveTask:
+    """One of some observables that come from the same chains. A plain fit has just one."""
+
+    name: str
+    observables: Mapping[str, Observable]
+    streams: Mapping[str, Any]  # This rank's, by the name of their observable.
+    history: Sequence[Snapshot] = ()  # Only rank 0 has it.
+    is_round: bool = False  # Whether it is a quick fit, by which a run is watched.
+
+    @property
+    def observable(self) -> Observable:
+        return self.observables[self.name]
+
+    @property
+    def options(self) -> FitOptions:
+        return self.observable.options
+
+    @property
+    def curve_names(self) -> list[str]:
+        return [name for name, observable in self.observables.items() if not observable.is_average]
+
+    @property
+    def dividing_average(self) -> Columns | None:
+        """The columns of the average that the curve is over, if it is over one."""
+        name = self.observable.denominator
+        return self.observables[name].columns if name in self.observables and name else None
+
+    @property
+    def fits_streams_as_sampled(self) -> bool:
+        """Whether the fit takes the streams whole, and with their own norm."""
+        return not (self.options.range or self.dividing_average)
+
+
+class EarlierRound(NamedTuple):
+    """The merged streams of a curve after one round of a run."""
+
+    numerator: Histogram
+    denominator: Histogram | None
+
+
+@dataclass(frozen=True)
+class ReducedCurve:
+    """A task after the reduction. Only its root may ask for the merged data."""
+
+    task: CurveTask
+    local: LocalStreams
+    merged_on_root: Merged | None
+    denominator: Merged | None
+    history: Sequence[EarlierRound]
+
+    @property
+    def merged(self) -> Merged:
+        assert self.merged_on_root is not None
+        return self.merged_on_root
+
+
+def needs_blocks_in_time(observables: Mapping[str, Observable], is_round: bool) -> bool:
+    """Return whether the chains are to be tested, which a round does only for a target error."""
+    return not is_round or any(observable.target_error for observable in observables.values())
+
+
+def reduce_curve(team: Team, task: CurveTask) -> ReducedCurve:
+    """Bring a curve's streams to the root, with those of its denominator and its earlier rounds."""
+    with team.collective_errors():
+        numerators, denominators = _streams_to_fit(task)
+    with_time = needs_blocks_in_time(task.observables, task.is_round)
+    local, merged = reduce_streams(team, numerators, with_time=with_time)
+    if not task.is_round and task.name in task.curve_names[:CURVES_CHECKED_FOR_COPIES]:
+        refuse_copies(team, numerators)
+    merged_denominator = None
+    if denominators is not None:
+        merged_denominator = reduce_streams(team, denominators).merged
+    with team.collective_errors():
+        history = [_earlier_round(task, snapshot) for snapshot in task.history]
+    history = team.send_to_root(history, source=0)
+    return ReducedCurve(task, local, merged, merged_denominator, history)
+
+
+def _streams_to_fit(task: CurveTask) -> tuple[Sequence[Data], Sequence[Histogram] | None]:
+    """Return this rank's streams within the range, and those that they are to be divided by."""
+    options = task.options
+    histograms, tables = _within_range(task.streams[task.name], options)
+    over = task.observable.denominator
+    if over is None and options.over != COUNTS:
+        return [*histograms, *tables], None
+
+    if task.dividing_average:
+        averages = [one_average(stream, task.dividing_average) for stream in task.streams[AVERAGES]]
+        denominators = StreamsByKind(averages, [])
+    elif over is None:
+        denominators = StreamsByKind([counted(histogram) for histogram in histograms], [])
+    else:
+        denominators = _within_range(task.streams.get(over, ()), options)
+    if tables or denominators.tables:
+        raise InputError("tables can only be over a function")
+    if len(denominators.histograms) != len(histograms):
+        raise InputError(
+            f"`over` needs the same streams: it has {len(denominators.histograms)}, "
+            f"for {len(histograms)}"
+        )
+    if task.dividing_average:
+        return list(map(with_norm_of_average, histograms, denominators.histograms)), None
+    check_same_streams(histograms, denominators.histograms)
+    return histograms, denominators.histograms
+
+
+def _within_range(streams: Sequence[Data], options: FitOptions) -> StreamsByKind:
+    """Cut the streams to the fit's range. A mesh of G(τ) is continued to its whole interval."""
+    histograms, tables = split_by_kind(streams)
+    if options.range:
+        histograms = cropped(histograms, options.range)
+        tables = [cropped_table(table, options.range) for table in tables]
+    interval = interval_of(options)
+    if interval:
+        tables = [continued(table, interval, bool(options.beta)) for table in tables]
+    return StreamsByKind(histograms, tables)
+
+
+def _earlier_round(task: CurveTask, snapshot: Snapshot) -> EarlierRound:
+    numerator = snapshot[task.name]
+    denominator = None
+    if task.dividing_average:
+        average = one_average(snapshot[AVERAGES], task.dividing_average)
+        numerator = with_norm_of_average(numerator, average)
+    elif task.observable.denominator:
+        denominator = snapshot[task.observable.denominator]
+    domain = task.options.range
+    if domain:
+        [numerator] = cropped([numerator], domain)
+        if denominator is not None:
+            [denominator] = cropped([denominator], domain)
+    return EarlierRound(numerator, denominator)

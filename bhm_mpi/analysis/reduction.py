@@ -1,0 +1,248 @@
+"""Bringing every rank's streams to the root, as sums whose size does not grow with the ranks."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bhm_mpi.checks import MAX_STREAMS, whole
+from bhm_mpi.data.histogram.axes import require_room
+from bhm_mpi.data.histogram.axis import Binning
+from bhm_mpi.data.histogram.ensemble import Ensemble
+from bhm_mpi.data.histogram.histogram import (
+    Histogram,
+    axis_of,
+    blocks_in_time,
+    chain_of,
+    combine,
+    ensemble_of,
+    from_slots,
+    slots_of,
+    steps_of,
+    timeline_of,
+    trace_of,
+)
+from bhm_mpi.data.histogram.integrals import Table
+from bhm_mpi.data.histogram.timeline import BLOCKS, STEPS
+from bhm_mpi.data.histogram.trace import Trace, joined
+from bhm_mpi.data.measurements import groups
+from bhm_mpi.data.measurements.build import Data, split_by_kind
+from bhm_mpi.data.measurements.copies import first_copies, marks_of
+from bhm_mpi.data.measurements.measurements import Deviations, Timelines
+from bhm_mpi.data.measurements.tables import combined
+from bhm_mpi.errors import InputError, TooLittleData
+from bhm_mpi.likelihoods.kinds import Merged
+from bhm_mpi.parallel.team import Team
+
+FIT_BYTES_PER_BIN = 600  # The peak memory of a fit, on the root.
+
+
+class LocalStreams(NamedTuple):
+    """One rank's part of the histograms that have samples. The bootstrap draws from them."""
+
+    histograms: list[Histogram]
+    first: int  # How many the ranks before this one have.
+    total: int  # How many all ranks have.
+
+
+class Reduction(NamedTuple):
+    local: LocalStreams
+    merged: Merged | None  # Only the root has it.
+
+
+class _Census(NamedTuple):
+    """What all ranks have together."""
+
+    tables: int
+    histograms: int
+    filled: int  # The histograms that have samples.
+    with_norm: int  # Of those, the ones that have a norm.
+    steps: int
+
+
+def reduce_streams(
+    team: Team, streams: Sequence[Data], with_scatter: bool = True, with_time: bool = False
+) -> Reduction:
+    """Merge the streams of all ranks on the root, by Welford's formulas.
+
+    `with_scatter`, the root also gets the deviations of groups of streams from that result, and
+    `with_time` also the chains' blocks in time.
+    """
+    with team.collective_errors():
+        histograms, tables = split_by_kind(streams)
+    axis = team.broadcast_first(axis_of(streams[0]) if streams else None)
+    if axis is None:
+        team.raise_on_all(TooLittleData("too few samples: there is no histogram to fit"))
+
+    # Each rank merges its own histograms first.
+    with team.collective_errors():
+        require_room_to_fit(axis)
+        local_sum = combine(axis, histograms)
+    filled = [histogram for histogram in histograms if steps_of(histogram)]
+    census = _take_census(team, tables, histograms, filled, local_sum)
+    if census.tables:
+        return _gather_tables(team, tables)
+
+    merged_bins = team.reduce_welford(slots_of(local_sum))  # Only the root gets the result.
+    total_norm = team.reduce_sum(np.array([local_sum.norm or 0.0]))
+    ensemble = _gather_ensemble(team, ensemble_of(local_sum) if filled else None)
+    trace = _gather_trace(team, trace_of(local_sum))
+    first_stream = team.exscan(len(filled))
+    local = LocalStreams(filled, first_stream, census.filled)
+
+    deviations = None
+    timelines = None
+    can_compare_streams = team.broadcast(with_scatter and ensemble.are_streams_alike)
+    if can_compare_streams:
+        deviations = _reduce_deviations(team, axis, histograms, local)
+        if with_time:
+            timelines = reduce_timelines(team, axis, filled)
+
+    if merged_bins is None or total_norm is None:
+        return Reduction(local, None)
+    norm = float(total_norm[0]) if census.with_norm else None
+    histogram = from_slots(axis, merged_bins, norm, trace, census.steps, ensemble)
+    return Reduction(local, Merged(histogram, deviations, timelines))
+
+
+def refuse_copies(team: Team, streams: Sequence[Data], files: Sequence[str] | None = None) -> None:
+    """Refuse two streams with the same samples, and name their `files` or else their numbers."""
+    first_stream = team.exscan(len(streams))
+    names = files
+    if names is None:
+        names = [str(first_stream + number) for number in range(len(streams))]
+    local_marks = []
+    for stream, name in zip(streams, names, strict=True):
+        local_marks += [(mark, name) for mark in marks_of(stream)]
+    marks_by_rank = team.gather(local_marks)
+    with team.collective_errors():
+        copies = first_copies(itertools.chain(*marks_by_rank))
+        if copies:
+            pair = " and ".join(copies)
+            subject = f"the streams {pair} (counted from 0)" if files is None else pair
+            raise InputError(
+                f"{subject} hold the same samples. They are copies of one another, which would "
+                "make the errors too small: leave one out, and give each stream its own seed"
+            )
+
+
+def require_room_to_fit(binning: Binning) -> None:
+    """Refuse bins that are too many for this machine's memory."""
+    require_room(binning, FIT_BYTES_PER_BIN * binning.tree_bins, "a fit of")
+
+
+def reduce_timelines(team: Team, axis: Binning, streams: Sequence[Histogram]) -> Timelines | None:
+    """Return the blocks in time of all chains on the root, unless they have none in common."""
+    timelines = []
+    blocks_by_chain = []
+    for stream in streams:
+        timeline = timeline_of(stream)
+        blocks = blocks_in_time(stream) if timeline else None
+        if timeline and blocks is not None and blocks[:, STEPS].all():
+            timelines.append(timeline)
+            blocks_by_chain.append(blocks)
+
+    local_layout = (timelines[0].slabs, blocks_by_chain[0].shape[1]) if timelines else None
+    layout = team.broadcast_first(local_layout)
+    if layout is None:
+        return None
+    slabs, columns = layout
+    are_all_alike = team.allreduce_min(all(timeline.slabs == slabs for timeline in timelines))
+    if not are_all_alike:
+        return None
+
+    # Every chain is merged down to as many blocks as the shortest has.
+    count = team.allreduce_min(min(map(len, blocks_by_chain), default=BLOCKS))
+    chains = team.allreduce_count(len(timelines))
+    first_chain = team.exscan(len(timelines))
+    local_sums = np.zeros((min(chains, groups.MOST_GROUPS), count, columns))
+    for number, blocks in enumerate(blocks_by_chain, start=first_chain):
+        group = number * len(local_sums) // chains
+        local_sums[group] += np.add.reduceat(blocks, np.arange(count) * len(blocks) // count)
+    steps_before = team.allreduce_count(sum(int(line.marks[0, STEPS]) for line in timelines))
+    steps_warmed = team.allreduce_count(sum(int(line.warmed) for line in timelines))
+    sums = team.reduce_sum(local_sums)
+    if sums is None:
+        return None
+    steps = np.append(steps_before, sums[..., STEPS].sum(axis=0)).cumsum() / chains
+    return Timelines(sums, steps, slabs, axis.variables, steps_warmed / chains)
+
+
+def _take_census(
+    team: Team,
+    tables: list[Table],
+    histograms: list[Histogram],
+    filled: list[Histogram],
+    local_sum: Histogram,
+) -> _Census:
+    """Count the streams of all ranks, and refuse them if they do not go together."""
+    local_counts = _Census(
+        tables=len(tables),
+        histograms=len(histograms),
+        filled=len(filled),
+        with_norm=0 if local_sum.norm is None else len(filled),
+        steps=steps_of(local_sum),
+    )
+    counts = team.allreduce_sum(np.array(local_counts))
+    census = _Census(*counts.tolist())
+    with team.collective_errors():
+        whole("the number of streams", census.tables + census.histograms, 1, MAX_STREAMS)
+        if census.tables and census.histograms:
+            raise InputError("tables with given errors cannot be mixed with histograms")
+        if 0 < census.with_norm < census.filled:
+            raise InputError("some histograms have a norm and some have none")
+    return census
+
+
+def _gather_tables(team: Team, tables: list[Table]) -> Reduction:
+    """Combine tables on the root. They have no samples that a bootstrap could merge anew."""
+    tables_by_rank = team.gather(tables)
+    merged = None
+    with team.collective_errors():
+        if team.is_root:
+            table, deviations = combined(list(itertools.chain(*tables_by_rank)))
+            merged = Merged(table, deviations)
+    return Reduction(LocalStreams([], first=0, total=1), merged)
+
+
+def _gather_ensemble(team: Team, local_ensemble: Ensemble | None) -> Ensemble:
+    """Return, on the root, what all streams ran under."""
+    ensembles = team.gather(local_ensemble)
+    with team.collective_errors():
+        merged = Ensemble.of_all([ensemble for ensemble in ensembles if ensemble is not None])
+    return merged
+
+
+def _gather_trace(team: Team, trace: Trace) -> Trace:
+    """Return, on the root, the first samples of the lowest rank that has any, and all warnings."""
+    sender = team.allreduce_min(team.rank if trace.x.size else team.size)
+    if team.rank != sender:
+        trace = Trace(caveats=trace.caveats, notes=trace.notes)
+    traces = team.gather(trace)
+    return joined(traces)
+
+
+def _reduce_deviations(
+    team: Team, axis: Binning, histograms: list[Histogram], local: LocalStreams
+) -> Deviations | None:
+    """Return, on the root, how the groups of streams differ from their merged result."""
+    if local.total < 2:
+        return None
+    # The user knows a stream by its place among all histograms, the empty ones too.
+    first_histogram = team.exscan(len(histograms))
+    numbers = first_histogram + np.flatnonzero([steps_of(stream) for stream in histograms])
+    with team.collective_errors():
+        local_sums = groups.group_sums(local.histograms, local.first, local.total, axis)
+        local_coarse = groups.coarse_histograms_of(local.histograms, numbers, axis)
+    sums = team.reduce_sum(local_sums)
+    coarse_by_rank = team.gather(local_coarse)
+    labels_by_rank = team.gather([chain_of(stream) for stream in local.histograms])
+    if sums is None:
+        return None
+    deviations = groups.deviations_of(sums, np.concatenate(coarse_by_rank))
+    if deviations is None:
+        return None
+    labels = np.array(list(itertools.chain(*labels_by_rank)))
+    return replace(deviations, chains=groups.chains_of_groups(labels, deviations.groups))
