@@ -1,1 +1,1 @@
-"""Elementary bins, their compiled fill and their Welford merge."""
+"""Histograms and tables on elementary bins: their axes, their compiled fill and their merge."""

@@ -1,11 +1,14 @@
-"""The edges of the elementary bins, in the user's x and in the spline's y."""
+"""The edges of the elementary bins, which are the finest bins of the hierarchy.
+
+A user's positions are x. The spline is a function of y(x), which is x itself without a transform.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,17 +17,21 @@ from bhm_mpi.checks import MAX_BINS, MIN_BINS, floats, real, require, require_me
 from bhm_mpi.data.histogram.transform import Transform, forward, inverse, weight
 from bhm_mpi.errors import InputError
 
-_CELLS_PER_BIN = 16
-_MAX_CELLS = 2**22
-
+_BYTES_PER_BIN = 48  # Six doubles leave room for the edges in x and y, and for three moments.
+_LOOKUP_CELLS_PER_BIN = 16  # With so many cells, few of them hold more than one edge.
+_MAX_LOOKUP_CELLS = 2**22  # This keeps the lookup table within 16 MB.
+_POSITION_ROUNDING = 1e-15  # It bounds the relative rounding error of (y − lower)·scale.
+_MIN_PRINTED_DIGITS = 3  # Fewer would be too vague for a position in a message.
+_MAX_PRINTED_DIGITS = 16  # A double has no more.
+_LATTICE_DIGITS = 9  # A lattice point is rounded this many digits below the width of a bin.
 
 T = TypeVar("T")
 
 
 class Binning(ABC):
-    """The elementary bins of a histogram: an `Axis`, or for several variables `Axes`."""
+    """The elementary bins of a histogram are an `Axis`, or for several variables `Axes`."""
 
-    if TYPE_CHECKING:
+    if TYPE_CHECKING:  # Each of these is a field in one subclass and a property in the other.
 
         @property
         def axes(self) -> tuple["Axis", ...]: ...
@@ -39,90 +46,106 @@ class Binning(ABC):
 
     @property
     def point_shape(self) -> tuple[int, ...]:
-        """The shape of one position: () for a number, or (variables,)."""
-        return (self.variables,) * (self.variables > 1)
+        """Return the shape of one position: () in one variable, and (variables,) in several."""
+        if self.variables > 1:
+            return (self.variables,)
+        return ()
 
     def per_variable(self, items: Iterable[T]) -> T | tuple[T, ...]:
-        """One item for each axis as users get them: a tuple, or for one variable the item alone."""
-        each = tuple(items)
-        return each if self.point_shape else each[0]
+        """Return the axes' items as users get them: a tuple, or for one axis its item alone."""
+        items_by_axis = tuple(items)
+        if self.variables > 1:
+            return items_by_axis
+        return items_by_axis[0]
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
+        """Return the number of bins on each axis."""
         return tuple(axis.edges.size - 1 for axis in self.axes)
 
     @cached_property
     def bins(self) -> int:
+        """Return the total number of bins."""
         return math.prod(self.shape)
 
     @property
     def leaves(self) -> int:
-        """The bins of the hierarchy's finest level, some of which may be empty."""
+        """Return the number of bins on the hierarchy's finest level.
+
+        Each axis is padded to a power of two there, with bins of zero width.
+        """
         return math.prod(1 << (bins - 1).bit_length() for bins in self.shape)
 
     @property
     def tree_bins(self) -> int:
-        """The bins that the hierarchy is built on. Several axes are filled up to powers of two."""
-        return self.leaves if self.point_shape else self.bins
+        """Return the number of bins that the hierarchy is built from.
+
+        Several axes are padded to powers of two beforehand, and a single axis is not.
+        """
+        if self.variables > 1:
+            return self.leaves
+        return self.bins
 
     def __str__(self) -> str:
         return f"{' × '.join(map(str, self.shape))} bins on {self.domain_in_words()}"
 
     def domain_in_words(self, digits: int = 10) -> str:
-        ends = (axis.edges[[0, -1]] for axis in self.axes)
-        return " × ".join(f"[{a:.{digits}g}, {b:.{digits}g}]" for a, b in ends)
+        """Format the domain for a message, as in "[0, 1] × [-2, 2]"."""
+        intervals = []
+        for axis in self.axes:
+            lower, upper = axis.edges[[0, -1]]
+            intervals.append(f"[{lower:.{digits}g}, {upper:.{digits}g}]")
+        return " × ".join(intervals)
 
     @abstractmethod
     def require_same(self, other: "Binning") -> None:
-        """Refuse to mix histograms on `other` with histograms on these bins."""
+        """Raise an InputError unless `other` has the same edges and transforms."""
 
     @abstractmethod
     def even_points(self, count: int) -> np.ndarray:
-        """About `count` points that are even in y, without an end at which f cannot be finite."""
+        """Return the x of about `count` points that are evenly spaced in y, from end to end.
+
+        An end at which f cannot be finite is left out.
+        """
 
     @abstractmethod
     def centres(self, count: int) -> np.ndarray:
-        """The middles of about `count` parts of the domain that are equal in y."""
+        """Return the x of the centres of about `count` parts of the domain that are equal in y."""
 
     @abstractmethod
     def diagonal(self, count: int) -> np.ndarray:
-        """`count` points from the lower end of the domain to the upper."""
+        """Return the x of about `count` points from the domain's lower corner to its upper."""
 
 
 @dataclass(frozen=True, eq=False)
 class Axis(Binning):
-    """The bins of one variable. Read-only, so that any number of histograms can share one."""
+    """These are the bins of one variable. They are read-only, so histograms can share them."""
 
-    edges: np.ndarray  # in x
-    grid: np.ndarray  # in y
+    edges: np.ndarray  # The edges in x.
+    grid: np.ndarray  # The same edges in y.
     transform: Transform
-    name: str = ""  # of the column that the samples came from
-    is_periodic: bool = False  # if their file says so
-    # Or "cut" by a range, or those of the "samples", or chosen by a "pilot"; "" in older files.
+    name: str = ""  # The name of the column that the samples came from.
+    is_periodic: bool = False  # Whether the samples' file says that x is periodic.
+    # Where the ends of the domain come from. They were "given", "cut" by a range, taken from the
+    # extremes of the "samples", or chosen by a "pilot" run. Older files do not say, and have "".
     ends: str = "given"
-    statistics: str = ""  # "fermion" or "boson", if it is the imaginary time of a known G
-    is_lattice: bool = False  # whether x only takes the value in the middle of each bin
+    statistics: str = ""  # "fermion" or "boson", if x is the imaginary time of such a G(τ).
+    is_lattice: bool = False  # Whether x only takes the value in the middle of each bin.
 
     def __post_init__(self) -> None:
         whole("the number of bins", self.edges.size - 1, MIN_BINS, MAX_BINS)
         require(~np.isnan(self.edges), "edges", self.edges, "an edge must be a number")
-        _require_mapped(self.grid, self.edges, self.transform)
-        rises = self.grid[1:] > self.grid[:-1]
-        if not rises.all():
-            i = int(np.argmin(rises)) + 1
-            lost = " after the transform" if self.edges[i] > self.edges[i - 1] else ""
-            raise InputError(
-                f"edges must rise{lost}: edges[{i}] = {self.edges[i]} is not above edges[{i - 1}] "
-                f"= {self.edges[i - 1]}"
-            )
-        self.edges.flags.writeable = self.grid.flags.writeable = False
+        _require_finite_grid(self.grid, self.edges, self.transform)
+        _require_rising_grid(self.grid, self.edges)
+        self.edges.flags.writeable = False
+        self.grid.flags.writeable = False
 
     @classmethod
     def of(cls, edges: "ArrayLike | Axis", transform: Transform | None = None) -> "Axis":
-        """The axis with these edges in x."""
+        """Return the axis that has these edges in x."""
         if isinstance(edges, Axis):
             return edges
-        transform = _checked(transform)
+        transform = _transform_or_identity(transform)
         x = floats("edges", edges).copy()
         if x.ndim != 1:
             raise InputError(f"edges must be one row of numbers, not of shape {x.shape}")
@@ -130,18 +153,21 @@ class Axis(Binning):
 
     @classmethod
     def regular(cls, lower: float, upper: float, bins: int, transform: Transform | None) -> "Axis":
-        """Bins of equal width in y."""
-        transform = _checked(transform)
+        """Return an axis from x = `lower` to `upper`, whose bins have equal widths in y."""
+        transform = _transform_or_identity(transform)
         bins = whole("the number of bins", bins, MIN_BINS, MAX_BINS)
-        require_memory(48 * bins, f"{bins} bins")
-        ends = np.array([real("lower", lower, infinite=True), real("upper", upper, infinite=True)])
+        require_memory(_BYTES_PER_BIN * bins, f"{bins} bins")
+        x_ends = np.array(
+            [real("lower", lower, infinite=True), real("upper", upper, infinite=True)]
+        )
         if not lower < upper:
             raise InputError(f"edges must rise: upper = {upper} is not above lower = {lower}")
-        mapped = forward(transform, ends)
-        _require_mapped(mapped, ends, transform)
-        grid = np.linspace(mapped[0], mapped[1], bins + 1)
+
+        y_ends = forward(transform, x_ends)
+        _require_finite_grid(y_ends, x_ends, transform)
+        grid = np.linspace(y_ends[0], y_ends[1], bins + 1)
         edges = inverse(transform, grid)
-        edges[[0, -1]] = ends
+        edges[[0, -1]] = x_ends  # The way through y and back may have rounded them.
         return cls(edges, grid, transform)
 
     @property
@@ -149,7 +175,8 @@ class Axis(Binning):
         return (self,)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Axis, tuple(getattr(self, one.name) for one in fields(self))
+        """Pickle only the fields, so that a copy is read-only again and carries no caches."""
+        return Axis, tuple(getattr(self, field.name) for field in fields(self))
 
     def require_same(self, other: Binning) -> None:
         if other is self:
@@ -160,71 +187,114 @@ class Axis(Binning):
             raise InputError(
                 f"the histograms have different transforms: {self.transform} and {other.transform}"
             )
-        if not np.array_equal(self.edges, other.edges):
+        if np.array_equal(self.edges, other.edges):
+            return
+        if str(self) == str(other):
+            i = int(np.argmax(self.edges != other.edges))
+            detail = f"edge {i} is {self.edges[i]} in one and {other.edges[i]} in another"
+        else:
             detail = f"{self} and {other}"
-            if str(self) == str(other):
-                i = int(np.argmax(self.edges != other.edges))
-                detail = f"edge {i} is {self.edges[i]} in one and {other.edges[i]} in another"
-            raise InputError(f"the histograms have different edges: {detail}")
+        raise InputError(f"the histograms have different edges: {detail}")
 
     def place(self, y: float) -> str:
-        """Such as "x = 0.3127", with the digits that tell a tenth of a bin."""
+        """Format a position as "x = 0.3127", with enough digits to resolve a tenth of its bin."""
         x = float(inverse(self.transform, np.array([y]))[0])
-        width = np.diff(self.edges)[np.clip(self.grid.searchsorted(y) - 1, 0, self.bins - 1)]
-        digits = np.ceil(np.log10(max(np.nan_to_num(abs(x) / width), 1))) + 2
-        return f"x = {x:.{int(np.clip(digits, 3, 16))}g}"
+        bin_index = np.clip(self.grid.searchsorted(y) - 1, 0, self.bins - 1)
+        width = np.diff(self.edges)[bin_index]
+        widths_from_zero = max(np.nan_to_num(abs(x) / width), 1)
+        digits_for_a_tenth = np.ceil(np.log10(widths_from_zero)) + 2
+        digits = int(np.clip(digits_for_a_tenth, _MIN_PRINTED_DIGITS, _MAX_PRINTED_DIGITS))
+        return f"x = {x:.{digits}g}"
 
     @property
     def levels(self) -> np.ndarray:
-        """The middles of the bins, without the rounding errors of the edges."""
-        digits = 9 - int(np.floor(np.log10(np.diff(self.edges).min())))
-        return np.round((self.edges[1:] + self.edges[:-1]) / 2, digits) + 0.0
+        """Return the values that x takes on a lattice.
+
+        They are the middles of the bins, without the rounding errors of the edges.
+        """
+        min_width = np.diff(self.edges).min()
+        decimals = _LATTICE_DIGITS - int(np.floor(np.log10(min_width)))
+        middles = (self.edges[1:] + self.edges[:-1]) / 2
+        return np.round(middles, decimals) + 0.0  # Adding zero turns −0 into 0.
 
     def even_points(self, count: int) -> np.ndarray:
         return self.within(np.linspace(self.grid[0], self.grid[-1], count))
 
-    diagonal = even_points
+    def diagonal(self, count: int) -> np.ndarray:
+        return self.even_points(count)
 
     def within(self, y: np.ndarray) -> np.ndarray:
-        """The x of points y that run from end to end, less an end at which f cannot be finite."""
+        """Convert points y that run from end to end into x.
+
+        A point is left out if x is infinite, or if the transform's weight is zero, so that
+        f = spline/weight cannot be finite.
+        """
         x = inverse(self.transform, y)
         x[[0, -1]] = self.edges[[0, -1]]
-        return x[np.isfinite(x) & (weight(self.transform, x) > 0)]
+        can_evaluate = np.isfinite(x) & (weight(self.transform, x) > 0)
+        return x[can_evaluate]
 
     def centres(self, count: int) -> np.ndarray:
         lower, upper = self.grid[[0, -1]]
-        return inverse(self.transform, lower + (np.arange(count) + 0.5) / count * (upper - lower))
+        fractions = (np.arange(count) + 0.5) / count
+        return inverse(self.transform, lower + fractions * (upper - lower))
+
+    # The compiled fill finds the bin of a sample with these two.
 
     @cached_property
-    def slack(self) -> float:
-        """How far, in bins, multiplying may misplace a sample; small only for even bins."""
-        position = (self.grid - self.grid[0]) * (self.bins / (self.grid[-1] - self.grid[0]))
-        return float(np.abs(position - np.arange(self.bins + 1)).max() + 1e-15 * self.bins)
+    def position_error(self) -> float:
+        """Return by how many bins (y − lower)·bins/(upper − lower) may misplace a sample.
 
-    @cached_property
-    def lookup(self) -> tuple[np.ndarray, int]:
-        """For uneven bins: the first bin of each cell, and the bit shift that finds a cell.
-
-        The bits of a positive double rise with it, roughly as its logarithm. Cells that are even
-        in those bits resolve logarithmic edges as well as nearly even ones.
+        For even bins, this is only a rounding error.
         """
-        keys = (self.grid - self.grid[0] + (self.grid[1] - self.grid[0])).view(np.int64)
-        keys = keys - keys[0]
-        shift = (int(keys[-1]) // min(_CELLS_PER_BIN * self.bins, _MAX_CELLS)).bit_length()
-        cells = np.arange((keys[-1] >> shift) + 2)
-        return np.searchsorted(keys[1:-1] >> shift, cells).astype(np.uint32), shift
+        scale = self.bins / (self.grid[-1] - self.grid[0])
+        edge_positions = (self.grid - self.grid[0]) * scale
+        worst_error = np.abs(edge_positions - np.arange(self.bins + 1)).max()
+        return float(worst_error + _POSITION_ROUNDING * self.bins)
+
+    @cached_property
+    def lookup_table(self) -> "LookupTable":
+        """Return a table that narrows down the search among uneven bins.
+
+        Read as an integer, the bits of a positive double rise with it, roughly as its logarithm.
+        With w as the width of the first bin, a position y falls into the cell
+
+            (bits(y − lower + w) − bits(w)) >> shift.
+
+        Such cells resolve logarithmic edges as well as nearly even ones.
+        """
+        first_width = self.grid[1] - self.grid[0]
+        edge_bits = (self.grid - self.grid[0] + first_width).view(np.int64)
+        edge_keys = edge_bits - edge_bits[0]
+
+        max_cells = min(_LOOKUP_CELLS_PER_BIN * self.bins, _MAX_LOOKUP_CELLS)
+        shift = (int(edge_keys[-1]) // max_cells).bit_length()
+        edge_cells = edge_keys >> shift
+        cells = np.arange(edge_cells[-1] + 2)  # The search also reads the cell after the last.
+        first_bins = np.searchsorted(edge_cells[1:-1], cells)
+        return LookupTable(first_bins.astype(np.uint32), shift)
 
 
-def _checked(transform: Transform | None) -> Transform:
-    if transform is not None and not isinstance(transform, Transform):
+class LookupTable(NamedTuple):
+    """A sample in cell c lies in one of the bins from `first_bins[c]` to `first_bins[c + 1]`."""
+
+    first_bins: np.ndarray  # [cell]
+    shift: int  # The number of low bits that are dropped to find a cell.
+
+
+def _transform_or_identity(transform: Transform | None) -> Transform:
+    if transform is None:
+        return Transform()
+    if not isinstance(transform, Transform):
         raise InputError(f"transform must be a Transform('arctan', ...), not {transform!r}")
-    return transform or Transform()
+    return transform
 
 
-def _require_mapped(grid: np.ndarray, edges: np.ndarray, transform: Transform) -> None:
-    if np.isfinite(grid).all():
+def _require_finite_grid(grid: np.ndarray, edges: np.ndarray, transform: Transform) -> None:
+    is_finite = np.isfinite(grid)
+    if is_finite.all():
         return
-    edge = edges[np.argmin(np.isfinite(grid))]
+    edge = edges[np.argmin(is_finite)]
     if np.isinf(edge):
         raise InputError(
             f"the edge {edge} is infinite: such a domain needs the transform 'arctan' "
@@ -233,4 +303,16 @@ def _require_mapped(grid: np.ndarray, edges: np.ndarray, transform: Transform) -
     raise InputError(
         f"the transform '{transform.kind}' with origin {transform.origin} "
         f"is not defined at the edge {edge}"
+    )
+
+
+def _require_rising_grid(grid: np.ndarray, edges: np.ndarray) -> None:
+    is_rising = grid[1:] > grid[:-1]
+    if is_rising.all():
+        return
+    i = int(np.argmin(is_rising)) + 1
+    qualifier = " after the transform" if edges[i] > edges[i - 1] else ""
+    raise InputError(
+        f"edges must rise{qualifier}: edges[{i}] = {edges[i]} is not above edges[{i - 1}] "
+        f"= {edges[i - 1]}"
     )

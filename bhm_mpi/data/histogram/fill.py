@@ -1,5 +1,6 @@
-"""Adding samples to bins: all of them, or none."""
+"""Samples are checked, transformed and handed to the kernels. All of them are added, or none."""
 
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numba
@@ -8,83 +9,133 @@ import numpy as np
 from bhm_mpi.checks import MAX_VALUE, require
 from bhm_mpi.data.histogram import kernels
 from bhm_mpi.data.histogram.axes import is_untransformed
-from bhm_mpi.data.histogram.axis import Axis, Binning
+from bhm_mpi.data.histogram.axis import Axis, Binning, LookupTable
 from bhm_mpi.data.histogram.transform import forward, taylor_term, weight
 from bhm_mpi.errors import InputError
 from bhm_mpi.welford import Moments
 
-_MANY = 2  # samples a bin
-_EVEN = (np.empty(0, np.uint32), 0)
-_EVEN_SLACK = 1e-3  # beyond this, so many samples are near an edge that the look-up is faster
-_prepared: WeakKeyDictionary[Binning, tuple[bool, tuple[kernels.Bins, ...]]] = WeakKeyDictionary()
+_MANY_SAMPLES_PER_BIN = 2  # Above this, `fill_many` makes up for its passes over all bins.
+# With a larger error, so many samples need a check against the edges that a lookup is faster.
+_MAX_POSITION_ERROR_BINS = 1e-3
+_NO_LOOKUP_TABLE = LookupTable(np.empty(0, np.uint32), 0)  # It marks the bins as even.
 
 
-def as_rows(binning: Binning, x: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One row of positions, or [point, axis]; and a value for each, or one for all."""
-    count = binning.variables
-    if count == 1 and x.ndim > 1:
-        raise InputError(f"x must be one row of positions, not of shape {x.shape}")
-    if count > 1 and x.shape[-1:] != (count,):
-        raise InputError(
-            f"the histogram has {count} axes, so the points must have the shape [..., {count}], "
-            f"not {x.shape}: np.column_stack makes that of the coordinates"
-        )
-    rows = x.reshape(-1) if count == 1 else x.reshape(-1, count)
-    if values.ndim and values.shape not in ((len(rows),), x.shape[:-1]):
-        raise InputError(
-            f"x and values must have the same length, but have shapes {x.shape} and {values.shape}"
-        )
-    return rows, values.reshape(-1) if values.ndim else values
+class _KernelBinning(NamedTuple):
+    """This is what a fill needs to know of a binning, worked out once."""
+
+    has_transform: bool
+    axes: tuple[kernels.KernelAxis, ...]
+
+
+_kernel_binnings: WeakKeyDictionary[Binning, _KernelBinning] = WeakKeyDictionary()
 
 
 def add_samples(binning: Binning, slots: Moments, x: np.ndarray, values: np.ndarray) -> None:
-    """Add to `slots`, the bins and one more for what falls outside."""
-    is_plain, axes = _for_kernels(binning)
-    if not is_plain:
-        _check(x, values)
-        columns = list(x.reshape(len(x), binning.variables).T)
-        for a, axis in enumerate(binning.axes):
-            columns[a], values = _transformed(axis, columns[a], values)
-        x = np.column_stack(columns) if x.ndim > 1 else columns[0]
-    is_many = len(x) > _MANY * binning.bins and not numba.config.DISABLE_JIT
-    if not values.ndim:
-        values = values.repeat(min(len(x), kernels.BLOCK) if is_many else len(x))
-    kernel = kernels.fill_many if is_many else kernels.fill_few
-    if not kernel(_frozen(x).reshape(-1), _frozen(values), axes, *slots):
-        _check(x, values)
+    """Add samples to `slots`, which are the bins and one more entry for the samples outside.
+
+    `x` and `values` have the shapes that `as_rows` returns.
+    """
+    prepared = _kernel_binnings.get(binning)
+    if prepared is None:
+        prepared = _prepare_binning(binning)
+        _kernel_binnings[binning] = prepared
+
+    if prepared.has_transform:
+        _require_valid_samples(x, values)
+        x, values = _transform_samples(binning, x, values)
+
+    # `fill_many` uses machine instructions, which do not exist without the compiler.
+    if len(x) > _MANY_SAMPLES_PER_BIN * binning.bins and not numba.config.DISABLE_JIT:
+        kernel = kernels.fill_many
+        values_needed = min(len(x), kernels.BLOCK_SAMPLES)  # It reuses them for every block.
+    else:
+        kernel = kernels.fill_few
+        values_needed = len(x)
+    if values.ndim == 0:
+        values = values.repeat(values_needed)
+
+    coordinates = _read_only_view(x).reshape(-1)
+    were_added = kernel(coordinates, _read_only_view(values), prepared.axes, *slots)
+    if not were_added:
+        _require_valid_samples(x, values)  # The kernel does not say which sample is wrong.
 
 
-def _for_kernels(binning: Binning) -> tuple[bool, tuple[kernels.Bins, ...]]:
-    """Whether it has no transform, and its axes as the kernels take them."""
-    if (found := _prepared.get(binning)) is None:
-        axes: list[kernels.Bins] = []
-        for axis in binning.axes:
-            lookup = _EVEN if axis.slack < _EVEN_SLACK else axis.lookup
-            axes.append((axis.grid, axis.slack, lookup[0], lookup[1]))
-        found = _prepared[binning] = is_untransformed(binning), tuple(axes)
-    return found
+def as_rows(binning: Binning, x: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Check the shapes of a user's samples, and flatten them.
+
+    The positions become [sample], or [sample, axis] in several variables. The values become
+    [sample], unless they are one number for all samples.
+    """
+    variables = binning.variables
+    if variables == 1:
+        if x.ndim > 1:
+            raise InputError(f"x must be one row of positions, not of shape {x.shape}")
+        rows: np.ndarray = x.reshape(-1)
+    else:
+        if x.shape[-1:] != (variables,):
+            raise InputError(
+                f"the histogram has {variables} axes, so the points must have the shape "
+                f"[..., {variables}], not {x.shape}: np.column_stack makes that of the coordinates"
+            )
+        rows = x.reshape(-1, variables)
+
+    if values.ndim == 0:
+        return rows, values
+    if values.shape not in ((len(rows),), x.shape[:-1]):
+        raise InputError(
+            f"x and values must have the same length, but have shapes {x.shape} and {values.shape}"
+        )
+    return rows, values.reshape(-1)
 
 
-def _check(x: np.ndarray, values: np.ndarray) -> None:
+def _prepare_binning(binning: Binning) -> _KernelBinning:
+    axes = []
+    for axis in binning.axes:
+        is_even = axis.position_error < _MAX_POSITION_ERROR_BINS
+        lookup = _NO_LOOKUP_TABLE if is_even else axis.lookup_table
+        axes.append((axis.grid, axis.position_error, lookup.first_bins, lookup.shift))
+    return _KernelBinning(has_transform=not is_untransformed(binning), axes=tuple(axes))
+
+
+def _require_valid_samples(x: np.ndarray, values: np.ndarray) -> None:
     require(~np.isnan(x), "x", x, "a position must not be NaN")
     values = values.reshape(-1)
     require(np.isfinite(values), "values", values, "values must be finite, not NaN or infinite")
     require(np.abs(values) <= MAX_VALUE, "values", values, f"values end at ±{MAX_VALUE:g}")
 
 
-def _transformed(axis: Axis, x: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Positions in y, and values whose density in y is weight(x) · f(x)."""
-    inside = (x >= axis.edges[0]) & (x <= axis.edges[-1]) & np.isfinite(x)
+def _transform_samples(
+    binning: Binning, x: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions and the values after the transforms of all axes."""
+    if isinstance(binning, Axis):
+        return _transform_coordinate(binning, x, values)
+    y_by_axis = []
+    for axis, coordinate in zip(binning.axes, x.T, strict=True):
+        y, values = _transform_coordinate(axis, coordinate, values)
+        y_by_axis.append(y)
+    return np.column_stack(y_by_axis), values
+
+
+def _transform_coordinate(
+    axis: Axis, x: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return y(x), and the values times weight(x)·dy/dx, whose density in y is weight(x)·f(x).
+
+    A sample outside the domain gets y = ∞ and the value 0.
+    """
+    is_inside = (x >= axis.edges[0]) & (x <= axis.edges[-1]) & np.isfinite(x)
+    # Rounding must not move a sample out of the domain.
     y = np.clip(forward(axis.transform, x), axis.grid[0], axis.grid[-1])
     with np.errstate(all="ignore"):
         factor = weight(axis.transform, x) * taylor_term(axis.transform, x, 1)
-    factor = np.where(inside, factor, 0.0)
+    factor = np.where(is_inside, factor, 0.0)
     require(np.isfinite(factor), "x", x, "the transform's weight is infinite there")
-    return np.where(inside, y, np.inf), values * factor
+    return np.where(is_inside, y, np.inf), values * factor
 
 
-def _frozen(array: np.ndarray) -> np.ndarray:
-    """A contiguous read-only view, so that one compiled version serves every input."""
+def _read_only_view(array: np.ndarray) -> np.ndarray:
+    """Return the array as contiguous and read-only, so that one compiled kernel serves all."""
     view = np.ascontiguousarray(array).view()
     view.setflags(write=False)
     return view

@@ -1,12 +1,19 @@
-"""The compiled fill. Samples are located a block at a time, in loops that vectorise.
+"""The compiled fill, which finds the bin of each sample and updates that bin's moments.
 
-The arrays of moments have one more entry than there are bins: it takes the samples outside.
-Indices are unsigned, which spares numba the test for negative ones. Bin j is located as 4j, where
-its row of sums starts in `fill_many`. Most of the speed is from two machine operations that numba
-has no word for, `prefetch` and `add_four`.
+The coordinates of all samples follow one another in the flat array `x`. The arrays of moments have
+one more entry than there are bins, for the samples outside.
+
+Several habits here are for speed:
+
+- Samples are located a block at a time. The loops count bad samples rather than branch on them,
+  and use `&` and `|` for conditions, so that they vectorise.
+- A sample in bin j is located as its *row* 4j, where that bin's sums start in `fill_many`.
+- Indices are unsigned, which spares numba the test for negative ones.
+- `prefetch` and `add_four` are machine operations that numba does not offer. They give most of
+  the speed.
 """
 
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 from llvmlite import ir
@@ -16,72 +23,303 @@ from numba.extending import intrinsic
 from bhm_mpi.checks import MAX_VALUE
 from bhm_mpi.compiled import Kernel, inlined
 
-_INT, _DOUBLES = ir.IntType(32), ir.VectorType(ir.DoubleType(), 4)
-_LANES = ir.VectorType(_INT, 4)
-BLOCK = 512
-_LINE = 8  # doubles in a cache line
-Bins = tuple[np.ndarray, float, np.ndarray, int]  # grid, slack, look-up table or none, its shift
+BLOCK_SAMPLES = 512  # So many samples and their rows stay in the nearest cache.
+_PREFETCH_SAMPLES = 2 * BLOCK_SAMPLES  # The input is requested from memory this far ahead.
+_DOUBLE_BYTES = 8
+_CACHE_LINE_DOUBLES = 8  # A cache line has 64 bytes.
+
+# A bin's row of sums in `fill_many` fills one vector register. Here d = value − centre.
+_ROW_DOUBLES = 4
+_ROW_SHIFT_BITS = 2  # A shift by this many bits divides by the length of a row.
+_ROW_BYTES = _ROW_DOUBLES * _DOUBLE_BYTES
+_SUM = 0  # Σd
+_SUM_OF_SQUARES = 1  # Σd²
+_COUNT = 2
+_CENTRE = 3  # It is NaN until the bin has a sample.
+
+# An axis is a plain tuple, which costs the least in each call. It holds `Axis.grid`,
+# `Axis.position_error`, and the table and the shift of `Axis.lookup_table`.
+KernelAxis = tuple[np.ndarray, float, np.ndarray, int]
+_GRID: Final = 0
+_POSITION_ERROR: Final = 1
+_FIRST_BINS: Final = 2  # This table is empty if the bins are even.
 
 
-def _data(context: Any, builder: Any, signature: Any, arguments: Any, n: int) -> Any:
-    return context.make_array(signature.args[n])(context, builder, arguments[n]).data
+@Kernel
+def fill_few(
+    x: np.ndarray,
+    values: np.ndarray,
+    axes: tuple[KernelAxis, ...],
+    counts: np.ndarray,
+    means: np.ndarray,
+    m2: np.ndarray,
+) -> bool:
+    """Add the samples one by one, by Welford's update.
 
-
-@intrinsic
-def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Start to load array[index] into the cache. An index beyond the end does no harm."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        entry = builder.gep(_data(context, builder, signature, arguments, 0), [arguments[1]])
-        address = builder.bitcast(entry, ir.IntType(8).as_pointer())
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        builder.call(function, [address, _INT(0), _INT(2), _INT(1)])  # to read, as data
-
-    return types.void(array, index), generate
-
-
-@intrinsic
-def add_four(typing: Any, sums: Any, rows: Any, values: Any, start: Any) -> Any:
-    """Add the four samples from `start` on, in vector registers; or none, returning False.
-
-    With r = rows[i] and d = values[i] − sums[r + 3], sample i adds (d, d², 1, 0) to
-    sums[r : r + 4]. None is added if a d is NaN.
+    If a position is NaN, or a value is NaN or too large, nothing is added and the result is False.
     """
+    rows = np.empty(values.size, np.uint32)
+    if not _are_valid(values):
+        return False
+    if not _locate_points(x, axes, counts.size - 1, rows):
+        return False
+    for i in range(values.size):
+        j = rows[i] >> np.uint32(_ROW_SHIFT_BITS)
+        value = values[i]
+        count = counts[j] + 1
+        mean = means[j]
+        delta = value - mean
+        mean += delta / count
+        counts[j] = count
+        means[j] = mean
+        m2[j] += delta * (value - mean)
+    return True
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums, rows, values = (_data(context, builder, signature, arguments, n) for n in range(3))
-        start = arguments[3]
 
-        def as_vector(address: Any) -> Any:
-            return builder.bitcast(address, _DOUBLES.as_pointer())
+@Kernel
+def fill_many(
+    x: np.ndarray,
+    values: np.ndarray,
+    axes: tuple[KernelAxis, ...],
+    counts: np.ndarray,
+    means: np.ndarray,
+    m2: np.ndarray,
+) -> bool:
+    """Do what `fill_few` does, but with one update of each bin for all its new samples.
 
-        addresses, centres = [], _DOUBLES(None)
-        for k in range(4):
-            row = builder.load(builder.gep(rows, [builder.add(start, start.type(k))]))
-            addresses.append(builder.gep(sums, [builder.zext(row, start.type)]))
-            centre = builder.load(builder.gep(addresses[k], [_INT(3)]))
-            centres = builder.insert_element(centres, centre, _INT(k))
-        d = builder.fsub(builder.load(as_vector(builder.gep(values, [start])), align=8), centres)
-        faults = builder.bitcast(builder.fcmp_unordered("uno", d, d), ir.IntType(4))
-        is_sound = builder.icmp_unsigned("==", faults, faults.type(0))
-        with builder.if_then(is_sound, likely=True):
-            squares = builder.fmul(d, d)
-            pairs = [
-                builder.shuffle_vector(d, squares, _LANES([k, k + 4, k + 2, k + 6])) for k in (0, 1)
-            ]
-            for k, address in enumerate(map(as_vector, addresses)):  # in turn: rows may repeat
-                lanes = _LANES([k & 2, (k & 2) + 1, 6, 7])
-                term = builder.shuffle_vector(pairs[k & 1], _DOUBLES([0.0, 0.0, 1.0, 0.0]), lanes)
-                builder.store(builder.fadd(builder.load(address, align=8), term), address, align=8)
-        return is_sound
+    Each bin sums d = value − centre and d². Its centre is its mean so far, or else its first
+    value, so the sums do not cancel. With n as its count after the fill, the update is
 
-    return types.boolean(sums, rows, values, start), generate
+        mean = centre + Σd/n,    M2 += Σd² − (Σd)²/n.
+
+    If there are fewer `values` than samples, the same ones serve for every block.
+    """
+    unaligned = np.zeros(_ROW_DOUBLES * counts.size + _ROW_DOUBLES)
+    padding_bytes = _ROW_BYTES - unaligned.ctypes.data % _ROW_BYTES
+    sums = unaligned[padding_bytes // _DOUBLE_BYTES :]  # Now no row spans two cache lines.
+    for j in range(counts.size):
+        sums[_ROW_DOUBLES * j + _CENTRE] = means[j] if counts[j] else np.nan
+
+    rows = np.empty(BLOCK_SAMPLES, np.uint32)
+    samples = x.size // len(axes)
+    for start in range(0, samples, BLOCK_SAMPLES):
+        stop = start + BLOCK_SAMPLES
+        block_x = x[start * len(axes) : stop * len(axes)]
+        block_values = values[start:stop] if values.size == samples else values
+        if not _locate_points(block_x, axes, counts.size - 1, rows):
+            return False
+        i = _add_vectorised(sums, rows, block_x, block_values, 0, len(axes))
+        while i < block_x.size // len(axes):
+            _add_one(sums, rows[i], block_values[i])
+            i = _add_vectorised(sums, rows, block_x, block_values, i + 1, len(axes))
+
+    # No |value| exceeds |centre| + √Σd², so the values are read again only if that is too large.
+    suspect_bins = 0
+    for j in range(counts.size):
+        row = _ROW_DOUBLES * j
+        if sums[row + _COUNT]:
+            value_bound = abs(sums[row + _CENTRE]) + np.sqrt(sums[row + _SUM_OF_SQUARES])
+            suspect_bins += not value_bound <= MAX_VALUE
+    if suspect_bins and not _are_valid(values):
+        return False
+
+    for j in range(counts.size):
+        row = _ROW_DOUBLES * j
+        sum_d = sums[row + _SUM]
+        sum_d_squared = sums[row + _SUM_OF_SQUARES]
+        new_samples = sums[row + _COUNT]
+        centre = sums[row + _CENTRE]
+        if new_samples:
+            counts[j] += np.int64(new_samples)
+            mean_d = sum_d / counts[j]
+            means[j] = centre + mean_d
+            m2[j] += max(sum_d_squared - sum_d * mean_d, 0.0)
+    return True
+
+
+@inlined
+def _are_valid(values: np.ndarray) -> bool:
+    """Return whether no value is NaN or too large."""
+    invalid_values = 0
+    for i in range(values.size):
+        invalid_values += not abs(values[i]) <= MAX_VALUE
+    return invalid_values == 0
+
+
+# These functions add located samples to the rows of sums.
+
+
+@inlined
+def _add_one(sums: np.ndarray, row: int, value: float) -> None:
+    """Add one sample, whose value becomes the centre if the bin has none yet."""
+    if np.isnan(sums[row + _CENTRE]):
+        sums[row + _CENTRE] = value
+    d = value - sums[row + _CENTRE]
+    sums[row + _SUM] += d
+    sums[row + _SUM_OF_SQUARES] += d * d
+    sums[row + _COUNT] += 1
+
+
+@inlined
+def _add_vectorised(
+    sums: np.ndarray, rows: np.ndarray, x: np.ndarray, values: np.ndarray, i: int, variables: int
+) -> int:
+    """Add a block's samples from number i on, and return the number of the first that is left.
+
+    Each pass takes eight samples, which is one cache line of values. It stops when fewer are left,
+    or when it meets a value that is NaN or a bin that has no centre yet.
+    """
+    while (i + _CACHE_LINE_DOUBLES) * variables <= x.size:
+        for line in range(variables):
+            prefetch(x, (i + _PREFETCH_SAMPLES) * variables + line * _CACHE_LINE_DOUBLES)
+        prefetch(values, i + _PREFETCH_SAMPLES)
+        if variables > 1:
+            # The sums are too many for the nearest cache, so request those of the pass after next.
+            first_ahead = i + 2 * _CACHE_LINE_DOUBLES
+            stop_ahead = min(i + 3 * _CACHE_LINE_DOUBLES, BLOCK_SAMPLES)
+            for ahead in range(first_ahead, stop_ahead):
+                prefetch(sums, np.int64(rows[ahead]))
+        if not add_four(sums, rows, values, i):
+            return i
+        if not add_four(sums, rows, values, i + 4):
+            return i + 4
+        i += _CACHE_LINE_DOUBLES
+    return i
+
+
+# These functions locate samples. Each writes the samples' rows into `rows`.
+
+
+@inlined
+def _locate_points(
+    x: np.ndarray, axes: tuple[KernelAxis, ...], outside_slot: int, rows: np.ndarray
+) -> bool:
+    """Locate points in any number of variables, and return False if a coordinate is NaN."""
+    if len(axes) == 1:
+        return _locate_on_axis(x, axes[0], rows)
+
+    are_all_even = True
+    for a in range(len(axes)):
+        are_all_even &= axes[a][_FIRST_BINS].size == 0
+    if are_all_even and _try_even_axes(x, axes, outside_slot, rows):
+        return True
+
+    # The flat index grows axis by axis: row = row so far · bins + row on this axis.
+    samples = x.size // len(axes)
+    coordinates = np.empty(samples)
+    axis_rows = np.empty(samples, np.uint32)
+    outside_row = np.uint32(_ROW_DOUBLES * outside_slot)
+    for a in range(len(axes)):
+        for i in range(samples):
+            coordinates[i] = x[np.uint64(i * len(axes) + a)]
+        if not _locate_on_axis(coordinates, axes[a], axis_rows):
+            return False
+        bins = np.uint32(axes[a][_GRID].size - 1)
+        for i in range(samples):
+            row_so_far = rows[i] if a else np.uint32(0)
+            is_outside = (row_so_far == outside_row) | (axis_rows[i] == _ROW_DOUBLES * bins)
+            rows[i] = outside_row if is_outside else np.uint32(row_so_far * bins + axis_rows[i])
+    return True
+
+
+@inlined
+def _try_even_axes(
+    x: np.ndarray, axes: tuple[KernelAxis, ...], outside_slot: int, rows: np.ndarray
+) -> bool:
+    """Locate points on several even axes, in a single pass for each axis.
+
+    Return False if a coordinate is NaN or within rounding of an edge. The rows are then unreliable.
+    """
+    samples = x.size // len(axes)
+    near_edges = 0
+    outside_row = np.int32(_ROW_DOUBLES * outside_slot)
+    for a in range(len(axes)):
+        grid = axes[a][_GRID]
+        position_error = axes[a][_POSITION_ERROR]
+        bins = np.int32(grid.size - 1)
+        lower, upper = grid[0], grid[bins]
+        scale = bins / (upper - lower)
+        for i in range(samples):
+            coordinate = x[np.uint64(i * len(axes) + a)]
+            is_outside = (coordinate < lower) | (coordinate > upper)
+            position = 0.5 if is_outside else (coordinate - lower) * scale  # 0.5 is near no edge.
+            near_edges += not abs(position - np.rint(position)) > position_error
+            row_so_far = np.int32(rows[i]) if a else np.int32(0)
+            row = np.int32(row_so_far * bins + _ROW_DOUBLES * np.int32(position))
+            rows[i] = outside_row if is_outside | (row_so_far == outside_row) else row
+    return near_edges == 0
+
+
+@inlined
+def _locate_on_axis(x: np.ndarray, axis: KernelAxis, rows: np.ndarray) -> bool:
+    """Locate positions in one variable, and return False if one is NaN."""
+    grid, position_error, first_bins, shift = axis
+    if first_bins.size:
+        return _locate_uneven(x, grid, first_bins, shift, rows)
+    return _locate_even(x, grid, position_error, rows)
+
+
+@inlined
+def _locate_even(x: np.ndarray, grid: np.ndarray, position_error: float, rows: np.ndarray) -> bool:
+    """Find each bin as ⌊(x − lower)·bins/(upper − lower)⌋, and return False if an x is NaN."""
+    bins = grid.size - 1
+    lower, upper = grid[0], grid[bins]
+    scale = bins / (upper - lower)
+    near_edges = 0  # NaN counts as near an edge.
+    for i in range(x.size):
+        is_outside = (x[i] < lower) | (x[i] > upper)
+        position = bins + 0.5 if is_outside else (x[i] - lower) * scale
+        near_edges += not abs(position - np.rint(position)) > position_error
+        rows[i] = _ROW_DOUBLES * np.int32(position)
+
+    if near_edges:  # Within rounding of an edge, only a comparison with that edge can decide.
+        for i in range(x.size):
+            if np.isnan(x[i]):
+                return False
+            if lower <= x[i] <= upper:
+                guess = np.int64(rows[i]) // _ROW_DOUBLES
+                lowest_bin = max(guess - 1, 0)
+                highest_bin = min(guess + 1, bins - 1)
+                rows[i] = _ROW_DOUBLES * _bisect(x[i], grid, lowest_bin, highest_bin)
+    return True
+
+
+@inlined
+def _locate_uneven(
+    x: np.ndarray, grid: np.ndarray, first_bins: np.ndarray, shift: int, rows: np.ndarray
+) -> bool:
+    """Find each bin through the cells of `Axis.lookup_table`, and return False if an x is NaN."""
+    bins = grid.size - 1
+    lower, upper = grid[0], grid[bins]
+    first_width = grid[1] - grid[0]
+    first_bits = np.float64(first_width).view(np.int64)
+
+    # The first pass vectorises, and leaves each sample's cell in `rows`.
+    nans = 0
+    for i in range(x.size):
+        nans += np.isnan(x[i])
+        is_inside = (x[i] >= lower) & (x[i] <= upper)
+        distance = x[i] - lower if is_inside else 0.0
+        bits = np.float64(distance + first_width).view(np.int64)
+        rows[i] = (bits - first_bits) >> shift
+
+    unsigned_one = np.uint32(1)
+    for i in range(x.size):
+        cell = rows[i]
+        lowest_bin = first_bins[cell]
+        highest_bin = first_bins[cell + unsigned_one]
+        if highest_bin > lowest_bin + unsigned_one:
+            j = _bisect(x[i], grid, np.int64(lowest_bin), np.int64(highest_bin))
+        else:
+            j = np.int64(highest_bin if x[i] >= grid[highest_bin] else lowest_bin)
+        is_inside = (x[i] >= lower) & (x[i] <= upper)
+        rows[i] = _ROW_DOUBLES * (j if is_inside else bins)
+    return nans == 0
 
 
 @inlined
 def _bisect(x: float, grid: np.ndarray, low: int, high: int) -> int:
-    """The bin of x, which is known to be from `low` to `high`."""
+    """Return the bin of x, which is known to be one of those from `low` to `high`."""
     while low < high:
         middle = (low + high + 1) >> 1
         if x >= grid[middle]:
@@ -91,212 +329,95 @@ def _bisect(x: float, grid: np.ndarray, low: int, high: int) -> int:
     return low
 
 
-@inlined
-def _locate_even(x: np.ndarray, grid: np.ndarray, slack: float, rows: np.ndarray) -> bool:
-    bins = grid.size - 1
-    lower, upper = grid[0], grid[bins]
-    scale = bins / (upper - lower)
-    doubts = 0
-    for i in range(x.size):
-        outside = (x[i] < lower) | (x[i] > upper)
-        position = bins + 0.5 if outside else (x[i] - lower) * scale
-        doubts += not abs(position - np.rint(position)) > slack
-        rows[i] = 4 * np.int32(position)
-    if doubts:  # within rounding of an edge, only the edge itself can tell
-        for i in range(x.size):
-            if x[i] != x[i]:
-                return False
-            if lower <= x[i] <= upper:
-                guess = np.int64(rows[i]) // 4
-                rows[i] = 4 * _bisect(x[i], grid, max(guess - 1, 0), min(guess + 1, bins - 1))
-    return True
+# These two machine operations are written in LLVM's intermediate representation. Each returns its
+# signature, and a function `generate` that emits its instructions.
+
+_INT32 = ir.IntType(32)
+_FOUR_DOUBLES = ir.VectorType(ir.DoubleType(), 4)
+_FOUR_INDICES = ir.VectorType(_INT32, 4)
 
 
-@inlined
-def _locate_uneven(
-    x: np.ndarray, grid: np.ndarray, table: np.ndarray, shift: int, rows: np.ndarray
-) -> bool:
-    bins = grid.size - 1
-    lower, upper, offset = grid[0], grid[bins], grid[1] - grid[0]
-    first = np.float64(offset).view(np.int64)
-    faults = 0
-    for i in range(x.size):
-        faults += x[i] != x[i]
-        distance = x[i] - lower if (x[i] >= lower) & (x[i] <= upper) else 0.0
-        rows[i] = (np.float64(distance + offset).view(np.int64) - first) >> shift
-    one = np.uint32(1)
-    for i in range(x.size):
-        low, high = table[rows[i]], table[rows[i] + one]
-        if high > low + one:
-            found = _bisect(x[i], grid, np.int64(low), np.int64(high))
-        else:
-            found = np.int64(high if x[i] >= grid[high] else low)
-        rows[i] = 4 * (found if (x[i] >= lower) & (x[i] <= upper) else bins)
-    return faults == 0
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to load array[index] into the cache. An index beyond the end does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = _data_pointer(context, builder, signature, arguments, 0)
+        entry = builder.gep(data, [arguments[1]])
+        address = builder.bitcast(entry, ir.IntType(8).as_pointer())
+        function_type = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], function_type)
+        for_reading = _INT32(0)
+        locality = _INT32(2)  # It ranges from 0, for no reuse, to 3, for the nearest cache.
+        as_data = _INT32(1)
+        builder.call(function, [address, for_reading, locality, as_data])
+
+    return types.void(array, index), generate
 
 
-@inlined
-def _locate(x: np.ndarray, bins: Bins, rows: np.ndarray) -> bool:
-    """Put 4 times the bin of each x in `rows`; False if one is NaN."""
-    grid, slack, table, shift = bins
-    if table.size:
-        return _locate_uneven(x, grid, table, shift, rows)
-    return _locate_even(x, grid, slack, rows)
+@intrinsic
+def add_four(typing: Any, sums: Any, rows: Any, values: Any, start: Any) -> Any:
+    """Add the four samples from `start` on to their rows of sums, in vector registers.
 
-
-@inlined
-def _locate_on_even_axes(
-    x: np.ndarray, axes: tuple[Bins, ...], outside: int, rows: np.ndarray
-) -> bool:
-    """In one pass for each axis. False if a point is NaN, or within rounding of an edge."""
-    count, doubts, beyond = x.size // len(axes), 0, np.int32(4 * outside)
-    for a in range(len(axes)):
-        grid, slack = axes[a][0], axes[a][1]
-        bins = np.int32(grid.size - 1)
-        lower, upper = grid[0], grid[bins]
-        scale = bins / (upper - lower)
-        for i in range(count):
-            own = x[np.uint64(i * len(axes) + a)]
-            is_outside = (own < lower) | (own > upper)
-            position = 0.5 if is_outside else (own - lower) * scale
-            doubts += not abs(position - np.rint(position)) > slack
-            before = np.int32(rows[i]) if a else np.int32(0)
-            row = np.int32(before * bins + 4 * np.int32(position))
-            rows[i] = beyond if is_outside | (before == beyond) else row
-    return doubts == 0
-
-
-@inlined
-def _locate_points(x: np.ndarray, axes: tuple[Bins, ...], outside: int, rows: np.ndarray) -> bool:
-    """The same for points, whose coordinates follow one another in x."""
-    if len(axes) == 1:
-        return _locate(x, axes[0], rows)
-    is_even = True
-    for a in range(len(axes)):
-        is_even &= axes[a][2].size == 0
-    if is_even and _locate_on_even_axes(x, axes, outside, rows):
-        return True
-    count = x.size // len(axes)
-    column, own = np.empty(count), np.empty(count, np.uint32)
-    beyond = np.uint32(4 * outside)
-    for a in range(len(axes)):
-        for i in range(count):
-            column[i] = x[np.uint64(i * len(axes) + a)]
-        if not _locate(column, axes[a], own):
-            return False
-        bins = np.uint32(axes[a][0].size - 1)
-        for i in range(count):
-            before = rows[i] if a else np.uint32(0)
-            is_outside = (before == beyond) | (own[i] == 4 * bins)
-            rows[i] = beyond if is_outside else np.uint32(before * bins + own[i])
-    return True
-
-
-@inlined
-def _are_sound(values: np.ndarray) -> bool:
-    faults = 0
-    for i in range(values.size):
-        faults += not abs(values[i]) <= MAX_VALUE
-    return faults == 0
-
-
-@Kernel
-def fill_few(
-    x: np.ndarray,
-    values: np.ndarray,
-    axes: tuple[Bins, ...],
-    counts: np.ndarray,
-    means: np.ndarray,
-    m2: np.ndarray,
-) -> bool:
-    """Add samples by Welford's update; or none, returning False, if one is not a number."""
-    rows = np.empty(values.size, np.uint32)
-    if not (_are_sound(values) and _locate_points(x, axes, counts.size - 1, rows)):
-        return False
-    for i in range(values.size):
-        j, value = rows[i] >> np.uint32(2), values[i]
-        count, mean = counts[j] + 1, means[j]
-        delta = value - mean
-        mean += delta / count
-        counts[j], means[j] = count, mean
-        m2[j] += delta * (value - mean)
-    return True
-
-
-@inlined
-def _add_one(sums: np.ndarray, row: int, value: float) -> None:
-    if sums[row + 3] != sums[row + 3]:
-        sums[row + 3] = value
-    d = value - sums[row + 3]
-    sums[row] += d
-    sums[row + 1] += d * d
-    sums[row + 2] += 1
-
-
-@inlined
-def _add_lines(
-    sums: np.ndarray, rows: np.ndarray, x: np.ndarray, values: np.ndarray, i: int, axes: int
-) -> int:
-    """Add samples from i on, until a bin has no centre or few are left. Returns the next."""
-    while (i + _LINE) * axes <= x.size:
-        for a in range(axes):
-            prefetch(x, (i + 2 * BLOCK) * axes + a * _LINE)
-        prefetch(values, i + 2 * BLOCK)
-        if axes > 1:  # their sums are too many for the nearest cache
-            for ahead in range(i + 2 * _LINE, min(i + 3 * _LINE, BLOCK)):
-                prefetch(sums, np.int64(rows[ahead]))
-        if not add_four(sums, rows, values, i):
-            return i
-        if not add_four(sums, rows, values, i + 4):
-            return i + 4
-        i += _LINE
-    return i
-
-
-@Kernel
-def fill_many(
-    x: np.ndarray,
-    values: np.ndarray,
-    axes: tuple[Bins, ...],
-    counts: np.ndarray,
-    means: np.ndarray,
-    m2: np.ndarray,
-) -> bool:
-    """The same for many samples a bin, with one of Welford's updates for all of them.
-
-    A row of `sums` is Σd, Σd², n and the centre that d is counted from: the bin's mean so far,
-    or else its first value. So near to the values, the sums do not cancel.
-    `values` that are shorter than `x` serve for every block.
+    With d = value − centre, each sample adds the vector (d, d², 1, 0) to its row. If any d is NaN,
+    nothing is added and the result is False.
     """
-    sums = np.zeros(4 * counts.size + 4)
-    sums = sums[(32 - sums.ctypes.data % 32) // 8 :]  # so that no row spans two cache lines
-    for j in range(counts.size):
-        sums[4 * j + 3] = means[j] if counts[j] else np.nan
-    rows = np.empty(BLOCK, np.uint32)
-    samples = x.size // len(axes)
-    for start in range(0, samples, BLOCK):
-        block = x[start * len(axes) : (start + BLOCK) * len(axes)]
-        weights = values[start : start + BLOCK] if values.size == samples else values
-        if not _locate_points(block, axes, counts.size - 1, rows):
-            return False
-        i = _add_lines(sums, rows, block, weights, 0, len(axes))
-        while i < block.size // len(axes):
-            _add_one(sums, rows[i], weights[i])
-            i = _add_lines(sums, rows, block, weights, i + 1, len(axes))
-    doubts = 0
-    for j in range(counts.size):
-        if sums[4 * j + 2]:  # a value that is wrong leaves its mark in the sums
-            doubts += not abs(sums[4 * j + 3]) + np.sqrt(sums[4 * j + 1]) <= MAX_VALUE
-    if doubts and not _are_sound(values):
-        return False
-    for j in range(counts.size):
-        first = sums[4 * j]
-        second = sums[4 * j + 1]
-        added = sums[4 * j + 2]
-        centre = sums[4 * j + 3]
-        if added:
-            counts[j] += np.int64(added)
-            step = first / counts[j]
-            means[j] = centre + step
-            m2[j] += max(second - first * step, 0.0)
-    return True
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums = _data_pointer(context, builder, signature, arguments, 0)
+        rows = _data_pointer(context, builder, signature, arguments, 1)
+        values = _data_pointer(context, builder, signature, arguments, 2)
+        start = arguments[3]
+
+        row_addresses = []
+        centres = _FOUR_DOUBLES(None)
+        for k in range(4):
+            sample = builder.add(start, start.type(k))
+            row = builder.load(builder.gep(rows, [sample]))
+            row_address = builder.gep(sums, [builder.zext(row, start.type)])
+            row_addresses.append(row_address)
+            centre = builder.load(builder.gep(row_address, [_INT32(_CENTRE)]))
+            centres = builder.insert_element(centres, centre, _INT32(k))
+
+        values_address = _as_vector_pointer(builder, builder.gep(values, [start]))
+        d = builder.fsub(builder.load(values_address, align=_DOUBLE_BYTES), centres)
+        is_nan = builder.fcmp_unordered("uno", d, d)
+        nan_bits = builder.bitcast(is_nan, ir.IntType(4))
+        are_numbers = builder.icmp_unsigned("==", nan_bits, nan_bits.type(0))
+        with builder.if_then(are_numbers, likely=True):
+            _emit_row_updates(builder, row_addresses, d)
+        return are_numbers
+
+    return types.boolean(sums, rows, values, start), generate
+
+
+def _emit_row_updates(builder: Any, row_addresses: list[Any], d: Any) -> None:
+    """Emit the instructions that add (dₖ, dₖ², 1, 0) to the row of each sample k of four.
+
+    A shuffle picks four entries from two vectors, whose entries are numbered 0 to 3 and 4 to 7.
+    """
+    squares = builder.fmul(d, d)
+    even_pairs = builder.shuffle_vector(d, squares, _FOUR_INDICES([0, 4, 2, 6]))  # d₀ d₀² d₂ d₂²
+    odd_pairs = builder.shuffle_vector(d, squares, _FOUR_INDICES([1, 5, 3, 7]))  # d₁ d₁² d₃ d₃²
+    constants = _FOUR_DOUBLES([0.0, 0.0, 1.0, 0.0])
+    with_first_pair = _FOUR_INDICES([0, 1, 6, 7])
+    with_second_pair = _FOUR_INDICES([2, 3, 6, 7])
+
+    # The rows are updated one after the other, since two samples may lie in the same bin.
+    for k, row_address in enumerate(row_addresses):
+        address = _as_vector_pointer(builder, row_address)
+        pairs = even_pairs if k % 2 == 0 else odd_pairs
+        selection = with_first_pair if k < 2 else with_second_pair
+        increment = builder.shuffle_vector(pairs, constants, selection)
+        old_row = builder.load(address, align=_DOUBLE_BYTES)
+        builder.store(builder.fadd(old_row, increment), address, align=_DOUBLE_BYTES)
+
+
+def _data_pointer(context: Any, builder: Any, signature: Any, arguments: Any, n: int) -> Any:
+    """Return the address of the first entry of the array that is argument number n."""
+    array_structure = context.make_array(signature.args[n])
+    return array_structure(context, builder, arguments[n]).data
+
+
+def _as_vector_pointer(builder: Any, address: Any) -> Any:
+    return builder.bitcast(address, _FOUR_DOUBLES.as_pointer())
