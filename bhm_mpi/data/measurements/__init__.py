@@ -1,1 +1,1 @@
-"""The one form that every input takes before it is fitted, and its hierarchy of bins."""
+"""Every input becomes `Measurements` before it is fitted: integrals on a hierarchy of bins."""

@@ -1,4 +1,7 @@
-"""Marks by which two copies of a stream are known. Copies would make the errors too small."""
+"""Fingerprints reveal two copies of one stream, which would make the errors too small.
+
+A stream gets a fingerprint only if an independent stream cannot have the same one by chance.
+"""
 
 import hashlib
 from collections.abc import Iterable, Iterator
@@ -10,46 +13,89 @@ from bhm_mpi.data.histogram.histogram import Histogram, trace_of
 from bhm_mpi.data.histogram.integrals import Table, numbers_of
 
 T = TypeVar("T")
-_UNLIKELY = 42.0  # −ln of the chance that two independent streams are equal
-_FIRST = 96  # samples, which a longer copy of a stream has too
+
+_MIN_SURPRISAL_NATS = 42.0  # Independent streams are then equal with a chance below 1e-18.
+_NATS_PER_DISTINCT_M2 = 2  # This is a cautious figure for the agreement of two real numbers.
+_RELATIVE_M2_ROUNDING = 1e-12  # An M2 below this share of the squared mean is a rounding error.
+_MAX_SPARSE_COUNT = 2  # In a sparse histogram, no bin has more samples than this,
+_MIN_SPARSE_BINS_PER_FILLED = 2  # and there are more than this many bins for each filled one.
+_MIN_DISTINCT_NUMBERS = 4  # Tables with fewer, such as those of zeros and ones, may well be equal.
+_LEADING_SAMPLES = 96  # A longer copy of a stream begins with the same samples.
+_MIN_MOVES_EACH_WAY = _LEADING_SAMPLES / 8  # With fewer, they may be a grid that all streams use.
+_FINGERPRINT_BYTES = 12  # Two different streams will not get the same hash of this size.
 
 
 def marks_of(stream: Histogram | Table) -> Iterator[bytes]:
-    """Hashes that a copy of the stream shares; none if another stream may equal it by chance."""
+    """Yield the fingerprints of a stream. A histogram may have one of its bins and of its start."""
     if not isinstance(stream, Histogram):
-        if np.unique(numbers := numbers_of(stream)).size > 3:
-            yield _digest(numbers)
+        numbers = numbers_of(stream)
+        if np.unique(numbers).size >= _MIN_DISTINCT_NUMBERS:
+            yield _hash_arrays(numbers)
         return
-    counts, is_noisy = stream.counts[stream.counts > 0], (stream.m2 > 1e-12 * stream.means**2).any()
-    if counts.size and (
-        is_noisy or np.ptp(counts) > 1 or counts.max() <= 2 < stream.counts.size / counts.size
-    ):
-        surprise = 0.5 * (np.log(4 * np.pi * counts).sum() - np.log(4 * np.pi * counts.max()))
-        if surprise + np.unique(stream.m2).size * 2 > _UNLIKELY:
-            yield _digest(stream.counts, stream.means)
-    yield from marks_of_start(trace_of(stream).x, trace_of(stream).values)
 
+    if _has_random_bins(stream) and _estimate_surprisal(stream) > _MIN_SURPRISAL_NATS:
+        yield _hash_arrays(stream.counts, stream.means)
 
-def marks_of_start(x: np.ndarray, values: np.ndarray) -> Iterator[bytes]:
-    x, values = x[:_FIRST], values[:_FIRST]
-    steps = np.diff(x, axis=0)
-    if len(x) == _FIRST and min((steps > 0).sum(), (steps < 0).sum()) > _FIRST / 8:
-        yield _digest(x, values)
-
-
-def _digest(*arrays: np.ndarray) -> bytes:
-    """In single precision, which a copy through a text file keeps."""
-    with np.errstate(over="ignore"):
-        scaled = (array / (np.abs(array).max(initial=0) or 1) + 0.0 for array in arrays)
-        data = b"".join(array.astype(np.float32).tobytes() for array in scaled)
-    sizes = " ".join(f"{np.abs(array).max(initial=0):.6g}" for array in arrays)
-    return hashlib.blake2b(data + sizes.encode(), digest_size=12).digest()
+    trace = trace_of(stream)
+    x = trace.x[:_LEADING_SAMPLES]
+    if len(x) == _LEADING_SAMPLES and _moves_both_ways(x):
+        yield _hash_arrays(x, trace.values[:_LEADING_SAMPLES])
 
 
 def first_copies(marked: Iterable[tuple[bytes, T]]) -> tuple[T, T] | None:
-    """The first two owners that share a mark."""
-    owners: dict[bytes, T] = {}
-    for mark, owner in marked:
-        if owners.setdefault(mark, owner) != owner:
-            return owners[mark], owner
+    """Return the first two owners that share a fingerprint, among pairs (fingerprint, owner)."""
+    first_owners: dict[bytes, T] = {}
+    for fingerprint, owner in marked:
+        first_owner = first_owners.setdefault(fingerprint, owner)
+        if first_owner != owner:
+            return first_owner, owner
     return None
+
+
+def _has_random_bins(histogram: Histogram) -> bool:
+    """Return whether the bins look sampled, rather than filled evenly from a fixed grid."""
+    counts = histogram.counts[histogram.counts > 0]
+    if counts.size == 0:
+        return False
+    do_values_scatter = (histogram.m2 > _RELATIVE_M2_ROUNDING * histogram.means**2).any()
+    do_counts_scatter = np.ptp(counts) > 1
+    bins_per_filled = histogram.counts.size / counts.size
+    is_sparse = counts.max() <= _MAX_SPARSE_COUNT and bins_per_filled > _MIN_SPARSE_BINS_PER_FILLED
+    return bool(do_values_scatter or do_counts_scatter or is_sparse)
+
+
+def _estimate_surprisal(histogram: Histogram) -> float:
+    """Estimate −ln of the chance that an independent stream gives the same bins.
+
+    Two Poisson counts near n are equal with the chance 1/√(4πn). The fullest bin is left out,
+    since the total fixes it. Each distinct M2 makes an agreement less likely still.
+    """
+    counts = histogram.counts[histogram.counts > 0]
+    of_counts = 0.5 * (np.log(4 * np.pi * counts).sum() - np.log(4 * np.pi * counts.max()))
+    of_values = np.unique(histogram.m2).size * _NATS_PER_DISTINCT_M2
+    return of_counts + of_values
+
+
+def _moves_both_ways(x: np.ndarray) -> bool:
+    moves = np.diff(x, axis=0)
+    rises = (moves > 0).sum()
+    falls = (moves < 0).sum()
+    return bool(min(rises, falls) > _MIN_MOVES_EACH_WAY)
+
+
+def _hash_arrays(*arrays: np.ndarray) -> bytes:
+    """Hash the arrays in single precision, which a copy through a text file preserves.
+
+    Each is divided by its largest magnitude, so that single precision has the range for it. Six
+    digits of that magnitude are hashed too.
+    """
+    contents = b""
+    magnitudes = []
+    for array in arrays:
+        magnitude = np.abs(array).max(initial=0)
+        with np.errstate(over="ignore"):
+            scaled = array / (magnitude or 1) + 0.0  # Adding zero turns −0 into 0.
+            contents += scaled.astype(np.float32).tobytes()
+        magnitudes.append(f"{magnitude:.6g}")
+    contents += " ".join(magnitudes).encode()
+    return hashlib.blake2b(contents, digest_size=_FINGERPRINT_BYTES).digest()

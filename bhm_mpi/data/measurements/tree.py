@@ -1,104 +1,142 @@
-"""The layout of the hierarchy in one array.
+"""All levels of the hierarchy of bins lie in one array, which is called a *tree*.
 
-Bin j of level n is entry 2ⁿ + j, so entry h has the halves 2h and 2h + 1, and entry 0 is idle.
-Level n has its boundaries at the elementary indices ⌊jB/2ⁿ⌋. Where B is no power of two, some
-bins of the last level are therefore empty.
+A *node* is one bin of any level. Bin j of level n is node 2ⁿ + j, so node h has the halves 2h and
+2h + 1. Node 1 is the whole domain, and entry 0 is not used. The *leaves* are the finest level.
+
+With B elementary bins, level n has its boundaries at the elementary indices ⌊jB/2ⁿ⌋. If B is not a
+power of two, some leaves therefore have zero width.
 """
 
 import numpy as np
 
 from bhm_mpi.welford import Moments, merge
 
+# These functions describe the layout.
+
 
 def level(n: int) -> slice:
-    """The entries of level n."""
+    """Return the slice of a tree that holds level n."""
     return slice(1 << n, 2 << n)
 
 
 def level_of(nodes: np.ndarray) -> np.ndarray:
-    """The level of each entry."""
-    return np.frexp(nodes)[1] - 1
+    """Return the level of each node h, which is ⌊log₂ h⌋."""
+    _, exponents = np.frexp(nodes)
+    return exponents - 1
 
 
 def full_depth(bins: int) -> int:
-    """The level at which every elementary bin stands alone."""
+    """Return the first level on which each of so many elementary bins stands alone."""
     return (bins - 1).bit_length()
 
 
 def boundaries(bins: int, n: int) -> np.ndarray:
-    """The elementary indices at which level n has its boundaries."""
+    """Return the indices of the elementary edges at which level n has its boundaries."""
     return (np.arange((1 << n) + 1) * bins) >> n
 
 
 def span(nodes: np.ndarray, depth: int) -> tuple[np.ndarray, np.ndarray]:
-    """Where each entry begins and ends, counted in bins of level `depth`."""
-    shift = depth - level_of(nodes)
-    return (nodes << shift) - (1 << depth), ((nodes + 1) << shift) - (1 << depth)
+    """Return where each node starts and stops, counted in bins of the finer level `depth`."""
+    levels_below = depth - level_of(nodes)
+    first_node = 1 << depth
+    starts = (nodes << levels_below) - first_node
+    stops = ((nodes + 1) << levels_below) - first_node
+    return starts, stops
 
 
-def level_sums(values: np.ndarray) -> np.ndarray:
-    """The sum of a tree's entries on each level."""
-    return np.add.reduceat(values, 1 << np.arange(values.size.bit_length() - 1))
+# These functions build a tree.
 
 
 def sums(values: np.ndarray) -> np.ndarray:
-    """The tree of sums over elementary bins, which lie along the last axis."""
-    tree = _with_leaves(values)
+    """Return the sum of `values` [..., elementary bin] in every node, as [..., node]."""
+    tree = _tree_with_leaves(values)
     for n in reversed(range(full_depth(values.shape[-1]))):
-        below = tree[..., level(n + 1)]
-        np.add(below[..., 0::2], below[..., 1::2], out=tree[..., level(n)])
+        halves = tree[..., level(n + 1)]
+        np.add(halves[..., 0::2], halves[..., 1::2], out=tree[..., level(n)])
     return tree
 
 
-def leaves(tree: np.ndarray) -> np.ndarray:
-    """The deepest level."""
-    return tree[tree.size // 2 :]
-
-
-def smallest_with(good: np.ndarray) -> np.ndarray:
-    """For each leaf, the smallest `good` node around it; the whole domain if there is none."""
-    nodes = np.ones(1, np.int64)
-    for n in range(1, good.size.bit_length() - 1):
-        nodes = np.where(good[level(n)], np.arange(1 << n, 2 << n), nodes.repeat(2))
-    return nodes
-
-
-def halved(values: np.ndarray) -> np.ndarray:
-    """The level above this one."""
-    return values[..., 0::2] + values[..., 1::2]
+def merged(bins: Moments) -> Moments:
+    """Return the Welford merge of `bins` [..., elementary bin] in every node, as [..., node]."""
+    tree = Moments(*(_tree_with_leaves(moment) for moment in bins))
+    for n in reversed(range(full_depth(bins.counts.shape[-1]))):
+        halves = tree.at(level(n + 1))
+        left_halves = halves.at(slice(0, None, 2))
+        right_halves = halves.at(slice(1, None, 2))
+        parents = merge(left_halves, right_halves)
+        tree.counts[..., level(n)] = parents.counts
+        tree.means[..., level(n)] = parents.means
+        tree.m2[..., level(n)] = parents.m2
+    return tree
 
 
 def sums_of_squares(rows: np.ndarray) -> np.ndarray:
-    """For each node, the sum over the rows of its squared value. The rows are a whole level."""
+    """Sum each of the `rows` over every node, and return the tree of Σ(that sum)² over the rows.
+
+    `rows` is [row, bin], with all the bins of one level. The tree reaches down to that level.
+    """
     squares = np.zeros(2 * rows.shape[1])
-    for n in range(full_depth(rows.shape[1]), -1, -1):
+    for n in reversed(range(full_depth(rows.shape[1]) + 1)):
         squares[level(n)] = np.einsum("gb,gb->b", rows, rows)
         rows = halved(rows)
     return squares
 
 
-def coarsened(values: np.ndarray, n: int) -> np.ndarray:
-    """Only level n of those sums."""
-    if values.shape[-1] == 1 << n:
-        return values
-    bounds = boundaries(values.shape[-1], n)
-    return np.add.reduceat(values, bounds[:-1], axis=-1) * (np.diff(bounds) > 0)
-
-
-def merged(bins: Moments) -> Moments:
-    """The tree of Welford merges of elementary bins, which lie along the last axis."""
-    tree = Moments(*map(_with_leaves, bins))
-    for n in reversed(range(full_depth(bins.counts.shape[-1]))):
-        left, right = (tree.at(slice((2 << n) + side, 4 << n, 2)) for side in (0, 1))
-        for part, values in zip(tree, merge(left, right), strict=True):
-            part[..., level(n)] = values
-    return tree
-
-
-def _with_leaves(values: np.ndarray) -> np.ndarray:
+def _tree_with_leaves(values: np.ndarray) -> np.ndarray:
+    """Return a tree of zeros, but with `values` [..., elementary bin] in its leaves."""
     bins = values.shape[-1]
     depth = full_depth(bins)
     tree = np.zeros((*values.shape[:-1], 2 << depth), values.dtype)
-    filled = slice(None) if bins == 1 << depth else np.diff(boundaries(bins, depth)) > 0
-    tree[..., level(depth)][..., filled] = values
+    leaf_values = tree[..., level(depth)]
+    if bins == 1 << depth:
+        leaf_values[...] = values
+    else:
+        has_width = np.diff(boundaries(bins, depth)) > 0
+        leaf_values[..., has_width] = values
     return tree
+
+
+# These functions read a tree.
+
+
+def leaves(tree: np.ndarray) -> np.ndarray:
+    """Return the finest level of a tree."""
+    return tree[tree.size // 2 :]
+
+
+def level_sums(values: np.ndarray) -> np.ndarray:
+    """Return the sum of a tree's entries on each level."""
+    levels = values.size.bit_length() - 1
+    first_nodes = 1 << np.arange(levels)
+    return np.add.reduceat(values, first_nodes)
+
+
+def smallest_with(good: np.ndarray) -> np.ndarray:
+    """Return for each leaf the smallest node that contains it and is true in the tree `good`.
+
+    A leaf that has no such node gets the whole domain.
+    """
+    levels = good.size.bit_length() - 1
+    nodes = np.ones(1, np.int64)
+    for n in range(1, levels):
+        level_nodes = np.arange(1 << n, 2 << n)
+        nodes = np.where(good[level(n)], level_nodes, nodes.repeat(2))
+    return nodes
+
+
+# These functions go from one level to a coarser one, without a tree.
+
+
+def halved(values: np.ndarray) -> np.ndarray:
+    """Add up `values` [..., bin] in pairs, which gives the next coarser level."""
+    return values[..., 0::2] + values[..., 1::2]
+
+
+def coarsened(values: np.ndarray, n: int) -> np.ndarray:
+    """Return the sum of `values` [..., elementary bin] in each bin of level n."""
+    if values.shape[-1] == 1 << n:
+        return values
+    bounds = boundaries(values.shape[-1], n)
+    bin_sums = np.add.reduceat(values, bounds[:-1], axis=-1)
+    has_width = np.diff(bounds) > 0
+    return bin_sums * has_width  # For an empty range, `reduceat` gives an entry rather than 0.
