@@ -1,7 +1,8 @@
-"""All averages of a stream in one histogram, so that they are filled, merged and stored at once.
+"""All averages of a stream lie in one histogram, so that they are filled and stored at once.
 
-It has a bin for each entry of each average, and every step puts one sample into every bin. Under a
-guide the samples are w·v, and as many bins again have w·v², for the variance.
+That histogram has a bin for each entry of each average, and every step puts one sample into every
+bin. Under a guide, a value v has a weight w and the sample is w·v. A second set of bins then
+follows the first and holds w·v², which the variance needs.
 """
 
 import math
@@ -24,61 +25,86 @@ from bhm_mpi.data.histogram.histogram import (
     steps_of,
     trace_of,
 )
+from bhm_mpi.data.histogram.timeline import NORM, STEPS, SUMS
 from bhm_mpi.welford import Moments
 
-AVERAGES = ".averages"  # its key among a stream's histograms; no observable begins with a dot
+# The key of that histogram among those of a stream. No observable's name begins with a dot.
+AVERAGES = ".averages"
+
 Shape = tuple[int, ...]
-Kinds = Mapping[str, Shape | None]  # of each observable: an average's shape, or None for a curve
+Kinds = Mapping[str, Shape | None]  # For each observable: an average's shape, or None for a curve.
 
 
 class Columns(NamedTuple):
-    """Where one average lies in that histogram."""
+    """These are the bins that one average takes up in the histogram of all averages."""
 
-    start: int
+    start: int  # The bin of its first entry.
     shape: Shape
-    squares: int = 0  # how much further on its w·v² lie, if there are any
+    squares: int = 0  # How many bins further on its w·v² lie; 0 if there are none.
 
     @property
     def bins(self) -> np.ndarray:
+        """Return the index of the bin of each entry."""
         return self.start + np.arange(math.prod(self.shape))
 
 
 def columns_of(kinds: Kinds, is_weighted: bool = False) -> dict[str, Columns]:
-    """In the order of their names, whatever that of the sampler is."""
-    shapes = {name: shape for name in sorted(kinds) if (shape := kinds[name]) is not None}
-    starts = np.cumsum([0, *map(math.prod, shapes.values())]).tolist()
-    each = zip(shapes.items(), starts, strict=False)
-    return {name: Columns(start, shape, starts[-1] * is_weighted) for (name, shape), start in each}
+    """Assign bins to the averages, in the order of their names rather than the sampler's."""
+    shapes = {name: shape for name, shape in kinds.items() if shape is not None}
+    total_entries = sum(math.prod(shape) for shape in shapes.values())
+    offset_of_squares = total_entries if is_weighted else 0
+
+    columns = {}
+    start = 0
+    for name in sorted(shapes):
+        columns[name] = Columns(start, shapes[name], offset_of_squares)
+        start += math.prod(shapes[name])
+    return columns
 
 
 def axis_for_all(columns: Mapping[str, Columns]) -> Axis:
-    last = max(columns.values())
+    """Return an axis that has room for all these averages, and for their w·v²."""
+    last = max(columns.values())  # They compare by their start.
     return entry_axis(last.start + math.prod(last.shape) + last.squares)
 
 
 @lru_cache(maxsize=64)
 def entry_axis(entries: int) -> Axis:
+    """Return an axis with at least one bin for each entry. Its edges have no meaning."""
     return Axis.regular(0, 1, max(entries, MIN_BINS), None)
 
 
 def one_average(table: Histogram, columns: Columns) -> Histogram:
-    """A single number, as a histogram of its own with its samples in the first bin."""
-    found = _gathered(table, entry_axis(1), [slots_of(table).at(columns.bins)])
-    if timeline := finished_timeline(table):
-        set_timeline(found, replace(timeline, marks=timeline.marks[:, [0, 1, 2 + columns.start]]))
-    return found
+    """Copy a scalar average out of the histogram of all, into the first bin of a new one."""
+    moments = slots_of(table).at(columns.bins)
+    histogram = _build_histogram(table, entry_axis(1), [moments])
+    timeline = finished_timeline(table)
+    if timeline is not None:
+        marks = timeline.marks[:, [STEPS, NORM, SUMS.start + columns.start]]
+        set_timeline(histogram, replace(timeline, marks=marks))
+    return histogram
 
 
-def all_in_one(each: Sequence[Histogram], axis: Binning) -> Histogram:
-    """From such single ones, as format 2 and 3 have them. Any w·v² are unknown."""
-    parts = [slots_of(one).at(slice(1)) for one in each]
-    if each[0].norm is not None:
-        parts += [Moments(counts, means * np.nan, m2) for counts, means, m2 in parts]
-    return _gathered(each[0], axis, parts)
+def all_in_one(averages: Sequence[Histogram], axis: Binning) -> Histogram:
+    """Put scalar averages into one histogram. File formats 2 and 3 have a histogram for each.
+
+    Those formats do not hold w·v², so its bins get NaN if the averages are weighted.
+    """
+    entries = [slots_of(average).at(slice(1)) for average in averages]
+    is_weighted = averages[0].norm is not None
+    if is_weighted:
+        unknown_squares = [Moments(counts, means * np.nan, m2) for counts, means, m2 in entries]
+        entries += unknown_squares
+    return _build_histogram(averages[0], axis, entries)
 
 
-def _gathered(like: Histogram, axis: Binning, parts: Sequence[Moments]) -> Histogram:
+def _build_histogram(source: Histogram, axis: Binning, entries: Sequence[Moments]) -> Histogram:
+    """Return a histogram of the same stream as `source`, with one of the `entries` in each bin."""
     slots = Moments.empty(axis.bins + 1)
-    for whole, pieces in zip(slots, zip(*parts, strict=True), strict=True):
-        whole[: len(parts)] = np.concatenate(pieces)
-    return from_slots(axis, slots, like.norm, trace_of(like), steps_of(like), ensemble_of(like))
+    used = slice(len(entries))
+    slots.counts[used] = np.concatenate([entry.counts for entry in entries])
+    slots.means[used] = np.concatenate([entry.means for entry in entries])
+    slots.m2[used] = np.concatenate([entry.m2 for entry in entries])
+    return from_slots(
+        axis, slots, source.norm, trace_of(source), steps_of(source), ensemble_of(source)
+    )

@@ -1,4 +1,4 @@
-"""Part of the domain."""
+"""Histograms and tables are cut to a part of their domain, or points get a wider domain."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,93 +25,141 @@ from bhm_mpi.data.histogram.integrals import Integrals, Points, Table, adds_up, 
 from bhm_mpi.errors import InputError
 from bhm_mpi.welford import Moments
 
-_NEAR = 1e-6  # of a bin: an end that was typed with few digits is still that edge
-
-
-def cropped_axis(binning: Binning, domain: Range) -> tuple[Binning, tuple[slice, ...]]:
-    """The bins that overlap the domain."""
-    axes, parts = zip(
-        *map(_cropped, binning.axes, range_pairs(domain, binning.variables)), strict=True
-    )
-    return product_of(axes), parts
-
-
-def _cropped(axis: Axis, domain: np.ndarray) -> tuple[Axis, slice]:
-    edges = np.nan_to_num(axis.edges)
-    places = np.interp(np.nan_to_num(domain), edges, np.arange(edges.size))
-    first, last = int(np.floor(places[0] + _NEAR)), int(np.ceil(places[1] - _NEAR))
-    if np.isinf(axis.edges[[0, -1]]).any():  # no end is near an edge of an infinite bin
-        first = min(first, max(int(edges.searchsorted(domain[0], "right")) - 1, 0))
-        last = max(last, min(int(edges.searchsorted(domain[1])), axis.bins))
-    if last - first < MIN_BINS:
-        raise InputError(
-            f"the range [{domain[0]:g}, {domain[1]:g}] has fewer than {MIN_BINS} of the {axis}"
-        )
-    part = slice(first, last + 1)
-    if last - first == axis.bins:
-        return axis, slice(first, last)
-    cut = replace(axis, edges=axis.edges[part], grid=axis.grid[part], is_periodic=False, ends="cut")
-    return cut, slice(first, last)
+# An end that was typed with few digits still means an edge, if it is within this share of a width.
+_RELATIVE_TOLERANCE = 1e-6
 
 
 def cropped(histograms: Sequence[Histogram], domain: Range) -> list[Histogram]:
-    """The histograms in a part of the domain.
+    """Return copies of the histograms that have only the bins which overlap `domain`.
 
-    Other samples count as outside, which keeps the norm.
+    The samples of the other bins count as outside, so the normalisation stays the same.
     """
     if not histograms:
         return []
-    axis, part = cropped_axis(axis_of(histograms[0]), domain)
-    found = []
+    full_binning = axis_of(histograms[0])
+    binning, kept_bins = cropped_axis(full_binning, domain)
+    results = []
     for histogram in histograms:
-        axis_of(histograms[0]).require_same(axis_of(histogram))
-        columns = (histogram.counts, histogram.means, histogram.m2)
-        slots = Moments(*(np.append(column[part], 0) for column in columns))
-        slots.counts[-1] = histogram.total - slots.counts[:-1].sum()
-        ensemble = ensemble_of(histogram).cropped(histogram.counts.shape, part)
-        steps = steps_of(histogram)
-        found.append(from_slots(axis, slots, histogram.norm, trace_of(histogram), steps, ensemble))
-        set_timeline(found[-1], finished_timeline(histogram))
-        set_chain(found[-1], chain_of(histogram))
-    return found
+        full_binning.require_same(axis_of(histogram))
+        results.append(_crop_histogram(histogram, binning, kept_bins))
+    return results
+
+
+def _crop_histogram(
+    histogram: Histogram, binning: Binning, kept_bins: tuple[slice, ...]
+) -> Histogram:
+    counts = histogram.counts[kept_bins]
+    outside = histogram.total - counts.sum()
+    slots = Moments(
+        np.append(counts, outside),
+        np.append(histogram.means[kept_bins], 0),
+        np.append(histogram.m2[kept_bins], 0),
+    )
+    ensemble = ensemble_of(histogram).crop(histogram.counts.shape, kept_bins)
+    result = from_slots(
+        binning, slots, histogram.norm, trace_of(histogram), steps_of(histogram), ensemble
+    )
+    set_timeline(result, finished_timeline(histogram))
+    set_chain(result, chain_of(histogram))
+    return result
+
+
+def cropped_axis(binning: Binning, domain: Range) -> tuple[Binning, tuple[slice, ...]]:
+    """Return the bins that overlap `domain`, and the slice of each axis that selects them."""
+    axes = []
+    slices = []
+    for axis, ends in zip(binning.axes, range_pairs(domain, binning.variables), strict=True):
+        kept_bins = _find_overlapping_bins(axis, ends)
+        axes.append(_slice_axis(axis, kept_bins))
+        slices.append(kept_bins)
+    return product_of(axes), tuple(slices)
+
+
+def _find_overlapping_bins(axis: Axis, ends: np.ndarray) -> slice:
+    lower, upper = ends
+    edges = np.nan_to_num(axis.edges)  # An infinite edge becomes the largest double.
+    lower_in_bins, upper_in_bins = np.interp(np.nan_to_num(ends), edges, np.arange(edges.size))
+    start = int(np.floor(lower_in_bins + _RELATIVE_TOLERANCE))
+    stop = int(np.ceil(upper_in_bins - _RELATIVE_TOLERANCE))
+
+    if np.isinf(axis.edges[[0, -1]]).any():
+        # Any end inside an infinite bin is within the tolerance of its edge, so compare exactly.
+        exact_start = max(int(edges.searchsorted(lower, "right")) - 1, 0)
+        exact_stop = min(int(edges.searchsorted(upper)), axis.bins)
+        start = min(start, exact_start)
+        stop = max(stop, exact_stop)
+
+    if stop - start < MIN_BINS:
+        raise InputError(
+            f"the range [{lower:g}, {upper:g}] has fewer than {MIN_BINS} of the {axis}"
+        )
+    return slice(start, stop)
+
+
+def _slice_axis(axis: Axis, bins: slice) -> Axis:
+    if bins.stop - bins.start == axis.bins:
+        return axis
+    kept_edges = slice(bins.start, bins.stop + 1)
+    return replace(
+        axis,
+        edges=axis.edges[kept_edges],
+        grid=axis.grid[kept_edges],
+        is_periodic=False,
+        ends="cut",
+    )
 
 
 def cropped_table(table: Table, domain: Range) -> Table:
+    """Return the bins of a table that overlap `domain`, or its points that lie inside."""
     if isinstance(table, Points):
-        (lower, upper), slack = range_pairs(domain, 1)[0], _NEAR * table.widths
-        inside = (table.x >= lower - slack) & (table.x <= upper + slack)
-        if inside.sum() < MIN_BINS:
-            raise InputError(
-                f"the range [{lower:g}, {upper:g}] has fewer than {MIN_BINS} of the points"
-            )
-        if inside.all():
-            return table
-        part_of_points = Points(
-            table.x[inside],
-            table.values[inside],
-            None if table.errors is None else table.errors[inside],
-        )
-        share_axis(part_of_points, replace(single(axis_of(part_of_points)), ends="cut"))
-        return part_of_points
-    axis, part = cropped_axis(axis_of(table), domain)
-    errors = None if table.errors is None else table.errors[part]
+        return _crop_points(table, domain)
+    binning, kept_bins = cropped_axis(axis_of(table), domain)
+    integrals = table.integrals[kept_bins]
+    errors = None if table.errors is None else table.errors[kept_bins]
     if adds_up(table) and errors is not None:
-        return of_weights(axis, table.integrals[part], errors**2)
-    return Integrals(axis, table.integrals[part], errors, table.counts[part])
+        return of_weights(binning, integrals, errors**2)
+    return Integrals(binning, integrals, errors, table.counts[kept_bins])
+
+
+def _crop_points(points: Points, domain: Range) -> Points:
+    [(lower, upper)] = range_pairs(domain, 1)
+    tolerance = _RELATIVE_TOLERANCE * points.widths
+    is_inside = (points.x >= lower - tolerance) & (points.x <= upper + tolerance)
+    if is_inside.sum() < MIN_BINS:
+        raise InputError(
+            f"the range [{lower:g}, {upper:g}] has fewer than {MIN_BINS} of the points"
+        )
+    if is_inside.all():
+        return points
+
+    errors = None if points.errors is None else points.errors[is_inside]
+    result = Points(points.x[is_inside], points.values[is_inside], errors)
+    axis = single(axis_of(result))
+    share_axis(result, replace(axis, ends="cut"))
+    return result
 
 
 def continued(table: Table, interval: Range, is_beta: bool) -> Table:
-    """Points whose domain is the whole `interval`, if they lie in that and stop short of an end."""
+    """Extend the domain of points to the whole `interval`, if they stop short of its ends.
+
+    Any other table is returned as it is, and so are points that reach beyond the interval.
+    `is_beta` says that the interval is [0, β], rather than a user's range.
+    """
     if not isinstance(table, Points):
         return table
-    axis, (lower, upper) = single(axis_of(table)), range_pairs(interval, 1)[0]
-    slack = _NEAR * (upper - lower)
-    is_inside = lower - slack <= table.x[0] and table.x[-1] <= upper + slack < np.inf
-    if not is_inside or np.ptp(axis.edges) >= upper - lower - slack:
+    axis = single(axis_of(table))
+    [(lower, upper)] = range_pairs(interval, 1)
+    tolerance = _RELATIVE_TOLERANCE * (upper - lower)
+    is_finite = upper + tolerance < np.inf
+    are_inside = lower - tolerance <= table.x[0] and table.x[-1] <= upper + tolerance
+    spans_interval = np.ptp(axis.edges) >= upper - lower - tolerance
+    if not is_finite or not are_inside or spans_interval:
         return table
-    edges = np.r_[min(lower, table.x[0]), axis.edges[1:-1], max(upper, table.x[-1])]
-    # A range that has cut points off does not tell β.
-    is_whole = axis.ends != "cut" or is_beta
-    return on_axis(
-        table, replace(axis, edges=edges, grid=edges, ends="given" if is_whole else "cut")
-    )
+
+    edges = axis.edges.copy()
+    edges[0] = min(lower, table.x[0])
+    edges[-1] = max(upper, table.x[-1])
+    # A range that has cut points off does not say where β is.
+    is_still_cut = axis.ends == "cut" and not is_beta
+    ends = "cut" if is_still_cut else "given"
+    return on_axis(table, replace(axis, edges=edges, grid=edges, ends=ends))

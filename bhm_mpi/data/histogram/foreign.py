@@ -1,9 +1,10 @@
-"""Other libraries' histograms, recognised by their shape so that none is a dependency.
+"""Other libraries' histograms are recognised by their attributes, so none is a dependency.
 
-Counts become a density, and sums of weights stay in weights per unit of x. Which of the two a
-histogram holds is told by its storage, never by the numbers in it.
+Counts become a density, and sums of weights stay in weights per unit of x. A histogram's storage
+type says which of the two it holds. The numbers in it decide only if its library does not say.
 """
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,42 +15,34 @@ from bhm_mpi.data.histogram.histogram import Histogram
 from bhm_mpi.data.histogram.integrals import Integrals, of_weights
 from bhm_mpi.errors import InputError
 
+_UHI_ATTRIBUTES = ("axes", "kind", "values", "variances", "counts")  # The protocol requires these.
+_ROOT_PACKAGES = ("uproot", "ROOT", "cppyy")  # Their profiles follow ROOT's conventions.
+
 
 class PlottableHistogram(Protocol):
-    """A histogram that follows the UHI protocol, as those of hist, boost-histogram and ROOT do."""
+    """Such a histogram follows the UHI protocol, as those of hist, boost-histogram and ROOT do."""
 
     def values(self) -> ArrayLike: ...
     def variances(self) -> ArrayLike | None: ...
 
 
-Foreign = PlottableHistogram | tuple[np.ndarray | list[np.ndarray], ...]  # or numpy.histogram's
+# The tuple is what one of NumPy's histogram functions returns.
+Foreign = PlottableHistogram | tuple[np.ndarray | list[np.ndarray], ...]
 
 
 def is_foreign(data: object) -> bool:
-    """Whether `data` comes from one of NumPy's histogram functions or follows the UHI protocol."""
-    if not isinstance(data, tuple | list):
-        return all(
-            hasattr(data, name) for name in ("axes", "kind", "values", "variances", "counts")
-        )
-    if len(data) == 2 and isinstance(data[1], list | tuple):  # of histogramdd
-        data = [data[0], *data[1]]
-    if len(data) < 2 or not all(isinstance(part, np.ndarray) for part in data):
-        return False
-    counts, *edges = data
-    are_edges = all(row.ndim == 1 and (row[1:] > row[:-1]).all() for row in edges)
-    return are_edges and counts.shape == tuple(row.size - 1 for row in edges)
+    """Return whether `data` is the result of a NumPy histogram function, or a UHI histogram."""
+    if isinstance(data, tuple | list):
+        return _is_numpy_histogram(data)
+    return all(hasattr(data, name) for name in _UHI_ATTRIBUTES)
 
 
 def convert(data: Any) -> Histogram | Integrals:
-    """Counts and profiles become a Histogram; sums of weights become Integrals."""
+    """Turn foreign counts or a profile into a Histogram, and sums of weights into Integrals."""
     if isinstance(data, tuple | list):
-        if not _are_whole(floats("counts", data[0])):
-            raise InputError(
-                "the numpy.histogram pair does not hold whole counts: with density=True or "
-                "weights its errors are unknown, so fill a bhm.Histogram with the samples instead"
-            )
-        return Histogram.from_moments(data[1] if len(data) == 2 else data[1:], data[0])
-    edges = [_edges(axis) for axis in data.axes]
+        return _convert_numpy(data)
+
+    edges = [_read_edges(axis) for axis in data.axes]
     values = floats("the histogram's values", data.values())
     if data.variances() is None:
         raise InputError(
@@ -57,74 +50,116 @@ def convert(data: Any) -> Histogram | Integrals:
         )
     variances = floats("the histogram's variances", data.variances())
     if data.kind == "MEAN":
-        return _from_profile(data, edges, values, variances)
-    keeps_weights = _keeps_weights(data)
-    are_counts = np.array_equal(values, variances) and _are_whole(values)
-    if keeps_weights or (keeps_weights is None and not np.array_equal(values, variances)):
+        return _convert_profile(data, edges, values, variances)
+
+    has_poisson_variances = np.array_equal(values, variances)
+    is_weighted = _stores_squared_weights(data)
+    if is_weighted is None:
+        is_weighted = not has_poisson_variances
+    if is_weighted:
         return of_weights(edges, values, variances)
-    if not are_counts:
+    if not (has_poisson_variances and _are_integers(values)):
         raise InputError(
             "the histogram was weighted or scaled, but has no sums of squared weights, so its "
             "errors are unknown: fill it with the storage Weight, or after Sumw2()"
         )
-    return Histogram.from_moments(edges, values, outside=_outside(data.values))
+    return Histogram.from_moments(edges, values, outside=_count_outside(data.values))
 
 
-def _are_whole(values: np.ndarray) -> bool:
+def _is_numpy_histogram(parts: Sequence[Any]) -> bool:
+    """Return whether these are an array of counts, and rising edges for each of its axes."""
+    if len(parts) == 2 and isinstance(parts[1], list | tuple):
+        parts = [parts[0], *parts[1]]  # numpy.histogramdd puts its edges into one list.
+    if len(parts) < 2 or not all(isinstance(part, np.ndarray) for part in parts):
+        return False
+    counts, *edges = parts
+    for row in edges:
+        if row.ndim != 1 or not (row[1:] > row[:-1]).all():
+            return False
+    return counts.shape == tuple(row.size - 1 for row in edges)
+
+
+def _convert_numpy(parts: Sequence[Any]) -> Histogram:
+    counts = parts[0]
+    if not _are_integers(floats("counts", counts)):
+        raise InputError(
+            "the numpy.histogram pair does not hold whole counts: with density=True or "
+            "weights its errors are unknown, so fill a bhm.Histogram with the samples instead"
+        )
+    edges = parts[1] if len(parts) == 2 else parts[1:]  # numpy.histogram2d returns three parts.
+    return Histogram.from_moments(edges, counts)
+
+
+def _convert_profile(
+    profile: Any, edges: list[np.ndarray], means: np.ndarray, variances: np.ndarray
+) -> Histogram:
+    """Recover each bin's M2 from the variance of its mean.
+
+    That variance is M2/n² in ROOT, and M2/(n·(n − 1)) in boost-histogram.
+    """
+    counts = floats("the histogram's counts", _read_without_flow(profile.counts))
+    counts = np.nan_to_num(counts)  # The effective count of an empty bin is 0/0.
+    if not (_are_integers(counts) and _has_unit_weights(profile, counts)):
+        raise InputError("the profile has weighted entries: fill it with weight · value instead")
+
+    package = type(profile).__module__.split(".")[0]
+    degrees_of_freedom = counts if package in _ROOT_PACKAGES else counts - 1
+    m2 = np.where(counts > 1, variances, 0.0) * counts * degrees_of_freedom
+    return Histogram.from_moments(edges, counts, means, m2, _count_outside(profile.counts))
+
+
+def _are_integers(values: np.ndarray) -> bool:
     return bool((values == np.floor(values)).all())
 
 
-def _keeps_weights(data: Any) -> bool | None:
-    """Whether it has sums of squared weights; None for a library that does not say."""
-    if hasattr(data, "storage_type"):  # boost-histogram and hist
-        return "Weight" in data.storage_type.__name__
-    if hasattr(data, "GetSumw2N"):  # ROOT
-        return bool(data.GetSumw2N())
-    return getattr(data, "weighted", None)  # uproot
-
-
-def _edges(axis: Any) -> np.ndarray:
-    if axis.traits.discrete:
-        raise InputError("the histogram's axis is discrete: a smooth fit needs a continuous one")
-    return np.array([axis[0][0], *(upper for _, upper in axis)], float)
-
-
-def _from_profile(
-    data: Any, edges: list[np.ndarray], means: np.ndarray, variances: np.ndarray
-) -> Histogram:
-    counts = floats("the histogram's counts", _inside(data.counts))
-    counts = np.nan_to_num(counts)  # 0/0 in empty bins
-    if not (_are_whole(counts) and _has_unit_weights(data, counts)):
-        raise InputError("the profile has weighted entries: fill it with weight · value instead")
-    # `variances` are those of the means. ROOT divides M2 by n², boost-histogram by n(n − 1).
-    from_root = type(data).__module__.split(".")[0] in ("uproot", "ROOT", "cppyy")
-    m2 = np.where(counts > 1, variances, 0.0) * counts * (counts - (not from_root))
-    return Histogram.from_moments(edges, counts, means, m2, _outside(data.counts))
+def _stores_squared_weights(histogram: Any) -> bool | None:
+    """Return whether the storage has sums of squared weights, or None if that is not known."""
+    if hasattr(histogram, "storage_type"):  # boost-histogram and hist
+        return "Weight" in histogram.storage_type.__name__
+    if hasattr(histogram, "GetSumw2N"):  # ROOT
+        return bool(histogram.GetSumw2N())
+    return getattr(histogram, "weighted", None)  # uproot
 
 
 def _has_unit_weights(profile: Any, counts: np.ndarray) -> bool:
-    """Equal weights leave the effective counts whole, but not equal to the sums of weights."""
-    if hasattr(profile, "storage_type") and _keeps_weights(profile):
+    """Return whether a profile's entries have the weight 1, as far as its library shows that.
+
+    Integer `counts` do not prove it, since equal weights of any size give those effective counts.
+    """
+    if hasattr(profile, "storage_type") and _stores_squared_weights(profile):
         return np.array_equal(profile.view().sum_of_weights, counts)
     if hasattr(profile, "member"):  # uproot
-        squares = profile.member("fBinSumw2")
-        return not len(squares) or np.array_equal(squares, profile.member("fBinEntries"))
+        squared_weights = profile.member("fBinSumw2")
+        if len(squared_weights) > 0:
+            return np.array_equal(squared_weights, profile.member("fBinEntries"))
     return True
 
 
-def _inside(entries: Any) -> Any:
-    """Some versions of uproot include the overflow bins, unless they are told not to."""
-    try:
-        return entries(flow=False)
-    except TypeError:
-        return entries()
+def _read_edges(axis: Any) -> np.ndarray:
+    """Return the edges of a UHI axis, which is a sequence of (lower, upper) pairs."""
+    if axis.traits.discrete:
+        raise InputError("the histogram's axis is discrete: a smooth fit needs a continuous one")
+    first_edge = axis[0][0]
+    upper_edges = [upper for _, upper in axis]
+    return np.array([first_edge, *upper_edges], float)
 
 
-def _outside(entries: Any) -> int:
-    """Entries in the underflow and overflow bins, which the protocol leaves optional."""
+def _read_without_flow(read_bins: Any) -> Any:
+    """Call a method such as `counts`, and leave out the underflow and overflow bins.
+
+    Some versions of uproot include them unless they are told not to.
+    """
     try:
-        return round(
-            np.nansum(entries(flow=True), dtype=float) - np.nansum(_inside(entries), dtype=float)
-        )
+        return read_bins(flow=False)
     except TypeError:
+        return read_bins()
+
+
+def _count_outside(read_bins: Any) -> int:
+    """Return the entries in the underflow and overflow bins, or 0 if the library has none."""
+    try:
+        total = np.nansum(read_bins(flow=True), dtype=float)
+        inside = np.nansum(_read_without_flow(read_bins), dtype=float)
+        return round(total - inside)
+    except TypeError:  # The protocol does not require the argument `flow`.
         return 0

@@ -1,4 +1,8 @@
-"""The histogram that samples go into."""
+"""The histogram that samples go into, and the package's functions on its private fields.
+
+A histogram keeps its moments in *slots*: one for each bin in flat order, and a last one for the
+samples outside. A *step* of the simulation usually makes one sample, but may make any number.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -20,9 +24,11 @@ from bhm_mpi.data.histogram.transform import Transform
 from bhm_mpi.errors import InputError
 from bhm_mpi.welford import Moments, merge, merge_rows
 
+_BATCH_BINS = 2**15  # The moments of this many bins, 768 kB, fit into the processor's cache.
+
 
 class Binned:
-    """Data on elementary bins."""
+    """Histograms and tables both hold data on elementary bins."""
 
     _axis: Binning
     _ensemble: Ensemble = UNBIASED
@@ -34,7 +40,7 @@ class Binned:
 
     @property
     def transform(self) -> Transform | tuple[Transform, ...]:
-        """The change of variable in which the data are binned and fitted, or one an axis."""
+        """The change of variable in which the data are binned and fitted, or one per axis."""
         return self._axis.transform
 
 
@@ -63,15 +69,15 @@ class Histogram(Binned):
     >>> plane.fill([[0.5, 3.0], [1.5, 7.0]])
     """
 
-    _timeline: Timeline | None = None  # of its chain. Of a raw chain's blocks, the first has it.
-    _chain = 0  # the same for all blocks of a raw chain; 0 for an independent stream
+    _timeline: Timeline | None = None  # If a chain is cut into blocks, only the first has it.
+    _chain = 0  # A label that all blocks of one chain share; 0 for an independent stream.
 
     def __init__(self, edges: ArrayLike | Binning, transform: Transforms = None) -> None:
         self._axis = with_edges(edges, transform)
-        self._slots = Moments.empty(self._axis.bins + 1)  # the last takes the samples outside
+        self._slots = Moments.empty(self._axis.bins + 1)
         self._norm: float | None = None
         self._trace = NO_TRACE
-        self._steps: int | None = None  # of the simulation, unless each made exactly one sample
+        self._steps: int | None = None  # None means that there are as many steps as samples.
 
     @classmethod
     def regular(
@@ -81,7 +87,7 @@ class Histogram(Binned):
         bins: int | Sequence[int] | None = None,
         transform: Transforms = None,
     ) -> Self:
-        """An empty histogram with bins of equal width (in y, if there is a transform).
+        """Return an empty histogram with bins of equal width (in y, if there is a transform).
 
         For several variables, `lower` and `upper` are corners. By default it has 1024 bins,
         or 128², 32³ or 16⁴.
@@ -100,22 +106,31 @@ class Histogram(Binned):
         norm: float | None = None,
         transform: Transforms = None,
     ) -> Self:
-        """A histogram that was filled elsewhere; `m2` is Σ(value − mean)² in each bin."""
+        """Return a histogram that was filled elsewhere; `m2` is Σ(value − mean)² in each bin."""
         histogram = cls(edges, transform)
-        bins = histogram._axis.shape
-        sizes = per_bin("counts", counts, bins)
-        good = (sizes >= 0) & (sizes == np.floor(sizes)) & np.isfinite(sizes)
-        require(good, "counts", sizes, "a count must be a whole number, not negative")
+        shape = histogram._axis.shape
+
+        float_counts = per_bin("counts", counts, shape)
+        is_integer = np.isfinite(float_counts) & (float_counts == np.floor(float_counts))
+        is_valid = is_integer & (float_counts >= 0)
+        require(is_valid, "counts", float_counts, "a count must be a whole number, not negative")
         outside = whole("outside", outside)
-        whole("the number of samples", sizes.sum() + outside, 0, MAX_COUNT)
-        means = np.where(sizes > 0, per_bin("means", means, bins), 0.0)
-        m2 = np.where(sizes > 0, per_bin("m2", m2, bins), 0.0)
+        whole("the number of samples", float_counts.sum() + outside, 0, MAX_COUNT)
+
+        is_filled = float_counts > 0
+        means = np.where(is_filled, per_bin("means", means, shape), 0.0)
+        m2 = np.where(is_filled, per_bin("m2", m2, shape), 0.0)
         require(np.abs(means) <= MAX_VALUE, "means", means, "a mean must be finite")
         require((m2 >= 0) & np.isfinite(m2), "m2", m2, "M2 must be finite and not negative")
-        for slots, part in zip(histogram._slots, (np.asarray(counts), means, m2), strict=True):
-            slots[:-1] = np.broadcast_to(part, bins).ravel()
-        histogram._slots.counts[-1] = outside
-        histogram._norm = None if norm is None else real("norm", norm)
+
+        slots = histogram._slots
+        exact_counts = np.asarray(counts)  # Doubles would round integers above 2⁵³.
+        slots.counts[:-1] = np.broadcast_to(exact_counts, shape).ravel()
+        slots.counts[-1] = outside
+        slots.means[:-1] = means.ravel()
+        slots.m2[:-1] = m2.ravel()
+        if norm is not None:
+            histogram._norm = real("norm", norm)
         return histogram
 
     def fill(self, x: ArrayLike, values: ArrayLike | None = 1.0, norm: float | None = None) -> None:
@@ -132,35 +147,39 @@ class Histogram(Binned):
             These samples' sum of a normalisation estimator. Give it in every fill or in none.
         """
         self._ensemble.require_plain_counts("filling it")
-        x, values = floats("x", x), floats("values", 1.0 if values is None else values)
-        x, values = _compiled_fill().as_rows(self._axis, x, values)
-        self._add(x, values, norm)
+        x = floats("x", x)
+        values = floats("values", 1.0 if values is None else values)
+        x, values = _fill_module().as_rows(self._axis, x, values)
+        self._add_samples(x, values, norm)
         if self._steps is not None:
             self._steps += len(x)
 
-    def _add(self, x: np.ndarray, values: np.ndarray, norm: float | None) -> None:
+    def _add_samples(self, x: np.ndarray, values: np.ndarray, norm: float | None) -> None:
+        """Add samples whose shapes have been checked. The caller counts the steps."""
         if (norm is None) != (self._norm is None) and steps_of(self):
             raise InputError("norm must be given with every fill of a histogram, or with none")
-        total_norm = self._norm if norm is None else (self._norm or 0.0) + real("norm", norm)
-        _compiled_fill().add_samples(self._axis, self._slots, x, values)
-        self._norm = total_norm
+        total_norm = self._norm
+        if norm is not None:
+            total_norm = (self._norm or 0.0) + real("norm", norm)
+        _fill_module().add_samples(self._axis, self._slots, x, values)
+        self._norm = total_norm  # Only now, since the samples might have been refused.
         if not self._trace.is_full:
-            self._trace = self._trace.extended(x, values)
+            self._trace = self._trace.with_samples(x, values)
 
     @property
     def counts(self) -> np.ndarray:
         """Number of samples in each bin."""
-        return self._bins_of(self._slots.counts)
+        return self._view_bins(self._slots.counts)
 
     @property
     def means(self) -> np.ndarray:
         """Mean of the values in each bin; 0 in an empty one."""
-        return self._bins_of(self._slots.means)
+        return self._view_bins(self._slots.means)
 
     @property
     def m2(self) -> np.ndarray:
         """Σ(value − mean)² in each bin."""
-        return self._bins_of(self._slots.m2)
+        return self._view_bins(self._slots.m2)
 
     @property
     def outside(self) -> int:
@@ -183,26 +202,35 @@ class Histogram(Binned):
         return combine(self._axis, [self, other])
 
     def __radd__(self, other: int) -> "Histogram":
-        """Lets `sum` start from 0."""
-        return combine(self._axis, [self]) if other == 0 else NotImplemented
+        """Return a copy for 0 + histogram, which is how `sum` starts."""
+        if other == 0:
+            return combine(self._axis, [self])
+        return NotImplemented
 
     def __repr__(self) -> str:
         parts = [str(self._axis), f"{self.total:,} samples", f"{self.outside:,} outside"]
-        parts += [f"{len(windows)} biased windows"] if (windows := self._ensemble.windows) else []
-        parts += [] if self._norm is None else [f"norm {self._norm:.6g}"]
-        parts += [] if is_untransformed(self._axis) else [str(self.transform)]
+        if self._ensemble.windows:
+            parts.append(f"{len(self._ensemble.windows)} biased windows")
+        if self._norm is not None:
+            parts.append(f"norm {self._norm:.6g}")
+        if not is_untransformed(self._axis):
+            parts.append(str(self.transform))
         return f"Histogram({', '.join(parts)})"
 
-    def _bins_of(self, slots: np.ndarray) -> np.ndarray:
+    def _view_bins(self, slots: np.ndarray) -> np.ndarray:
+        """Return a read-only view of the bins in `slots`, with an index for each axis."""
         view = slots[:-1].reshape(self._axis.shape)
         view.flags.writeable = False
         return view
 
 
 @cache
-def _compiled_fill() -> ModuleType:
-    """It imports numba, so it waits until it is needed."""
+def _fill_module() -> ModuleType:
+    """Import the compiled fill when it is first needed, since numba is slow to import."""
     return import_module("bhm_mpi.data.histogram.fill")
+
+
+# These functions read and set the private fields.
 
 
 def axis_of(data: Binned) -> Binning:
@@ -210,48 +238,33 @@ def axis_of(data: Binned) -> Binning:
 
 
 def share_axis(data: Binned, axis: Binning) -> None:
-    """Let one copy of an axis serve many histograms. One with other edges is refused."""
+    """Replace the axis by an equal one, so that one copy can serve many histograms."""
     axis.require_same(data._axis)
     data._axis = axis
 
 
 def slots_of(histogram: Histogram) -> Moments:
-    """The moments of the bins, and last those of the samples outside."""
+    """Return the moments of the bins in flat order, followed by those of the samples outside."""
     return histogram._slots
 
 
 def steps_of(histogram: Histogram) -> int:
-    return histogram.total if histogram._steps is None else histogram._steps
+    """Return the number of steps of the simulation that made the samples."""
+    if histogram._steps is None:
+        return histogram.total
+    return histogram._steps
 
 
 def trials_of(histogram: Histogram) -> int:
-    """How many independent tries its samples would be, if they were independent."""
+    """Return the N of the variance for independent samples: the larger of samples and steps."""
     return max(histogram.total, histogram._steps or 0)
 
 
-def fill_steps(
-    histogram: Histogram, x: np.ndarray, values: np.ndarray, norm: float | None, steps: int
-) -> None:
-    """Add the rows of samples of some steps, of which each may have any number."""
-    before = steps_of(histogram)
-    histogram._add(x, values, norm)
-    histogram._steps = before + steps
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def fill_columns(histogram: Histogram, values: np.ndarray, norm: float | None) -> bool:
-    """Add a row of `values` to each of the first bins; or nothing, if one is not a number."""
-    (counts, means, m2), (bins, steps) = histogram._slots, values.shape
-    before, mean = counts.item(0), values.sum(axis=1) / steps
-    centred = values - mean[:, None]
-    squares, shift = np.vecdot(centred, centred), mean - means[:bins]
-    if not (np.abs(mean) + np.sqrt(squares)).max() <= MAX_VALUE:
-        return False
-    means[:bins] += shift * (steps / (before + steps))
-    m2[:bins] += squares + shift**2 * (before * steps / (before + steps))
-    counts[:bins] = histogram._steps = before + steps
-    histogram._norm = None if norm is None else (histogram._norm or 0.0) + norm
-    return True
+def divisor(histogram: Histogram) -> float:
+    """Return Z, which divides a sum of values to give an integral: the norm, or else the steps."""
+    if histogram.norm is None:
+        return float(steps_of(histogram))
+    return histogram.norm
 
 
 def trace_of(histogram: Histogram) -> Trace:
@@ -279,6 +292,7 @@ def set_timeline(histogram: Histogram, timeline: Timeline | None) -> None:
 
 
 def chain_of(histogram: Histogram) -> int:
+    """Return the label of the chain that this is a block of, or 0 for an independent stream."""
     return histogram._chain
 
 
@@ -286,36 +300,109 @@ def set_chain(histogram: Histogram, chain: int) -> None:
     histogram._chain = chain
 
 
+# A run fills its histograms with these functions.
+
+
+def fill_steps(
+    histogram: Histogram, x: np.ndarray, values: np.ndarray, norm: float | None, steps: int
+) -> None:
+    """Add the samples of some steps, each of which may have made any number of them."""
+    old_steps = steps_of(histogram)
+    histogram._add_samples(x, values, norm)
+    histogram._steps = old_steps + steps
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def fill_columns(histogram: Histogram, values: np.ndarray, norm: float | None) -> bool:
+    """Add `values` [bin, step] to the first bins of a histogram of averages, by Welford's merge.
+
+    If a value is NaN or too large, nothing is added and the result is False.
+    """
+    counts, means, m2 = histogram._slots
+    bins, new_steps = values.shape
+    old_steps = counts.item(0)
+    total_steps = old_steps + new_steps
+
+    new_means = values.sum(axis=1) / new_steps
+    centred = values - new_means[:, None]
+    new_m2 = np.vecdot(centred, centred)
+    value_bound = (np.abs(new_means) + np.sqrt(new_m2)).max()  # No |value| is larger.
+    if not value_bound <= MAX_VALUE:  # NaN fails this too.
+        return False
+
+    delta = new_means - means[:bins]
+    means[:bins] += delta * (new_steps / total_steps)
+    m2[:bins] += new_m2 + delta**2 * (old_steps * new_steps / total_steps)
+    counts[:bins] = total_steps
+    histogram._steps = total_steps
+    if norm is None:
+        histogram._norm = None
+    else:
+        histogram._norm = (histogram._norm or 0.0) + norm
+    return True
+
+
+# These functions connect a histogram with its timeline.
+
+
 def mark_of(histogram: Histogram, slabs: int) -> np.ndarray:
-    """Its sums so far, as a `Timeline` has them."""
-    (counts, means, m2), shape = histogram._slots, histogram._axis.shape
-    steps, norm = steps_of(histogram), histogram._norm
-    head = steps, steps if norm is None else norm
-    if not slabs:
-        sums = (counts * means)[:-1]
-        return np.concatenate([head, sums, m2[:-1] + sums * means[:-1]])
-    sums, parts = (counts[:-1] * means[:-1]).reshape(shape), []
-    for others, starts in _slabs(shape, slabs):
-        parts.append(np.add.reduceat(sums.sum(axis=others) if others else sums, starts))
-    return np.concatenate([head, *parts])
+    """Return the steps, the norm and the sums so far, as one row for a `Timeline`.
 
+    `slabs` is the number of slabs on each axis of a curve, or 0 for a histogram of averages.
+    """
+    counts, means, m2 = histogram._slots
+    steps = steps_of(histogram)
+    norm = steps if histogram._norm is None else histogram._norm
+    sums = counts[:-1] * means[:-1]
+    if slabs == 0:
+        sums_of_squares = m2[:-1] + sums * means[:-1]
+        return np.concatenate([(steps, norm), sums, sums_of_squares])
 
-def blocks_in_time(histogram: Histogram) -> np.ndarray | None:
-    """[block, column] of its chain, if it has a timeline."""
-    if (timeline := histogram._timeline) is None:
-        return None
-    return (
-        np.diff(timeline.marks, axis=0)
-        if timeline.length == 0
-        else timeline.blocks(mark_of(histogram, timeline.slabs))
-    )
+    shape = histogram._axis.shape
+    sums = sums.reshape(shape)
+    slab_sums = []
+    for other_axes, first_bins in _lay_out_slabs(shape, slabs):
+        marginal = sums.sum(axis=other_axes) if other_axes else sums
+        slab_sums.append(np.add.reduceat(marginal, first_bins))
+    return np.concatenate([(steps, norm), *slab_sums])
 
 
 @lru_cache(maxsize=256)
-def _slabs(shape: tuple[int, ...], count: int) -> list[tuple[tuple[int, ...], np.ndarray]]:
-    """For each axis: the other axes, and the first bin of each slab."""
-    axes, count = range(len(shape)), min(count, *shape)
-    return [(tuple(b for b in axes if b != a), np.arange(count) * shape[a] // count) for a in axes]
+def _lay_out_slabs(shape: tuple[int, ...], slabs: int) -> list[tuple[tuple[int, ...], np.ndarray]]:
+    """Return for each axis the numbers of the other axes, and the first bin of each slab."""
+    slabs = min(slabs, *shape)
+    layout = []
+    for axis, bins in enumerate(shape):
+        other_axes = tuple(other for other in range(len(shape)) if other != axis)
+        first_bins = np.arange(slabs) * bins // slabs
+        layout.append((other_axes, first_bins))
+    return layout
+
+
+def blocks_in_time(histogram: Histogram) -> np.ndarray | None:
+    """Return the timeline's blocks up to now, as [block, column], or None without a timeline."""
+    timeline = histogram._timeline
+    if timeline is None:
+        return None
+    is_closed = timeline.length == 0
+    if is_closed:
+        return np.diff(timeline.marks, axis=0)
+    return timeline.blocks(mark_of(histogram, timeline.slabs))
+
+
+def finished_timeline(histogram: Histogram) -> Timeline | None:
+    """Return the timeline closed at the present step, or None if there is none.
+
+    It can be given to a histogram that is derived from this one, and has other sums.
+    """
+    timeline = histogram._timeline
+    blocks = blocks_in_time(histogram)
+    if timeline is None or blocks is None:
+        return None
+    return timeline.closed(blocks)
+
+
+# These functions make new histograms.
 
 
 def from_slots(
@@ -326,74 +413,90 @@ def from_slots(
     steps: int | None = None,
     ensemble: Ensemble = UNBIASED,
 ) -> Histogram:
-    """A histogram that owns `slots`, unchecked."""
+    """Return a histogram that takes over `slots`, without checking or copying them."""
     histogram = Histogram.__new__(Histogram)
-    histogram._axis, histogram._slots, histogram._norm = axis, slots, norm
-    histogram._trace, histogram._steps, histogram._ensemble = trace, None, ensemble
-    if steps not in (None, histogram.total):
-        histogram._steps = steps
+    histogram._axis = axis
+    histogram._slots = slots
+    histogram._norm = norm
+    histogram._trace = trace
+    histogram._steps = None if steps == histogram.total else steps
+    histogram._ensemble = ensemble
     return histogram
 
 
-def finished_timeline(histogram: Histogram) -> Timeline | None:
-    """For a histogram that is made from this one, and has other sums."""
-    blocks = blocks_in_time(histogram)
-    return None if blocks is None or not histogram._timeline else histogram._timeline.closed(blocks)
-
-
 def with_slots(histogram: Histogram, slots: Moments, norm: float | None) -> Histogram:
-    """The same stream with other sums."""
-    other = copy.copy(histogram)
-    other._slots, other._norm = slots, norm
-    return other
+    """Return a histogram of the same stream, but with other moments and another norm."""
+    result = copy.copy(histogram)
+    result._slots = slots
+    result._norm = norm
+    return result
 
 
 def copy_of(histogram: Histogram) -> Histogram:
-    return with_slots(histogram, Moments(*(p.copy() for p in histogram._slots)), histogram.norm)
-
-
-def counted(histogram: Histogram) -> Histogram:
-    """The same samples, with the value 1."""
-    counts = histogram._slots.counts
-    slots = Moments(counts, (counts > 0) * 1.0, np.zeros(counts.size))
+    """Return a copy that later fills of the original do not change."""
+    counts, means, m2 = histogram._slots
+    slots = Moments(counts.copy(), means.copy(), m2.copy())
     return with_slots(histogram, slots, histogram.norm)
 
 
-def divisor(histogram: Histogram) -> float:
-    """What a sum of values is divided by to give an integral."""
-    return float(steps_of(histogram)) if histogram.norm is None else histogram.norm
+def counted(histogram: Histogram) -> Histogram:
+    """Return the histogram that the same samples would give if each had the value 1."""
+    counts = histogram._slots.counts
+    means = (counts > 0).astype(float)
+    slots = Moments(counts, means, np.zeros(counts.size))
+    return with_slots(histogram, slots, histogram.norm)
+
+
+# These functions work on many histograms at once.
+
+
+def combine(axis: Binning, histograms: Sequence[Histogram]) -> Histogram:
+    """Return a new histogram with the samples of all these, which must have the bins of `axis`."""
+    for histogram in histograms:
+        axis.require_same(histogram._axis)
+    norm = _sum_norms(histograms)
+
+    slots = Moments.empty(axis.bins + 1)
+    for batch in batches(histograms):
+        batch_slots = merge_rows(stack(batch)) if len(batch) > 1 else batch[0]._slots
+        slots = merge(slots, batch_slots)
+
+    trace = joined([histogram._trace for histogram in histograms])
+    ensembles = [histogram._ensemble for histogram in histograms if steps_of(histogram)]
+    steps = sum(steps_of(histogram) for histogram in histograms)
+    return from_slots(axis, slots, norm, trace, steps, Ensemble.of_all(ensembles))
+
+
+def _sum_norms(histograms: Sequence[Histogram]) -> float | None:
+    """Return the total norm, or None if there is none. An empty histogram needs no norm."""
+    norms = [histogram.norm for histogram in histograms if histogram.norm is not None]
+    if not norms:
+        return None
+    if any(histogram.norm is None and steps_of(histogram) for histogram in histograms):
+        raise InputError("some histograms have a norm and some have none")
+    return sum(norms)
 
 
 def batches(histograms: Sequence[Histogram]) -> list[Sequence[Histogram]]:
-    """Runs of `histograms` that are small enough to stack in the processor's cache."""
-    size = max(1, 2**15 // histograms[0]._axis.bins) if histograms else 1
+    """Split the histograms into consecutive batches that each fit into the processor's cache."""
+    if not histograms:
+        return []
+    size = max(1, _BATCH_BINS // histograms[0]._axis.bins)
     return [histograms[start : start + size] for start in range(0, len(histograms), size)]
 
 
 def stack(histograms: Sequence[Histogram]) -> Moments:
-    """The slots of each histogram, as rows."""
-    return Moments(*(np.array(rows) for rows in zip(*(h._slots for h in histograms), strict=True)))
+    """Return the moments of all histograms, as [histogram, slot]."""
+    return Moments(
+        np.array([histogram._slots.counts for histogram in histograms]),
+        np.array([histogram._slots.means for histogram in histograms]),
+        np.array([histogram._slots.m2 for histogram in histograms]),
+    )
 
 
-def value_sums(histograms: Sequence[Histogram]) -> tuple[np.ndarray, np.ndarray]:
-    """The sum of the values for each [histogram, bin], and the column of their steps."""
-    counts = np.array([h._slots.counts for h in histograms])
-    sums = np.array([h._slots.means for h in histograms])
+def value_sums(histograms: Sequence[Histogram]) -> np.ndarray:
+    """Return the sum of the values in each bin, as [histogram, bin]."""
+    counts = np.array([histogram._slots.counts for histogram in histograms])
+    sums = np.array([histogram._slots.means for histogram in histograms])
     sums *= counts
-    return sums[:, :-1], np.array([[steps_of(h)] for h in histograms])
-
-
-def combine(axis: Binning, histograms: Sequence[Histogram]) -> Histogram:
-    """A new histogram with the samples of all of them."""
-    for histogram in histograms:
-        axis.require_same(histogram._axis)
-    norms = [h.norm for h in histograms if h.norm is not None]
-    if norms and any(h.norm is None and steps_of(h) for h in histograms):
-        raise InputError("some histograms have a norm and some have none")
-    slots = Moments.empty(axis.bins + 1)
-    for batch in batches(histograms):
-        slots = merge(slots, merge_rows(stack(batch)) if len(batch) > 1 else batch[0]._slots)
-    trace = joined([histogram._trace for histogram in histograms])
-    ensemble = Ensemble.of_all([h._ensemble for h in histograms if steps_of(h)])
-    steps = sum(map(steps_of, histograms))
-    return from_slots(axis, slots, sum(norms) if norms else None, trace, steps, ensemble)
+    return sums[:, :-1]

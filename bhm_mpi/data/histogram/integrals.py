@@ -1,4 +1,4 @@
-"""Tables: integrals over bins, or values at points, that were not sampled here."""
+"""A *table* holds integrals over bins, or values at points, that were not sampled here."""
 
 import copy
 
@@ -10,6 +10,8 @@ from bhm_mpi.data.histogram.axes import with_edges
 from bhm_mpi.data.histogram.axis import Axis, Binning
 from bhm_mpi.data.histogram.histogram import Binned, axis_of
 from bhm_mpi.errors import InputError
+
+_COUNT_ROUNDING = 1e-12  # Rounding must not make n equal weights count as fewer than n samples.
 
 
 class Integrals(Binned):
@@ -32,6 +34,9 @@ class Integrals(Binned):
     Integrals(4 bins on [0, 4], with given errors)
     """
 
+    _adds_up = False  # Whether the integrals are sums of weights.
+    _has_guessed_errors = False  # Whether the errors were estimated from neighbouring bins.
+
     def __init__(
         self,
         edges: ArrayLike | Binning,
@@ -40,14 +45,14 @@ class Integrals(Binned):
         counts: ArrayLike = np.inf,
     ) -> None:
         self._axis = with_edges(edges)
-        self.integrals = _finite("integrals", per_bin("integrals", integrals, self._axis.shape))
-        self.errors = _errors(errors, self._axis.shape)
-        self.counts = per_bin("counts", counts, self._axis.shape)
+        shape = self._axis.shape
+        self.integrals = _copy_finite("integrals", per_bin("integrals", integrals, shape))
+        self.errors = _check_errors(errors, shape)
+        self.counts = per_bin("counts", counts, shape)
         require(self.counts >= 0, "counts", self.counts, "a count must not be negative")
-        self._adds_up = False
 
     def __repr__(self) -> str:
-        return f"Integrals({self._axis}, {_about(self.errors)})"
+        return f"Integrals({self._axis}, {_describe_errors(self.errors)})"
 
 
 class Points(Binned):
@@ -75,119 +80,151 @@ class Points(Binned):
     1.00
     """
 
+    _has_guessed_errors = False  # Whether the errors were estimated from neighbouring points.
+
     def __init__(
         self, x: ArrayLike, values: ArrayLike, errors: ArrayLike | None = None, binned: bool = False
     ) -> None:
         self.binned = truth("binned", binned)
-        self.x = _finite("x", floats("x", x))
-        self.values = _finite("values", floats("values", values))
+        self.x = _copy_finite("x", floats("x", x))
+        self.values = _copy_finite("values", floats("values", values))
+
         if self.x.ndim != 1:
             raise InputError(f"x must be one row of points, not of shape {self.x.shape}")
         whole("the number of points", self.x.size, MIN_BINS)
-        require(np.diff(self.x, prepend=-np.inf) > 0, "x", self.x, "the points must rise")
-        if self.values.ndim > 2 or self.values.shape[-1:] != self.x.shape or not self.values.size:
+        is_rising = np.diff(self.x, prepend=-np.inf) > 0
+        require(is_rising, "x", self.x, "the points must rise")
+
+        has_value_per_point = self.values.shape[-1:] == self.x.shape
+        if self.values.ndim > 2 or not has_value_per_point or self.values.size == 0:
             raise InputError(
                 f"values must have the shape ({self.x.size},) or (streams, {self.x.size}), "
                 f"not {self.values.shape}"
             )
         if self.values.ndim == 2 and errors is not None:
             raise InputError("rows of streams take no errors: their scatter gives them")
-        self.errors = _errors(errors, self.x.shape)
-        # Each point stands for the stretch around it, so that coarser bins are nearly integrals.
-        self._axis = Axis.of(
-            np.concatenate([self.x[:1], (self.x[1:] + self.x[:-1]) / 2, self.x[-1:]])
-        )
+        self.errors = _check_errors(errors, self.x.shape)
+
+        # Each point stands for the interval around it, so that coarser bins are nearly integrals.
+        midpoints = (self.x[1:] + self.x[:-1]) / 2
+        self._axis = Axis.of(np.concatenate([self.x[:1], midpoints, self.x[-1:]]))
 
     @property
     def widths(self) -> np.ndarray:
-        """Of the stretch that each point stands for."""
+        """The width of the interval that each point stands for."""
         return np.diff(self._axis.axes[0].edges)
 
     def __repr__(self) -> str:
-        what = f"{len(self.values)} streams" if self.values.ndim == 2 else _about(self.errors)
-        return f"Points({self.x.size} on [{self.x[0]:.10g}, {self.x[-1]:.10g}], {what})"
+        if self.values.ndim == 2:
+            contents = f"{len(self.values)} streams"
+        else:
+            contents = _describe_errors(self.errors)
+        return f"Points({self.x.size} on [{self.x[0]:.10g}, {self.x[-1]:.10g}], {contents})"
 
 
 Table = Integrals | Points
 
 
-def _finite(name: str, values: np.ndarray) -> np.ndarray:
+def _copy_finite(name: str, values: np.ndarray) -> np.ndarray:
+    """Return a copy of a user's array, and refuse it unless all entries are finite."""
     require(np.abs(values) <= MAX_VALUE, name, values, "must be finite")
     return values.copy()
 
 
-def _errors(given: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray | None:
-    if given is None:
+def _check_errors(errors: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray | None:
+    """Return a user's errors as a new array of this shape, or None if there are none."""
+    if errors is None:
         return None
-    errors = per_bin("errors", given, shape)
-    good = (errors >= 0) & (errors <= MAX_VALUE)
-    require(good, "errors", errors, "an error must be finite and not negative")
+    errors = per_bin("errors", errors, shape)
+    is_valid = (errors >= 0) & (errors <= MAX_VALUE)
+    require(is_valid, "errors", errors, "an error must be finite and not negative")
     return errors
 
 
-def _about(errors: np.ndarray | None) -> str:
+def _describe_errors(errors: np.ndarray | None) -> str:
     return "one stream" if errors is None else "with given errors"
 
 
+# The rest of the package reads tables through these functions.
+
+
+def numbers_of(table: Table) -> np.ndarray:
+    """Return the integrals over the bins, or the values at the points."""
+    if isinstance(table, Points):
+        return table.values
+    return table.integrals
+
+
+def counts_of(table: Table) -> np.ndarray:
+    """Return the number of samples behind each entry. It is infinite where it is not known."""
+    if isinstance(table, Points):
+        return np.full(table.x.size, np.inf)
+    return table.counts
+
+
+def adds_up(table: Table) -> bool:
+    """Return whether the table holds sums of weights, so that several are added, not averaged."""
+    return isinstance(table, Integrals) and table._adds_up  # noqa: SLF001
+
+
+def has_guessed_errors(table: Table) -> bool:
+    """Return whether the errors are only estimated, from the scatter of neighbouring entries.
+
+    A Histogram may be passed too, and gives False.
+    """
+    return getattr(table, "_has_guessed_errors", False)
+
+
+# These functions make new tables.
+
+
 def of_weights(edges: ArrayLike | Binning, sums: np.ndarray, squares: np.ndarray) -> Integrals:
-    """From the sums of weights and of their squares. Several such tables add up."""
+    """Return the table for the sums Σw and Σw² of the weights in each bin.
+
+    The integral is Σw, its error is √Σw², and the count is Kish's effective sample size (Σw)²/Σw².
+    """
     require(squares >= 0, "the sums of squared weights", squares, "they must not be negative")
-    effective = np.divide(sums**2, squares, out=np.zeros_like(sums), where=squares > 0)
-    table = Integrals(edges, sums, np.sqrt(squares), effective * (1 + 1e-12))
+    effective_counts = np.divide(sums**2, squares, out=np.zeros_like(sums), where=squares > 0)
+    table = Integrals(edges, sums, np.sqrt(squares), effective_counts * (1 + _COUNT_ROUNDING))
     table._adds_up = True  # noqa: SLF001
     return table
 
 
-def adds_up(table: Table) -> bool:
-    return getattr(table, "_adds_up", False)
-
-
-def has_guessed_errors(table: Table) -> bool:
-    return getattr(table, "_has_guessed_errors", False)
+def with_contents(
+    table: Table, numbers: np.ndarray, errors: np.ndarray | None, counts: np.ndarray
+) -> Table:
+    """Return a table of the same kind and on the same grid, but with other contents."""
+    result = copy.copy(table)
+    result.errors = errors
+    if isinstance(result, Points):
+        result.values = numbers
+    else:
+        result.integrals = numbers
+        result.counts = counts
+    return result
 
 
 def with_guessed(table: Table, errors: np.ndarray | None) -> Table:
-    """With errors that are only estimated from the scatter of neighbouring rows."""
-    other = refilled(table, numbers_of(table), errors, counts_of(table))
-    vars(other)["_has_guessed_errors"] = True
-    return other
-
-
-def numbers_of(table: Table) -> np.ndarray:
-    """The integrals or the values."""
-    return table.values if isinstance(table, Points) else table.integrals
-
-
-def counts_of(table: Table) -> np.ndarray:
-    return np.full(table.x.size, np.inf) if isinstance(table, Points) else table.counts
-
-
-def refilled(
-    table: Table, numbers: np.ndarray, errors: np.ndarray | None, counts: np.ndarray
-) -> Table:
-    """Another table of the same kind, on the same grid."""
-    other = copy.copy(table)
-    other.errors = errors
-    if isinstance(other, Points):
-        other.values = numbers
-    else:
-        other.integrals, other.counts = numbers, counts
-    return other
+    """Return the table with these errors, marked as estimated from neighbouring entries."""
+    result = with_contents(table, numbers_of(table), errors, counts_of(table))
+    result._has_guessed_errors = True  # noqa: SLF001
+    return result
 
 
 def on_axis(points: Points, axis: Binning) -> Points:
-    """The same points, whose stretches at the ends may reach further."""
-    other = copy.copy(points)
-    other._axis = axis  # noqa: SLF001
-    return other
+    """Return the same points on another axis, whose first and last bin may reach further."""
+    result = copy.copy(points)
+    result._axis = axis  # noqa: SLF001
+    return result
 
 
 def each_stream(table: Table) -> list[Table]:
-    """As they are fitted: the means of bins become their integrals."""
+    """Split a table into one for each stream. Points that are means of bins become integrals."""
     if not isinstance(table, Points):
         return [table]
-    rows, errors = np.atleast_2d(table.values), table.errors
-    if table.binned:
-        errors = None if errors is None else errors * table.widths
-        return [Integrals(axis_of(table), row * table.widths, errors) for row in rows]
-    return [refilled(table, row, errors, counts_of(table)) for row in rows]
+    rows = np.atleast_2d(table.values)  # [stream, point]
+    if not table.binned:
+        return [with_contents(table, row, table.errors, counts_of(table)) for row in rows]
+    widths = table.widths
+    errors = None if table.errors is None else table.errors * widths
+    return [Integrals(axis_of(table), row * widths, errors) for row in rows]

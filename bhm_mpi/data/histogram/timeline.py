@@ -1,47 +1,71 @@
-"""What a chain remembers of the order of its samples: a few sums, in consecutive blocks."""
+"""A chain keeps a few of its sums in consecutive blocks, which show autocorrelation and drift."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-BLOCKS = 32
-STEPS, NORM, SUMS = 0, 1, slice(2, None)  # the columns of a mark
+BLOCKS = 32  # A timeline has at most this many blocks, so its size does not grow with the run.
+
+# These are the columns of a mark, and of a block.
+STEPS = 0
+NORM = 1  # It equals the steps if the histogram has no norm.
+SUMS = slice(2, None)
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """A *mark* has the steps, the norm and the sums so far. A block lies between two marks.
+    """This records how a chain's sums have grown with its steps.
 
-    A curve's sums are those of its values in some slabs along each axis.
-    Averages have all Σv, and then all Σv².
+    A *mark* holds the steps, the norm and the sums up to some time. A *block* is the difference
+    between two consecutive marks.
+
+    For a curve, each axis is divided into *slabs* of neighbouring bins, and the sums are those of
+    the values in each slab. For averages, they are Σv of every entry, followed by every Σv².
     """
 
     marks: np.ndarray  # [mark, column]
-    length: int  # the steps that a block is meant to have; 0 once the last mark is set for good
-    slabs: int  # on each axis; 0 for an average
-    warmed: int = 0  # steps that the chain has made and not kept
+    length: int  # The steps that a block should have; 0 once the timeline is closed.
+    slabs: int  # Their number on each axis; 0 for averages.
+    warmed: int = 0  # The steps of thermalisation, which the chain has made and discarded.
 
     @property
     def due(self) -> int:
-        """The step from which the next mark is due."""
-        planned = int(self.marks.item(0, STEPS)) + self.length * len(self.marks)
-        return max(planned, int(self.marks.item(-1, STEPS)) + 3 * self.length // 4)
+        """Return the step at which the next mark is due.
+
+        Marks follow a regular schedule. But if the last one came late, the next block still gets
+        three quarters of its length.
+        """
+        first_step = int(self.marks.item(0, STEPS))
+        last_step = int(self.marks.item(-1, STEPS))
+        scheduled = first_step + self.length * len(self.marks)
+        earliest = last_step + 3 * self.length // 4
+        return max(scheduled, earliest)
 
     def marked(self, mark: np.ndarray) -> "Timeline":
-        """With one more block. When they are too many, neighbours merge."""
+        """Return the timeline with one more mark.
+
+        If that would make too many blocks, they merge in pairs instead. The new mark then lies in
+        the middle of a block, and is dropped.
+        """
         marks = np.concatenate([self.marks, mark[None]])
         if len(marks) <= BLOCKS + 1:
             return Timeline(marks, self.length, self.slabs, self.warmed)
         return replace(self, marks=marks[:-1:2], length=2 * self.length)
 
     def blocks(self, now: np.ndarray) -> np.ndarray:
-        """[block, column], up to the mark `now`. A short rest goes into the last one."""
-        rest = now[STEPS] - self.marks[-1, STEPS]
-        is_own = rest > self.length / 2 and len(self.marks) <= BLOCKS
-        marks = self.marks if is_own or len(self.marks) == 1 else self.marks[:-1]
-        return np.diff(np.concatenate([marks, now[None]]), axis=0)
+        """Return the blocks up to the mark `now`, as [block, column].
+
+        The steps since the last mark form a block of their own if they fill more than half of one,
+        and if there is room for it. Otherwise they join the last block.
+        """
+        remaining_steps = now[STEPS] - self.marks[-1, STEPS]
+        is_new_block = remaining_steps > self.length / 2 and len(self.marks) <= BLOCKS
+        is_first_block = len(self.marks) == 1
+        starts = self.marks if is_new_block or is_first_block else self.marks[:-1]
+        marks = np.concatenate([starts, now[None]])
+        return np.diff(marks, axis=0)
 
     def closed(self, blocks: np.ndarray) -> "Timeline":
-        """With these blocks, whatever becomes of its histogram."""
+        """Return a final timeline with these blocks, which no longer follows its histogram."""
         marks = np.concatenate([self.marks[:1], blocks]).cumsum(axis=0)
         return replace(self, marks=marks, length=0)

@@ -1,81 +1,154 @@
-"""The streams' deviations, from sums whose size does not grow with the streams or the ranks."""
+"""The streams' deviations come from sums whose size does not grow with the streams or the ranks.
+
+Consecutive streams are added up in G groups. Group g has N_g steps, the divisor Z_g and the sums
+S_g of the values in the bins. With N, Z and S as the totals over all groups, its deviation is
+
+    D_g = (S_g − Z_g·S/Z)/Z · √(N/(N_g·(G − 1))).
+
+Then DᵀD estimates the covariance of the integrals S/Z, however a stream's samples are correlated.
+"""
 
 from collections.abc import Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from bhm_mpi.data.histogram.axis import Binning
-from bhm_mpi.data.histogram.histogram import Histogram, batches, value_sums
+from bhm_mpi.data.histogram.histogram import Histogram, batches, steps_of, value_sums
 from bhm_mpi.data.measurements import tree
 from bhm_mpi.data.measurements.boxes import to_leaves
 from bhm_mpi.data.measurements.measurements import Deviations
 
-MOST_GROUPS, _MOST_NUMBERS = 256, 2**23
-_COARSE_LEVEL = 4
+MOST_GROUPS = 256  # So many groups give an error to 1/√(2·255) = 4%, which is good enough.
+_MOST_NUMBERS = 2**23  # D is kept on a coarser level if it would be larger than this, 64 MB.
+_COARSE_LEVEL = 4  # Each single stream is kept in the 16 bins of this level, to find outliers.
+
+# These are the columns of a group's sums.
+_STEPS = 0  # N_g
+_DIVISOR = 1  # Z_g
+_BINS = slice(2, None)  # S_g
 
 
-def _layout(streams: int, axis: Binning) -> tuple[int, int]:
-    """The groups, and the level of their sums."""
-    groups = min(streams, MOST_GROUPS)
-    return groups, min(tree.full_depth(axis.leaves), (_MOST_NUMBERS // groups).bit_length() - 1)
+class _Layout(NamedTuple):
+    """This is the size of the groups' sums."""
+
+    groups: int
+    depth: int  # The level of the hierarchy on which the bins are kept.
 
 
-def of_rows(rows: np.ndarray, sizes: np.ndarray, axis: Binning) -> Deviations:
-    """From the sums [stream, bin] of streams whose `sizes` add up to 1."""
-    (groups, depth), rows = _layout(len(rows), axis), to_leaves(axis, rows)
-    lines = np.column_stack([sizes, sizes, tree.coarsened(rows, depth)])
-    starts = (np.arange(len(rows)) * groups // len(rows)).searchsorted(np.arange(groups))
-    means = tree.coarsened(rows, min(_COARSE_LEVEL, depth)) / sizes[:, None]
-    coarse_histograms = np.column_stack([np.arange(len(rows)), sizes, means])
-    return cast(Deviations, deviations_of(np.add.reduceat(lines, starts), coarse_histograms))
+def group_sums(
+    local_streams: Sequence[Histogram], first: int, streams: int, axis: Binning
+) -> np.ndarray:
+    """Return what one rank's streams add to the sums of the groups, as [group, column].
 
-
-def group_sums(mine: Sequence[Histogram], first: int, streams: int, axis: Binning) -> np.ndarray:
-    """What `mine`, counted from `first`, add to each group: samples, divisor, and sums of bins."""
-    groups, depth = _layout(streams, axis)
-    sums = np.zeros((groups, 2 + (1 << depth)))
-    for batch in batches(mine):
-        values, steps = value_sums(batch)
-        norms = [[stream.norm] for stream in batch] if batch[0].norm is not None else steps
-        for line in np.hstack(
-            [steps, np.array(norms), tree.coarsened(to_leaves(axis, values), depth)]
-        ):
-            sums[first * groups // streams] += line
-            first += 1
+    The rank's streams are numbered from `first` on, among `streams` on all ranks.
+    """
+    groups, depth = _choose_layout(streams, axis)
+    sums = np.zeros((groups, _BINS.start + (1 << depth)))
+    stream_number = first
+    for batch in batches(local_streams):
+        steps = np.array([steps_of(stream) for stream in batch])
+        has_norm = batch[0].norm is not None
+        divisors = np.array([stream.norm for stream in batch]) if has_norm else steps
+        bin_sums = _sums_on_level(batch, axis, depth)
+        for stream_sums in np.column_stack([steps, divisors, bin_sums]):
+            group = stream_number * groups // streams
+            sums[group] += stream_sums
+            stream_number += 1
     return sums
 
 
 def coarse_histograms_of(
-    mine: Sequence[Histogram], numbers: np.ndarray, axis: Binning
+    local_streams: Sequence[Histogram], numbers: np.ndarray, axis: Binning
 ) -> np.ndarray:
-    """A few numbers for each single stream, by which one that is unlike the rest can be named."""
+    """Return a few figures for each stream, from which an outlier can be found and named.
+
+    A row holds the stream's entry of `numbers`, its steps, and its sums per step in coarse bins.
+    """
     depth = min(_COARSE_LEVEL, tree.full_depth(axis.leaves))
-    lines = [np.empty((0, 1 + (1 << depth)))]
-    for sums, sizes in map(value_sums, batches(mine)):
-        lines.append(np.hstack([sizes, tree.coarsened(to_leaves(axis, sums), depth) / sizes]))
-    return np.column_stack([numbers, np.concatenate(lines)])
-
-
-def scaled_deviations(sizes: np.ndarray, norms: np.ndarray, sums: np.ndarray) -> np.ndarray:
-    """D_g = (S_g − Z_g·S/Z)/Z · √(N/(N_g·(G − 1))), for sums S, divisors Z and sizes N."""
-    rows = sums - np.outer(norms / norms.sum(), sums.sum(axis=0))
-    rows *= (np.sqrt(sizes.sum() / sizes / max(len(sums) - 1, 1)) / norms.sum())[:, None]
-    return rows
+    rows = [np.empty((0, 1 + (1 << depth)))]  # This sets the shape on a rank without streams.
+    for batch in batches(local_streams):
+        steps = np.array([steps_of(stream) for stream in batch])
+        sums_per_step = _sums_on_level(batch, axis, depth) / steps[:, None]
+        rows.append(np.column_stack([steps, sums_per_step]))
+    return np.column_stack([numbers, np.concatenate(rows)])
 
 
 def deviations_of(sums: np.ndarray, coarse_histograms: np.ndarray) -> Deviations | None:
-    sizes, norms, rows = sums[:, 0], sums[:, 1], sums[:, 2:]
-    if not (norm := norms.sum()):
+    """Return the deviations for the groups' sums over all ranks, or None if Z is zero."""
+    steps = sums[:, _STEPS]
+    divisors = sums[:, _DIVISOR]
+    total_divisor = divisors.sum()
+    if total_divisor == 0:
         return None
-    of_norm = scaled_deviations(sizes, sizes, norms[:, None])[:, 0] * (sizes.sum() / norm)
-    rows = scaled_deviations(sizes, norms, rows)
-    return Deviations(rows, of_norm, sizes, len(coarse_histograms), coarse_histograms)
+    # The divisor is treated as one more bin, whose value is Z/N, and then made relative.
+    divisor_deviations = scaled_deviations(steps, steps, divisors[:, None]).ravel()
+    return Deviations(
+        rows=scaled_deviations(steps, divisors, sums[:, _BINS]),
+        of_norm=divisor_deviations * (steps.sum() / total_divisor),
+        sizes=steps,
+        streams=len(coarse_histograms),
+        coarse_histograms=coarse_histograms,
+    )
+
+
+def scaled_deviations(sizes: np.ndarray, norms: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """Return D [group, bin] by the module's formula, for `sizes` N_g, `norms` Z_g, `sums` S_g."""
+    total_norm = norms.sum()
+    expected_sums = np.outer(norms / total_norm, sums.sum(axis=0))
+    degrees_of_freedom = max(len(sums) - 1, 1)
+    scales = np.sqrt(sizes.sum() / sizes / degrees_of_freedom) / total_norm
+    deviations = sums - expected_sums
+    deviations *= scales[:, None]
+    return deviations
+
+
+def deviations_of_tables(sums: np.ndarray, sizes: np.ndarray, axis: Binning) -> Deviations:
+    """Return the deviations for `sums` [stream, bin] of streams whose `sizes` add up to 1.
+
+    A stream's size serves as both its steps and its divisor.
+    """
+    streams = len(sums)
+    groups, depth = _choose_layout(streams, axis)
+    leaf_sums = to_leaves(axis, sums)
+
+    stream_sums = np.column_stack([sizes, sizes, tree.coarsened(leaf_sums, depth)])
+    sums_by_group = np.add.reduceat(stream_sums, _first_streams(streams, groups))
+
+    coarse_means = tree.coarsened(leaf_sums, min(_COARSE_LEVEL, depth)) / sizes[:, None]
+    coarse_histograms = np.column_stack([np.arange(streams), sizes, coarse_means])
+    return cast(Deviations, deviations_of(sums_by_group, coarse_histograms))
 
 
 def chains_of_groups(labels: np.ndarray, groups: int) -> np.ndarray | None:
-    """The chain of each group's first stream, from 0. A stream with the label 0 is its own."""
+    """Return the number of the chain of each group's first stream, counted from 0.
+
+    Streams with the same label are blocks of one chain, and a stream with the label 0 is a chain
+    of its own. If all are, the result is None.
+    """
     if not labels.any():
         return None
-    firsts = (np.arange(labels.size) * groups // labels.size).searchsorted(np.arange(groups))
-    return np.unique(np.where(labels[firsts], labels[firsts], -1 - firsts), return_inverse=True)[1]
+    first_streams = _first_streams(labels.size, groups)
+    group_labels = labels[first_streams]
+    unused_labels = -1 - first_streams
+    chain_labels = np.where(group_labels != 0, group_labels, unused_labels)
+    _, chains = np.unique(chain_labels, return_inverse=True)
+    return chains
+
+
+def _choose_layout(streams: int, axis: Binning) -> _Layout:
+    groups = min(streams, MOST_GROUPS)
+    max_bins = _MOST_NUMBERS // groups
+    max_depth = max_bins.bit_length() - 1
+    return _Layout(groups, min(tree.full_depth(axis.leaves), max_depth))
+
+
+def _first_streams(streams: int, groups: int) -> np.ndarray:
+    """Return the number of the first stream of each group."""
+    group_of_stream = np.arange(streams) * groups // streams
+    return group_of_stream.searchsorted(np.arange(groups))
+
+
+def _sums_on_level(streams: Sequence[Histogram], axis: Binning, level: int) -> np.ndarray:
+    """Return the sums of the values in the bins of one level, as [stream, bin]."""
+    return tree.coarsened(to_leaves(axis, value_sums(streams)), level)

@@ -1,4 +1,13 @@
-"""What is known of the bins, whatever kind of input it came from."""
+"""The integrals over the bins of all levels, and their errors, in one form for every input.
+
+A bin with n of the N samples, whose values have the mean v̄ and the sum of squared deviations M2,
+has the *value* I = n·v̄/Z. The divisor Z is the number of steps, or the sum of a norm. If the
+samples are independent,
+
+    var I = (M2 + v̄²·n·(N − n)/N) · N/((N − 1)·Z²),      cov(Iᵢ, Iⱼ) = −Iᵢ·Iⱼ/(N − 1).
+
+Several streams also give `Deviations`, which estimate the covariance without that assumption.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -14,38 +23,181 @@ from bhm_mpi.data.histogram.trace import NO_TRACE, Trace
 from bhm_mpi.data.measurements import boxes, tree
 from bhm_mpi.data.measurements.measure import Measure, PointMasses
 
-ROUNDING = 1e-12  # an error below this share of its value is zero
-FEW_STREAMS = 16  # below this, their scatter says too little about each single error
+RELATIVE_ROUNDING = 1e-12  # A number below this share of its scale is rounding, and counts as 0.
+FEW_STREAMS = 16  # The scatter of fewer streams than this says too little about each single error.
+_TINY_WIDTH = 1e-300  # It avoids 0/0 in a bin of zero width.
 
 
-class LinearMap(Protocol):
-    """J, which turns a change of the values on level `depth` into amplitudes."""
+@dataclass(frozen=True)
+class Measurements:
+    """This is all that a fit knows of its data.
+
+    An array [node] has an entry for every bin of every level, as the module `tree` lays them out.
+    """
+
+    axis: Binning
+    counts: np.ndarray  # [node]: the number of samples, or their effective number.
+    values: np.ndarray  # [node]: the sampled integrals I.
+    variances: np.ndarray  # [node]: var I for independent samples, times any `ratios`.
+    samples: int | None = None  # N; None if the errors were given.
+    norm: float | None = None  # The divisor Z, if it is not simply N.
+    deviations: "Deviations | None" = None  # None unless there are at least two streams.
+    trace: Trace = NO_TRACE
+    # [node]: the factors by which the variances have been scaled to match the streams' scatter.
+    ratios: np.ndarray | float = 1.0
+    # Whether only the streams can give the errors, as when one step makes many samples.
+    needs_streams: bool = False
+    measure: Measure | None = None  # None if the bins hold plain integrals of the spline.
+    denominator: "Denominator | None" = None  # It is set if the measure was sampled.
+    undefined: tuple[tuple[float, float], ...] = ()  # Intervals of y where the measure may be 0.
+    ensemble: Ensemble = UNBIASED
+    timelines: "Timelines | None" = None
+    raw_counts: np.ndarray | None = None  # [node]: the true counts, if `counts` are effective ones.
+    pooled: np.ndarray | None = None  # [leaf]: the variances of tables, pooled over neighbours.
+    has_guessed_errors: bool = False  # Whether this is a single table that came without errors.
+
+    # These members describe the bins.
 
     @property
-    def depth(self) -> int: ...
+    def depth(self) -> int:
+        """Return the number of the finest level."""
+        return tree.full_depth(self.axis.leaves)
 
-    def __call__(self, changes: np.ndarray) -> np.ndarray:
-        """[line, mode] for `changes` of [line, bin]."""
+    def bounds(self, level: int) -> np.ndarray:
+        """Return the boundaries of a level's bins: y, or in several variables running volumes."""
+        if isinstance(self.axis, Axis):
+            return self.axis.grid[tree.boundaries(self.axis.bins, level)]
+        leaves_per_bin = 1 << (self.depth - level)
+        return self._running_volume[::leaves_per_bin]
 
-    def covariance(self, variances: np.ndarray) -> np.ndarray:
-        """J · diag(variances) · Jᵀ."""
+    @cached_property
+    def _running_volume(self) -> np.ndarray:
+        return boxes.running_volume(self.axis)
+
+    def masses(self, level: int) -> np.ndarray:
+        """Return what the bins of a level would hold if the spline were 1 everywhere."""
+        if self.measure is not None:
+            return self.measure.on_level(self.axis, level)
+        return np.diff(self.bounds(level))
+
+    @property
+    def line(self) -> Axis:
+        """Return the only axis, for code that handles just one variable."""
+        return single(self.axis)
+
+    @property
+    def line_measure(self) -> PointMasses | None:
+        """Return the measure in one variable, or None if there is none or there are several."""
+        if isinstance(self.measure, PointMasses):
+            return self.measure
+        return None
+
+    def place(self, y: float) -> str:
+        """Format a position on the scale of `bounds` for a message, as in "x = 0.31"."""
+        if isinstance(self.axis, Axis):
+            return self.axis.place(y)
+        x = boxes.point_at(self.axis, self._running_volume, y)
+        return in_words(self.axis, x)
+
+    def stretches(self, ends: Sequence[tuple[float, float]]) -> str:
+        """Format intervals on the scale of `bounds` for a message.
+
+        In several variables, the text names only the middle of the first interval.
+        """
+        if not isinstance(self.axis, Axis):
+            first_middle = sum(ends[0]) / 2
+            return f"in parts of the domain, as near {self.place(first_middle)}"
+        phrases = [f"between {self.place(lower)} and {self.place(upper)}" for lower, upper in ends]
+        return ", and ".join(phrases)
+
+    def down_to(self, level: int) -> "Measurements":
+        """Return the measurements without the levels that are finer than `level`.
+
+        This is only for one variable, and for bins that hold plain integrals.
+        """
+        axis = self.line
+        kept_edges = tree.boundaries(axis.bins, level)
+        kept_nodes = slice(tree.level(level).stop)
+
+        deviations = self.deviations
+        if deviations is not None:
+            if deviations.depth >= level:
+                deviations = replace(deviations, rows=deviations.on_level(level), shares=None)
+            else:
+                deviations = deviations.shared_out(np.diff(self.bounds(level)))
+        return replace(
+            self,
+            axis=replace(axis, edges=axis.edges[kept_edges], grid=axis.grid[kept_edges]),
+            counts=self.sample_counts[kept_nodes],
+            raw_counts=None,
+            pooled=None,
+            values=self.values[kept_nodes],
+            variances=self.variances[kept_nodes],
+            deviations=deviations,
+        )
+
+    # These members describe the samples and their noise.
+
+    @property
+    def sample_counts(self) -> np.ndarray:
+        """Return the true number of samples in each node, even if `counts` are effective ones."""
+        if self.raw_counts is None:
+            return self.counts
+        return self.raw_counts
+
+    @property
+    def is_sum(self) -> bool:
+        """Return whether the values and variances are those of plain sums of samples."""
+        return self.samples is not None and self.denominator is None
+
+    @property
+    def anticorrelation(self) -> float:
+        """Return c in cov(Iᵢ, Iⱼ) = −c·Iᵢ·Iⱼ, which is 1/(N − 1) for plain sums and else 0.
+
+        It arises because a sample that falls into one bin is missing from all others.
+        """
+        if self.samples and self.is_sum:
+            return 1 / max(self.samples - 1, 1)
+        return 0.0
+
+    @cached_property
+    def squares(self) -> np.ndarray:
+        """Return var I + c·I² for each node. For plain sums, that is about Σv²/Z²."""
+        return self.variances + self.anticorrelation * self.values**2
+
+    @property
+    def noisy(self) -> np.ndarray:
+        """Return for each node whether its error is more than a rounding error."""
+        return self.variances > (RELATIVE_ROUNDING * self.values) ** 2
+
+    @property
+    def sample_variances(self) -> np.ndarray:
+        """Return the variance of what one sample adds to each node, which is var I·Z²/N."""
+        samples = self.samples or 1
+        divisor = self.norm or samples
+        return self.variances * (divisor**2 / samples)
 
 
 @dataclass(frozen=True)
 class Deviations:
-    """How groups of streams differ from the merged values: DᵀD estimates the bins' covariance."""
+    """The matrix D says how groups of streams differ from the merged values.
 
-    rows: np.ndarray  # D[group, bin], on the finest level that memory allows
-    of_norm: np.ndarray  # [group]: the same for the norm, relative to it
-    sizes: np.ndarray  # [group]: its steps
+    It is scaled so that DᵀD estimates the covariance of the bins. The module `groups` has the
+    formula.
+    """
+
+    rows: np.ndarray  # D, as [group, bin], on the finest level that memory allows.
+    of_norm: np.ndarray  # [group]: the same deviation for the norm, relative to the norm.
+    sizes: np.ndarray  # [group]: its number of steps.
     streams: int
-    coarse_histograms: (
-        np.ndarray
-    )  # [stream]: its number, its size, and its sums per sample on one level
-    shares: np.ndarray | None = None  # [bin of D, finest bin in it], if D is on a coarser level
-    are_all_errors: bool = False  # if the streams are tables with no errors of their own
-    chains: np.ndarray | None = None  # [group]: from 0, if some groups are blocks of one chain
-    local_groups: int | None = None  # that tell the error at one place, if those are fewer than all
+    # [stream, column]: the stream's number, its steps, and its sums per step in a few coarse bins.
+    coarse_histograms: np.ndarray
+    # [bin of D, leaf in that bin]: the leaf's share of the width. None if D is on the leaves.
+    shares: np.ndarray | None = None
+    are_all_errors: bool = False  # Whether the streams are tables that have no errors of their own.
+    chains: np.ndarray | None = None  # [group]: its chain, from 0, if chains are cut into blocks.
+    # How many groups determine the error at one position, if not all do, as with umbrella windows.
+    local_groups: int | None = None
 
     @property
     def groups(self) -> int:
@@ -53,184 +205,101 @@ class Deviations:
 
     @property
     def groups_at_a_place(self) -> int:
+        """Return the number of groups whose scatter determines the error at one position."""
         return self.local_groups or self.groups
 
     @property
     def depth(self) -> int:
+        """Return the level on which D is kept."""
         return self.rows.shape[1].bit_length() - 1
 
     @cached_property
     def variances(self) -> np.ndarray:
-        """Of each node down to the level of D."""
+        """Return the variance Σ_g D_g² of each node, down to the level of D."""
         return tree.sums_of_squares(self.rows)
 
     def on_level(self, n: int) -> np.ndarray:
+        """Return D on a level n that is no finer than its own, as [group, bin]."""
         return tree.coarsened(self.rows, n)
 
-    def between_chains(self) -> "Deviations":
-        """With a row for each chain, from the sum of its blocks."""
-        if self.chains is None:
-            return self
-        sizes = np.bincount(self.chains, self.sizes)
-        weights = np.sqrt(
-            self.sizes * (self.groups - 1) / (sizes[self.chains] * max(sizes.size - 1, 1))
-        )
-        rows = (np.arange(sizes.size)[:, None] == self.chains) * weights @ self.rows
-        return replace(self, rows=rows, sizes=sizes, of_norm=np.zeros(sizes.size), chains=None)
-
     def on_finest(self, most: int) -> np.ndarray:
-        """The rows of the first groups, on the finest level."""
+        """Return D for the first `most` groups on the finest level, as [group, leaf]."""
         rows = self.rows[:most]
-        return (
-            rows if self.shares is None else (rows[..., None] * self.shares).reshape(len(rows), -1)
-        )
+        if self.shares is None:
+            return rows
+        leaf_rows = rows[..., None] * self.shares  # [group, bin of D, leaf in that bin]
+        return leaf_rows.reshape(len(rows), -1)
 
-    def mapped(self, linear: LinearMap, most: int | None = None) -> np.ndarray:
-        """J·D, as [group, mode], for the first groups or all."""
+    def mapped(self, linear: "LinearMap", most: int | None = None) -> np.ndarray:
+        """Return the amplitudes J·D_g of the first `most` groups or of all, as [group, mode]."""
         if linear.depth <= self.depth:
             return linear(self.on_level(linear.depth)[:most])
+
+        # D would be too large on the finer level of J, so the groups are refined one at a time.
         assert self.shares is not None
         shares = tree.coarsened(self.shares, linear.depth - self.depth)
-        return np.vstack(
-            [linear((row[:, None] * shares).reshape(1, -1)) for row in self.rows[:most]]
-        )
+        amplitudes = []
+        for row in self.rows[:most]:
+            fine_row = (row[:, None] * shares).reshape(1, -1)
+            amplitudes.append(linear(fine_row))
+        return np.vstack(amplitudes)
 
     def shared_out(self, widths: np.ndarray) -> "Deviations":
-        """Below the level of D, a bin's deviation is shared by the widths of the finest bins."""
-        parts = widths.reshape(1 << self.depth, -1)
-        return replace(self, shares=parts / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300))
+        """Return deviations that divide each bin of D among its leaves, by the leaves' `widths`."""
+        leaf_widths = widths.reshape(1 << self.depth, -1)  # [bin of D, leaf in that bin]
+        bin_widths = leaf_widths.sum(axis=1, keepdims=True)
+        return replace(self, shares=leaf_widths / np.maximum(bin_widths, _TINY_WIDTH))
+
+    def between_chains(self) -> "Deviations":
+        """Return the deviations with one row for each chain, in place of the rows of its blocks.
+
+        With G groups and C chains, the chain c that has N_c steps gets the sum over its groups
+
+            D_c = Σ_g D_g·√(N_g·(G − 1)/(N_c·(C − 1))).
+        """
+        if self.chains is None:
+            return self
+        chain_sizes = np.bincount(self.chains, weights=self.sizes)
+        chain_count = chain_sizes.size
+        group_scales = self.sizes * (self.groups - 1)
+        chain_scales = chain_sizes[self.chains] * max(chain_count - 1, 1)
+        weights = np.sqrt(group_scales / chain_scales)
+        is_in_chain = np.arange(chain_count)[:, None] == self.chains  # [chain, group]
+        rows = (is_in_chain * weights) @ self.rows
+        return replace(
+            self, rows=rows, sizes=chain_sizes, of_norm=np.zeros(chain_count), chains=None
+        )
+
+
+class LinearMap(Protocol):
+    """A fit's Jacobian J turns a change of the values on level `depth` into amplitudes."""
+
+    @property
+    def depth(self) -> int: ...
+
+    def __call__(self, changes: np.ndarray) -> np.ndarray:
+        """Return the amplitudes [row, mode] for the `changes` [row, bin]."""
+
+    def covariance(self, variances: np.ndarray) -> np.ndarray:
+        """Return J·diag(variances)·Jᵀ, the amplitudes' covariance for independent bins."""
 
 
 class Timelines(NamedTuple):
-    """The blocks in time of all chains. Beyond 256 chains, neighbours are added up."""
+    """These are the blocks in time of all chains. Beyond 256 chains, neighbours are added up."""
 
-    sums: np.ndarray  # [chain, block, column], with the columns of a `Timeline`
-    steps: np.ndarray  # of a typical chain, at the start and at the end of each block
-    slabs: int
+    sums: np.ndarray  # [chain, block, column], with the columns of a `Timeline`.
+    steps: np.ndarray  # [block + 1]: the steps of an average chain at the boundaries of the blocks.
+    slabs: int  # Their number on each axis; 0 for averages.
     variables: int
-    warmed: float = 0.0  # steps before those, which were not kept
+    warmed: float = 0.0  # The steps of thermalisation that an average chain has discarded before.
 
 
 class Denominator(NamedTuple):
-    """For each finest bin."""
+    """This describes the sampled denominator of a ratio, on the finest level."""
 
-    values: np.ndarray
-    ratios: np.ndarray  # a rough estimate: by how much the numerator follows a change of the value
-    # In one variable: the measure as the bins' neighbours suggest it. A fit on the finest bins
-    # needs that, since a bin's own mass has noise in common with its value, and would bias it.
+    values: np.ndarray  # [leaf]: its sampled integrals.
+    # [leaf]: a rough ratio, which says how much the numerator follows a change of those values.
+    ratios: np.ndarray
+    # In one variable, this returns the measure smoothed over neighbouring bins. A fit on the finest
+    # bins needs that, since a bin's own mass shares its noise with its value, and would bias it.
     smoothed_measure: Callable[[], PointMasses] | None = None
-
-
-@dataclass(frozen=True)
-class Measurements:
-    """Each array has an entry for every bin of every level, as `tree` lays them out."""
-
-    axis: Binning
-    counts: np.ndarray
-    values: np.ndarray  # the sampled integrals
-    variances: np.ndarray  # of the values, if the samples are independent
-    samples: int | None = None  # N; None where the errors were given
-    norm: float | None = None  # the sampled number that the sums were divided by, if not N
-    deviations: Deviations | None = None  # None without at least two streams
-    trace: Trace = NO_TRACE
-    ratios: np.ndarray | float = 1.0  # by which the streams have multiplied the variances
-    needs_streams: bool = False  # if the variances are no guide, as with many entries a step
-    measure: Measure | None = None  # None if the bins simply integrate
-    denominator: Denominator | None = None  # if the measure was sampled
-    undefined: tuple[tuple[float, float], ...] = ()  # stretches of y where the measure may be zero
-    ensemble: Ensemble = UNBIASED
-    timelines: Timelines | None = None
-    raw_counts: np.ndarray | None = None  # if `counts` are fewer: what the samples are worth
-    pooled: np.ndarray | None = None  # [leaf]: a table's variances as the neighbours tell them
-    has_guessed_errors: bool = False  # of one table that had none
-
-    @property
-    def depth(self) -> int:
-        return tree.full_depth(self.axis.leaves)
-
-    def bounds(self, level: int) -> np.ndarray:
-        """Of the bins of a level: in y, or in several variables in the running volume."""
-        if isinstance(self.axis, Axis):
-            return self.axis.grid[tree.boundaries(self.axis.bins, level)]
-        return self._running_volume[:: 1 << self.depth - level]
-
-    @cached_property
-    def _running_volume(self) -> np.ndarray:
-        return boxes.running_volume(self.axis)
-
-    def down_to(self, level: int) -> "Measurements":
-        """Without the finer levels. It is for one variable, and for bins that simply integrate."""
-        cuts, nodes = tree.boundaries(self.line.bins, level), slice(2 << level)
-        deviations = self.deviations
-        if deviations and deviations.depth >= level:
-            deviations = replace(deviations, rows=deviations.on_level(level), shares=None)
-        elif deviations:
-            deviations = deviations.shared_out(np.diff(self.bounds(level)))
-        return replace(
-            self,
-            axis=replace(self.line, edges=self.line.edges[cuts], grid=self.line.grid[cuts]),
-            counts=self.sample_counts[nodes],
-            raw_counts=None,
-            pooled=None,
-            values=self.values[nodes],
-            variances=self.variances[nodes],
-            deviations=deviations,
-        )
-
-    def place(self, y: float) -> str:
-        """A place among the `bounds`, in words."""
-        if isinstance(self.axis, Axis):
-            return self.axis.place(y)
-        return in_words(self.axis, boxes.point_at(self.axis, self._running_volume, y))
-
-    def stretches(self, ends: Sequence[tuple[float, float]]) -> str:
-        """Some stretches of the `bounds`, in words."""
-        if not isinstance(self.axis, Axis):
-            return f"in parts of the domain, as near {self.place(sum(ends[0]) / 2)}"
-        return ", and ".join(f"between {self.place(a)} and {self.place(b)}" for a, b in ends)
-
-    @property
-    def line(self) -> Axis:
-        """The axis, for code that only one variable reaches."""
-        return single(self.axis)
-
-    @property
-    def line_measure(self) -> PointMasses | None:
-        """The measure in one variable; None in several."""
-        return self.measure if isinstance(self.measure, PointMasses) else None
-
-    def masses(self, level: int) -> np.ndarray:
-        """What the spline 1 would put into the bins of a level."""
-        if self.measure:
-            return self.measure.on_level(self.axis, level)
-        return np.diff(self.bounds(level))
-
-    @property
-    def sample_counts(self) -> np.ndarray:
-        return self.counts if self.raw_counts is None else self.raw_counts
-
-    @property
-    def is_sum(self) -> bool:
-        """Whether values and variances are those of plain sums of samples."""
-        return self.samples is not None and self.denominator is None
-
-    @cached_property
-    def squares(self) -> np.ndarray:
-        """Σv² of each bin, in the units of its value."""
-        return self.variances + self.anticorrelation * self.values**2
-
-    @property
-    def noisy(self) -> np.ndarray:
-        """Which values have an error that is not zero."""
-        return self.variances > (ROUNDING * self.values) ** 2
-
-    @property
-    def sample_variances(self) -> np.ndarray:
-        """The variance of what one sample adds to each bin."""
-        samples = self.samples or 1
-        return self.variances * ((self.norm or samples) ** 2 / samples)
-
-    @property
-    def anticorrelation(self) -> float:
-        """c in cov(Iᵢ, Iⱼ) = −c·Iᵢ·Iⱼ: a sample that falls into one bin is missing from others."""
-        return 1 / max(self.samples - 1, 1) if self.samples and self.is_sum else 0.0

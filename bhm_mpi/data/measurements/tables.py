@@ -1,4 +1,4 @@
-"""Several tables on one grid as one, and their scatter as that of streams."""
+"""Several tables on one grid become one table, and their scatter counts as that of streams."""
 
 import math
 from collections.abc import Sequence
@@ -14,84 +14,146 @@ from bhm_mpi.data.histogram.integrals import (
     adds_up,
     counts_of,
     numbers_of,
-    refilled,
+    with_contents,
     with_guessed,
 )
 from bhm_mpi.data.measurements import groups
 from bhm_mpi.data.measurements.measurements import Deviations
 from bhm_mpi.errors import InputError
 
-_SMOOTHED = 33  # rows, over which a table's weight is averaged so that it does not follow its noise
+_BYTES_PER_ENTRY = 48  # Combining takes about six arrays of doubles as large as all the tables.
+
+# The weights of tables that have errors.
+_WEIGHT_SMOOTHING_BINS = 33  # A weight is averaged over so many, so as not to follow the noise.
+_MIN_KNOWN_SHARE = 1e-9  # It avoids 0/0 where none of those bins has a known error.
+
+# The errors of a single table that has none.
+_MIN_BINS_FOR_CUBIC = 6  # A shorter table has at most one fourth difference.
+_MIN_RELATIVE_RESIDUAL = 1e-9  # Of the largest value, so that exact data get errors above zero.
+_SMOOTHING_WIDTHS_PER_TABLE = 24  # The residuals are smoothed with a σ of 1/24 of the table,
+_MIN_SMOOTHING_BINS = 8  # or of this many bins if that is more.
+_MIN_RELATIVE_PROFILE = 0.01  # Of its mean, so that no part of the table gets all the weight.
+_TINY_PROFILE = 1e-300  # It avoids 0/0 in a table of zeros.
 
 
 def combined(tables: Sequence[Table]) -> tuple[Table, Deviations | None]:
-    """Their weighted mean, with its deviations; or their sum, if they are sums of weights."""
-    _require_alike(tables)
+    """Return one table for all, and their deviations from it if they were averaged.
+
+    Tables with errors are weighted by their inverse variances. Tables without errors count equally,
+    and their scatter gives the errors. Sums of weights are added. A single table without errors
+    gets them from the scatter of its neighbouring entries.
+    """
+    _require_combinable(tables)
     first = tables[0]
     if len(tables) == 1:
-        return first if first.errors is not None else with_guessed(first, _scatter(first)), None
-    rows, counts = np.array(list(map(numbers_of, tables))), np.sum(list(map(counts_of, tables)), 0)
+        if first.errors is None:
+            return with_guessed(first, _guess_errors(first)), None
+        return first, None
+
+    numbers = np.array([numbers_of(table) for table in tables])  # [table, *shape]
+    counts = np.sum([counts_of(table) for table in tables], axis=0)
     if first.errors is None:
-        shares = np.full(rows.shape, 1 / len(rows))
-        errors = rows.std(axis=0, ddof=1) / np.sqrt(len(rows))
+        weights = np.full(numbers.shape, 1 / len(tables))
+        errors = numbers.std(axis=0, ddof=1) / np.sqrt(len(tables))
     else:
         variances = np.array([table.errors for table in tables]) ** 2
         if adds_up(first):
-            return refilled(first, rows.sum(axis=0), np.sqrt(variances.sum(axis=0)), counts), None
-        shares = _shares(variances)
-        errors = np.sqrt((shares**2 * variances).sum(axis=0))
-    mean = (shares * rows).sum(axis=0)
-    # Each stream counts with its share, as a histogram does with its samples.
-    sums = (shares * (rows - mean)).reshape(len(rows), -1) * widths_of(first)
-    deviations = groups.of_rows(sums, shares.reshape(len(rows), -1).mean(axis=1), axis_of(first))
-    deviations = replace(deviations, are_all_errors=first.errors is None)
-    return refilled(first, mean, errors, counts), deviations
+            errors = np.sqrt(variances.sum(axis=0))
+            return with_contents(first, numbers.sum(axis=0), errors, counts), None
+        weights = _inverse_variance_weights(variances)
+        errors = np.sqrt((weights**2 * variances).sum(axis=0))
 
-
-def _require_alike(tables: Sequence[Table]) -> None:
-    first, kinds = tables[0], [(type(one), one.errors is None, adds_up(one)) for one in tables]
-    for table, kind in zip(tables, kinds, strict=True):
-        if kind != kinds[0]:
-            raise InputError(f"tables of different kinds cannot be combined: {first} and {table}")
-        axis_of(first).require_same(axis_of(table))
-    if len(tables) == 1 and first.errors is None and axis_of(first).variables > 1:
-        raise InputError(
-            "one table without errors cannot be fitted: give its errors, or several streams"
-        )
-    require_memory(48 * len(tables) * axis_of(first).bins, f"{len(tables)} tables")
-
-
-def _scatter(table: Table) -> np.ndarray:
-    """Errors from how far each row lies off the cubic through its neighbours.
-
-    Their shape is that of a wide mean of the distances, not of their squares. A solver's rare
-    large values would otherwise lose their weight, and the curve would be some percent too small.
-    """
-    from scipy.ndimage import gaussian_filter1d
-
-    widths = np.diff(axis_of(table).axes[0].edges)
-    sizes = np.ones(widths.size) if isinstance(table, Points) else widths
-    values, order = numbers_of(table) / sizes, 4 if widths.size > 5 else 2
-    distances = np.abs(np.diff(values, order)) / np.sqrt(math.comb(2 * order, order))
-    distances = np.maximum(np.pad(distances, order // 2, "edge"), 1e-9 * np.abs(values).max())
-    shape = gaussian_filter1d(distances, max(values.size / 24, 8))
-    shape = np.maximum(shape, 0.01 * shape.mean() + 1e-300)
-    return shape * np.sqrt(np.mean((distances / shape) ** 2) * sizes * np.median(sizes))
+    mean = (weights * numbers).sum(axis=0)
+    deviations = _deviations_from_mean(first, numbers - mean, weights)
+    return with_contents(first, mean, errors, counts), deviations
 
 
 def widths_of(table: Table) -> np.ndarray | float:
-    """What turns its numbers into the values of bins."""
-    return table.widths if isinstance(table, Points) else 1.0
+    """Return the factors that turn a table's numbers into integrals over its bins."""
+    if isinstance(table, Points):
+        return table.widths
+    return 1.0
 
 
-def _shares(variances: np.ndarray) -> np.ndarray:
-    """[table, ...]: of the inverse variances. An error of 0 is unknown, and not exact."""
+def _require_combinable(tables: Sequence[Table]) -> None:
+    first = tables[0]
+    binning = axis_of(first)
+    for table in tables:
+        if not _are_same_kind(first, table):
+            raise InputError(f"tables of different kinds cannot be combined: {first} and {table}")
+        binning.require_same(axis_of(table))
+    if len(tables) == 1 and first.errors is None and binning.variables > 1:
+        raise InputError(
+            "one table without errors cannot be fitted: give its errors, or several streams"
+        )
+    require_memory(_BYTES_PER_ENTRY * len(tables) * binning.bins, f"{len(tables)} tables")
+
+
+def _are_same_kind(a: Table, b: Table) -> bool:
+    return (
+        type(a) is type(b) and (a.errors is None) == (b.errors is None) and adds_up(a) == adds_up(b)
+    )
+
+
+def _deviations_from_mean(first: Table, residuals: np.ndarray, weights: np.ndarray) -> Deviations:
+    """Return the deviations of tables like `first`, from `residuals` and `weights` [table, *shape].
+
+    A table counts with its mean weight, as a histogram counts with its steps.
+    """
+    table_count = len(residuals)
+    sums = (weights * residuals).reshape(table_count, -1) * widths_of(first)
+    sizes = weights.reshape(table_count, -1).mean(axis=1)
+    deviations = groups.deviations_of_tables(sums, sizes, axis_of(first))
+    return replace(deviations, are_all_errors=first.errors is None)
+
+
+def _inverse_variance_weights(variances: np.ndarray) -> np.ndarray:
+    """Return weights [table, *shape] that add up to 1 over the tables in every bin.
+
+    A weight is proportional to exp(−⟨ln variance⟩), with the mean taken over neighbouring bins. An
+    error of 0 means unknown rather than exact, so a bin with one is left out of those means.
+    """
     from scipy.ndimage import uniform_filter
 
     is_known = (variances > 0).all(axis=0)
-    logarithms = np.log(np.where(is_known, variances, 1))
-    logarithms -= logarithms.mean(axis=0)
-    window = [1] + [_SMOOTHED] * (variances.ndim - 1)
-    known = np.maximum(uniform_filter(is_known * 1.0, window[1:]), 1e-9)
-    weights = np.exp(-uniform_filter(logarithms, window) / known)
+    log_variances = np.log(np.where(is_known, variances, 1))
+    log_variances -= log_variances.mean(axis=0)
+
+    filter_shape = [_WEIGHT_SMOOTHING_BINS] * is_known.ndim
+    known_share = uniform_filter(is_known.astype(float), filter_shape)
+    known_share = np.maximum(known_share, _MIN_KNOWN_SHARE)
+    smooth_log_variances = uniform_filter(log_variances, [1, *filter_shape]) / known_share
+    weights = np.exp(-smooth_log_variances)
     return weights / weights.sum(axis=0)
+
+
+def _guess_errors(table: Table) -> np.ndarray:
+    """Estimate errors from how far each entry lies off the cubic through its four neighbours.
+
+    For independent noise σ, a difference of order k has the variance σ²·C(2k, k). So the residuals
+    r = |Δᵏ values|/√C(2k, k) have the size of σ, and the errors are
+
+        σ = profile·√⟨(r/profile)²⟩.
+
+    The profile is a wide running mean of r, not of r². Otherwise a solver's rare large values would
+    lose their weight, and the curve would be a few percent too small.
+    """
+    from scipy.ndimage import gaussian_filter1d
+
+    # Integrals are divided by their widths, which makes them smooth on uneven bins too.
+    widths = np.diff(axis_of(table).axes[0].edges)
+    if isinstance(table, Points):
+        widths = np.ones(widths.size)
+    values = numbers_of(table) / widths
+
+    order = 4 if values.size >= _MIN_BINS_FOR_CUBIC else 2
+    residuals = np.abs(np.diff(values, order)) / np.sqrt(math.comb(2 * order, order))
+    residuals = np.pad(residuals, order // 2, "edge")
+    residuals = np.maximum(residuals, _MIN_RELATIVE_RESIDUAL * np.abs(values).max())
+
+    smoothing_bins = max(values.size / _SMOOTHING_WIDTHS_PER_TABLE, _MIN_SMOOTHING_BINS)
+    profile = gaussian_filter1d(residuals, smoothing_bins)
+    profile = np.maximum(profile, _MIN_RELATIVE_PROFILE * profile.mean() + _TINY_PROFILE)
+    mean_square = np.mean((residuals / profile) ** 2)
+    # Back to integrals: a variance grows with the bin's width, and σ is that of a typical bin.
+    return profile * np.sqrt(mean_square * widths * np.median(widths))
