@@ -91,7 +91,7 @@ def _knowledge(add: Add) -> None:
 
 def _columns(add: Add) -> None:
     for role in (role for role in ROLES if role != "x"):
-        names = [role, *(alias for alias in ("left", "right") if ALIASES[alias] == role)]
+        names = [role, *(alias for alias, meaning in ALIASES.items() if meaning == role)]
         flags = (f"--{name.replace('_', '-')}" for name in names)
         add(*flags, action="append", metavar="COLUMN", help=ROLES[role])
     add("--columns", metavar="ROLES", help="of every column in turn, as in skip,x,value,error")

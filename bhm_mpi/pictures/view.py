@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bhm_mpi.analysis.results.coarse_bins import coarse_bins, coarse_level
+from bhm_mpi.analysis.results.coarse_bins import coarse_level
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.records import details_of
 from bhm_mpi.data.histogram.axes import single
@@ -14,9 +14,6 @@ from bhm_mpi.data.histogram.histogram import axis_of
 from bhm_mpi.data.histogram.integrals import Points
 from bhm_mpi.data.histogram.transform import forward, inverse, weight
 from bhm_mpi.data.measurements import tree
-from bhm_mpi.data.measurements.build import measure
-from bhm_mpi.data.noise.model import Noise
-from bhm_mpi.likelihoods.plain import Observation
 from bhm_mpi.pictures.style import Choices, labels_of, masked
 
 if TYPE_CHECKING:
@@ -39,7 +36,9 @@ class View:
 
     @classmethod
     def of(cls, fit: Fit, choices: Choices) -> "View":
-        axis, shown = single(axis_of(fit.histogram)), _coarse_bins(fit)
+        axis = single(axis_of(fit.histogram))
+        shown = details_of(fit).shown
+        assert shown is not None
         centres = _centres(fit, axis)
         residuals, errors = shown[:2] / weight(axis.transform, centres)
         x, values = _drawn_points(axis, centres), masked(fit, centres, fit(centres)) + residuals
@@ -63,17 +62,6 @@ class View:
     def frame(self, ax: "Panel", label: str) -> None:
         ax.set(xlabel=self.name, ylabel=label, xscale=self.xscale)
         ax.margins(x=0.01)
-
-
-def _coarse_bins(fit: Fit) -> np.ndarray:
-    """Those that the fit has; for a result in format 1, from its histogram."""
-    if (shown := details_of(fit).shown) is None:
-        shown = coarse_bins(
-            Observation(Noise(measure(fit.histogram), None, False)), details_of(fit).curve
-        )
-        if fit.streams.bin_errors == "streams":
-            shown[1] *= np.sqrt(fit.streams.level_ratios[coarse_level(axis_of(fit.histogram))])
-    return shown
 
 
 def _centres(fit: Fit, axis: Axis) -> np.ndarray:

@@ -198,7 +198,6 @@ class Surface(Spline):
     def as_json(self, error_modes: Sequence[Self]) -> Json:
         modes = np.hstack([one.coefficients for one in error_modes])
         return {
-            "format_version": 2,
             "knot_vector": [knots.tolist() for knots in self.spline.t],
             "covariance": (modes @ modes.T).tolist(),  # of the terms
             "terms": {

@@ -39,9 +39,6 @@ class Estimate(float):
     def __iter__(self) -> Iterator[float]:
         return iter((self.value, self.error))
 
-    def __getitem__(self, index: int) -> float:
-        return (self.value, self.error)[index]
-
     def __repr__(self) -> str:
         return with_error(self.value, self.error)
 
@@ -94,9 +91,6 @@ class ComplexEstimate(complex):
     def __iter__(self) -> Iterator[complex]:
         return iter((self.value, self.error))
 
-    def __getitem__(self, index: int) -> complex:
-        return (self.value, self.error)[index]
-
     def __repr__(self) -> str:
         return "({}) + ({})i".format(*self._parts)
 
@@ -129,8 +123,10 @@ class ArrayEstimate(np.lib.mixins.NDArrayOperatorsMixin):
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter((self.value, self.error))
 
-    def __getitem__(self, index: int) -> np.ndarray:
-        return (self.value, self.error)[index]
+    def __getitem__(self, index: Any) -> "AnyEstimate":
+        """Return some entries with their errors and draws, as NumPy would index the values."""
+        draws = None if self._draws is None else partial(_entries_of_draws, self, index)
+        return _estimate(self.value[index], self.error[index], draws)
 
     def __repr__(self) -> str:
         return f"{self.value}\n± {self.error}"
@@ -141,6 +137,12 @@ class AverageArray(ArrayEstimate):
 
     tau: np.ndarray | None = None
     tau_error: np.ndarray | None = None
+
+    def __getitem__(self, index: Any) -> "AnyAverage":
+        draws = None if self._draws is None else _entries_of_draws(self, index)
+        tau = None if self.tau is None else self.tau[index]
+        tau_error = None if self.tau_error is None else self.tau_error[index]
+        return average_from(self.value[index], self.error[index], draws, tau, tau_error)
 
 
 AnyEstimate = Estimate | ComplexEstimate | ArrayEstimate
@@ -200,6 +202,13 @@ def from_draws(value: np.ndarray, draws: np.ndarray) -> AnyEstimate:
 def exact(value: np.ndarray) -> AnyEstimate:
     """A value with the error 0, or NaN with the error NaN."""
     return _estimate(value, 0 * value, None)
+
+
+def _entries_of_draws(array: ArrayEstimate, index: Any) -> np.ndarray:
+    """Return the draws [draw, ...] of `array[index]`."""
+    positions = np.arange(array.value.size).reshape(array.shape)[index]
+    draws = array.draws()
+    return draws.reshape(len(draws), -1)[:, positions]
 
 
 def _drawn(value: np.ndarray, modes: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:

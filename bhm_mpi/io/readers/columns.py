@@ -23,8 +23,7 @@ ROLES = {
     "relative_error": "the error divided by the value",
     "percent_error": "the same in percent",
 }
-ALIASES = {"left": "lower", "right": "upper", "count": "counts", "relative": "relative_error"}
-ALIASES |= {"percent": "percent_error", "-": SKIP, "_": SKIP}
+ALIASES = {"left": "lower", "right": "upper"}
 ERRORS = ("error", "variance", "relative_error", "percent_error")
 QUANTITIES = ("value", "integral", "counts")
 WEIGHTS = ("weight", "log_weight", "bias")

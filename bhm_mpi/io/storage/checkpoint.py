@@ -1,28 +1,27 @@
 """The whole state of a run, in HDF5. docs/formats.md describes the layout."""
 
-import itertools
 import re
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from bhm_mpi.analysis.guide.guide import Guide
-from bhm_mpi.analysis.results.observables import PLAIN, Derivation, Observable
+from bhm_mpi.analysis.results.observables import Derivation, Observable
 from bhm_mpi.analysis.results.records import Round
 from bhm_mpi.checks import MAX_STREAMS, whole
-from bhm_mpi.data.histogram.averages import AVERAGES, Columns, axis_for_all, columns_of, entry_axis
+from bhm_mpi.data.histogram.averages import AVERAGES, Columns, columns_of, entry_axis
 from bhm_mpi.data.histogram.axis import Binning
-from bhm_mpi.data.histogram.histogram import Histogram, ensemble_of, set_ensemble
+from bhm_mpi.data.histogram.histogram import Histogram
 from bhm_mpi.data.measurements.measure import Measure
 from bhm_mpi.errors import InputError, Json, TooLittleData
 from bhm_mpi.estimators.keywords import checked_options
 from bhm_mpi.formulas import Formula
-from bhm_mpi.io.storage import fence, hdf5
+from bhm_mpi.io.storage import fence, hdf5, old_formats
 from bhm_mpi.io.storage.atomic import sync
 from bhm_mpi.io.storage.names import check_names
 from bhm_mpi.io.storage.parts import (
@@ -162,18 +161,17 @@ def read_header(path: Path) -> Header:
     with hdf5.reading(path, "checkpoint") as file:
 
         def optional(name: str, otherwise: Json) -> Json:
-            """Of what earlier formats lack."""
             return hdf5.get_json(file, name) if name in file else otherwise
 
         settings, chosen = hdf5.get_json(file, "settings"), optional("chosen", {})
-        check_names(entries := optional("names", {PLAIN: {"fit": settings["fit"]}}))
+        check_names(entries := optional("names", old_formats.observables(settings)))
         shapes = {
             n: tuple(one.get("shape", ())) for n, one in entries.items() if one.get("is_average")
         }
         columns = columns_of(shapes, is_weighted="guide" in settings)
         curves = [name for name, one in entries.items() if "fit" in one and name not in columns]
         groups = {} if chosen.get("stage") else {name: group_of(file, name) for name in curves}
-        tables = optional("tables", {AVERAGES: axis_for_all(columns).bins} if columns else {})
+        tables = optional("tables", old_formats.tables(columns))
         rounds, parts = optional("other_rounds", {}), _parts_of(file)
         for name in entries.keys() - rounds.keys():
             rounds[name] = hdf5.get_json(group_of(file, name), "rounds")
@@ -236,6 +234,5 @@ def read_streams(path: Path, axes: Mapping[str, Binning], streams: range) -> Str
             return histograms, StoredStates([(path, "checkpoint", streams)])
         is_guided = "guide" in file
     histograms, states = read_parts(path.parent, parts, axes, streams)
-    for one in itertools.chain(*histograms.values()):  # in version 3, only the first part tells
-        set_ensemble(one, replace(ensemble_of(one), is_reweighted=is_guided))
+    old_formats.mark_as_guided(histograms, is_guided)
     return histograms, states

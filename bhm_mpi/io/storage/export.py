@@ -17,7 +17,9 @@ from bhm_mpi.data.histogram.axes import generic_names
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.errors import Json
 
-FORMAT_VERSION = 1  # of the tables and of the JSON
+TABLE_VERSION = 1
+SPLINE_VERSION = 2
+SUMMARY_VERSION = 3
 POINTS = {1: 1001, 2: 101, 3: 21, 4: 11}  # of a table, on each of so many axes
 RESULT_FILES = ("result.h5", "fit.csv", "summary.json", "fit.png")
 
@@ -57,7 +59,7 @@ def csv_lines(names: Sequence[str], columns: Sequence[ArrayLike]) -> Iterator[st
     """The version is a column, because many CSV readers stumble over a comment."""
     yield ",".join([*names, "format_version"])
     for row in np.column_stack(columns).tolist():
-        yield f"{','.join(map(repr, row))},{FORMAT_VERSION}"
+        yield f"{','.join(map(repr, row))},{TABLE_VERSION}"
 
 
 def spline_data(fit: Fit, method: str) -> Json:
@@ -67,7 +69,7 @@ def spline_data(fit: Fit, method: str) -> Json:
     unsampled = details.unsampled if method == "total" else None
     return {
         "format": "bhm-mpi spline",
-        "format_version": FORMAT_VERSION,
+        "format_version": SPLINE_VERSION,
         "accepted": fit.accepted,
         "consistent_with_zero": fit.consistent_with_zero,
         "order": curve.order,
@@ -82,17 +84,12 @@ def spline_data(fit: Fit, method: str) -> Json:
 
 def summary_data(outcomes: Mapping[str, Outcome], **extra: Any) -> Json:
     """The content of summary.json."""
-    head = {"format": "bhm-mpi summary", "format_version": FORMAT_VERSION}
+    head = {"format": "bhm-mpi summary", "format_version": SUMMARY_VERSION}
     if PLAIN in outcomes:
         return head | _entry(outcomes[PLAIN]) | extra
     entries = {name: _entry(outcome) for name, outcome in outcomes.items()}
     warnings = warnings_of_all(outcomes)
-    has_arrays = any(type(one.get("value")) is list for one in entries.values())
-    head |= {
-        "format_version": 3 if has_arrays else 2,
-        **joint_verdict(entries.values()),
-        "warnings": warnings,
-    }
+    head |= joint_verdict(entries.values()) | {"warnings": warnings}
     return head | extra | {"observables": entries}
 
 

@@ -25,6 +25,7 @@ from bhm_mpi.data.histogram.trace import NO_TRACE, Trace
 from bhm_mpi.data.histogram.transform import Transform
 from bhm_mpi.data.measurements.measure import Measure
 from bhm_mpi.errors import InputError, Unreadable, located
+from bhm_mpi.io.storage import old_formats
 from bhm_mpi.io.storage.atomic import replacing
 from bhm_mpi.io.storage.source import may_pass, open_bytes
 from bhm_mpi.version import __version__
@@ -165,7 +166,7 @@ def put_axis(file: h5py.Group, binning: Binning) -> None:
 def get_axis(file: h5py.Group) -> Binning:
     def axis_in(group: h5py.Group) -> Axis:
         transform = Transform(**get_json(group, "transform"))
-        column = get_json(group, "column") if "column" in group else {"ends": ""}
+        column = get_json(group, "column") if "column" in group else old_formats.AXIS_COLUMN
         return Axis(get(group, "edges"), get(group, "grid"), transform, **column)
 
     return product_of(
@@ -202,9 +203,7 @@ def get_ensemble(group: h5py.Group) -> Ensemble:
         stored = get_json(group, "ensemble")
         temperatures, seeds = tuple(stored["temperatures"]), tuple(stored["seeds"])
         return Ensemble(windows, stored["is_reweighted"], temperatures, seeds)
-    # Version 3 has a kT for all that was reweighted, and for windows from a file.
-    temperatures = (float(group.attrs["kT"]),) if "kT" in group.attrs else ()
-    return Ensemble(windows, bool(temperatures) and not windows, temperatures)
+    return old_formats.ensemble(group, windows)
 
 
 def _put_windows(group: h5py.Group, windows: Sequence[Window]) -> None:
@@ -227,7 +226,7 @@ def _get_windows(group: h5py.Group) -> tuple[Window, ...]:
         np.split(get(group, f"windows/{n}"), np.cumsum(sizes)[:-1]) for n in ("bins", "bias")
     )
     counts = np.split(get(group, "windows/counts"), np.multiply(streams, sizes).cumsum()[:-1])
-    replicas = list(map(np.arange, streams))
+    replicas = old_formats.window_replicas(streams)
     if "windows/replicas" in group:
         replicas = np.split(get(group, "windows/replicas"), np.cumsum(streams)[:-1])
     return tuple(

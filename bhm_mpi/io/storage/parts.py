@@ -16,7 +16,7 @@ from bhm_mpi.data.histogram.averages import AVERAGES, all_in_one, entry_axis
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.histogram import Histogram
 from bhm_mpi.errors import InputError
-from bhm_mpi.io.storage import hdf5
+from bhm_mpi.io.storage import hdf5, old_formats
 from bhm_mpi.io.storage.tables import Block, Table, blocks_of, get_histograms
 
 PREFIX = "checkpoint.parts-"
@@ -91,17 +91,20 @@ def put_streams(
 def histograms_in(
     file: h5py.Group, table: str, axes: Mapping[str, Binning], rows: range
 ) -> dict[str, list[Histogram]]:
-    """Some rows of each histogram's `table`. Up to format 3, each average had one of its own."""
+    """Return some rows of each histogram's `table`."""
 
     def read(name: str, axis: Binning) -> list[Histogram]:
-        if name != AVERAGES or name in file["observables"]:
-            return get_histograms(group_of(file, name)[table], axis, rows)
-        each = [
-            read(one, entry_axis(1)) for one in sorted(file["observables"].keys() - axes.keys())
-        ]
-        return [all_in_one(row, axis) for row in zip(*each, strict=True)]
+        return get_histograms(group_of(file, name)[table], axis, rows)
 
-    return {name: read(name, axis) for name, axis in axes.items()}
+    histograms = {}
+    for name, axis in axes.items():
+        averages = old_formats.separate_averages(file, axes) if name == AVERAGES else None
+        if averages is None:
+            histograms[name] = read(name, axis)
+        else:
+            by_average = [read(average, entry_axis(1)) for average in averages]
+            histograms[name] = [all_in_one(row, axis) for row in zip(*by_average, strict=True)]
+    return histograms
 
 
 @dataclass(frozen=True)

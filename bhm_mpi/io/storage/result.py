@@ -30,7 +30,7 @@ from bhm_mpi.data.histogram.integrals import (
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.keywords import checked_options
-from bhm_mpi.io.storage import hdf5
+from bhm_mpi.io.storage import hdf5, old_formats
 from bhm_mpi.io.storage.hdf5 import get, get_json, put, put_json
 from bhm_mpi.method.errors.evolution import Evolution
 from bhm_mpi.method.extensions.verdict import Level
@@ -48,7 +48,6 @@ _LAYOUTS = {
     Integrals: ("integrals", _GIVEN),
     Points: ("points", _AT_POINTS),
 }
-_OF_VERSION_1 = {"acceptance": "paper", "estimator": "fewest"}  # its only rules
 _EVOLUTION = ("samples", "increments", "checks")
 
 
@@ -118,19 +117,20 @@ def read_fit(path: Path) -> Fit:
                 first=int(group.attrs["first"]),
                 stable=bool(group.attrs["stable"]),
             )
-        return Fit(
+        fit = Fit(
             _get_details(file, axis),
             accepted=bool(file.attrs["accepted"]),
             threshold=float(file.attrs["threshold"]),
             levels=tuple(Level(**level) for level in get_json(file, "levels")),
             zero_test=ZeroTest(**get_json(file, "zero_test")),
             histogram=_get_data(file, axis),
-            options=checked_options(_OF_VERSION_1 | get_json(file, "options")),
+            options=checked_options(old_formats.FIT_OPTIONS | get_json(file, "options")),
             streams=Streams(**streams),
             replicates=get(file, "replicates") if "replicates" in file else None,
             evolution=evolution,
             warnings=tuple(get_json(file, "warnings")),
         )
+        return fit if "shown" in file else old_formats.with_coarse_bins(fit)
 
 
 def _get_details(file: h5py.Group, axis: Binning) -> Details:
@@ -158,7 +158,7 @@ def _get_details(file: h5py.Group, axis: Binning) -> Details:
         measure=hdf5.get_measure(file),
         conditioning=Conditioning(conditions, get(file, "gain")) if conditions else None,
         poles=Poles(*(get(file["poles"], n) for n in Poles._fields)) if "poles" in file else None,
-        kT=float(file.attrs.get("kT", 1)),
+        kT=float(file.attrs.get("kT", old_formats.KT)),
         seeds=tuple(get_json(file, "seeds")) if "seeds" in file else (),
         rounds=tuple(Round(**record) for record in get_json(file, "rounds")),
         origin=get_json(file, "origin") | {"settings": get_json(file, "settings")},

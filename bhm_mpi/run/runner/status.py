@@ -16,10 +16,10 @@ if TYPE_CHECKING:
     from bhm_mpi.analysis.results.records import Round
 
 NAME = "status.json"
-FORMAT_VERSION = 4  # 3 with no array, 2 with no guide either, and 1 for one plain curve
+FORMAT_VERSION = 4
 _BLANK: Json = {
     "format": "bhm-mpi status",
-    "format_version": 1,
+    "format_version": FORMAT_VERSION,
     "state": "running",  # or "stopped", or "done"
     "reason": None,
     "samples": 0,
@@ -44,16 +44,11 @@ def _status(facts: Json, rounds: "Mapping[str, Sequence[Round]]") -> Json:
     rows = [_worst(records) for records in zip(*rounds.values(), strict=True)]
     status = _BLANK | facts | {"rounds": rows}
     if "observables" in facts:
-        status["format_version"] = 2
         status["observables"] = {
             name: verdict | {"last_round": _last(rounds.get(name, ()))}
             for name, verdict in facts["observables"].items()
         }
-    has_arrays = any(
-        type(one.get("value")) is list for one in facts.get("observables", {}).values()
-    )
-    version = 4 if has_arrays else 3 if "guide" in facts else status["format_version"]
-    return status | {"format_version": version}
+    return status
 
 
 def blank_status() -> Json:

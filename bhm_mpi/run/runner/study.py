@@ -22,6 +22,7 @@ from bhm_mpi.run.runner.progress import Progress
 from bhm_mpi.run.runner.trial import tried
 from bhm_mpi.run.samplers.stream import Stream
 
+FORMAT_VERSION = 2
 _POINTS = 200
 _ONE_SIGMA = 0.6827
 
@@ -98,7 +99,7 @@ def study(team: Team, plan: Plan, runs: int) -> Json:
         progress.update(min(first + team.size, runs))
     progress.close()
     numbered = {number: trials for part in team.gather(mine) for number, trials in part.items()}
-    head = {"format": "bhm-mpi study", "format_version": 1, "runs": runs}
+    head = {"format": "bhm-mpi study", "format_version": FORMAT_VERSION, "runs": runs}
     head |= {"samples": plan.samples + plan.learning, "streams": plan.streams, "ranks": team.size}
     return team.on_root(lambda: head | _findings(plan, [numbered[n] for n in range(runs)]))
 
@@ -119,7 +120,7 @@ def _findings(plan: Plan, runs: Sequence[dict[str, Trial | None]]) -> Json:
         trials = [trial for run in runs if (trial := run[name])]
         x = trials[0].x if trials else np.empty(0)
         each[name] = statistics(trials, x, plan.sampler.truth(x, name) if trials else None)
-    found = each.get(PLAIN) or {"format_version": 2, "observables": each}
+    found = each.get(PLAIN) or {"observables": each}
     return found | {"settings": plan.settings}
 
 

@@ -1,16 +1,15 @@
 """A stream's state as bytes, from which it comes back bit for bit and type for type.
 
 They are JSON, and after a zero byte the raw arrays, to which that refers by their offsets.
-Up to format 3 the arrays stood in the JSON, in base64.
 """
 
-import base64
 import json
 from typing import Any
 
 import numpy as np
 
 from bhm_mpi.errors import InputError, Json
+from bhm_mpi.io.storage import old_formats
 
 _PLAIN_KINDS = "biufcSU"
 
@@ -72,7 +71,7 @@ def decode(data: bytes) -> Json:
         if kind in ("bytes", "bytearray"):
             return (bytes if kind == "bytes" else bytearray)(raw[slice(*content)])
         dtype, shape, place = content
-        buffer = base64.b64decode(place) if isinstance(place, str) else raw[slice(*place)]
+        buffer = old_formats.array_in_state(place) if isinstance(place, str) else raw[slice(*place)]
         array = np.frombuffer(buffer, dtype).reshape(shape).copy()
         return array if kind == "array" else array[()]
 
