@@ -43,7 +43,7 @@ from bhm_mpi.errors import FitWarning, InputError
 from bhm_mpi.io.readers.text import read_points
 from bhm_mpi.io.storage import cpp_files
 from bhm_mpi.io.storage.atomic import to_json
-from bhm_mpi.io.storage.export import FORMAT_VERSION, POINTS, spline_data, table_lines, usual_points
+from bhm_mpi.io.storage.export import POINTS, TABLE_VERSION, spline_data, table_lines, usual_points
 from bhm_mpi.io.storage.latest import latest_outcomes
 from bhm_mpi.io.storage.quantities import free_energy_lines, matsubara_lines
 from bhm_mpi.run.scans.index import is_scan
@@ -161,7 +161,7 @@ def _average_line(average: Estimate, level: float | None) -> str:
     reach = (
         () if level is None else error * NormalDist().inv_cdf(0.5 + level / 2) * np.array([-1, 1])
     )
-    return ",".join(map(repr, [value, error, *np.add(value, reach).tolist(), FORMAT_VERSION]))
+    return ",".join(map(repr, [value, error, *np.add(value, reach).tolist(), TABLE_VERSION]))
 
 
 def _lines(fit: Fit, kind: str, arguments: argparse.Namespace) -> Iterable[str]:

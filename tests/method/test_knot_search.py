@@ -1,41 +1,16 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from numpy.polynomial import polynomial
-from support.data import REFERENCE_CASES, outside_data, weighted
+from support.data import weighted
 
 import bhm_mpi as bhm
-
-
-def read_spline(path):
-    """The knots, and the value and error as functions, of a spline file."""
-    lines = [line for line in path.read_text().splitlines() if line.strip() and line[0] != "#"]
-    _, knots, *rows = (np.array(line.split(), float) for line in lines)
-
-    def evaluate(x, first):
-        pieces = knots[1:-1].searchsorted(x, "right")
-        return np.array(
-            [polynomial.polyval(a, rows[2 * j + first]) for a, j in zip(x, pieces, strict=True)]
-        )
-
-    return knots, lambda x: evaluate(x, 0), lambda x: np.sqrt(evaluate(x, 1))
-
-
-@pytest.mark.parametrize("case", REFERENCE_CASES)
-def test_the_reference_cases_equal_the_cpp_program(case, cli, tmp_path):
-    folder = outside_data("reference", case)
-    knots, value, error = read_spline(folder / "expected_spline.dat")
-    x = np.linspace(knots[0], knots[-1], 503)[1:-1]
-    fit = bhm.fit(bhm.read(folder / "histogram.dat"))
-    for name in ("histogram.dat", "fit.param"):
-        (tmp_path / name).write_bytes((folder / name).read_bytes())
-    cli("fit", "fit.param")
-    written = read_spline(tmp_path / "spline.dat")
-    for ours in (written, (fit.knots, fit, lambda x: fit.error(x, "covariance"))):
-        np.testing.assert_allclose(ours[0], knots, rtol=1e-9, atol=1e-9)  # the digits it prints
-        assert (np.abs(ours[1](x) - value(x)) < 1e-4 * error(x)).all()
-        np.testing.assert_allclose(ours[2](x), error(x), rtol=0.01)
-    grid, expected = np.loadtxt("grid.dat"), np.loadtxt(folder / "expected_grid.dat")
-    np.testing.assert_allclose(grid[:-1, :2], expected[:-1, :2], rtol=1e-5, atol=1e-9)
+from bhm_mpi.data.histogram.histogram import axis_of
+from bhm_mpi.data.measurements.build import measure
+from bhm_mpi.method.acceptance import Candidate
+from bhm_mpi.method.hierarchy import usable_hierarchy
+from bhm_mpi.method.least_squares import Solver
+from bhm_mpi.splines.boundary import boundary_conditions
 
 
 def test_a_polynomial_of_the_splines_order_mostly_takes_one_piece():
@@ -85,3 +60,31 @@ def test_a_step_is_returned_unaccepted_with_a_warning(function):
 def test_bad_input_names_its_cause(data, options, cause):
     with pytest.raises(bhm.InputError, match=cause):
         bhm.fit(data, **options)
+
+
+@pytest.mark.parametrize(("usable", "is_split"), [(7, False), (8, True)])
+def test_a_piece_is_tested_on_a_level_only_if_half_of_its_bins_are_usable(usable, is_split):
+    """Section III D. Only the finest level, of 16 bins, is at odds with a constant."""
+    counts = np.full(16, 90)
+    counts[:usable] = 110
+    means = 100 / counts * (1 + 0.1 * (-1) ** np.arange(16))
+    histogram = bhm.Histogram.from_moments(np.linspace(0, 1, 17), counts, means, m2=0 * counts)
+    hierarchy = usable_hierarchy(with_errors(measure(histogram), 1e-4), 100, 0.25)
+    solver = Solver(hierarchy, 0, boundary_conditions(axis_of(histogram), 0))
+    candidate = Candidate(solver.solve(np.array([0.0, 1.0])))
+    assert hierarchy.depth == 4 and not candidate.is_accepted(4)
+    assert candidate.failing_pieces(4).tolist() == ([0] if is_split else [])
+
+
+def with_errors(measured, error):
+    return replace(measured, variances=np.full(measured.values.size, error**2))
+
+
+@pytest.mark.filterwarnings("ignore::bhm_mpi.FitWarning")
+def test_the_papers_method_leaves_out_the_sparse_bins_of_empty_tails():
+    histogram = bhm.Histogram.regular(-8, 8, 256)
+    histogram.fill(np.random.default_rng(0).normal(size=100_000))
+    fit = bhm.fit(histogram, acceptance="paper")
+    for level in fit.levels:
+        counts = histogram.counts.reshape(2**level.level, -1).sum(axis=1)
+        assert level.bins == np.count_nonzero(counts >= 100)

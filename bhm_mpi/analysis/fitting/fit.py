@@ -108,8 +108,9 @@ def fit(
     replicates, seed : int
         Size and seed of the bootstrap over the streams; 0 replicates for none.
     acceptance : {"full", "paper"}
-        ``"paper"`` only tests χ² on each level, as if all bins were independent. The default also
-        sees narrow features, steps, bins that move together and weights with a heavy tail.
+        ``"paper"`` is the paper's method alone, which tests χ² on each level as if all bins were
+        independent. The default also handles narrow features, steps, empty stretches, bins that
+        move together and weights with a heavy tail.
     over : "counts", list of Histogram, or function, optional
         Fit r(x) such that ∫ r·g over each bin matches the data. With ``"counts"``, r is the mean
         of the values at x. Histograms g must be of the same streams, as those of a sign are.

@@ -47,7 +47,7 @@ def observables(settings: Json) -> Json:
 
 
 def tables(columns: Mapping[str, Columns]) -> dict[str, int]:
-    """Return the bins of the histograms that are no curves, which version 4 is the first to list."""
+    """Return the bins of the histograms that are no curves, which only version 4 lists."""
     return {AVERAGES: axis_for_all(columns).bins} if columns else {}
 
 

@@ -1,12 +1,16 @@
-"""The public names, keywords, flags and settings, as a set of words."""
+"""Every public name, keyword, flag and setting of a release is still there. See interface.txt."""
 
 import inspect
 import re
+import sys
+from pathlib import Path
+
+from support.jobs import Job
 
 import bhm_mpi as bhm
 from bhm_mpi.run.runner.settings import _TABLES
 
-COMMANDS = ("run", "fit", "status", "study", "plot", "export", "init")
+COMMANDS = ("run", "fit", "status", "study", "plot", "export", "init", "averages")
 
 
 def keywords(name, thing):
@@ -28,3 +32,13 @@ def interface(help_of):
         yield from (f"{command} {flag}" for flag in flags)
     for table, keys in _TABLES.items():
         yield from (f"{table}.{key}" for key in keys)
+
+
+def test_every_name_keyword_flag_and_setting_is_still_there(cli):
+    released = set(Path(__file__).with_name("interface.txt").read_text().splitlines())
+    present = set(interface(lambda command: cli(command, "--help").out))
+    assert released - present == set()
+
+
+def test_a_program_that_uses_them_still_runs():
+    Job(sys.executable, Path(__file__).with_name("program.py")).finish().expect(0)

@@ -1,0 +1,39 @@
+from types import SimpleNamespace
+
+import pytest
+
+from bhm_mpi.estimators.penalised import penalised_fit
+
+
+class ScriptedPrior:
+    """A prior whose tries pass or fail in a given order. It is its own converged step."""
+
+    def __init__(self, passes, number=0):
+        self.passes = passes
+        self.number = number
+
+    def first_step(self):
+        return self
+
+    def following(self):
+        return None
+
+    def judged(self, step):
+        return SimpleNamespace(accepted=self.passes[self.number])
+
+    def relaxed(self, step, verdict):
+        return ScriptedPrior(self.passes, self.number + 1)
+
+
+@pytest.mark.parametrize(
+    ("passes", "kept"),
+    [
+        ([True, False, False], 0),
+        ([True, False, True], 2),
+        ([False, True, False, False], 1),
+        ([False, False, False], 2),
+    ],
+)
+def test_the_last_try_that_passed_is_kept_or_else_the_last_of_all(passes, kept):
+    step, verdict = penalised_fit(ScriptedPrior(passes), tries=len(passes))
+    assert (step.number, verdict.accepted) == (kept, any(passes))

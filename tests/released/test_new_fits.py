@@ -1,0 +1,18 @@
+"""New fits agree with those of the last release within their errors."""
+
+import json
+from pathlib import Path
+
+import pytest
+from released.cases import CASES, assert_within_errors
+
+import bhm_mpi as bhm
+
+RELEASED = json.loads(Path(__file__).with_name("fits.json").read_text())
+
+
+@pytest.mark.filterwarnings("ignore::bhm_mpi.FitWarning")
+@pytest.mark.parametrize("name", CASES)
+def test_a_fit_agrees_with_the_released_one(name):
+    make_data, options = CASES[name]
+    assert_within_errors(bhm.fit(make_data(), **options | {"replicates": 0}), RELEASED[name])
