@@ -1,4 +1,9 @@
-"""Whether the chains have converged: they must agree with each other, and with their own past."""
+"""Tests of whether Markov chains have converged.
+
+The chains must agree with each other, they must not drift, and they must be long compared with
+their autocorrelation time. Each test looks at a few quantities of an observable, in consecutive
+blocks of time.
+"""
 
 from typing import NamedTuple
 
@@ -7,28 +12,41 @@ from scipy import special
 
 from bhm_mpi.data.histogram.timeline import NORM, STEPS, SUMS
 from bhm_mpi.data.measurements.measurements import Timelines
-from bhm_mpi.data.noise.memory import Blocks, disagreement, drifts, spectrum_of
+from bhm_mpi.data.noise.memory import Blocks, disagreement_of, drift_sigmas, spectrum_of
 
-_DISAGREE_BY_CHANCE, _DRIFT_BY_CHANCE = 8e-3, 1e-3  # for all observables of a run together
-_HARMLESS = 1.5  # scatter over what the blocks explain: a second time scale can mimic this much
-_AT_REST = 2.3  # σ of drift, below which the rest of a chain counts as settled
-_MARGIN = 2  # on the steps to discard: the end of a transient hides in the noise
-_TIMES_TO_FORGET, _TIMES_TO_TELL = 6, 20  # autocorrelation times of a chain
-FEWEST_BLOCKS = 8
+# These two are the chances of a false alarm for all observables of a run together.
+DISAGREEMENT_SIGNIFICANCE_LEVEL = 8e-3
+DRIFT_SIGNIFICANCE_LEVEL = 1e-3
+
+FEWEST_BLOCKS = 8  # Chains with fewer blocks are not tested.
+MAX_HARMLESS_SCATTER_RATIO = 1.5  # A second time scale can mimic this much disagreement.
+MAX_STATIONARY_DRIFT_SIGMAS = 2.3  # Below this drift, the rest of a chain counts as stationary.
+DISCARD_SAFETY_FACTOR = 2  # The end of a transient hides in the noise.
+MIN_TIMES_TO_EQUILIBRATE = 6  # Autocorrelation times, after which a chain's start has no effect.
+MIN_TIMES_TO_TEST = 20  # Autocorrelation times that a chain needs for the tests to be conclusive.
+MIN_STEPS_TO_TEST = 2 * MIN_TIMES_TO_TEST  # Even independent samples must be this many.
+SCORE_QUANTILE_RANGE = (0.005, 0.995)  # Keeps the normal scores of empty outer slabs finite.
+COUNT_TOLERANCE = 0.1  # A curve whose total is this near to its steps is taken for plain counts.
+SPREAD_ROUNDING = 1e-9  # A sum of squared deviations below this fraction of Σv² is rounding.
+RESIDUAL_ROUNDING = 1e-10  # A residual below this fraction of the largest sum is rounding.
+TINY = 1e-300  # Keeps the shares of an empty curve finite.
 
 
 class Convergence(NamedTuple):
-    """What is wrong with the chains, as one observable shows it."""
+    """What is wrong with the chains, as one observable shows it. A 0 means that nothing is."""
 
-    scatter: float = 0.0  # if they disagree: their scatter over what their blocks explain
-    discard: int = 0  # if they drift: the steps of each to leave out
-    length: int = 0  # their steps; 0 if they have no blocks in time
-    memory: int = 0  # if they are too young to have forgotten their start: their least time
-    is_short: bool = True  # too short to tell
-    name: str = ""  # of that observable
+    # If the chains disagree: the scatter of their means, over what their blocks explain.
+    scatter: float = 0.0
+    discard: int = 0  # If they drift: the steps to leave out at the start of each.
+    length: int = 0  # The steps of a typical chain, or 0 if the chains were not tested.
+    # If they are too short to have equilibrated: a lower bound on their autocorrelation time.
+    memory: int = 0
+    is_short: bool = True  # Whether they are too short for the tests to be conclusive.
+    name: str = ""  # The name of the observable.
 
     @property
     def is_shown(self) -> bool:
+        """Whether the chains agree, do not drift, and are long enough for that to be conclusive."""
         return not (self.scatter or self.discard or self.is_short)
 
 
@@ -36,68 +54,163 @@ UNTESTED = Convergence()
 
 
 def convergence_of(timelines: Timelines | None, observables: int = 1) -> Convergence:
+    """Test the chains of one observable.
+
+    The chance of a false alarm is divided among this many `observables`, and among the quantities
+    that are tested for each (Bonferroni's correction).
+    """
     if timelines is None or timelines.sums.shape[1] < FEWEST_BLOCKS:
         return UNTESTED
-    each, steps = quantities_of(timelines), timelines.steps
-    tests = observables * max(len(each), 1)
+    quantities = _quantities_to_test(timelines)
+    test_count = observables * max(len(quantities), 1)
+
     scatter = 0.0
     if len(timelines.sums) > 1:
-        limit = -special.ndtri(_DISAGREE_BY_CHANCE / tests)
-        ratios = [ratio for ratio, sigmas in map(disagreement, each) if sigmas > limit]
-        scatter = max((ratio for ratio in ratios if ratio > _HARMLESS), default=0.0)
-    unsettled = max((unsettled_blocks(one, _DRIFT_BY_CHANCE / tests) for one in each), default=0)
-    time = max((spectrum_of(one).least_time for one in each), default=0.0)
-    in_steps = time * (steps[-1] - steps[0])
+        scatter = _worst_scatter_ratio(quantities, DISAGREEMENT_SIGNIFICANCE_LEVEL / test_count)
+    discard = _steps_to_discard(quantities, timelines.steps, DRIFT_SIGNIFICANCE_LEVEL / test_count)
+
+    last_step = timelines.steps[-1]
+    steps_in_blocks = last_step - timelines.steps[0]
+    relative_time = max((spectrum_of(blocks).shortest_time for blocks in quantities), default=0.0)
+    time_in_steps = relative_time * steps_in_blocks
+    is_unequilibrated = MIN_TIMES_TO_EQUILIBRATE * time_in_steps > timelines.warmed + last_step
+    is_short = relative_time * MIN_TIMES_TO_TEST > 1 or steps_in_blocks < MIN_STEPS_TO_TEST
     return Convergence(
-        memory=round(in_steps) if _TIMES_TO_FORGET * in_steps > timelines.warmed + steps[-1] else 0,
         scatter=scatter,
-        discard=round(steps[min(unsettled, steps.size - 1)]) if unsettled else 0,
-        length=round(steps[-1]),
-        is_short=time * _TIMES_TO_TELL > 1 or steps[-1] - steps[0] < 2 * _TIMES_TO_TELL,
+        discard=discard,
+        length=round(last_step),
+        memory=round(time_in_steps) if is_unequilibrated else 0,
+        is_short=is_short,
     )
 
 
-def unsettled_blocks(blocks: Blocks, chance: float) -> int:
-    """How many of the first to drop. It is 0 for settled chains, except by that `chance`."""
-    sigmas, count = drifts(blocks), blocks.means.shape[1]
-    if sigmas[0] < -special.ndtri(chance / 2 / (count // 2).bit_length()):
+def _worst_scatter_ratio(quantities: list[Blocks], significance_level: float) -> float:
+    """Return the largest disagreement that is both significant and harmful, or 0 if none is."""
+    critical_sigmas = -special.ndtri(significance_level)
+    worst_ratio = 0.0
+    for blocks in quantities:
+        ratio, sigmas = disagreement_of(blocks)
+        if sigmas > critical_sigmas and ratio > MAX_HARMLESS_SCATTER_RATIO:
+            worst_ratio = max(worst_ratio, ratio)
+    return worst_ratio
+
+
+def _steps_to_discard(
+    quantities: list[Blocks], block_boundaries: np.ndarray, significance_level: float
+) -> int:
+    """Return the step at which the longest transient is over, or 0 if no quantity drifts."""
+    block_counts = [unsettled_blocks(blocks, significance_level) for blocks in quantities]
+    block_count = max(block_counts, default=0)
+    if block_count == 0:
         return 0
-    return _MARGIN * int(np.argmax(np.append(sigmas[1:] < _AT_REST, True)) + 1)
+    return round(block_boundaries[min(block_count, block_boundaries.size - 1)])
 
 
-def quantities_of(timelines: Timelines) -> list[Blocks]:
-    """Those that show a fault of the chains first: a level, a place and a spread.
+def unsettled_blocks(blocks: Blocks, chance: float) -> int:
+    """Return how many of the first blocks to discard as a transient.
 
-    A curve's place and spread are those of the normal scores of its slabs, as in rank-normalised R̂.
+    For stationary chains the result is 0, except with the probability `chance`. If the chains
+    drift, blocks are dropped until the rest is stationary, and the result is twice their number.
+    So it may be more than the chains have.
     """
-    sums, norms = timelines.sums[..., SUMS], timelines.sums[..., NORM]
-    is_plain = np.array_equal(norms, timelines.sums[..., STEPS])
-    columns: list[tuple[np.ndarray, float]] = []  # each with the variance of one step, or 0
-    if timelines.slabs:
-        for along in np.split(sums, timelines.variables, axis=-1):
-            masses = np.abs(along.sum(axis=(0, 1))) + 1e-300
-            shares, is_counted = masses / masses.sum(), np.isclose(masses.sum(), norms.sum(), 0.1)
-            scores = special.ndtri(np.clip(shares.cumsum() - shares / 2, 0.005, 0.995))
-            for one in scores, np.abs(scores):
-                variance = shares @ one**2 - (shares @ one) ** 2
-                columns.append((along @ one, variance * (is_plain and is_counted)))
-        columns.append((along.sum(axis=-1), 0.0))
-    else:
-        mean = sums[..., 0].sum() / (norms.sum() or 1)
-        squares = sums[..., 1] - 2 * mean * sums[..., 0] + mean**2 * norms
-        has_spread = is_plain and squares.sum() > 1e-9 * sums[..., 1].sum()
-        columns.append((sums[..., 0], squares.sum() / norms.sum() if has_spread else 0.0))
-        columns += [(squares, 0.0)] * bool(has_spread)
-    found = ((ratio_in_blocks(timelines, column), variance) for column, variance in columns)
-    return [one._replace(variance=max(variance, 0)) for one, variance in found if one]
+    sigmas = drift_sigmas(blocks)  # [number of dropped blocks]
+    block_count = blocks.means.shape[1]
+    split_count = (block_count // 2).bit_length()  # The first 1, 2, 4, … blocks against the rest.
+    critical_sigmas = -special.ndtri(chance / 2 / split_count)  # Each of these tests is two-sided.
+    if sigmas[0] < critical_sigmas:
+        return 0
+    for dropped in range(1, sigmas.size):
+        if sigmas[dropped] < MAX_STATIONARY_DRIFT_SIGMAS:
+            return DISCARD_SAFETY_FACTOR * dropped
+    return DISCARD_SAFETY_FACTOR * sigmas.size
 
 
 def ratio_in_blocks(timelines: Timelines, sums: np.ndarray) -> Blocks | None:
-    """Of Σ sums/Σ norm, to first order in their noise; None if it has no noise."""
-    steps, norms = timelines.sums[..., STEPS], timelines.sums[..., NORM]
+    """Return the fluctuations of the ratio R = Σ sums/Σ norms, or None if it has no noise.
+
+    `sums` is [chain, block]. To first order in the noise, a block deviates from R by
+
+        (sum − R·norm)/steps · Σ steps/Σ norms.
+    """
+    steps = timelines.sums[..., STEPS]
+    norms = timelines.sums[..., NORM]
     if not norms.sum():
         return None
-    excess = sums - norms * (sums.sum() / norms.sum())
-    if not np.abs(excess).max() > 1e-10 * np.abs(sums).max():
+    ratio = sums.sum() / norms.sum()
+    residuals = sums - norms * ratio
+    has_noise = np.abs(residuals).max() > RESIDUAL_ROUNDING * np.abs(sums).max()
+    if not has_noise:
         return None
-    return Blocks(excess / steps * (steps.sum() / norms.sum()), steps)
+    steps_per_norm = steps.sum() / norms.sum()
+    return Blocks(residuals / steps * steps_per_norm, steps)
+
+
+class _Quantity(NamedTuple):
+    """The sums of something that the tests look at."""
+
+    sums: np.ndarray  # [chain, block]
+    step_variance: float = 0.0  # The variance of what one step adds, or 0 if it is unknown.
+
+
+def _quantities_to_test(timelines: Timelines) -> list[Blocks]:
+    """Return the quantities that show a fault of the chains first, leaving out constant ones."""
+    sums = timelines.sums[..., SUMS]
+    norms = timelines.sums[..., NORM]
+    is_unweighted = np.array_equal(norms, timelines.sums[..., STEPS])
+    if timelines.slabs:
+        quantities = _quantities_of_curve(sums, norms, timelines.variables, is_unweighted)
+    else:
+        quantities = _quantities_of_average(sums, norms, is_unweighted)
+
+    noisy_quantities = []
+    for quantity in quantities:
+        blocks = ratio_in_blocks(timelines, quantity.sums)
+        if blocks is not None:
+            noisy_quantities.append(blocks._replace(variance=max(quantity.step_variance, 0)))
+    return noisy_quantities
+
+
+def _quantities_of_curve(
+    sums: np.ndarray, norms: np.ndarray, variables: int, is_unweighted: bool
+) -> list[_Quantity]:
+    """Return the location and the spread of a curve along each axis, and its total.
+
+    `sums` is [chain, block, slab], with the slabs of one axis after those of the other. Each slab
+    gets the normal score z of its quantile, as in rank-normalised R̂, so that long tails do no
+    harm. The location is the sum of z, and the spread that of |z|.
+    """
+    sums_by_axis = np.split(sums, variables, axis=-1)
+    quantities = []
+    for slab_sums in sums_by_axis:
+        masses = np.abs(slab_sums.sum(axis=(0, 1))) + TINY
+        shares = masses / masses.sum()
+        quantiles = np.clip(shares.cumsum() - shares / 2, *SCORE_QUANTILE_RANGE)
+        normal_scores = special.ndtri(quantiles)
+        # The variance of one step is known only if each step adds one count.
+        are_counts = is_unweighted and np.isclose(masses.sum(), norms.sum(), rtol=COUNT_TOLERANCE)
+        for scores in (normal_scores, np.abs(normal_scores)):
+            step_variance = 0.0
+            if are_counts:
+                step_variance = shares @ scores**2 - (shares @ scores) ** 2
+            quantities.append(_Quantity(slab_sums @ scores, step_variance))
+    totals = sums_by_axis[-1].sum(axis=-1)  # The slabs of any one axis cover the whole domain.
+    quantities.append(_Quantity(totals))
+    return quantities
+
+
+def _quantities_of_average(
+    sums: np.ndarray, norms: np.ndarray, is_unweighted: bool
+) -> list[_Quantity]:
+    """Return an average's Σv, and its spread Σ(v − mean)² if it is unweighted and not constant.
+
+    `sums` is [chain, block, Σv or Σv²].
+    """
+    value_sums = sums[..., 0]
+    square_sums = sums[..., 1]
+    mean = value_sums.sum() / (norms.sum() or 1)
+    squared_deviations = square_sums - 2 * mean * value_sums + mean**2 * norms
+    has_spread = is_unweighted and squared_deviations.sum() > SPREAD_ROUNDING * square_sums.sum()
+    if not has_spread:
+        return [_Quantity(value_sums)]
+    step_variance = squared_deviations.sum() / norms.sum()
+    return [_Quantity(value_sums, step_variance), _Quantity(squared_deviations)]

@@ -1,6 +1,11 @@
-"""Weights of which a few are much larger than the rest, so that a bin has fewer than it counts."""
+"""Samples whose values v have a heavy tail, so that a few of them carry most of a bin's sum.
+
+Such a bin has a smaller effective sample size than its count. In the worst case a single sample
+shows as a spike, and the user is warned.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,101 +15,188 @@ from bhm_mpi.data.measurements import tree
 from bhm_mpi.data.measurements.measurements import Measurements
 from bhm_mpi.data.measurements.tables import widths_of
 
-_ENOUGH = 30  # samples in a bin, for its mean square to tell something
-_STRETCHES, _STRETCH_BINS = 8, 32
-_HARMLESS = 4.0  # samples that are worth one: up to here the weights count as ordinary
-_SPIKE, _MANY_ROWS = 0.15, 64  # its share of a sixteenth of a table; the rows that this must have
-_DOMINANT = 0.5  # of the variance
+# The effective sample size is estimated in a few segments of the domain, from the bins of a level.
+MIN_SAMPLES_PER_BIN = 30  # With fewer, a bin's mean square says little.
+COARSEST_LEVEL = 4  # 16 bins. Fewer cannot show how Σv² jumps from bin to bin.
+FINEST_LEVEL = 12  # 4096 bins are plenty for that.
+MAX_SEGMENT_LEVEL = 3  # There are at most 2³ = 8 segments.
+MIN_LEVELS_IN_SEGMENT = 5  # A segment has at least 2⁵ = 32 bins, unless it is the only one.
+MIN_FILLED_BINS_IN_SEGMENT = 8  # The median jump of fewer is too rough.
+MAX_HARMLESS_INEFFICIENCY = 4.0  # Up to this many samples per effective one, weights are ordinary.
+MIN_USABLE_BINS = 24  # The effective samples stay enough to give `min_count` to this many bins.
+MEDIAN_ABSOLUTE_NORMAL = 0.6745  # The median of |z| for a standard normal z.
+
+# A dominant sample is compared with the sum over its region of the domain.
+REGIONS = 16
+MIN_BINS_PER_REGION = 4  # A histogram with few bins has fewer regions.
+MIN_SAMPLES_PER_REGION = 100  # Among fewer, even an ordinary sample has a large share.
+DOMINANT_VARIANCE_SHARE = 0.5  # An outlier's bin has more than this share of its region's Σv².
+SPARSE_BIN_FACTOR = 50  # A bin with over 50/(all bins) of its region's samples is a real peak.
+SPARSE_BIN_SHARE_RANGE = (0.05, 0.8)  # The limits on that share, for very many or very few bins.
+MAX_OUTLIER_SAMPLES = 4  # An outlier's bin has a smaller effective sample size, (Σv)²/Σv².
+SINGLE_OUTLIER_SHARE = 0.5  # One outlier is reported if it has this share of its region's sum.
+REPEATED_OUTLIER_SHARE = 0.2  # Smaller outliers are reported if two regions have one.
+MIN_ROWS_PER_REGION = 64  # A table's spike stands out only among this many nonzero rows.
+MAX_SPIKE_SIGMAS = 2  # A row that is more errors than this from zero holds more than one sample.
+SPIKE_SHARE = 0.15  # A table's spike is reported above this share of its region's sum.
+TINY = 1e-300  # Keeps the share in an empty region finite.
 
 
 def with_effective_counts(measured: Measurements, min_count: int) -> Measurements:
-    """Count (Σv)²/Σv² samples where the weights v have a heavy tail (Kish's effective number).
+    """Replace the counts by effective sample sizes, if the values have a heavy tail anywhere.
 
-    That number is also small for signs and for noise, which do no harm. Unlike them, a heavy tail
-    makes Σv² jump from bin to bin, so the lesser of the two losses is taken.
+    The counts in each segment of the domain are divided by its statistical inefficiency.
     """
-    level = finest_filled(measured)
+    level = finest_filled_level(measured)
     if level is None:
         return measured
-    coarse = int(np.clip(level - _STRETCH_BINS.bit_length() + 1, 0, _STRETCHES.bit_length() - 1))
-    parts = (measured.counts, measured.values, measured.squares)
-    stretches = zip(
-        *(part[tree.level(level)].reshape(1 << coarse, -1) for part in parts), strict=True
-    )
-    losses = np.array([_loss(*stretch) for stretch in stretches])
-    if losses.max() <= _HARMLESS:
+    segment_level = int(np.clip(level - MIN_LEVELS_IN_SEGMENT, 0, MAX_SEGMENT_LEVEL))
+    segments = _split_level(measured, level, 1 << segment_level)
+    inefficiencies = np.array([_inefficiency(*segment) for segment in zip(*segments, strict=True)])
+    if inefficiencies.max() <= MAX_HARMLESS_INEFFICIENCY:
         return measured
-    # At least the coarse levels must stay: a doubtful fit with a warning is better than none.
-    losses = np.clip(losses, 1, max(measured.counts[1] / (24 * min_count), 1))
-    leaves = measured.counts[measured.counts.size // 2 :]
-    effective = tree.sums(leaves / losses.repeat(leaves.size // losses.size))
-    return replace(measured, counts=effective, raw_counts=measured.counts)
+
+    # The coarse levels must stay usable: a doubtful fit with a warning is better than none.
+    total_count = measured.counts[1]
+    max_inefficiency = max(total_count / (MIN_USABLE_BINS * min_count), 1)
+    inefficiencies = np.clip(inefficiencies, 1, max_inefficiency)
+    leaf_counts = tree.leaves(measured.counts)
+    leaf_inefficiencies = inefficiencies.repeat(leaf_counts.size // inefficiencies.size)
+    effective_counts = tree.sums(leaf_counts / leaf_inefficiencies)
+    return replace(measured, counts=effective_counts, raw_counts=measured.counts)
 
 
-def finest_filled(measured: Measurements) -> int | None:
-    """The finest level of 16 to 4096 bins on which a quarter have enough samples."""
+def finest_filled_level(measured: Measurements) -> int | None:
+    """Return the finest level on which a quarter of the bins have enough samples to judge Σv².
+
+    The result is None if there is no such level, or if the values are not plain sums of samples.
+    """
     if not measured.is_sum:
         return None
-    filled = tree.level_sums((measured.sample_counts >= _ENOUGH).astype(int))
-    return next(
-        (n for n in range(min(filled.size - 1, 12), 3, -1) if 4 * filled[n] >= 1 << n), None
+    is_filled = measured.sample_counts >= MIN_SAMPLES_PER_BIN
+    filled_bins = tree.level_sums(is_filled.astype(int))  # [level]
+    finest_level = min(filled_bins.size - 1, FINEST_LEVEL)
+    for level in reversed(range(COARSEST_LEVEL, finest_level + 1)):
+        if filled_bins[level] >= 2**level / 4:
+            return level
+    return None
+
+
+class _BinSums(NamedTuple):
+    """The bins of one level, cut into equal parts of the domain. Each array is [part, bin]."""
+
+    counts: np.ndarray
+    values: np.ndarray  # Σv
+    squares: np.ndarray  # Σv²
+
+
+def _split_level(measured: Measurements, level: int, parts: int) -> _BinSums:
+    nodes = tree.level(level)
+    return _BinSums(
+        counts=measured.counts[nodes].reshape(parts, -1),
+        values=measured.values[nodes].reshape(parts, -1),
+        squares=measured.squares[nodes].reshape(parts, -1),
     )
 
 
-def _loss(counts: np.ndarray, values: np.ndarray, squares: np.ndarray) -> float:
-    """How many samples of these bins are worth one."""
-    known = (counts >= _ENOUGH) & (squares > 0)
-    if known.sum() < 8:
+def _inefficiency(counts: np.ndarray, values: np.ndarray, squares: np.ndarray) -> float:
+    """Return the number of samples per effective sample, in some neighbouring bins.
+
+    Kish's effective sample size (Σv)²/Σv² gives the inefficiency ⟨v²⟩/⟨v⟩². But that is also large
+    for signs and for Gaussian noise, which do no harm. Unlike them, a heavy tail makes ⟨v²⟩ jump
+    from bin to bin. So a second estimate is the variance of these jumps, over what Gaussian values
+    would give. The result is the smaller of the two.
+    """
+    is_filled = (counts >= MIN_SAMPLES_PER_BIN) & (squares > 0)
+    if is_filled.sum() < MIN_FILLED_BINS_IN_SEGMENT:
         return 1.0
-    n, values, squares = counts[known], values[known], squares[known]
-    squared_means = (values**2 - squares) / (n - 1)  # n·mean², without its bias
-    kish = squares.sum() / squared_means.sum() if squared_means.sum() > 0 else np.inf
-    # For Gaussian values, ln(Σv²/n) has the variance 2/n. Second differences leave out its trend.
-    jumps = np.abs(np.diff(np.log(squares / n), 2)) * np.sqrt(n[1:-1] / 12)
-    return float(min(kish, (np.median(jumps) / 0.6745) ** 2))
+    counts = counts[is_filled]
+    values = values[is_filled]
+    squares = squares[is_filled]
+
+    squared_means = (values**2 - squares) / (counts - 1)  # An unbiased estimate of n·⟨v⟩².
+    from_kish = np.inf
+    if squared_means.sum() > 0:
+        from_kish = squares.sum() / squared_means.sum()
+
+    # For Gaussian values, ln⟨v²⟩ has the variance 2/n. Its second differences, which are free of
+    # its trend, have 6 times that.
+    jumps = np.diff(np.log(squares / counts), 2)
+    jump_sigmas = np.abs(jumps) * np.sqrt(counts[1:-1] / 12)
+    from_jumps = (np.median(jump_sigmas) / MEDIAN_ABSOLUTE_NORMAL) ** 2
+    return float(min(from_kish, from_jumps))
 
 
-def dominated_at(measured: Measurements) -> tuple[float, float] | None:
-    """Where, in y, a few samples carry the sum of their sixteenth of the bins; and their share."""
-    leaves = measured.counts.size // 2
-    if not measured.is_sum or leaves < 16:
+class DominantSample(NamedTuple):
+    """A sample that carries much of the sum over its region of the domain."""
+
+    position: float  # In the coordinate y of `Measurements.bounds`.
+    share: float  # Its share of that sum.
+
+
+def dominated_at(measured: Measurements) -> DominantSample | None:
+    """Return the most dominant sample of a histogram, or None if none is worth a warning.
+
+    In each region, the bin with the largest Σv² is examined. It holds an outlier if it has most of
+    the region's variance but few of its samples, and if its own sum rests on a few samples. The
+    outlier's value is then about √Σv².
+    """
+    leaf_count = measured.counts.size // 2
+    if not measured.is_sum or leaf_count < 2**COARSEST_LEVEL:
         return None
-    parts = min(16, leaves // 4)
-    counts, values, squares = (
-        part[leaves:].reshape(parts, -1)
-        for part in (measured.counts, measured.values, measured.squares)
-    )
-    rows, top = np.arange(parts), squares.argmax(axis=1)
-    largest = squares[rows, top]
-    # An outlier makes most of the variance, in a bin that has few of the samples.
-    is_outlier = (largest > _DOMINANT * squares.sum(axis=1)) & (counts.sum(axis=1) > 100)
-    is_outlier &= counts[rows, top] < np.clip(50 / leaves, 0.05, 0.8) * counts.sum(axis=1)
-    is_outlier &= values[rows, top] ** 2 < 4 * largest
-    shares = np.sqrt(largest) / np.maximum(np.abs(values).sum(axis=1), 1e-300) * is_outlier
-    if (shares > 0.2).sum() < 2 and shares.max() < 0.5:
+    region_count = min(REGIONS, leaf_count // MIN_BINS_PER_REGION)
+    counts, values, squares = _split_level(measured, measured.depth, region_count)
+    region_samples = counts.sum(axis=1)
+    regions = np.arange(region_count)
+    top_bins = squares.argmax(axis=1)
+    top_squares = squares[regions, top_bins]
+
+    max_sample_share = np.clip(SPARSE_BIN_FACTOR / leaf_count, *SPARSE_BIN_SHARE_RANGE)
+    is_well_sampled = region_samples > MIN_SAMPLES_PER_REGION
+    has_most_variance = top_squares > DOMINANT_VARIANCE_SHARE * squares.sum(axis=1)
+    has_few_samples = counts[regions, top_bins] < max_sample_share * region_samples
+    rests_on_few = values[regions, top_bins] ** 2 < MAX_OUTLIER_SAMPLES * top_squares
+    is_outlier = is_well_sampled & has_most_variance & has_few_samples & rests_on_few
+
+    region_sums = np.maximum(np.abs(values).sum(axis=1), TINY)
+    shares = np.sqrt(top_squares) / region_sums * is_outlier
+    is_repeated = (shares > REPEATED_OUTLIER_SHARE).sum() >= 2
+    if not is_repeated and shares.max() < SINGLE_OUTLIER_SHARE:
         return None
-    bounds = measured.bounds(measured.depth)
-    worst = int(shares.argmax())
-    return float(bounds[worst * (leaves // parts) + top[worst] :][:2].mean()), min(
-        shares.max(), 1.0
-    )
+    worst_region = int(shares.argmax())
+    leaf = worst_region * (leaf_count // region_count) + top_bins[worst_region]
+    leaf_bounds = measured.bounds(measured.depth)[leaf : leaf + 2]
+    return DominantSample(float(leaf_bounds.mean()), min(shares.max(), 1.0))
 
 
-def dominated_in(table: Table) -> tuple[float, float] | None:
-    """The same for a table. One large sample makes a spike that is no larger than its error.
+def dominated_in(table: Table) -> DominantSample | None:
+    """Return the most dominant sample behind a table, or None if none is worth a warning.
 
-    A solver's G(τ) has such spikes in a gap. Most runs miss the largest, and are far too small.
+    One large sample makes a spike: a row that stands above both its neighbours, and is hardly
+    larger than its own error. An impurity solver's G(τ) has such spikes in a gap. Most runs then
+    miss the largest samples, and come out far too small.
     """
     axis = axis_of(table)
-    if axis.variables > 1 or table.errors is None or axis.bins < 16 * _MANY_ROWS:
+    if axis.variables > 1 or table.errors is None or axis.bins < REGIONS * MIN_ROWS_PER_REGION:
         return None
-    sizes, errors = np.abs(numbers_of(table)) * widths_of(table), table.errors * widths_of(table)
-    spikes = (sizes - np.maximum(np.roll(sizes, 1), np.roll(sizes, -1))) * (sizes < 2 * errors)
-    starts = np.arange(16) * axis.bins // 16
-    sums, filled = (
-        np.add.reduceat(part, starts).repeat(np.diff(starts, append=axis.bins))
-        for part in (sizes, (sizes > 0) * 1)
-    )
-    shares = np.divide(spikes, sums, out=np.zeros(sizes.size), where=filled >= _MANY_ROWS)
-    worst = int(shares.argmax())
-    return (float(axis.axes[0].grid[worst]), shares[worst]) if shares[worst] > _SPIKE else None
+    magnitudes = np.abs(numbers_of(table)) * widths_of(table)
+    errors = table.errors * widths_of(table)
+    larger_neighbours = np.maximum(np.roll(magnitudes, 1), np.roll(magnitudes, -1))
+    is_single_sample = magnitudes < MAX_SPIKE_SIGMAS * errors
+    spike_heights = (magnitudes - larger_neighbours) * is_single_sample
+
+    region_sums = _sum_over_region(magnitudes)
+    nonzero_rows = _sum_over_region((magnitudes > 0).astype(int))
+    is_filled = nonzero_rows >= MIN_ROWS_PER_REGION
+    shares = np.divide(spike_heights, region_sums, out=np.zeros(magnitudes.size), where=is_filled)
+    worst_row = int(shares.argmax())
+    if shares[worst_row] > SPIKE_SHARE:
+        return DominantSample(float(axis.axes[0].grid[worst_row]), shares[worst_row])
+    return None
+
+
+def _sum_over_region(rows: np.ndarray) -> np.ndarray:
+    """Return for each row the sum over the region that it lies in."""
+    starts = np.arange(REGIONS) * rows.size // REGIONS
+    lengths = np.diff(starts, append=rows.size)
+    return np.add.reduceat(rows, starts).repeat(lengths)

@@ -1,5 +1,13 @@
-"""What the scatter between independent streams says about correlated samples."""
+"""What the scatter between independent streams says about the correlation of their samples.
 
+Each bin has the variance ratio
+
+    r = (its variance between the streams)/(its variance if all samples were independent).
+
+It is about 1 for independent samples. For a Markov chain it is the statistical inefficiency.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,89 +17,135 @@ from bhm_mpi.data.measurements import tree
 from bhm_mpi.data.measurements.measurements import Deviations, Measurements
 from bhm_mpi.data.noise.pooling import window_means
 
-_FALSE_ALARMS = 1e-3
-_POOLED_DOF = 128  # to each side of a bin
+SIGNIFICANCE_LEVEL = 1e-3  # The chance, over all levels, that r = 1 is rejected on one side.
+POOLED_DOF_PER_SIDE = 128  # A bin's ratio is pooled over this many degrees of freedom to each side.
+IDENTICAL_STREAMS_RATIO = 1e-6  # Streams whose ratios are all below this are copies.
+MIN_STREAMS_FOR_OUTLIERS = 4  # Among fewer, the median does not tell which streams are typical.
+MAD_TO_SIGMA = 1.48  # A normal distribution's σ over its median absolute deviation.
+OUTLIER_SIGMAS = 8  # This is generous, since the χ² of correlated samples has a long tail.
+DOUBLED_MARGIN_STREAMS = 8  # The margin grows by 1 + this/streams, as few give a rough σ.
 
 
 class Scatter(NamedTuple):
-    """The variance between streams, divided by the variance of independent samples."""
+    """The variance ratios r of the bins, and how they compare with 1."""
 
-    ratios: np.ndarray  # for each bin of the tree, pooled with its neighbours
-    own: np.ndarray  # not pooled; 0 for a bin that is not usable
-    groups: int  # that tell each of those
-    means: np.ndarray  # for each level; 1 where it has no usable bin
-    dof: np.ndarray  # of those means
-    significant: bool  # whether they are above 1
-    is_below: bool  # or significantly below
-    identical: bool  # whether the streams hardly differ at all
+    ratios: np.ndarray  # [node]: r, pooled with the neighbours on the same level.
+    raw_ratios: np.ndarray  # [node]: r without pooling, or 0 for a bin that is not usable.
+    groups: int  # The number of groups of streams from which each raw ratio is estimated.
+    means: np.ndarray  # [level]: the mean of r, or 1 if the level has no usable bin.
+    dof: np.ndarray  # [level]: the degrees of freedom of that mean.
+    significant: bool  # Whether the mean of some level is significantly above 1.
+    is_below: bool  # Whether the mean of some level is significantly below 1.
+    identical: bool  # Whether the streams hardly differ at all.
 
 
 def scatter_of(measured: Measurements, min_count: int) -> Scatter | None:
-    """Set the streams' scatter against the per-sample variance, on every level."""
-    if (deviations := measured.deviations) is None:
+    """Return the variance ratios on every level, or None if there are fewer than two streams.
+
+    For independent samples, a level's mean ratio is distributed as χ²/dof. That is tested.
+    """
+    deviations = measured.deviations
+    if deviations is None:
         return None
-    variances = _variances(deviations, measured)
-    known = measured.noisy & (measured.counts >= min_count)
-    known[2 << deviations.depth :] = False
-    raw = np.divide(variances, measured.variances, out=np.zeros_like(variances), where=known)
-    bins = tree.level_sums(known.astype(float))
-    means = tree.level_sums(raw) / np.maximum(bins, 1)
+    groups = deviations.groups_at_a_place
+    variances = _variances_between_streams(deviations, measured)
+    is_usable = measured.noisy & (measured.counts >= min_count)
+    is_usable[tree.level(deviations.depth).stop :] = False  # Finer levels have no deviations.
+    raw_ratios = np.zeros_like(variances)
+    np.divide(variances, measured.variances, out=raw_ratios, where=is_usable)
+
+    usable_bins = tree.level_sums(is_usable.astype(float))
+    has_bins = usable_bins > 0
+    means = tree.level_sums(raw_ratios) / np.maximum(usable_bins, 1)
     # The counts of a level add up to N, which costs one bin.
-    dof = np.maximum(bins - 1, 1) * (deviations.groups_at_a_place - 1)
-    tails = special.chdtrc(dof, dof * means)[bins > 0]
-    significant = bool(tails.size and tails.min() * tails.size < _FALSE_ALARMS)
-    lows = special.chdtr(dof, dof * means)[bins > 0]
-    is_below = bool(lows.size and lows.min() * lows.size < _FALSE_ALARMS)
-    identical = bool(tails.size and means.max() < 1e-6)
-    ratios = _pooled(raw, known, deviations.groups_at_a_place)
-    means, groups = np.where(bins > 0, means, 1.0), deviations.groups_at_a_place
-    return Scatter(ratios, raw, groups, means, dof, significant, is_below, identical)
+    dof = np.maximum(usable_bins - 1, 1) * (groups - 1)
+    p_above = special.chdtrc(dof, dof * means)[has_bins]
+    p_below = special.chdtr(dof, dof * means)[has_bins]
+    return Scatter(
+        ratios=_pool_ratios(raw_ratios, is_usable, groups),
+        raw_ratios=raw_ratios,
+        groups=groups,
+        means=np.where(has_bins, means, 1.0),
+        dof=dof,
+        significant=_is_any_significant(p_above),
+        is_below=_is_any_significant(p_below),
+        identical=bool(has_bins.any() and means.max() < IDENTICAL_STREAMS_RATIO),
+    )
 
 
-def _variances(deviations: Deviations, measured: Measurements) -> np.ndarray:
-    """Each bin's variance between the streams, less that of the norm, which scales them all."""
-    variances = deviations.variances
-    if measured.norm is not None:
+def _is_any_significant(p_values: np.ndarray) -> bool:
+    """Return whether the smallest p-value is significant after Bonferroni's correction."""
+    if p_values.size == 0:
+        return False
+    return bool(p_values.min() * p_values.size < SIGNIFICANCE_LEVEL)
+
+
+def _variances_between_streams(deviations: Deviations, measured: Measurements) -> np.ndarray:
+    """Return each node's variance between the streams, or 0 on levels that have no deviations.
+
+    The noise of a sampled norm is taken out, since it only scales all bins together.
+    """
+    if measured.norm is None:
+        variances = deviations.variances
+    else:
         values = measured.values[tree.level(deviations.depth)]
-        variances = tree.sums_of_squares(deviations.rows + np.outer(deviations.of_norm, values))
+        rows_at_fixed_norm = deviations.rows + np.outer(deviations.of_norm, values)
+        variances = tree.sums_of_squares(rows_at_fixed_norm)
     return np.pad(variances, (0, measured.values.size - variances.size))
 
 
-def _pooled(ratios: np.ndarray, known: np.ndarray, groups: int) -> np.ndarray:
-    """The mean of the known ratios near each bin; where there is none, that of its parent."""
-    pooled, reach = np.ones_like(ratios), pooling_reach(groups)
-    for n in range(ratios.size.bit_length() - 1):
-        part = tree.level(n)
-        if n:
-            pooled[part] = pooled[tree.level(n - 1)].repeat(2)
-        means = window_means(ratios[part], known[part], reach)
-        np.copyto(pooled[part], means, where=~np.isnan(means))
-    return pooled
+def _pool_ratios(raw_ratios: np.ndarray, is_usable: np.ndarray, groups: int) -> np.ndarray:
+    """Return the mean of the usable ratios near each node, or its parent's if there is none."""
+    ratios = np.ones_like(raw_ratios)
+    half_width = pooling_reach(groups)
+    level_count = raw_ratios.size.bit_length() - 1
+    for level in range(level_count):
+        nodes = tree.level(level)
+        if level > 0:
+            ratios[nodes] = ratios[tree.level(level - 1)].repeat(2)
+        means = window_means(raw_ratios[nodes], is_usable[nodes], half_width)
+        np.copyto(ratios[nodes], means, where=~np.isnan(means))
+    return ratios
 
 
 def pooling_reach(groups: int) -> int:
-    """Over how many bins to each side a variance ratio is averaged."""
-    return -(-_POOLED_DOF // (groups - 1))
+    """Return over how many bins to each side a variance ratio is averaged.
+
+    The scatter of this many `groups` of streams gives each bin groups − 1 degrees of freedom.
+    """
+    return math.ceil(POOLED_DOF_PER_SIDE / (groups - 1))
 
 
 def outliers(deviations: Deviations, measured: Measurements, min_count: int) -> tuple[int, ...]:
-    """The streams whose coarse histogram is far from the rest's, as that of a stuck chain is."""
-    coarse_histograms = deviations.coarse_histograms
-    numbers = coarse_histograms[:, 0]
-    sizes = coarse_histograms[:, 1]
-    means = coarse_histograms[:, 2:]
-    coarse = slice(means.shape[1], 2 * means.shape[1])
-    known = (measured.noisy & (measured.counts >= min_count))[coarse]
-    if len(sizes) < 4 or not known.any():
+    """Return the numbers of the streams that are far from the others, as a stuck chain is.
+
+    The distance is the χ² of a stream's coarse histogram from the median one, up to a factor that
+    all streams share.
+    """
+    stream_numbers = deviations.coarse_histograms[:, 0]
+    stream_sizes = deviations.coarse_histograms[:, 1]
+    histograms = deviations.coarse_histograms[:, 2:]  # [stream, bin]: the sums per sample.
+    bin_count = histograms.shape[1]
+    nodes = slice(bin_count, 2 * bin_count)  # The level of the tree that has this many bins.
+    is_usable = (measured.noisy & (measured.counts >= min_count))[nodes]
+    if len(stream_sizes) < MIN_STREAMS_FOR_OUTLIERS or not is_usable.any():
         return ()
-    delta = (means - np.median(means, axis=0))[:, known]
-    chi2 = sizes * (delta**2 / measured.variances[coarse][known]).sum(axis=1)
-    return tuple(map(int, numbers[are_outliers(chi2, known.sum())]))
+    residuals = (histograms - np.median(histograms, axis=0))[:, is_usable]
+    variances = measured.variances[nodes][is_usable]
+    chi2 = stream_sizes * (residuals**2 / variances).sum(axis=1)
+    is_outlier = are_outliers(chi2, is_usable.sum())
+    return tuple(int(number) for number in stream_numbers[is_outlier])
 
 
 def are_outliers(chi2: np.ndarray, dof: int) -> np.ndarray:
-    """The cube root of a χ² is nearly normal. Medians keep the outliers out of the yardstick."""
-    distance = np.cbrt(chi2)
-    typical = np.median(distance)
-    width = max(1.48 * np.median(np.abs(distance - typical)), typical * np.sqrt(2 / 9 / dof))
-    return distance > typical + 8 * (1 + 8 / chi2.size) * width
+    """Return a mask of the streams whose χ² is far above the others'. Its scale does not matter.
+
+    The cube root of a χ² is nearly normal, with the relative width √(2/(9·dof)). The observed width
+    is taken if it is larger. It comes from medians, so that the outliers do not inflate it.
+    """
+    distances = np.cbrt(chi2)
+    median = np.median(distances)
+    observed_width = MAD_TO_SIGMA * np.median(np.abs(distances - median))
+    expected_width = median * np.sqrt(2 / 9 / dof)
+    margin_sigmas = OUTLIER_SIGMAS * (1 + DOUBLED_MARGIN_STREAMS / chi2.size)
+    return distances > median + margin_sigmas * max(observed_width, expected_width)

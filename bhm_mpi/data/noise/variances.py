@@ -1,198 +1,315 @@
-"""The variances by which the finest bins are weighed. None follows the noise of its own bin."""
+"""The variances by which a fit weights the finest bins, which are the leaves of the tree.
+
+A weight must not follow the noise of its own bin, or it would bias the fit. So each variance is
+
+    (the variance for independent samples) × (the variance ratio between the streams),
+
+and both factors are estimated from the bin's neighbourhood. Below, v is the value of a sample.
+"""
 
 import numpy as np
 
 from bhm_mpi.data.measurements import boxes, tree
 from bhm_mpi.data.measurements.boxes import OnGrid
 from bhm_mpi.data.measurements.measurements import LinearMap, Measurements
-from bhm_mpi.data.noise.heavy_tails import finest_filled
+from bhm_mpi.data.noise.heavy_tails import finest_filled_level
 from bhm_mpi.data.noise.model import Noise
 from bhm_mpi.data.noise.pooling import (
     ENOUGH,
     around,
     blurred,
     inverse_of,
-    pooled,
+    pool_variances,
     roughness,
+    round_up_to_odd,
     smoothed,
     window_means,
 )
 from bhm_mpi.data.noise.scatter import pooling_reach
 
-_WINDOWS = 32  # at least, where there are samples for as many
-_FEWEST, _MOST = 30, 1000  # samples in a window
-_LEAST = 1e-4  # of the mean variance, in several variables
-_SMOOTH = 0.03  # roughness, below which given errors count as exact
-_HEAVY = 0.5  # roughness of Σv²/n in bins of 30 samples: normal values have 0.26
-_FOURTH = np.array([1.0, -4, 6, -4, 1])
-_NEVER_EMPTY = 10  # hits, at which a bin of a table is not zero by chance
+MIN_VARIANCE_RATIO = 1e-12  # Streams that happen to agree must not give an infinite weight.
+TINY = 1e-300  # Keeps a logarithm finite.
+
+# In one variable, the leaves are pooled in segments that hold about equally many samples.
+TARGET_SEGMENTS = 32  # There are at least about this many, if the samples suffice.
+MIN_SEGMENT_SAMPLES = 30  # The sums of fewer are too noisy.
+MAX_SEGMENT_SAMPLES = 1000  # More would only cost resolution.
+END_SEGMENT_SAMPLES = 5  # The outermost segments are this small, to follow a tail to its end.
+GROWING_SEGMENTS = 8  # From each end, the segments reach their full size in this many steps.
+
+# In several variables, they are pooled in boxes.
+RATIO_BOXES_PER_AXIS = 8  # The variance ratio is averaged over an eighth of each axis.
+MIN_RELATIVE_VARIANCE = 1e-4  # Of the mean per volume. It limits the weight of an empty region.
+FLOOR_FALLS_FROM_SAMPLES = 1e5  # Beyond this many samples, that floor falls as 1/samples.
+MIN_SIGNAL_TO_NOISE = 0.1  # A value counts as at least this fraction of its error.
+
+# The errors that come with a table may be noisy estimates themselves.
+MAX_EXACT_ROUGHNESS = 0.03  # Variances that are smoother than this count as exact.
+NEVER_EMPTY_HITS = 10  # A bin that should have this many hits is not zero by chance.
+FOURTH_DIFFERENCE = np.array([1.0, -4, 6, -4, 1])  # It removes a smooth curve and leaves the noise.
+ONE_SIDED_SIGMAS = 3  # From here on, the errors are taken to follow the noise of their values.
+MIN_LIKELIHOOD_GAIN = 10  # The fall of −2 ln L that shows a table's own variances to be better.
+
+HEAVY_TAIL_ROUGHNESS = 0.5  # Of ⟨v²⟩. For normal values it is 0.26 in bins of 30 samples.
+MIN_SAMPLES_FOR_MEAN = 10  # A bin with fewer has no useful ⟨v⟩ or ⟨v²⟩.
 
 
 def weighing_variances(noise: Noise) -> np.ndarray:
-    """For each leaf; 0 for one that gets no weight."""
-    return independent_variances(noise.measured, noise.weighted) * stream_ratios(noise)
+    """Return the variance by which to weight each leaf. A 0 marks a leaf that gets no weight."""
+    return independent_variances(noise.measured, noise.weighted) * _variance_ratios(noise)
 
 
 def independent_variances(measured: Measurements, weighted: Measurements) -> np.ndarray:
-    """The same, as far as it does not come from the streams."""
+    """Return the pooled variance that each leaf would have if the samples were independent.
+
+    `weighted` is the same data with the streams' variance ratios. In several variables these
+    decide how many samples must be pooled.
+    """
     if measured.samples is None:
         return pooled_given(measured)
     if measured.axis.variables > 1:
-        return _on_a_grid(measured, weighted)
+        return _variances_in_several_variables(measured, weighted)
     widths = np.diff(measured.bounds(measured.depth))
     if measured.is_sum:
-        return _interpolated(measured, _steady(measured, measured.squares), widths) * widths
-    own = tree.leaves(measured.variances)
+        squares = _robust_leaf_sums(measured, measured.squares)
+        return _interpolate_ratio(measured, squares, widths) * widths
+    variances = tree.leaves(measured.variances)
     if measured.denominator and measured.denominator.smoothed_measure:
-        return smoothed(own, widths, tree.leaves(measured.counts), ENOUGH)
-    return own  # of a mean, which are pooled already
+        return smoothed(variances, widths, tree.leaves(measured.counts), ENOUGH)
+    return variances  # These are the variances of means, which are pooled already.
 
 
 def dispersions(noise: Noise) -> np.ndarray:
-    """For each leaf of a sum, the variance over the value, which for plain counts is a constant."""
+    """Return the variance of each leaf divided by its value, for bins that are sums of samples.
+
+    It is Σv²/Σv over the leaf's neighbourhood, times the variance ratio. For plain counts it is a
+    constant. Where signs cancel in Σv, a floor in proportion to √Σv² keeps it finite.
+    """
     measured = noise.measured
-    squares, values = _steady(measured, measured.squares), _steady(measured, measured.values)
+    squares = _robust_leaf_sums(measured, measured.squares)
+    values = _robust_leaf_sums(measured, measured.values)
     if measured.axis.variables == 1:
-        sizes = np.maximum(values, np.sqrt(squares))
-        return _interpolated(measured, squares, sizes) * stream_ratios(noise)
-    values, squares, counts = (
-        boxes.from_leaves(measured.axis, one)
-        for one in (values, squares, tree.leaves(measured.counts))
-    )
-    sizes = around(values, squares, counts, ENOUGH)
-    least = 0.1 * around(np.sqrt(squares), squares, counts, ENOUGH)
-    return _leaves(measured, 1 / np.maximum(sizes, least)) * stream_ratios(noise)
+        magnitudes = np.maximum(values, np.sqrt(squares))
+        return _interpolate_ratio(measured, squares, magnitudes) * _variance_ratios(noise)
 
-
-def stream_ratios(noise: Noise) -> np.ndarray | float:
-    """By which the streams' scatter multiplies the variance of each leaf."""
-    if not (noise.scatter and noise.uses_streams):
-        return 1.0
-    measured, scatter = noise.measured, noise.scatter
-    if measured.axis.variables > 1:
-        return _leaves(measured, _blurred_ratios(noise.weighted))
-    usual, own = tree.leaves(scatter.ratios), tree.leaves(scatter.own)
-    reach = pooling_reach(scatter.groups)
-    others = window_means(own, own > 0, reach, has_own=False)
-    return np.maximum(np.where(np.isnan(others), usual, others), 1e-12)
-
-
-def independent_counts(weighted: Measurements) -> np.ndarray:
-    """On the grid."""
-    return OnGrid(weighted.axis)(weighted.counts) / np.maximum(_blurred_ratios(weighted), 1)
-
-
-def pooled_given(measured: Measurements) -> np.ndarray:
-    """A table's variances, pooled if they are estimates whose noise shows."""
-    if measured.pooled is not None:
-        return measured.pooled
-    axis = measured.axis
-    masses = boxes.from_leaves(axis, np.abs(measured.masses(measured.depth)))
-    masses = boxes.volumes(axis) if not masses.all() else masses
-    values, own = (
-        OnGrid(axis)(one) for one in (measured.values, measured.variances * measured.noisy)
-    )
-    values, own = values / masses, own / masses**2
-    noise = roughness(own)
-    if noise < _SMOOTH or not own.any():
-        return tree.leaves(measured.variances)
-    usual = pooled(own, noise)
-    if not measured.needs_streams and _differ_for_a_reason(values, own, usual):
-        return tree.leaves(measured.variances)
-    # An error of 0 is unknown, unless the bin may well have had no hit.
-    nearby = blurred(np.abs(values), 3) / (3**values.ndim - 1)
-    is_empty = (values == 0) & (nearby**2 < _NEVER_EMPTY * usual)
-    return _leaves(measured, usual * masses**2 * ((own > 0) | is_empty))
-
-
-def _differ_for_a_reason(values: np.ndarray, own: np.ndarray, usual: np.ndarray) -> bool:
-    """Whether a row scatters more where its `own` variance is larger, and to both sides alike."""
-    from scipy.ndimage import convolve1d
-
-    def cost(variances: np.ndarray) -> float:
-        """−2 ln L of the fourth differences, with a common factor on the variances left open."""
-        expected = convolve1d(variances, _FOURTH**2)[is_known]
-        return float(np.log(expected * (np.mean(bends**2 / expected) + 1e-300)).sum())
-
-    is_known = convolve1d((own == 0) * 1.0, np.ones(5), mode="constant", cval=1) == 0
-    if not is_known.any():
-        return False
-    bends = convolve1d(values, _FOURTH)[is_known]
-    sides, is_larger = np.sign(bends), np.sign(own - usual)[is_known]
-    is_one_sided = abs((sides - sides.mean()) @ is_larger) > 3 * np.sqrt(sides.size)
-    return not is_one_sided and cost(own) < cost(usual) - 10
-
-
-def has_heavy_tail(measured: Measurements) -> bool:
-    """Whether a few large values rule the Σv² of a bin."""
-    level = finest_filled(measured)
-    return level is not None and roughness(_per_sample(measured, measured.squares, level)) > _HEAVY
-
-
-def _per_sample(measured: Measurements, sums: np.ndarray, level: int) -> np.ndarray:
-    """On the grid of a level; 0 in a bin with few samples."""
-    counts, sums = measured.sample_counts[tree.level(level)], np.abs(sums[tree.level(level)])
-    return boxes.as_array(measured.axis, sums * inverse_of(counts * (counts >= _FEWEST / 3)))
-
-
-def _steady(measured: Measurements, sums: np.ndarray) -> np.ndarray:
-    """The leaves of Σv or Σv². With a heavy tail, what one sample adds is pooled."""
-    if (level := finest_filled(measured)) is None or not has_heavy_tail(measured):
-        return tree.leaves(sums)
-    noise = roughness(_per_sample(measured, measured.squares, level))
-    usual = boxes.as_level(measured.axis, pooled(_per_sample(measured, sums, level), noise))
-    return tree.leaves(measured.sample_counts) * usual.repeat(1 << measured.depth - level)
+    values = boxes.from_leaves(measured.axis, values)
+    squares = boxes.from_leaves(measured.axis, squares)
+    counts = boxes.from_leaves(measured.axis, tree.leaves(measured.counts))
+    inverse_dispersions = around(values, squares, counts, ENOUGH)
+    floor = MIN_SIGNAL_TO_NOISE * around(np.sqrt(squares), squares, counts, ENOUGH)
+    on_grid = 1 / np.maximum(inverse_dispersions, floor)
+    return boxes.from_grid(measured.axis, on_grid) * _variance_ratios(noise)
 
 
 def scatter_of_amplitudes(noise: Noise, jacobian: LinearMap) -> np.ndarray | None:
-    """Rows whose squares add up to the amplitudes' covariance; None if the weights have it as 1."""
+    """Return a matrix R[row, mode] such that RᵀR is the covariance of a fit's amplitudes.
+
+    It comes from the streams if the errors do, and from the bins' own Σv² under a heavy tail.
+    Otherwise the result is None: the weights of the fit already make that covariance the identity.
+    """
     if noise.deviations:
         return noise.deviations.mapped(jacobian)
     if not has_heavy_tail(noise.measured):
         return None
-    variances, modes = np.linalg.eigh(jacobian.covariance(tree.leaves(noise.measured.squares)))
-    return np.sqrt(np.maximum(variances, 0))[:, None] * modes.T
+    covariance = jacobian.covariance(tree.leaves(noise.measured.squares))
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    return np.sqrt(np.maximum(eigenvalues, 0))[:, None] * eigenvectors.T
 
 
-def _on_a_grid(measured: Measurements, weighted: Measurements) -> np.ndarray:
-    if not (measured.is_sum or measured.needs_streams):
-        return tree.leaves(measured.variances)
-    squares = boxes.from_leaves(measured.axis, _steady(measured, measured.squares))
-    volumes = boxes.volumes(measured.axis)
-    variances = smoothed(squares, volumes, independent_counts(weighted), ENOUGH)
-    least = _LEAST * min(1, 1e5 / measured.counts[1]) * variances.sum() * volumes / volumes.sum()
-    return _leaves(measured, np.maximum(variances, least))
+# The variance ratios between the streams.
 
 
-def _blurred_ratios(weighted: Measurements) -> np.ndarray:
+def independent_counts(weighted: Measurements) -> np.ndarray:
+    """Return the effective sample size of each finest bin, with an index for each axis.
+
+    It is the count over the streams' variance ratio, and never more than the count.
+    """
+    counts = OnGrid(weighted.axis)(weighted.counts)
+    return counts / np.maximum(_variance_ratios_on_grid(weighted), 1)
+
+
+def _variance_ratios(noise: Noise) -> np.ndarray | float:
+    """Return the factor by which the scatter between streams multiplies each leaf's variance."""
+    scatter = noise.scatter
+    if scatter is None or not noise.uses_streams:
+        return 1.0
+    axis = noise.measured.axis
+    if axis.variables > 1:
+        return boxes.from_grid(axis, _variance_ratios_on_grid(noise.weighted))
+    raw_ratios = tree.leaves(scatter.raw_ratios)
+    half_width = pooling_reach(scatter.groups)
+    of_neighbours = window_means(raw_ratios, raw_ratios > 0, half_width, includes_centre=False)
+    ratios = np.where(np.isnan(of_neighbours), tree.leaves(scatter.ratios), of_neighbours)
+    return np.maximum(ratios, MIN_VARIANCE_RATIO)
+
+
+def _variance_ratios_on_grid(weighted: Measurements) -> np.ndarray:
+    """Return a moving average of the finest bins' variance ratios, with an index for each axis."""
     axes = weighted.axis
     ratios = OnGrid(axes)(np.broadcast_to(weighted.ratios, weighted.counts.shape))
-    width = max(axes.shape) // 8 | 1
-    return np.maximum(blurred(ratios, width) / blurred(np.ones(axes.shape), width), 1e-12)
+    width = round_up_to_odd(max(axes.shape) // RATIO_BOXES_PER_AXIS)
+    mean_ratios = blurred(ratios, width) / blurred(np.ones(axes.shape), width)
+    return np.maximum(mean_ratios, MIN_VARIANCE_RATIO)
 
 
-def _leaves(measured: Measurements, grid: np.ndarray) -> np.ndarray:
-    return boxes.from_grid(measured.axis, grid)
+# Histograms, whose variances come from the samples.
 
 
-def _interpolated(measured: Measurements, above: np.ndarray, below: np.ndarray) -> np.ndarray:
-    """above/below in windows with enough samples, interpolated in its logarithm."""
+def _variances_in_several_variables(measured: Measurements, weighted: Measurements) -> np.ndarray:
+    """Return each leaf's Σv², pooled over a box of neighbours and kept above a floor."""
+    if not (measured.is_sum or measured.needs_streams):
+        return tree.leaves(measured.variances)
+    squares = boxes.from_leaves(measured.axis, _robust_leaf_sums(measured, measured.squares))
+    volumes = boxes.volumes(measured.axis)
+    variances = smoothed(squares, volumes, independent_counts(weighted), ENOUGH)
+    total_count = measured.counts[1]
+    relative_floor = MIN_RELATIVE_VARIANCE * min(1, FLOOR_FALLS_FROM_SAMPLES / total_count)
+    floor = relative_floor * variances.sum() * volumes / volumes.sum()
+    return boxes.from_grid(measured.axis, np.maximum(variances, floor))
+
+
+def _interpolate_ratio(
+    measured: Measurements, numerators: np.ndarray, denominators: np.ndarray
+) -> np.ndarray:
+    """Return a smooth estimate of numerator/denominator for each leaf, in one variable.
+
+    Both are summed over segments with enough samples. The logarithm of their ratio is interpolated
+    linearly between the centres of the segments.
+    """
     bounds = measured.bounds(measured.depth)
-    cumulative = np.append(0, tree.leaves(measured.counts).cumsum())
-    total = cumulative[-1]
-    size = np.clip(total / _WINDOWS, _FEWEST, _MOST)
-    # Towards an end the windows shrink, so that they follow a tail as far as it has samples.
-    steps = np.geomspace(_FEWEST / 6, size, 8).cumsum()
-    steps = steps[steps < total / 2]
-    inner = np.floor(cumulative / size)
-    cuts = [cumulative.searchsorted(marks) for marks in (steps, total - steps)]
-    is_inner = (cumulative > steps.max(initial=0)) & (cumulative < total - steps.max(initial=0))
-    cuts += [np.flatnonzero((np.diff(inner, prepend=0) > 0) & is_inner), np.array([0])]
-    first = np.unique(np.minimum(np.concatenate(cuts), bounds.size - 2))
-    sums = [np.add.reduceat(part, first) for part in (above, below)]
-    middles = (bounds[first] + bounds[np.append(first[1:], bounds.size - 1)]) / 2
-    known = (sums[0] > 0) & (sums[1] > 0)
-    if not known.any():
-        return np.ones(bounds.size - 1)
-    logarithms = np.log(sums[0][known] / sums[1][known])
-    return np.exp(np.interp((bounds[1:] + bounds[:-1]) / 2, middles[known], logarithms))
+    leaf_count = bounds.size - 1
+    starts = _segment_starts(tree.leaves(measured.counts))
+    stops = np.append(starts[1:], leaf_count)
+    numerator_sums = np.add.reduceat(numerators, starts)
+    denominator_sums = np.add.reduceat(denominators, starts)
+    is_positive = (numerator_sums > 0) & (denominator_sums > 0)
+    if not is_positive.any():
+        return np.ones(leaf_count)
+    log_ratios = np.log(numerator_sums[is_positive] / denominator_sums[is_positive])
+    segment_centres = (bounds[starts] + bounds[stops]) / 2
+    leaf_centres = (bounds[1:] + bounds[:-1]) / 2
+    return np.exp(np.interp(leaf_centres, segment_centres[is_positive], log_ratios))
+
+
+def _segment_starts(counts: np.ndarray) -> np.ndarray:
+    """Cut a row of leaves into segments of about equal counts, and return the first leaf of each.
+
+    Towards both ends the segments shrink, so that they follow a tail as far as it has samples.
+    """
+    samples_before = np.append(0, counts.cumsum())  # At each boundary between leaves.
+    total = samples_before[-1]
+    segment_samples = np.clip(total / TARGET_SEGMENTS, MIN_SEGMENT_SAMPLES, MAX_SEGMENT_SAMPLES)
+
+    from_end = np.geomspace(END_SEGMENT_SAMPLES, segment_samples, GROWING_SEGMENTS).cumsum()
+    from_end = from_end[from_end < total / 2]
+    lower_starts = samples_before.searchsorted(from_end)
+    upper_starts = samples_before.searchsorted(total - from_end)
+
+    tail_samples = from_end.max(initial=0)
+    is_inner = (samples_before > tail_samples) & (samples_before < total - tail_samples)
+    segment_numbers = np.floor(samples_before / segment_samples)
+    is_new_segment = np.diff(segment_numbers, prepend=0) > 0
+    inner_starts = np.flatnonzero(is_new_segment & is_inner)
+
+    starts = np.concatenate([[0], lower_starts, inner_starts, upper_starts])
+    return np.unique(np.minimum(starts, counts.size - 1))
+
+
+def has_heavy_tail(measured: Measurements) -> bool:
+    """Return whether a few large values dominate Σv², so that it jumps from bin to bin."""
+    level = finest_filled_level(measured)
+    if level is None:
+        return False
+    mean_squares = _means_per_sample(measured, measured.squares, level)
+    return roughness(mean_squares) > HEAVY_TAIL_ROUGHNESS
+
+
+def _robust_leaf_sums(measured: Measurements, sums: np.ndarray) -> np.ndarray:
+    """Return the leaves of a tree of Σv or Σv², without the jumps that a heavy tail causes.
+
+    Under a heavy tail, a leaf's sum is replaced by its count times a pooled mean per sample.
+    """
+    level = finest_filled_level(measured)
+    if level is None or not has_heavy_tail(measured):
+        return tree.leaves(sums)
+    log_noise = roughness(_means_per_sample(measured, measured.squares, level))
+    pooled_means = pool_variances(_means_per_sample(measured, sums, level), log_noise)
+    leaves_per_bin = 1 << (measured.depth - level)
+    leaf_means = boxes.as_level(measured.axis, pooled_means).repeat(leaves_per_bin)
+    return tree.leaves(measured.sample_counts) * leaf_means
+
+
+def _means_per_sample(measured: Measurements, sums: np.ndarray, level: int) -> np.ndarray:
+    """Return |sum|/count on a level, with an index for each axis. Bins with few samples get 0."""
+    nodes = tree.level(level)
+    counts = measured.sample_counts[nodes]
+    usable_counts = np.where(counts >= MIN_SAMPLES_FOR_MEAN, counts, 0)
+    return boxes.as_array(measured.axis, np.abs(sums[nodes]) * inverse_of(usable_counts))
+
+
+# Tables, which come with their errors.
+
+
+def pooled_given(measured: Measurements) -> np.ndarray:
+    """Return the variance of each leaf of a table, pooled if the table's errors are noisy.
+
+    The errors stay as they are if they vary smoothly, or if the values confirm their variation.
+    """
+    if measured.pooled is not None:
+        return measured.pooled
+    axis = measured.axis
+    masses = boxes.from_leaves(axis, np.abs(measured.masses(measured.depth)))
+    if not masses.all():
+        masses = boxes.volumes(axis)
+
+    # Values and variances are taken per unit of mass, so that unequal bins can be compared.
+    on_grid = OnGrid(axis)
+    values = on_grid(measured.values) / masses
+    table_variances = on_grid(measured.variances * measured.noisy) / masses**2
+    log_noise = roughness(table_variances)
+    if log_noise < MAX_EXACT_ROUGHNESS or not table_variances.any():
+        return tree.leaves(measured.variances)
+    pooled_variances = pool_variances(table_variances, log_noise)
+    if not measured.needs_streams and _is_variation_real(values, table_variances, pooled_variances):
+        return tree.leaves(measured.variances)
+
+    # An error of 0 is unknown, and its bin gets no weight, unless it may well have had no hit.
+    # A bin should have about value²/variance hits.
+    neighbour_count = 3**values.ndim - 1
+    neighbour_means = blurred(np.abs(values), 3) / neighbour_count
+    is_empty_by_chance = (values == 0) & (neighbour_means**2 < NEVER_EMPTY_HITS * pooled_variances)
+    has_weight = (table_variances > 0) | is_empty_by_chance
+    return boxes.from_grid(axis, pooled_variances * masses**2 * has_weight)
+
+
+def _is_variation_real(
+    values: np.ndarray, table_variances: np.ndarray, pooled_variances: np.ndarray
+) -> bool:
+    """Return whether a table's values really scatter more where its variances are larger.
+
+    The scatter is measured by fourth differences along the last axis. The table's variances must
+    explain them clearly better than the pooled ones. Also, a large variance must go with high and
+    low values alike: if it prefers one side, it only follows the noise of its value.
+    """
+    from scipy.ndimage import convolve1d
+
+    is_missing = (table_variances == 0).astype(float)
+    stencil = np.ones(FOURTH_DIFFERENCE.size)
+    is_complete = convolve1d(is_missing, stencil, mode="constant", cval=1) == 0
+    if not is_complete.any():
+        return False
+    differences = convolve1d(values, FOURTH_DIFFERENCE)[is_complete]
+
+    value_signs = np.sign(differences)
+    variance_signs = np.sign(table_variances - pooled_variances)[is_complete]
+    sign_correlation = (value_signs - value_signs.mean()) @ variance_signs
+    if abs(sign_correlation) > ONE_SIDED_SIGMAS * np.sqrt(value_signs.size):
+        return False
+
+    def cost(variances: np.ndarray) -> float:
+        """Return −2 ln L of the differences, with the likeliest common factor on the variances."""
+        expected_squares = convolve1d(variances, FOURTH_DIFFERENCE**2)[is_complete]
+        factor = np.mean(differences**2 / expected_squares) + TINY
+        return float(np.log(expected_squares * factor).sum())
+
+    return cost(table_variances) < cost(pooled_variances) - MIN_LIKELIHOOD_GAIN
