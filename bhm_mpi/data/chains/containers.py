@@ -1,131 +1,189 @@
-"""The chains in other libraries' objects. They are told by their attributes, and none is imported.
+"""Taking the chains out of other libraries' objects.
 
-Dimensions go by their names. Only an array that has none goes by the rule of `_time_first`.
+An object is recognised by its attributes, so no such library is imported. Its dimensions are
+recognised by their names. Only for an array without names is the axis of time guessed.
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bhm_mpi.errors import InputError
 
+# The names, in lower case, of a dimension that counts the chains and of one that counts the steps.
 CHAIN_NAMES = ("chain", "chains", "walker", "walkers")
-_STEP_NAMES = ("draw", "draws", "step", "steps", "sample", "samples", "iteration", "time", "frame")
+STEP_NAMES = ("draw", "draws", "step", "steps", "sample", "samples", "iteration", "time", "frame")
+NUMERIC_KINDS = "biuf"  # NumPy's codes for booleans, signed and unsigned integers, and floats.
+MIN_LENGTH_TO_COMPARE_JUMPS = 8  # Along a shorter axis, the mean jump is too noisy.
+TIME_JUMP_RATIO = 0.7  # An axis is time if its jumps are below this fraction of the other's.
+
+Columns = dict[str, Sequence[np.ndarray]]  # For each parameter's name, an array for each chain.
 
 
 class Draws(NamedTuple):
-    columns: dict[str, Sequence[np.ndarray]]  # for each name, its chains
-    note: str  # how they were told apart
+    """The samples of some parameters, all from the same chains."""
+
+    columns: Columns
+    note: str  # How the chains were told apart.
 
 
 class Labelled(NamedTuple):
-    """An array with named dimensions."""
+    """An array with named dimensions, as from xarray or a netCDF file."""
 
     name: str
-    values: Any
+    values: Any  # A NumPy array or an HDF5 dataset.
     dimensions: Sequence[str]
-    labels: Sequence[Sequence[object] | None]  # along each
+    labels: Sequence[Sequence[object] | None]  # The coordinates along each dimension, if any.
 
 
 def draws_in(source: Any) -> Draws | None:
-    """From ArviZ, xarray, emcee, an array of three dimensions, or {name: chains}."""
+    """Return the chains in an object, or None if it is no container of chains.
+
+    It may come from ArviZ, emcee or xarray, or be {name: chains} or an array of three dimensions.
+    """
     if is_frame(source):
         return None
-    source = getattr(source, "posterior", source)
-    if hasattr(source, "get_chain"):
+    source = getattr(source, "posterior", source)  # ArviZ keeps an xarray Dataset there.
+    if hasattr(source, "get_chain"):  # This is emcee's sampler or backend.
         return of_walkers(source.get_chain())
-    if hasattr(source, "data_vars"):
-        return of_labelled([_labelled(one) for one in source.data_vars.values()])
-    if hasattr(source, "dims") and hasattr(source, "coords"):
-        return of_labelled([_labelled(source)])
+    if hasattr(source, "data_vars"):  # This is xarray's Dataset.
+        return of_labelled([_from_xarray(array) for array in source.data_vars.values()])
+    if hasattr(source, "dims") and hasattr(source, "coords"):  # This is xarray's DataArray.
+        return of_labelled([_from_xarray(source)])
     if isinstance(source, Mapping):
-        return _of_mapping(source)
-    return of_unlabelled(source) if isinstance(source, np.ndarray) and source.ndim == 3 else None
+        return _draws_from_mapping(source)
+    if isinstance(source, np.ndarray) and source.ndim == 3:
+        return of_unlabelled(source)
+    return None
 
 
 def is_frame(source: object) -> bool:
+    """Return whether an object is a pandas DataFrame, or behaves like one."""
     return hasattr(source, "columns") and hasattr(source, "reset_index")
 
 
-def _labelled(array: Any) -> Labelled:
-    labels = [array.coords[one].values if one in array.coords else None for one in array.dims]
-    return Labelled(str(array.name or "x"), array.values, list(map(str, array.dims)), labels)
+def _from_xarray(array: Any) -> Labelled:
+    dimensions = [str(dimension) for dimension in array.dims]
+    labels = [
+        array.coords[dimension].values if dimension in array.coords else None
+        for dimension in array.dims
+    ]
+    return Labelled(str(array.name or "x"), array.values, dimensions, labels)
 
 
 def of_labelled(arrays: Sequence[Labelled]) -> Draws:
-    """An array such as theta[chain, draw, school] gives a column for each school."""
-    columns: dict[str, Sequence[np.ndarray]] = {}
-    for name, values, dimensions, labels in arrays:
-        chain, step = (
-            [a for a, one in enumerate(dimensions) if one.lower() in known][:1]
-            for known in (CHAIN_NAMES, _STEP_NAMES)
-        )
-        if len(dimensions) == 1 and len(arrays) == 1 and not chain:
-            step = [0]
-        if not step or values.dtype.kind not in "biuf":
-            continue
-        rest = [a for a in range(len(dimensions)) if a not in chain + step]
-        table = np.transpose(values[...], [*rest, *chain, *step])
-        words = [range(values.shape[a]) if (one := labels[a]) is None else one for a in rest]
-        for i, place in zip(
-            np.ndindex(table.shape[: len(rest)]), itertools.product(*words), strict=True
-        ):
-            entry = f"[{','.join(map(str, place))}]" * bool(rest)
-            columns[name + entry] = list(np.atleast_2d(table[i]))
+    """Return the chains in arrays with named dimensions, skipping those with no numbers in time.
+
+    An array such as theta[chain, draw, school] gives a column for each school.
+    """
+    columns: Columns = {}
+    for array in arrays:
+        chain_axis = _find_axis(array.dimensions, CHAIN_NAMES)
+        step_axis = _find_axis(array.dimensions, STEP_NAMES)
+        if len(arrays) == 1 and len(array.dimensions) == 1 and chain_axis is None:
+            step_axis = 0  # A lone row of numbers is a chain, whatever its dimension is called.
+        if step_axis is not None and array.values.dtype.kind in NUMERIC_KINDS:
+            columns |= _split_into_columns(array, chain_axis, step_axis)
     if not columns:
-        found = ", ".join(dict.fromkeys(one for array in arrays for one in array.dimensions))
+        dimensions = dict.fromkeys(name for array in arrays for name in array.dimensions)
         raise InputError(
-            f"there are no numbers along a dimension called {', '.join(_STEP_NAMES[::2])} or "
-            f"frame: the dimensions are {found or 'none'}. Rename the one in time to draw, and any "
-            "of independent runs to chain"
+            f"there are no numbers along a dimension called {', '.join(STEP_NAMES[::2])} or "
+            f"frame: the dimensions are {', '.join(dimensions) or 'none'}. Rename the one in time "
+            "to draw, and any of independent runs to chain"
         )
-    return _checked(columns, "by the names of the dimensions")
+    return _make_draws(columns, "by the names of the dimensions")
+
+
+def _find_axis(dimensions: Sequence[str], names: Collection[str]) -> int | None:
+    """Return the index of the first dimension that has one of these names, or None."""
+    for axis, dimension in enumerate(dimensions):
+        if dimension.lower() in names:
+            return axis
+    return None
+
+
+def _split_into_columns(array: Labelled, chain_axis: int | None, step_axis: int) -> Columns:
+    """Return a column, named as in "theta[Choate]", for each entry along the other axes."""
+    sample_axes = [step_axis] if chain_axis is None else [chain_axis, step_axis]
+    entry_axes = [axis for axis in range(len(array.dimensions)) if axis not in sample_axes]
+    table = np.transpose(array.values[...], entry_axes + sample_axes)  # [*entry, chain, step]
+
+    labels_by_axis = []
+    for axis in entry_axes:
+        labels = array.labels[axis]
+        labels_by_axis.append(range(array.values.shape[axis]) if labels is None else labels)
+
+    columns: Columns = {}
+    indices = np.ndindex(table.shape[: len(entry_axes)])
+    for index, entry_labels in zip(indices, itertools.product(*labels_by_axis), strict=True):
+        name = array.name
+        if entry_axes:
+            name += f"[{','.join(map(str, entry_labels))}]"
+        columns[name] = list(np.atleast_2d(table[index]))
+    return columns
 
 
 def of_walkers(chain: np.ndarray, note: str = "emcee's walkers as chains") -> Draws:
-    """From [step, walker, parameter]. The parameters count from 1."""
-    return _checked({f"x{i}": list(one) for i, one in enumerate(chain.T, 1)}, note)
+    """Return the chains in an array [step, walker, parameter], with the names x1, x2 and so on."""
+    columns: Columns = {f"x{number}": list(walkers) for number, walkers in enumerate(chain.T, 1)}
+    return _make_draws(columns, note)
 
 
 def of_unlabelled(array: np.ndarray) -> Draws:
-    if array.dtype.kind not in "biuf" or not array.size:
+    """Return the chains in an array [step, chain, parameter] or [chain, step, parameter]."""
+    if array.dtype.kind not in NUMERIC_KINDS or not array.size:
         raise InputError(f"an array of {array.dtype} with the shape {array.shape} has no samples")
-    if _time_first(array):
+    if _is_time_first(array):
         return of_walkers(array, "the array taken as [step, chain, parameter]")
     return of_walkers(array.swapaxes(0, 1), "the array taken as [chain, step, parameter]")
 
 
-def _time_first(array: np.ndarray) -> bool:
-    """Time is the axis along which neighbours are plainly more alike, or else the longer one."""
-    if min(array.shape[:2]) >= 8:
-        first, second = (np.abs(np.diff(array[..., 0] * 1.0, axis=a)).mean() for a in (0, 1))
-        if min(first, second) < 0.7 * max(first, second):
-            return bool(first < second)
+def _is_time_first(array: np.ndarray) -> bool:
+    """Return whether the first axis is time, and not the second.
+
+    Time is the axis along which neighbours are clearly more alike, or else the longer one.
+    """
+    if min(array.shape[:2]) >= MIN_LENGTH_TO_COMPARE_JUMPS:
+        first_parameter = array[..., 0] * 1.0  # Differences of unsigned integers would wrap.
+        jump_along_first = np.abs(np.diff(first_parameter, axis=0)).mean()
+        jump_along_second = np.abs(np.diff(first_parameter, axis=1)).mean()
+        if jump_along_first < TIME_JUMP_RATIO * jump_along_second:
+            return True
+        if jump_along_second < TIME_JUMP_RATIO * jump_along_first:
+            return False
     return array.shape[0] >= array.shape[1]
 
 
-def _of_mapping(source: Mapping[Any, Any]) -> Draws:
-    columns: dict[str, Sequence[np.ndarray]] = {}
-    for name, given in source.items():
-        try:
-            chains = [np.asarray(one, float) for one in (given if np.ndim(given[0]) else [given])]
-        except (TypeError, ValueError, LookupError):
-            chains = []
-        if not chains or any(one.ndim != 1 for one in chains):
-            raise InputError(f"'{name}' must be a series of numbers, or a list of such chains")
-        if isinstance(given, np.ndarray) and len(chains) > chains[0].size:
-            raise InputError(
-                f"'{name}' has {len(chains)} chains of {chains[0].size} steps. For steps × walkers "
-                "give a.T; if it is meant so, give list(a)"
-            )
-        columns[str(name)] = chains
-    return _checked(columns, "as given")
+def _draws_from_mapping(source: Mapping[Any, Any]) -> Draws:
+    columns: Columns = {str(name): _as_chains(name, samples) for name, samples in source.items()}
+    return _make_draws(columns, "as given")
 
 
-def _checked(columns: dict[str, Sequence[np.ndarray]], note: str) -> Draws:
-    lengths = {tuple(map(len, chains)) for chains in columns.values()}
-    if len(lengths) != 1 or not min(lengths.pop(), default=0):
-        raise InputError("all columns need the same chains, each with some samples")
-    return Draws(columns, note)
+def _as_chains(name: object, samples: Any) -> list[np.ndarray]:
+    """Return one series of numbers, or a sequence of such series, as a list of chains."""
+    try:
+        is_one_chain = np.ndim(samples[0]) == 0
+        rows = [samples] if is_one_chain else samples
+        chains = [np.asarray(row, float) for row in rows]
+    except (TypeError, ValueError, LookupError):
+        chains = []
+    if not chains or any(chain.ndim != 1 for chain in chains):
+        raise InputError(f"'{name}' must be a series of numbers, or a list of such chains")
+    if isinstance(samples, np.ndarray) and len(chains) > chains[0].size:
+        raise InputError(
+            f"'{name}' has {len(chains)} chains of {chains[0].size} steps. For steps × walkers "
+            "give a.T; if it is meant so, give list(a)"
+        )
+    return chains
+
+
+def _make_draws(columns: Columns, note: str) -> Draws:
+    """Return the columns as `Draws`, and refuse them if their chains are empty or differ."""
+    layouts = {tuple(len(chain) for chain in chains) for chains in columns.values()}
+    if len(layouts) == 1:
+        (chain_lengths,) = layouts
+        if chain_lengths and min(chain_lengths) > 0:
+            return Draws(columns, note)
+    raise InputError("all columns need the same chains, each with some samples")
