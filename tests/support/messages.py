@@ -11,7 +11,7 @@ _GIVERS = re.compile(
     "about_(?!burn_in|map|weights|bounds)|warning|doubts|^failure|too_short|_at_a_point|_along_a"
 )
 _TAKERS = re.compile(r"\b(warn|warnings?|caveat|doubts|alerts)\b")
-_ONLY_SHOW_THEM = {"summary", "pictures"}
+_ONLY_SHOW_THEM = re.compile(r"/pictures/|/results/(as_json|overview|text|verdict)\.py")
 
 
 @cache
@@ -29,7 +29,7 @@ def is_explained(message):
 def in_the_source():
     """The fixed words of each statement that makes a warning."""
     for path in sorted((ROOT / "bhm_mpi").rglob("*.py")):
-        if {path.parent.name, path.stem} & _ONLY_SHOW_THEM:
+        if _ONLY_SHOW_THEM.search(path.relative_to(ROOT).as_posix()):
             continue
         for function in ast.walk(ast.parse(path.read_text())):
             if isinstance(function, ast.FunctionDef):
