@@ -9,7 +9,9 @@ export PATH := $(BIN):$(PATH)
 demo: .venv/demo
 	"$(BIN)/mpiexec" -n 2 "$(BIN)/bhm-mpi" run configs/ising_scan.toml
 
+# Under PYTHONDONTWRITEBYTECODE, each process that a test starts would compile the package anew.
 test: .venv/dev
+	"$(BIN)/python" -m compileall -q bhm_mpi
 	"$(BIN)/pytest" -n 3 --dist loadgroup -m "$(MARKS)" $(ARGS)
 
 lint: .venv/dev
