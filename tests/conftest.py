@@ -8,10 +8,12 @@ from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from bhm_mpi.parallel.threads import limit_process
 
 limit_process()
+threadpool_limits(1, "blas")  # A plugin of pytest may have loaded NumPy already.
 pytest.register_assert_rewrite("support")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -51,6 +53,23 @@ def mpi(request):
     from support.jobs import Launcher
 
     return Launcher.named(request.param)
+
+
+@pytest.fixture(
+    scope="session",
+    params=[
+        pytest.param("mpich", marks=pytest.mark.xdist_group("mpich")),
+        pytest.param("openmpi", marks=[pytest.mark.xdist_group("openmpi"), pytest.mark.cluster]),
+    ],
+)
+def three_ranks(request, tmp_path_factory):
+    """One start of mpiexec, which serves all tests that only need some work done by a team."""
+    from support.jobs import Launcher
+    from support.standing import StandingRanks
+
+    ranks = StandingRanks(Launcher.named(request.param), tmp_path_factory)
+    yield ranks
+    ranks.stop()
 
 
 @pytest.fixture

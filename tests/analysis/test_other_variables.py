@@ -62,13 +62,13 @@ def test_a_wrong_spring_a_stuck_variable_and_a_gap_are_told():
         bhm.fit(list(x), bias=springs([-5, 5]), of=list(r[:, 1:]))
 
 
-def test_the_command_takes_a_column_on_any_number_of_ranks(cli, mpi):
+def test_the_command_takes_a_column_on_any_number_of_ranks(cli, three_ranks):
     for i, (x, r, _) in enumerate(zip(*windows(3), strict=True)):
         np.savetxt(f"w{i}", np.c_[np.arange(x.size), x, r], header="time x r")
     Path("meta").write_text("".join(f"w{i} {c} {K * 2.5}\n" for i, c in enumerate(CENTRES)))
     words = ("fit", "meta", "--kT", "2.5", "--of", "r", "--discard", "10", "-o")
     assert "of r, from 11 windows in x" in cli(*words, "one").out
-    mpi.run(3, *words, "three").expect(0)
+    three_ranks.run(*words, "three")
     assert_standard(fit := bhm.load("one"))
     np.testing.assert_allclose(bhm.load("three")(AT), fit(AT), rtol=1e-6)
     rows = cli("export", "one", "--quantity", "free-energy").out.splitlines()[1:]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support.marks import study_case
 from support.umbrella import pulls, windows
 
 import bhm_mpi as bhm
@@ -51,7 +52,7 @@ def test_a_window_with_one_histogram_leaves_the_others_their_scatter():
 
 
 @pytest.mark.parametrize(
-    "known", [{"conditions": ["f(0) = 0.6"]}, {"boundary": [("lower", 0, 0.01)]}]
+    "known", [{"conditions": ["f(0) = 0.6"]}, study_case({"boundary": [("lower", 0, 0.01)]})]
 )
 def test_what_is_known_of_f_has_no_say_in_the_bins(known):
     rng = np.random.default_rng(0)
@@ -68,9 +69,10 @@ def test_a_condition_leaves_long_tails_their_bins():
     np.testing.assert_array_equal(told.histogram.edges, plain.histogram.edges)
 
 
+@pytest.mark.study
 def test_runs_with_other_seeds_have_independent_draws(cli, many, no_picture):
     for seed in (1, 2):
-        cli(*many, "--set", f"run.seed={seed}", "-o", f"run{seed}")
+        cli(*many, "--set", f"run.seed={seed}", "--set", "run.fit_every=2e5", "-o", f"run{seed}")
     one, other = bhm.load("run1"), bhm.load("run2")
     again = {name: bhm.fit(bhm.read("run1")[name]) for name in ["density"]}
     for name, result in one.items():

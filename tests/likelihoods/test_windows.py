@@ -1,5 +1,4 @@
 import re
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +11,7 @@ import bhm_mpi as bhm
 pytestmark = pytest.mark.filterwarnings("error::bhm_mpi.FitWarning")
 
 
+@pytest.mark.study
 def test_the_errors_of_correlated_chains_hold():
     found = []
     for seed in range(12):
@@ -99,6 +99,7 @@ def test_a_stored_fit_keeps_its_windows_and_takes_conditions(cli):
     assert Path("again/fit.png").exists()
 
 
+@pytest.mark.study
 def test_two_variables_of_which_one_is_an_angle(cli):
     rng, turn, chains, biases = np.random.default_rng(1), np.linspace(-np.pi, np.pi, 4001), [], []
     for a in np.linspace(-np.pi, np.pi, 8, endpoint=False):
@@ -136,9 +137,8 @@ def test_what_cannot_be_fitted_is_refused(keywords, words):
         )
 
 
-def test_each_rank_gives_its_own_windows(mpi):
-    Path("ranks.py").write_text(
-        f"import sys; sys.path.append({str(Path(__file__).parents[1])!r})\n"
+def test_each_rank_gives_its_own_windows(three_ranks):
+    three_ranks.execute(
         "from mpi4py.MPI import COMM_WORLD as comm\n"
         "import bhm_mpi as bhm\n"
         "from support.umbrella import windows\n"
@@ -146,7 +146,6 @@ def test_each_rank_gives_its_own_windows(mpi):
         "chains, biases = windows(1)\n"
         "bhm.save(f'{comm.rank}.h5', bhm.fit(chains[part], bias=biases[part] or None, comm=comm))\n"
     )
-    mpi.run(3, "ranks.py", program=[sys.executable]).expect(0)
     chains, biases = windows(1)
     alone, shared, x = bhm.fit(chains, bias=biases), bhm.load("2.h5"), np.linspace(-1, 1, 5)
     np.testing.assert_allclose(shared(x), alone(x), rtol=1e-7)

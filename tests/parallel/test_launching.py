@@ -10,13 +10,16 @@ from support.jobs import Launcher, alone
 import bhm_mpi as bhm
 
 CALLER = """
-import subprocess, sys
+import subprocess, sys, time
 from mpi4py import MPI
 if MPI.COMM_WORLD.rank == 1:
     words = [sys.executable, "-m", "bhm_mpi", "fit"]
-    assert subprocess.run([*words, "x.npy", "--json"], close_fds={close}).returncode == 0
-    assert subprocess.run([*words, "absent"], close_fds={close}).returncode == 2
-MPI.COMM_WORLD.Barrier()
+    for close in (True, False):
+        assert subprocess.run([*words, "x.npy", "--json"], close_fds=close).returncode == 0
+        assert subprocess.run([*words, "absent"], close_fds=close).returncode == 2
+barrier = MPI.COMM_WORLD.Ibarrier()
+while not barrier.Test():  # A blocking barrier would spin.
+    time.sleep(0.02)
 """
 PIECES = """
 import numpy as np
@@ -42,10 +45,9 @@ def samples():
     np.save("x.npy", np.random.default_rng(1).random(5000))
 
 
-@pytest.mark.parametrize("close", [True, False])
-def test_a_command_called_from_one_rank_of_an_mpi_program(mpi, samples, close):
-    job = mpi.run(2, "-c", CALLER.format(close=close), program=[sys.executable]).expect(0)
-    assert '"ranks": 1' in job.out and "absent: cannot be read" in job.err
+def test_a_command_called_from_one_rank_of_an_mpi_program(mpi, samples):
+    job = mpi.run(2, "-c", CALLER, program=[sys.executable]).expect(0)
+    assert job.out.count('"ranks": 1') == job.err.count("absent: cannot be read") == 2
 
 
 def test_a_wrapper_script_and_a_port_still_give_one_team(samples):
@@ -63,10 +65,12 @@ def test_a_wrapper_script_and_a_port_still_give_one_team(samples):
         {"ALPS_APP_PE": "3", "SLURM_STEP_NUM_TASKS": "1"},
     ],
 )
-def test_launchers_that_give_no_size_and_the_override(samples, env):
+def test_launchers_that_give_no_size_and_the_override(cli, no_picture, monkeypatch, samples, env):
     job = alone("fit", "x.npy", "-o", "out", env=env).finish().expect(1)
     assert "MPI sees only one" in job.err and "BHM_MPI=off" in job.err and not Path("out").exists()
-    alone("fit", "x.npy", "-o", "out", env=env | {"BHM_MPI": "off"}).finish().expect(0)
+    for name, value in (env | {"BHM_MPI": "off"}).items():
+        monkeypatch.setenv(name, value)
+    cli("fit", "x.npy", "-o", "out")
     assert bhm.load("out").accepted
 
 

@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, stats
 from support.data import CONFIGS, ROOT, assert_same_streams
 from support.jobs import stored_status
+from support.marks import study_case
 
 import bhm_mpi as bhm
 
@@ -49,6 +50,14 @@ def assert_within(fit, x, truth):
     assert (np.abs(fit(x) - truth) < 4 * fit.error(x)).all()
 
 
+def assert_guide_is_frozen(cli, words):
+    assert "guide.share" in cli(*words, *sets("guide.share=0.5"), code=2).err
+    shown = cli("status", "out").out
+    assert "frozen" in shown and "Unreached   nothing" in shown
+    cli("plot", "out", "-o", "report.html")
+    assert "The bias and the counts" in Path("report.html").read_text()
+
+
 def test_every_observable_comes_out_unbiased(cli):
     more = """
     [observables.y]
@@ -77,17 +86,19 @@ def test_every_observable_comes_out_unbiased(cli):
     )
 
 
-def test_killed_while_it_learns_it_resumes_on_other_ranks_bit_for_bit(cli, mpi):
+def test_killed_while_it_learns_it_resumes_on_other_ranks_bit_for_bit(cli, three_ranks):
     words = config(PLAIN)
-    job = mpi.start(3, *words, *sets("run.checkpoint_interval=0.1"), env={"WALKER_PAUSE": "0.02"})
+    mpi = three_ranks.launcher
+    job = mpi.start(2, *words, *sets("run.checkpoint_interval=0.1"), env={"WALKER_PAUSE": "0.02"})
     job.until(lambda: stored_status("out")["checkpoint_samples"] > 3000).kill()
     assert "learning, after round" in cli("status", "out").out
     for command in ("fit", "export"):
         assert "still learning" in cli(command, "out", code=2).err
     cli("plot", "out", "-o", "early.html")
-    assert "Resuming" in mpi.run(2, *words).expect(0).err
+    assert "Resuming" in three_ranks.run(*words).err
     cli(*words, "-o", "unbroken")
     assert_same_streams(bhm.read("out"), bhm.read("unbroken"))
+    assert_guide_is_frozen(cli, words)
 
 
 def test_a_run_stored_in_format_3_opens_and_goes_on_under_its_guide(cli):
@@ -101,6 +112,7 @@ def test_a_run_stored_in_format_3_opens_and_goes_on_under_its_guide(cli):
     assert_within(bhm.load("old")["density"], x, 8 * np.exp(-8 * x) / (1 - np.exp(-8)))
 
 
+@pytest.mark.study
 def test_a_finished_run_goes_on_under_its_frozen_guide(cli):
     words = config(PLAIN)
     first = cli(*words, "--json").json()
@@ -110,11 +122,7 @@ def test_a_finished_run_goes_on_under_its_frozen_guide(cli):
     assert first["samples"] < longer["samples"] < 4e6
     fit, x = bhm.load("out"), np.linspace(-1.4, 1.4, 29)
     assert 0.7 * target < np.sqrt(np.mean((fit.error(x) / fit(x)) ** 2)) < 1.2 * target
-    assert "guide.share" in cli(*words, *sets("guide.share=0.5"), code=2).err
-    shown = cli("status", "out").out
-    assert "frozen" in shown and "Unreached   nothing" in shown
-    cli("plot", "out", "-o", "report.html")
-    assert "The bias and the counts" in Path("report.html").read_text()
+    assert_guide_is_frozen(cli, words)
 
 
 @pytest.mark.parametrize(
@@ -164,6 +172,7 @@ def test_a_hundred_kt(cli):
     assert error.max() < 0.1
 
 
+@pytest.mark.study
 def test_chains_that_are_too_slow_are_warned_of(cli, capsys):
     from bhm_mpi.cli import main
 
@@ -177,7 +186,7 @@ def test_chains_that_are_too_slow_are_warned_of(cli, capsys):
         bhm.read("out")
 
 
-@pytest.mark.parametrize("bins", [17, 1024])
+@pytest.mark.parametrize("bins", [17, study_case(1024)])
 def test_the_ising_model_against_enumeration(cli, bins):
     spins = np.array(list(itertools.product([-1, 1], repeat=16))).reshape(-1, 4, 4)
     energies = -(spins * (np.roll(spins, 1, 1) + np.roll(spins, 1, 2))).sum(axis=(1, 2))
@@ -191,6 +200,7 @@ def test_the_ising_model_against_enumeration(cli, bins):
         assert error < max(0.05 * share, 2**-16 / 100)  # two levels have no state, and only a limit
 
 
+@pytest.mark.study
 def test_the_polaron_with_a_guide_is_the_tuned_one(cli):
     short = sets("histogram.upper=10", "run.samples=1.5e6", "run.fit_every=1e7", "run.streams=16")
     cli("run", CONFIGS / "polaron_long.toml", "-o", "guided", *short)

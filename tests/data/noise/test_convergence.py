@@ -64,6 +64,7 @@ def test_chains_of_different_widths_disagree():
 
 
 @pytest.mark.parametrize(("count", "times"), [(2, 200), (4, 100), (16, 10)])
+@pytest.mark.study
 def test_chains_that_differ_as_their_memory_explains_do_not(count, times):
     alarms = 0
     for seed in range(12):
@@ -73,6 +74,7 @@ def test_chains_that_differ_as_their_memory_explains_do_not(count, times):
     assert alarms <= 1
 
 
+@pytest.mark.study
 def test_the_burn_in_of_walkers_that_began_in_a_small_ball():
     paths = chains(np.random.default_rng(0), 32, 2000, 0.95)
     paths *= np.minimum(1e-4 * 1.05 ** np.arange(2000), 1)  # their mean is right from the start
@@ -81,6 +83,7 @@ def test_the_burn_in_of_walkers_that_began_in_a_small_ball():
     assert not fit.warnings and abs(fit(0) - stats.norm.pdf(0)) < 4 * fit.error(0) < 0.05
 
 
+@pytest.mark.study
 def test_settled_chains_lose_little_to_the_burn_in():
     sets = (chains(np.random.default_rng(seed), 8, 4000, 0.9) for seed in range(10))
     kept = [sum(part.counts.sum() for part in bhm.read(list(one), discard="auto")) for one in sets]
@@ -131,10 +134,10 @@ def test_a_target_error_ends_no_run_that_drifts(run, cli):
     assert early < 8000 and cli("status", "out", "--json").json()["samples"] == 64_000
 
 
-def test_ranks_tell_the_same_as_one_process(run, mpi):
+def test_ranks_tell_the_same_as_one_process(run, three_ranks):
     alone = run("memory=0.99, start=8.0, curve=true")[1]
     model = "--set=sampler.params={memory=0.99, start=8.0, curve=true}"
-    mpi.run(3, "run", "run.toml", model, "-o", "ranks").expect(0)
+    three_ranks.run("run", "run.toml", model, "-o", "ranks")
     shared = bhm.load("ranks")
     assert shared["density"].warnings == alone["density"].warnings != ()
     assert shared["x"].tau == pytest.approx(alone["x"].tau)

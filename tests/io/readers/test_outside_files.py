@@ -7,6 +7,7 @@ from support.data import advised, outside_data
 
 import bhm_mpi as bhm
 
+pytestmark = pytest.mark.usefixtures("no_picture")
 DECAY = (np.array([0.1, 1, 3.9]), lambda x: np.exp(-x))
 
 

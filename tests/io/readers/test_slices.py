@@ -48,7 +48,7 @@ def test_correlated_slices_are_covered(kind):
     assert sum(fit.accepted for fit in fits) >= 23
 
 
-def test_a_row_or_a_file_is_a_stream(cli):
+def test_a_row_or_a_file_is_a_stream(cli, no_picture):
     rows, names = slices(1), [f"g{i}.dat" for i in range(40)]
     expected = bhm.fit(bhm.Points(TAU, rows))
     for name, row in zip(names, rows, strict=True):

@@ -44,8 +44,8 @@ def test_kt_is_asked_for_and_python_reads_the_same(cli):
     assert "no usual units" in cli("fit", metadata("1 400"), "--kT", KT).err
 
 
-def test_the_ranks_share_the_windows(mpi):
-    mpi.run(2, "fit", metadata(), "--kT", KT, "-o", "out").expect(0)
+def test_the_ranks_share_the_windows(three_ranks):
+    three_ranks.run("fit", metadata(), "--kT", KT, "-o", "out")
     assert bhm.fit(bhm.read("runs/meta.dat", kT=KT))(0) == pytest.approx(bhm.load("out")(0))
 
 
@@ -123,4 +123,4 @@ def test_mistakes_with_a_column_are_told(cli):
         "fit", colvar("b", 1, 0, "opes.bias"), "--x", "d1", "--bias", "opes.bias", "--kT", KT
     ).err
     with pytest.warns(bhm.FitWarning, match="a few rows carry the weight"):
-        bhm.read("b", x="d1", bias="opes.bias", kT=KT * 1e-4)
+        bhm.read("b", x="d1", bias="opes.bias", kT=KT * 1e-4, range=(-3, 3), bins=64)

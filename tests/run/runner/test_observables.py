@@ -14,7 +14,10 @@ from support.many import Many
 import bhm_mpi as bhm
 from bhm_mpi.cli import main
 
-pytestmark = pytest.mark.usefixtures("no_picture")
+pytestmark = [
+    pytest.mark.usefixtures("no_picture"),
+    pytest.mark.xdist_group("observables"),  # One worker, so that `done` runs once.
+]
 X = np.linspace(-1.9, 1.9, 20)
 TRUTH = Many.truth(X)
 TRUTH |= {"phase.re": TRUTH["phase"].real, "phase.im": TRUTH.pop("phase").imag}

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from support.data import assert_same_streams, outside_data
-from support.jobs import COMMAND, Job, alone, stored_status
+from support.jobs import Job, alone, stored_status
 
 import bhm_mpi as bhm
 
@@ -36,9 +36,8 @@ def test_the_pilot_outlasts_a_slow_start_and_says_what_it_chose(cli, model):
 
 def test_a_pilot_that_never_sees_rest_gives_up_with_a_warning(cli, model):
     tables = AUTO + "sampler.params = { memory = 0.99999, start = 1e4 }\nrun.samples = 2000"
-    assert (
-        "the pilot has given up" in cli(*model("Slow", tables + "\nrun.streams = 16"), code=4).err
-    )
+    tables += "\nrun.streams = 16\nrun.fit_every = 2000\nfit.replicates = 0"
+    assert "the pilot has given up" in cli(*model("Slow", tables), code=4).err
 
 
 @pytest.mark.parametrize(
@@ -99,8 +98,10 @@ def test_samples_that_leave_the_pilots_domain_are_told(cli, model):
     assert "outside the domain that the pilot chose" in done.err
 
 
+@pytest.mark.study
 def test_levels_in_a_given_domain_get_one_warning_that_names_discrete(cli, model):
-    tables = "run.samples = 1e5\nhistogram = { lower = -1, upper = 1 }"
+    tables = "run = { samples = 1e5, fit_every = 1e5 }\nfit.replicates = 0\n"
+    tables += "histogram = { lower = -1, upper = 1 }"
     cli(*returning(model, "rng.binomial(64, 0.5, n) / 32 - 1, 1.0", tables), code=4)
     (warning,) = bhm.load("out").warnings
     assert "'discrete'" in warning and "65 bins from -1.015625 to 1.015625" in warning
@@ -136,7 +137,7 @@ def test_two_variables_get_a_domain_once_their_number_is_told(cli, model):
     assert abs(fit([0.5, 0.0]) - stats.norm.pdf(0)) < 4 * fit.error([0.5, 0.0])
 
 
-def test_stopped_in_its_pilot_it_goes_on_as_an_unbroken_run(cli, model, mpi):
+def test_stopped_in_its_pilot_it_goes_on_as_an_unbroken_run(cli, model, three_ranks):
     words = model("Slow", RELAXING + "run.samples = 64000\nfit.replicates = 0")
     Path("models.py").write_text(
         Path("models.py").read_text().replace("self.pause * n +", "0.03 * ('SLOW' in os.environ) +")
@@ -147,8 +148,8 @@ def test_stopped_in_its_pilot_it_goes_on_as_an_unbroken_run(cli, model, mpi):
     job.process.send_signal(signal.SIGUSR1)
     job.finish().expect(75)
     assert "still in its pilot" in cli("fit", "out", code=2).err
-    assert mpi.run(3, *words).code in (0, 4)
-    assert Job(*COMMAND, *words[:3], "unbroken").finish().code in (0, 4)
+    code = three_ranks.run(*words, codes=(0, 4)).code
+    cli(*words[:3], "unbroken", code=code)
     assert_same_streams(bhm.read("out")["P"], bhm.read("unbroken")["P"])
     assert tuple(bhm.load("out")["x"]) == pytest.approx(tuple(bhm.load("unbroken")["x"]), rel=1e-12)
 

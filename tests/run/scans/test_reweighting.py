@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 from scipy import signal as filters
 from scipy import special, stats
+from support.glass import glass_exactly
 from support.jobs import alone, stored_status
-from support.models import glass_exactly
 
 import bhm_mpi as bhm
 from benchmarks.ising import energy_and_heat
@@ -15,6 +15,7 @@ from benchmarks.ising import energy_and_heat
 pytestmark = pytest.mark.usefixtures("no_picture")
 REWEIGHT = 'reweight = { parameter = "T", energy = "E", coupling = "1 / T" }\n'
 GAS = REWEIGHT + "run.samples = 64000\nscan.T = [1, 1.1, 1.2, 1.3, 1.4]\n"
+GLASS = "support.glass:Glass"
 LADDER = REWEIGHT + "scan.T = [0.15, 0.25, 0.4, 0.6, 0.9, 1.3]\ntempering.every = 5\n"
 
 
@@ -115,7 +116,7 @@ def test_what_cannot_be_combined_is_refused_before_sampling(cli, model, name, ta
 
 
 def test_tempering_solves_a_glass_where_plain_runs_fail(cli, model):
-    words = model("Glass", LADDER + "run = { samples = 64000, thermalization = 500, streams = 16 }")
+    words = model(GLASS, LADDER + "run = { samples = 64000, thermalization = 500, streams = 16 }")
     cli(*words)
     scan, exact = bhm.load("out"), np.transpose([glass_exactly(T) for T in (0.15, 0.2, 0.25)])
     cold, warm = scan.at(T=0.15), scan.at(T=0.25)
@@ -127,7 +128,7 @@ def test_tempering_solves_a_glass_where_plain_runs_fail(cli, model):
     assert "Round trips" in status and "0.15 ⇄" in status
     assert "holds a different run" in cli(*words, "--set", "scan.T=[0.15, 0.3]", code=2).err
     cli(
-        *model("Glass", "sampler.params.T = 0.15\nrun.samples = 64000")[:3],
+        *model(GLASS, "sampler.params.T = 0.15\nrun.samples = 64000")[:3],
         "plain",
         "--set",
         "run.streams=16",
@@ -141,19 +142,19 @@ def test_a_ladder_that_does_not_mix_or_whose_states_carry_t_is_told(cli, model):
     )
     assert "the ladder does not mix" in cli(*model("Gas", tables)).err
     words = model(
-        "Glass", LADDER + "sampler.params.carries = true\nrun = { samples = 16000, streams = 16 }"
+        GLASS, LADDER + "sampler.params.carries = true\nrun = { samples = 16000, streams = 16 }"
     )
     assert "carry its temperature" in cli(*words, "--restart", code=4).err
 
 
-def test_a_ladder_resumes_on_other_ranks_bit_for_bit(cli, model, mpi):
+def test_a_ladder_resumes_on_other_ranks_bit_for_bit(cli, model, three_ranks):
     words = model("Gas", GAS.replace("64000", "6400") + "tempering.every = 7\nrun.chunk = 25")
     job = alone(*words, env={"CHAIN_PAUSE": "0.003"}).until(
         lambda: stored_status("out/T=ladder")["samples"] > 0
     )
     job.process.send_signal(signal.SIGUSR1)
     job.finish().expect(75)
-    mpi.run(3, *words).expect(0)
+    three_ranks.run(*words)
     cli(*words[:3], "unbroken")
     ours, theirs = (bhm.load(folder) for folder in ("out", "unbroken"))
     pd.testing.assert_frame_equal(

@@ -151,11 +151,11 @@ def test_scans_of_other_seeds_are_fitted_together(cli, model, no_picture):
     assert 0.5 < both.curve("E").error(1.1) / each[0].curve("E").error(1.1) < 0.95
 
 
-def test_ranks_join_the_last_point_and_change_no_result(cli, model, mpi, no_picture):
+def test_ranks_join_the_last_point_and_change_no_result(cli, model, three_ranks, no_picture):
     words = model(
         "Gas", "run = { samples = 3200, chunk = 10 }\nscan.pause = [0.0, 1e-5, 2e-5, 2e-3]"
     )
-    mpi.run(3, *words).expect(0)
+    three_ranks.run(*words)
     assert json.loads(Path("out/pause=0.002/summary.json").read_text())["ranks"] == 3
     cli(*words[:3], "alone")
     assert_same_tables("out", "alone")
