@@ -18,6 +18,7 @@ def decay(request):
 
 
 @pytest.mark.filterwarnings("ignore::bhm_mpi.FitWarning")
+@pytest.mark.study
 def test_a_band_holds_the_whole_curve_as_often_as_it_says():
     x, held = EXPONENTIAL.points(), []
     for seed in range(100):

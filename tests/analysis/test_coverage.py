@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from support.data import CONFIGS, streams, wave
+from support.marks import study_case
 
 import bhm_mpi as bhm
 from benchmarks.coverage import CHAINS
@@ -32,10 +33,12 @@ def test_the_default_band_covers_the_truth(name, samples):
 
 
 @pytest.mark.parametrize(("name", "pieces"), [("cubic", 1), ("quartic", 4), ("exponential", 2)])
+@pytest.mark.study
 def test_1e4_samples_give_the_papers_pieces(name, pieces):
     assert np.median([fit.knots.size - 1 for fit in fits_of(name, 1e4)]) == pieces
 
 
+@pytest.mark.study
 def test_the_oscillating_function_is_accepted_at_1e4_samples():
     assert sum(fit.accepted for fit in fits_of("oscillating", 1e4)) >= 57
 
@@ -64,6 +67,7 @@ def test_metropolis_chains_are_accepted_and_covered(kind, step):
     assert all(fit.streams.bin_errors == "streams" for fit in fits)
 
 
+@pytest.mark.study
 def test_samples_that_come_nine_times_each_have_a_variance_ratio_of_nine():
     repeated = [sum([part] * 9) for part in streams(0, 200)]
     found = bhm.fit(repeated).streams
@@ -72,7 +76,7 @@ def test_samples_that_come_nine_times_each_have_a_variance_ratio_of_nine():
     assert "too small" in bhm.fit(repeated, bin_errors="samples").warnings[-1]
 
 
-@pytest.mark.parametrize("step", [0.2, 1.0])
+@pytest.mark.parametrize("step", [0.2, study_case(1.0)])
 def test_one_correlated_histogram_fails_and_says_why(step):
     fit = bhm.fit(sum(metropolis(np.random.default_rng(0), step, [10_000] * 100)))
     assert not fit.accepted
@@ -114,6 +118,7 @@ def test_the_noise_of_a_norm_reaches_the_errors():
     assert abs(fit(0.5) - 2 * wave(0.5)) < 4 * fit.error(0.5)
 
 
+@pytest.mark.study
 def test_a_pinned_value_does_not_fight_the_noise_of_a_norm():
     x = np.linspace(0.01, 1, 50)
     fits = [

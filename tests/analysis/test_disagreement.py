@@ -18,6 +18,7 @@ def size_and_harm(fit):
 
 
 @pytest.mark.parametrize(("coupling", "is_accepted"), [(2, True), (15, False)])
+@pytest.mark.study
 def test_a_slow_second_variable_has_its_size_in_the_error(coupling, is_accepted):
     sets = (with_slow_variable(seed, coupling, 1e5, 21, samples=10_000) for seed in range(3))
     fits = [bhm.fit(chains, bias=biases, replicates=0) for chains, biases in sets]

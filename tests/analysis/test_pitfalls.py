@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support.marks import study_case
 
 import bhm_mpi as bhm
 from benchmarks import pitfalls
@@ -15,7 +16,7 @@ def over(seeds, work, *arguments):
     return np.array([work(*arguments, seed) for seed in range(seeds)], float)
 
 
-@pytest.mark.parametrize("has_norm", [False, True])
+@pytest.mark.parametrize("has_norm", [False, study_case(True)])
 def test_a_peak_under_a_slow_mode_is_found(has_norm):
     accepted, ratios, pulls = over(10, pitfalls.slow_mode, has_norm, {}).T
     assert accepted.all() and abs(ratios.mean() - 1.4) < 0.05 and np.abs(pulls).max() < 4
@@ -45,6 +46,7 @@ def test_a_step_is_named_with_its_place(height):
 
 
 @pytest.mark.parametrize("time", [10, 1000])
+@pytest.mark.study
 def test_one_chain_warns_as_a_histogram_and_is_covered_as_an_array(time):
     warns, accepted, is_short, covered = over(8, pitfalls.one_chain, time).T
     assert warns.all() and accepted.all() and not is_short.any() and covered.mean() >= 0.88
@@ -60,6 +62,7 @@ def test_a_chain_is_noticed_however_it_is_filled(walkers):
     assert any("samples are correlated" in text for text in bhm.fit(histogram).warnings)
 
 
+@pytest.mark.study
 def test_independent_sorted_and_quasi_random_samples_are_not_called_correlated():
     rng = np.random.default_rng(0)
     series = [rng.random(4096) for _ in range(100)]
@@ -93,6 +96,7 @@ def test_an_unfit_series_is_refused(series):
         bhm.fit(series)
 
 
+@pytest.mark.study
 def test_lognormal_weights_are_judged_by_their_effective_number():
     accepted, warns, covered = over(20, pitfalls.lognormal, 2, {}).T
     assert accepted.sum() >= 18 and covered.mean() >= 0.88 and warns.sum() <= 1

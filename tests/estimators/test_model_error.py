@@ -37,12 +37,14 @@ def outcomes(name, samples, estimator, seeds):
     ("name", "estimator"),
     [("von Mises, cut", "fewest"), ("beta(2, 5)", "positive"), ("three scales", "smooth")],
 )
+@pytest.mark.study
 def test_what_an_estimator_cannot_represent_is_in_its_error(name, estimator):
     warned, wrong = outcomes(name, 1e4, estimator, 16)  # by its own judgement, up to 11 are wrong
     assert warned <= 1 and wrong <= 1
 
 
 @pytest.mark.parametrize("estimator", ["fewest", "smooth", "positive"])
+@pytest.mark.study
 def test_a_cusp_is_covered_or_named(estimator):
     assert outcomes("Laplace", 3e4, estimator, 10)[1] <= 1
 
@@ -134,6 +136,7 @@ def test_beyond_the_last_samples_the_errors_of_positive_grow():
     np.testing.assert_array_equal(bhm.load("fit.h5").draws(x), rows)
 
 
+@pytest.mark.study
 def test_healthy_data_get_no_warning():
     for seed in range(3):
         rng = np.random.default_rng(seed)
@@ -163,6 +166,7 @@ def test_a_run_stops_only_if_the_full_fit_has_its_target_error(cli, no_picture):
 
 
 @pytest.mark.parametrize("memory", [0, 5])
+@pytest.mark.study
 def test_the_opinion_on_very_many_bins_is_that_from_all_of_them(memory, monkeypatch):
     chain = laws.tuning()["shoulder"].draw(np.random.default_rng(1), 1e6, memory)
     data, x = bhm.read(chain, range=(-3, 6), bins=50_000), np.linspace(-3, 6, 200)

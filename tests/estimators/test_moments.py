@@ -181,6 +181,7 @@ def test_the_self_energy_of_a_real_solver(name):
     assert (whole.diagonal(0, 1, 2).imag < 0).all()
 
 
+@pytest.mark.study
 def test_single_runs_of_a_real_solver_have_no_bias():
     tau, shifts = np.linspace(0, BETA, 10_001), []
     for run in np.load(outside_data("engines", "cthyb-beta10.npz"))["mesh"][:4].astype(float):

@@ -23,6 +23,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.study
 def test_it_beats_smooth_and_its_errors_hold(name):
     beta, truth, is_relative = CASES[name]
     tau = np.linspace(0, beta, 257)
@@ -51,6 +52,7 @@ def test_beta_omega_of_ten_thousand_needs_bins_that_resolve_it():
         fitted(np.linspace(0, 1000, 1025))
 
 
+@pytest.mark.study
 def test_time_slices_whose_noise_is_smooth():
     tau, pulls = np.linspace(0, 10, 101), []
     truth = green(tau, 10, METAL)

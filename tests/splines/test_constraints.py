@@ -70,6 +70,7 @@ def test_jump_suppression_keeps_the_knots_and_the_verdict_and_lowers_the_jumps(s
         assert np.abs(fit.replicate_values(X).mean(axis=0) - fit(X)).max() < fit.error(X).min()
 
 
+@pytest.mark.study
 def test_jumps_fall_also_where_the_papers_weights_would_only_move_them():
     for seed in range(15):
         data = weighted(seed, function=lambda x: 3 + np.cos(27 * x))

@@ -35,6 +35,7 @@ def test_an_export_masks_the_rest(two_islands, cli):
     assert "where nothing was sampled" in done.err
 
 
+@pytest.mark.study
 def test_windows_are_normalised_where_they_have_been():
     rng = np.random.default_rng(0)
     along = [rng.normal(0.9 * centre, np.sqrt(0.1), 2000) for centre in CENTRES]

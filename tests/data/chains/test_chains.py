@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from scipy import signal, stats
+from support.marks import study_case
 
 import bhm_mpi as bhm
 
@@ -19,7 +20,12 @@ def assert_normal(fit):
 
 @pytest.mark.filterwarnings("ignore::bhm_mpi.FitWarning")
 @pytest.mark.parametrize(
-    "law", [stats.cauchy(), stats.halfcauchy(), stats.t(3), stats.lognorm(1), stats.invgamma(2)]
+    "law",
+    [
+        stats.cauchy(),
+        stats.halfcauchy(),
+        *map(study_case, [stats.t(3), stats.lognorm(1), stats.invgamma(2)]),
+    ],
 )
 def test_long_tails_give_a_clean_and_accurate_fit(law):
     x = law.ppf(np.linspace(0.01, 0.99, 99))

@@ -34,6 +34,7 @@ def test_the_roots_plain_functions_give_the_fit():
     assert_same_fit(reviewed(assemble(sum(parts), solved), solved), bhm.fit(parts, replicates=0))
 
 
+@pytest.mark.study
 def test_the_memory_of_a_fit_does_not_grow_as_streams_times_bins():
     peaks = []
     for count in (256, 2048):

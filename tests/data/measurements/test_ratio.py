@@ -20,6 +20,7 @@ def assert_covered(pulls):
 
 
 @pytest.mark.parametrize("has_signs", [False, True])
+@pytest.mark.study
 def test_a_mean_from_slow_chains_is_covered_and_beats_the_quotient_of_two_fits(has_signs):
     runs = [observables.conditional_mean(has_signs, 0.3, seed) for seed in range(12)]
     pulls, ours, theirs = zip(*runs, strict=True)
@@ -27,10 +28,12 @@ def test_a_mean_from_slow_chains_is_covered_and_beats_the_quotient_of_two_fits(h
     assert np.mean(ours) < np.mean(theirs) / 25
 
 
+@pytest.mark.study
 def test_the_pair_correlation_of_an_ideal_gas_is_covered():
     assert_covered([observables.ideal_gas(seed) for seed in range(20)])
 
 
+@pytest.mark.study
 def test_the_difference_of_correlated_curves_is_covered():
     assert_covered([observables.difference(True, seed) for seed in range(20)])
 

@@ -3,6 +3,7 @@ from itertools import product
 import numpy as np
 import pytest
 from scipy import stats
+from support.marks import study_case
 
 import bhm_mpi as bhm
 from benchmarks.draws import TRIPLE_GAUSSIAN, VOIDS
@@ -11,7 +12,8 @@ CASES = VOIDS | {"triple_gaussian": TRIPLE_GAUSSIAN}
 
 
 @pytest.mark.parametrize(
-    ("name", "samples"), [*product(VOIDS, [1e4, 1e8]), ("triple_gaussian", 1e4)]
+    ("name", "samples"),
+    [*(study_case(*case) for case in product(VOIDS, [1e4, 1e8])), ("triple_gaussian", 1e4)],
 )
 def test_empty_stretches_are_fitted_and_covered(name, samples):
     shape, rng = CASES[name], np.random.default_rng(0)
@@ -35,6 +37,7 @@ def test_a_void_leaves_the_bootstrap_sound_at_any_scale(bins):
     assert (np.abs(fit([-9, 9])) < fit.error([-9, 9])).all() and fit.error(9) < 1e-23
 
 
+@pytest.mark.study
 def test_a_void_does_not_excuse_a_misfit_elsewhere():
     smooth = VOIDS["Gaussian on ±10σ"].draw(np.random.default_rng(0), 1e6, 1)[0]
     repeated = bhm.Histogram.from_moments(smooth.edges, 2 * smooth.counts)  # twice the variance

@@ -14,6 +14,7 @@ def green(tau):
     return -np.cosh(0.5 * (tau - 5)) / (2 * np.cosh(2.5))
 
 
+@pytest.mark.study
 def test_slices_of_three_hits_have_no_bias():
     tau, pulls, warned = np.linspace(0, 10, 1001), [], 0
     for seed in range(10):
@@ -26,6 +27,7 @@ def test_slices_of_three_hits_have_no_bias():
 
 
 @pytest.mark.parametrize("is_table", [False, True])
+@pytest.mark.study
 def test_perfect_slices_are_accepted_on_a_fine_mesh(is_table):
     tau, refused = np.linspace(0, 10, 10_001), 0
     for seed in range(4):
@@ -36,6 +38,7 @@ def test_perfect_slices_are_accepted_on_a_fine_mesh(is_table):
 
 
 @pytest.mark.parametrize("mesh", ["points", "bins"])
+@pytest.mark.study
 def test_the_output_of_a_real_solver(mesh):
     solver, tau = np.load(outside_data("engines", "cthyb-beta10.npz")), np.linspace(0, 10, 101)
     poles, residues = solver["poles"], solver["residues"].reshape(-1)
@@ -53,6 +56,7 @@ def test_the_output_of_a_real_solver(mesh):
 
 
 @pytest.mark.parametrize("estimator", ["smooth", "positive"])
+@pytest.mark.study
 def test_weights_with_a_heavy_tail_give_no_bias(estimator):
     x, pulls = np.linspace(-2, 2, 41), []
     for seed in range(10):
@@ -62,6 +66,7 @@ def test_weights_with_a_heavy_tail_give_no_bias(estimator):
     assert abs(np.mean(pulls)) < 0.6 and np.mean(np.abs(pulls) < 2) > 0.85
 
 
+@pytest.mark.study
 def test_nested_sampling_from_a_wide_prior():
     rng, live = np.random.default_rng(0), 500
     count = int(live * (5 * np.log(30 / np.sqrt(5)) + 7))
@@ -88,6 +93,7 @@ def test_the_errors_of_a_surface_of_both_signs_are_not_too_large():
     assert 0.55 < np.mean(within) < 0.8
 
 
+@pytest.mark.study
 def test_the_default_estimator_does_not_warn_where_its_error_covers():
     x, warned = np.linspace(-4, 4, 81), 0
     truth = (stats.norm.pdf(x, -1.5, 0.5) + stats.norm.pdf(x, 1.5, 0.5)) / 2

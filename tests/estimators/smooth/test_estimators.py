@@ -23,6 +23,7 @@ def assert_close(fit, x, truth):
 
 
 @pytest.mark.parametrize("name", ["Planck", "peak on a slope", "Bessel J₀", "two decays"])
+@pytest.mark.study
 def test_smooth_is_more_accurate_than_fewest_and_covered(name):
     fewest, smooth = np.mean([estimators.ours(name, 1e6, seed) for seed in range(15)], axis=0)
     assert smooth[0] < fewest[0] and 0.58 <= smooth[1] <= 0.85 and smooth[2] >= 0.9
@@ -30,18 +31,21 @@ def test_smooth_is_more_accurate_than_fewest_and_covered(name):
 
 @pytest.mark.filterwarnings("ignore::bhm_mpi.FitWarning")
 @pytest.mark.parametrize("name", estimators.HARD)
+@pytest.mark.study
 def test_what_fewest_cannot_resolve_at_1e4_samples_is_accepted(name):
     fewest, smooth = np.mean([estimators.ours(name, 1e4, seed) for seed in range(5)], axis=0)
     assert smooth[0] < fewest[0] / 4 and smooth[3] == 1
     assert min(smooth[2], fewest[2]) >= 0.85  # the error of `fewest` is widened
 
 
+@pytest.mark.study
 def test_chains_are_covered():
     pulls = np.abs([estimators.chains("Langevin, beta", seed)[2] for seed in range(10)])
     assert (pulls < 2).mean() >= 0.85
 
 
 @both
+@pytest.mark.study
 def test_a_peak_under_a_slow_mode_is_found(estimator):
     runs = [pitfalls.slow_mode(True, {"estimator": estimator}, seed) for seed in range(5)]
     accepted, ratios, pulls = np.transpose(runs)

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from support.data import assert_same_streams
 from support.jobs import alone
+from support.marks import cluster_case
 
 import bhm_mpi as bhm
 from bhm_mpi import checks
@@ -54,7 +55,7 @@ def test_a_job_that_has_lost_its_folder_never_writes_there_again(cli, chain, is_
     assert contents(RUN) == finished and sum(bhm.read(RUN)).total == 120_000
 
 
-@pytest.mark.parametrize("name", ["SIGUSR1", "SIGTERM"])
+@pytest.mark.parametrize("name", ["SIGUSR1", cluster_case("SIGTERM")])
 def test_a_signal_that_also_reaches_a_samplers_program(cli, chain, name):
     env = {"CHAIN_PAUSE": "0.3", "CHAIN_PROGRAM": "sleep"}
     job = alone(*chain, env=env, process_group=0).until((RUN / "status.json").exists)

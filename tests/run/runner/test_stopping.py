@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 from support.data import assert_same_fit, assert_same_streams
 from support.jobs import Launcher, alone, stored_status
+from support.marks import cluster_case
 
 import bhm_mpi as bhm
 
@@ -29,7 +30,7 @@ def assert_ends_like_an_unbroken_run(cli, words):
     assert_same_fit(bhm.load(RUN), bhm.load("unbroken"))
 
 
-@pytest.mark.parametrize("name", ["SIGUSR1", "SIGTERM", "SIGINT"])
+@pytest.mark.parametrize("name", [cluster_case("SIGUSR1"), "SIGTERM", "SIGINT"])
 def test_a_signal_stops_a_run_with_a_checkpoint(cli, chain, name):
     job = alone(*chain, env=SLOW).until(under_way)
     job.process.send_signal(signal.Signals[name])
@@ -41,7 +42,7 @@ def test_a_signal_stops_a_run_with_a_checkpoint(cli, chain, name):
     assert_ends_like_an_unbroken_run(cli, chain)
 
 
-@pytest.mark.parametrize("target", ["the launcher", "one rank"])
+@pytest.mark.parametrize("target", ["the launcher", cluster_case("one rank")])
 def test_a_signal_stops_all_ranks(mpi, cli, chain, target):
     job = mpi.start(3, *chain, env=SLOW).until(under_way)
     os.kill(job.process.pid if target == "the launcher" else job.family()[-1], signal.SIGUSR1)

@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate
 from support.data import assert_same_streams, contents
 from support.jobs import Job, alone, missing, stored_status
+from support.marks import cluster_case
 
 import bhm_mpi as bhm
 
@@ -85,7 +86,7 @@ def test_an_unfit_library_gets_one_clear_message(cli, old, new, words, cause):
     assert cause in err and err.count("error:") == 1
 
 
-@pytest.mark.parametrize("death", ["*(volatile int *)0 = 1", "exit(0)"])
+@pytest.mark.parametrize("death", [cluster_case("*(volatile int *)0 = 1"), "exit(0)"])
 def test_a_death_in_the_library_ends_the_job_and_leaves_the_checkpoint(cli, mpi, no_picture, death):
     when = 'getenv("DIE") && (!strcmp(getenv("DIE"), "all") || chain->x > 1.3)'
     build(cli, "c", "    double *energies", f"    if ({when}) {death};\n    double *energies")

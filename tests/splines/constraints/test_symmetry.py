@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from support.data import streams
+from support.marks import study_case
 
 import bhm_mpi as bhm
 
@@ -10,7 +11,7 @@ X = np.linspace(-2.5, 2.5, 51)
 
 
 @pytest.mark.filterwarnings("ignore:no acceptable fit")
-@pytest.mark.parametrize("estimator", ["fewest", "smooth", "positive"])
+@pytest.mark.parametrize("estimator", ["fewest", study_case("smooth"), study_case("positive")])
 def test_it_halves_the_variance_and_the_errors_hold(estimator):
     truth, pulls, ratios = (stats.norm.pdf(X - 1.2) + stats.norm.pdf(X + 1.2)) / 2, [], []
     for seed in range(10):
