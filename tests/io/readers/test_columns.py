@@ -37,6 +37,7 @@ def write(names, columns, mark=",", lead=""):
     Path("data").write_text("\n".join([lead + mark.join(names), *rows]) + "\n")
 
 
+@pytest.mark.study
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=600)
 @given(st.data())
 def test_a_table_in_any_layout_is_read_rightly_or_refused(data):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
+from support.marks import study_case
 
 import bhm_mpi as bhm
 
@@ -38,7 +39,7 @@ def test_points_are_values_and_not_means(estimator, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::bhm_mpi.FitWarning")
-@pytest.mark.parametrize("kind", ["exponential", "gaussian"])
+@pytest.mark.parametrize("kind", ["exponential", study_case("gaussian")])
 def test_correlated_slices_are_covered(kind):
     fits = [bhm.fit(bhm.Points(TAU, slices(seed, kind))) for seed in range(25)]
     pulls = np.abs([(fit(TAU) - GREEN) / fit.error(TAU) for fit in fits])
@@ -72,6 +73,7 @@ def test_a_row_or_a_file_is_a_stream(cli, no_picture):
 @pytest.mark.parametrize(
     ("kind", "length"), [("exponential", 30), ("exponential", 3), ("gaussian", 10)]
 )
+@pytest.mark.study
 def test_a_table_that_is_smoother_than_its_errors(kind, length):
     pulls = []
     for rng in map(np.random.default_rng, range(30)):

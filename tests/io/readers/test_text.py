@@ -137,6 +137,7 @@ NOISE = st.binary(max_size=3) | st.sampled_from(
 )
 
 
+@pytest.mark.study
 @settings(reusing_the_folder, max_examples=1000)
 @given(
     st.sampled_from([TABLE, HISTOGRAM, SAMPLES, "x value error\n" + TABLE]),
