@@ -26,12 +26,12 @@ from bhm_mpi.data.histogram.histogram import (
 )
 from bhm_mpi.data.histogram.integrals import Table
 from bhm_mpi.data.histogram.timeline import BLOCKS, STEPS
-from bhm_mpi.data.histogram.trace import Trace, joined
+from bhm_mpi.data.histogram.trace import Trace, merge_traces
 from bhm_mpi.data.measurements import groups
 from bhm_mpi.data.measurements.build import Data, split_by_kind
-from bhm_mpi.data.measurements.copies import first_copies, marks_of
+from bhm_mpi.data.measurements.copies import find_first_duplicate, fingerprints_of
 from bhm_mpi.data.measurements.measurements import Deviations, Timelines
-from bhm_mpi.data.measurements.tables import combined
+from bhm_mpi.data.measurements.tables import combine_tables
 from bhm_mpi.errors import InputError, TooLittleData
 from bhm_mpi.likelihoods.kinds import Merged
 from bhm_mpi.parallel.team import Team
@@ -115,10 +115,10 @@ def refuse_copies(team: Team, streams: Sequence[Data], files: Sequence[str] | No
         names = [str(first_stream + number) for number in range(len(streams))]
     local_marks = []
     for stream, name in zip(streams, names, strict=True):
-        local_marks += [(mark, name) for mark in marks_of(stream)]
+        local_marks += [(mark, name) for mark in fingerprints_of(stream)]
     marks_by_rank = team.gather(local_marks)
     with team.collective_errors():
-        copies = first_copies(itertools.chain(*marks_by_rank))
+        copies = find_first_duplicate(itertools.chain(*marks_by_rank))
         if copies:
             pair = " and ".join(copies)
             subject = f"the streams {pair} (counted from 0)" if files is None else pair
@@ -157,17 +157,19 @@ def reduce_timelines(team: Team, axis: Binning, streams: Sequence[Histogram]) ->
     count = team.allreduce_min(min(map(len, blocks_by_chain), default=BLOCKS))
     chains = team.allreduce_count(len(timelines))
     first_chain = team.exscan(len(timelines))
-    local_sums = np.zeros((min(chains, groups.MOST_GROUPS), count, columns))
+    local_sums = np.zeros((min(chains, groups.MAX_GROUPS), count, columns))
     for number, blocks in enumerate(blocks_by_chain, start=first_chain):
         group = number * len(local_sums) // chains
         local_sums[group] += np.add.reduceat(blocks, np.arange(count) * len(blocks) // count)
     steps_before = team.allreduce_count(sum(int(line.marks[0, STEPS]) for line in timelines))
-    steps_warmed = team.allreduce_count(sum(int(line.warmed) for line in timelines))
+    thermalisation_steps = team.allreduce_count(
+        sum(int(line.thermalisation_steps) for line in timelines)
+    )
     sums = team.reduce_sum(local_sums)
     if sums is None:
         return None
     steps = np.append(steps_before, sums[..., STEPS].sum(axis=0)).cumsum() / chains
-    return Timelines(sums, steps, slabs, axis.variables, steps_warmed / chains)
+    return Timelines(sums, steps, slabs, axis.variables, thermalisation_steps / chains)
 
 
 def _take_census(
@@ -202,7 +204,7 @@ def _gather_tables(team: Team, tables: list[Table]) -> Reduction:
     merged = None
     with team.collective_errors():
         if team.is_root:
-            table, deviations = combined(list(itertools.chain(*tables_by_rank)))
+            table, deviations = combine_tables(list(itertools.chain(*tables_by_rank)))
             merged = Merged(table, deviations)
     return Reduction(LocalStreams([], first=0, total=1), merged)
 
@@ -219,9 +221,9 @@ def _gather_trace(team: Team, trace: Trace) -> Trace:
     """Return, on the root, the first samples of the lowest rank that has any, and all warnings."""
     sender = team.allreduce_min(team.rank if trace.x.size else team.size)
     if team.rank != sender:
-        trace = Trace(caveats=trace.caveats, notes=trace.notes)
+        trace = Trace(warnings=trace.warnings, notes=trace.notes)
     traces = team.gather(trace)
-    return joined(traces)
+    return merge_traces(traces)
 
 
 def _reduce_deviations(

@@ -9,7 +9,7 @@ from scipy import linalg
 from bhm_mpi.data.measurements.measure import PointMasses
 from bhm_mpi.data.measurements.measurements import LinearMap
 from bhm_mpi.data.noise.model import Noise
-from bhm_mpi.data.noise.variances import weighing_variances
+from bhm_mpi.data.noise.variances import variances_for_weights
 from bhm_mpi.errors import TooLittleData
 from bhm_mpi.splines.design import Design
 
@@ -124,7 +124,7 @@ def inverse_root(matrix: np.ndarray) -> np.ndarray:
 
 def line_variances(noise: Noise, measure: PointMasses | None) -> np.ndarray:
     """In one variable: those of the finest bins, and 0 for one that is not measured."""
-    bounds, variances = noise.measured.bounds(noise.measured.depth), weighing_variances(noise)
+    bounds, variances = noise.measured.bounds(noise.measured.depth), variances_for_weights(noise)
     if not variances.any():  # all values are zero, and any weights give the zero spline
         variances = np.ones(variances.size)
     return variances * ((measure.totals(bounds) if measure else np.diff(bounds)) != 0)

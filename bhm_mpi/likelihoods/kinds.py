@@ -8,7 +8,7 @@ import numpy as np
 
 from bhm_mpi.data.histogram.histogram import ensemble_of
 from bhm_mpi.data.measurements.build import Data, measure, sampled
-from bhm_mpi.data.measurements.measure import Measure, at_points, of_function
+from bhm_mpi.data.measurements.measure import Measure, measure_at_points, measure_of_function
 from bhm_mpi.data.measurements.measurements import Deviations, Measurements, Timelines
 from bhm_mpi.data.noise.model import Noise
 from bhm_mpi.errors import InputError
@@ -65,8 +65,8 @@ def _as_measure(known: Known, measured: Measurements) -> Measure:
     if isinstance(known, Measure):
         return known
     if measured.line_measure:
-        return at_points(measured.line_measure, known)
-    return of_function(measured.axis, known)
+        return measure_at_points(measured.line_measure, known)
+    return measure_of_function(measured.axis, known)
 
 
 def observe(noise: Noise) -> Observation:

@@ -12,7 +12,7 @@ from bhm_mpi.data.measurements.boxes import OnGrid
 from bhm_mpi.data.measurements.build import measure
 from bhm_mpi.data.measurements.measure import PointMasses
 from bhm_mpi.data.measurements.measurements import Deviations, LinearMap, Measurements
-from bhm_mpi.data.measurements.resampling import Remerger, Resampler, Shifter
+from bhm_mpi.data.measurements.resampling import DeviationResampler, HistogramResampler, Resampler
 from bhm_mpi.data.noise.convergence import Convergence, convergence_of
 from bhm_mpi.data.noise.model import Noise
 from bhm_mpi.data.noise.variances import dispersions
@@ -143,8 +143,8 @@ class Observation:
     def resampler(self, merged: Histogram | None, nodes: np.ndarray) -> Resampler:
         """For the bootstrap of the bins `nodes`."""
         if merged and self.measured.is_sum:
-            return Remerger(merged, nodes)
-        return Shifter.of(self.measured, nodes)
+            return HistogramResampler(merged, nodes)
+        return DeviationResampler.of(self.measured, nodes)
 
     def convergence(self, observables: int) -> Convergence:
         return convergence_of(self.measured.timelines, observables)

@@ -15,16 +15,21 @@ from bhm_mpi.data.histogram.axes import Axes
 from bhm_mpi.data.histogram.axis import Axis
 from bhm_mpi.data.histogram.histogram import (
     Histogram,
-    counted,
     divisor,
+    with_unit_values,
 )
 from bhm_mpi.data.histogram.transform import Transform, inverse, taylor_term, weight
 from bhm_mpi.data.measurements import boxes, tree
 from bhm_mpi.data.measurements.boxes import OnGrid
 from bhm_mpi.data.measurements.build import measure, moments_tree
-from bhm_mpi.data.measurements.measure import BoxMeasure, Measure, PointMasses, of_bins
+from bhm_mpi.data.measurements.measure import BoxMeasure, Measure, PointMasses, measure_of_bins
 from bhm_mpi.data.measurements.measurements import Denominator, Deviations, Measurements
-from bhm_mpi.data.noise.pooling import around, blurred, smoothed, window_means
+from bhm_mpi.data.noise.pooling import (
+    box_sums,
+    moving_average,
+    ratio_of_neighbours,
+    smooth_by_neighbours,
+)
 from bhm_mpi.errors import InputError
 from bhm_mpi.likelihoods.plain import Observation
 from bhm_mpi.likelihoods.weighted import Weighted
@@ -56,7 +61,7 @@ class Ratio(Observation):
 
     def in_earlier_round(self, above: Histogram, below: Histogram | None) -> Measurements | None:
         """Shifted to first order, as if they had had the final denominator."""
-        final, below = self.measured, below or counted(above)
+        final, below = self.measured, below or with_unit_values(above)
         if not (final.denominator and divisor(below)):
             return None
         then, values, ratios = measure(above), *final.denominator[:2]
@@ -90,7 +95,7 @@ def over_counts(numerator: Measurements, counts: Measurements, data: Histogram) 
     windows = tree.smallest_with((bins.counts >= _FOR_VARIANCE) & (bins.m2 > 0))
     spread = bins.m2[windows] / np.maximum(bins.counts[windows] - 1, 1)
     if reach := min(spread.size // 128, 8):  # a bin with rare large values may have none by chance
-        spread = (2 * window_means(spread, spread >= 0, reach) + spread) / 3
+        spread = (2 * moving_average(spread, spread >= 0, reach) + spread) / 3
     variances = spread * tree.leaves(bins.counts) / divisor(data) ** 2
     # With a transform, each value was multiplied by weight · dy/dx, and the spline has the weight.
     factors = _at_middles(numerator, lambda transform, x: taylor_term(transform, x, 1))
@@ -154,7 +159,7 @@ def _net_deviations(
     if not (above and below):
         return above
     rows = above.rows - ratios.reshape(1 << above.depth, -1).mean(axis=1) * below.rows
-    return replace(above, rows=rows, of_norm=0 * above.of_norm)
+    return replace(above, rows=rows, norm_deviations=0 * above.norm_deviations)
 
 
 def _effective_leaves(effective: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -174,9 +179,11 @@ def _on_a_line(
 
     def without_noise() -> PointMasses:
         worth = _effective_leaves(counts, below.counts)
-        return of_bins(bounds, smoothed(masses, np.diff(bounds), worth, _FOR_STEP), slopes)
+        return measure_of_bins(
+            bounds, smooth_by_neighbours(masses, np.diff(bounds), worth, _FOR_STEP), slopes
+        )
 
-    return rough, of_bins(bounds, masses, slopes), without_noise if is_noisy else None
+    return rough, measure_of_bins(bounds, masses, slopes), without_noise if is_noisy else None
 
 
 def _in_boxes(
@@ -185,12 +192,12 @@ def _in_boxes(
     """The same in several variables, where the measure holds its own smoothed masses."""
     axes, counts = cast(Axes, above.axis), tree.sums(_effective_leaves(counts, below.counts))
     values, masses, counts = map(OnGrid(axes), (above.values, masses, counts))
-    signs, volumes = np.sign(blurred(masses, max(axes.shape) // 8 | 1)), boxes.volumes(axes)
-    rough = around(values * signs, masses * signs, counts, _FOR_RATIO)
-    usual = smoothed(masses, volumes, counts, _FOR_RATIO)
+    signs, volumes = np.sign(box_sums(masses, max(axes.shape) // 8 | 1)), boxes.volumes(axes)
+    rough = ratio_of_neighbours(values * signs, masses * signs, counts, _FOR_RATIO)
+    usual = smooth_by_neighbours(masses, volumes, counts, _FOR_RATIO)
     densities = np.abs(np.where(counts >= _FOR_RATIO, masses, usual)) / volumes
     slopes = boxes.rises(axes, np.log(np.maximum(densities, 1e-12 * densities.max())))
-    steady = (smoothed(masses, volumes, counts, _FOR_STEP), usual) if is_noisy else None
+    steady = (smooth_by_neighbours(masses, volumes, counts, _FOR_STEP), usual) if is_noisy else None
     measure = BoxMeasure(masses, np.clip(slopes, -2, 2) / 12, steady)
     return boxes.to_leaves(axes, rough.ravel()), measure, None
 

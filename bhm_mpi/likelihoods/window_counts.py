@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from bhm_mpi.data.histogram.axis import Binning
-from bhm_mpi.data.histogram.ensemble import DEEPEST, Window, node_places, nodes_of
+from bhm_mpi.data.histogram.ensemble import MAX_DEPTH_KT, Window, gauss_positions, unit_gauss_points
 from bhm_mpi.data.measurements import boxes
 from bhm_mpi.errors import InputError
 from bhm_mpi.splines.curve import Curve
@@ -63,7 +63,7 @@ class WindowCounts:
     @cached_property
     def places(self) -> np.ndarray:
         """[bin, node], in one variable."""
-        return node_places(self.binning, np.arange(self.binning.bins), self.nodes)[..., 0]
+        return gauss_positions(self.binning, np.arange(self.binning.bins), self.nodes)[..., 0]
 
     def table(self, entries: np.ndarray, of_leaves: bool = True) -> sparse.csr_array:
         """[window, leaf of the tree], or [window, bin]."""
@@ -85,7 +85,7 @@ class WindowCounts:
         at_nodes = np.transpose(
             [np.bincount(self.bins, one, self.binning.bins) for one in shares.T]
         )
-        above = np.clip(log_f - log_f[self.bins[self.counts > 0]].max(), -DEEPEST, 20)
+        above = np.clip(log_f - log_f[self.bins[self.counts > 0]].max(), -MAX_DEPTH_KT, 20)
         return Prediction(
             self, shares.sum(axis=1), at_nodes + _UNSEEN / total / log_f.size * np.exp(above)
         )
@@ -110,12 +110,12 @@ class WindowCounts:
     @cached_property
     def first_guess(self) -> np.ndarray:
         """Of ln f, for a fit to start from."""
-        if (depth := -self.log_linear.ravel()[self.bins[self.counts > 0]].min()) > DEEPEST:
+        if (depth := -self.log_linear.ravel()[self.bins[self.counts > 0]].min()) > MAX_DEPTH_KT:
             raise InputError(
-                f"the free energy spans about {depth:.3g} kT, and the limit is {DEEPEST:g}: "
+                f"the free energy spans about {depth:.3g} kT, and the limit is {MAX_DEPTH_KT:g}: "
                 "check the units of the bias and whether x is periodic, or fit a smaller range"
             )
-        return np.clip(self.log_linear, -DEEPEST, 0)
+        return np.clip(self.log_linear, -MAX_DEPTH_KT, 0)
 
 
 def _hats_and_curvature(shape: tuple[int, ...]) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -176,7 +176,7 @@ def prediction_of(windows: WindowCounts, f: Spline | np.ndarray) -> Prediction:
     means = means_of(f)
     rises = boxes.rises(windows.binning, means).reshape(means.ndim, -1)
     return windows.predict(
-        means.reshape(-1, 1) + rises.T @ (nodes_of(windows.nodes, means.ndim) - 0.5).T
+        means.reshape(-1, 1) + rises.T @ (unit_gauss_points(windows.nodes, means.ndim) - 0.5).T
     )
 
 

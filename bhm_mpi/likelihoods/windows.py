@@ -8,13 +8,13 @@ import numpy as np
 
 from bhm_mpi.checks import whole
 from bhm_mpi.data.histogram.axes import Axes, corners
-from bhm_mpi.data.histogram.ensemble import DEEPEST, merged_by_bias
+from bhm_mpi.data.histogram.ensemble import MAX_DEPTH_KT, merge_windows_by_bias
 from bhm_mpi.data.histogram.histogram import Histogram, axis_of, ensemble_of, trace_of
 from bhm_mpi.data.measurements import tree
 from bhm_mpi.data.measurements.build import measure
 from bhm_mpi.data.measurements.measure import BoxMeasure, Measure, PointMasses
 from bhm_mpi.data.measurements.measurements import Deviations, LinearMap, Measurements
-from bhm_mpi.data.measurements.resampling import Resampler, Shifter
+from bhm_mpi.data.measurements.resampling import DeviationResampler, Resampler
 from bhm_mpi.data.noise.convergence import Convergence
 from bhm_mpi.errors import TooLittleData
 from bhm_mpi.likelihoods.plain import Linearisation, Observation
@@ -123,7 +123,7 @@ class Windows(Observation):
         return (3 * stay / self.measured.counts[1]) ** 2
 
     def resampler(self, merged: Histogram | None, nodes: np.ndarray) -> Resampler:
-        return Shifter.of(self.measured, nodes)
+        return DeviationResampler.of(self.measured, nodes)
 
     def convergence(self, observables: int) -> Convergence:
         return Convergence(scatter=replica_scatter(self.counts))
@@ -161,17 +161,19 @@ def _measure(prediction: Prediction, f: Spline | np.ndarray) -> Measure:
     """g, as what the windows expect over f."""
     windows = prediction.windows
     if isinstance(f, Curve):
-        logs = np.clip(f.adjusted.in_y(windows.places.ravel()), -2 * DEEPEST, LARGEST_EXPONENT)
+        logs = np.clip(f.adjusted.in_y(windows.places.ravel()), -2 * MAX_DEPTH_KT, LARGEST_EXPONENT)
         return PointMasses(windows.places.ravel(), prediction.at_nodes.ravel() / np.exp(logs))
     axes, means = cast(Axes, windows.binning), means_of(f)
-    sizes = np.maximum(Response(axes, means, None, True).exponential(means), np.exp(-2 * DEEPEST))
+    sizes = np.maximum(
+        Response(axes, means, None, True).exponential(means), np.exp(-2 * MAX_DEPTH_KT)
+    )
     masses = prediction.totals.reshape(axes.shape) / sizes
     return BoxMeasure(masses, np.zeros((axes.variables, *axes.shape)))
 
 
 def measure_windows(data: Histogram) -> Measurements:
     """Only the samples inside the domain count, and the fit is normalised there."""
-    if not (each := tuple(merged_by_bias(ensemble_of(data).windows))):
+    if not (each := tuple(merge_windows_by_bias(ensemble_of(data).windows))):
         raise TooLittleData("too few samples: none lies inside the domain")
     whole("the number of windows", len(each), 1, MOST_WINDOWS)
     inside = measure(Histogram.from_moments(axis_of(data), data.counts))

@@ -18,7 +18,7 @@ from bhm_mpi.data.histogram.transform import (
     taylor_term,
     weight,
 )
-from bhm_mpi.data.measurements.measure import PointMasses, of_length
+from bhm_mpi.data.measurements.measure import PointMasses, uniform_measure
 from bhm_mpi.data.measurements.measurements import Measurements
 from bhm_mpi.errors import InputError, Json
 from bhm_mpi.splines.basis import (
@@ -113,7 +113,7 @@ class Curve(Spline):
     def bin_matrix(self, bounds: np.ndarray, measure: PointMasses | None) -> "csr_array":
         """Sparse: what each coefficient adds to the bins between consecutive bounds."""
         if self.exponent is not None:
-            measure = measure or of_length(np.union1d(self.axis.grid, self.knots))
+            measure = measure or uniform_measure(np.union1d(self.axis.grid, self.knots))
             measure = measure.with_masses(measure.masses * self._growth(measure.places))
         return bin_matrix(self.knots, self.order, bounds, measure)
 

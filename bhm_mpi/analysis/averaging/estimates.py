@@ -17,16 +17,16 @@ from bhm_mpi.data.histogram.histogram import (
     trace_of,
 )
 from bhm_mpi.data.histogram.timeline import SUMS
-from bhm_mpi.data.measurements.groups import MOST_GROUPS, scaled_deviations
+from bhm_mpi.data.measurements.groups import MAX_GROUPS, scaled_deviations
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS
+from bhm_mpi.data.noise.autocorrelation import Blocks, integrated_time, spectrum_of
 from bhm_mpi.data.noise.convergence import (
-    FEWEST_BLOCKS,
+    MIN_BLOCKS_TO_TEST,
     UNTESTED,
     Convergence,
     convergence_of,
     ratio_in_blocks,
 )
-from bhm_mpi.data.noise.memory import Blocks, integrated_time, spectrum_of
 from bhm_mpi.data.noise.scatter import are_outliers
 from bhm_mpi.errors import InputError
 from bhm_mpi.method.extensions import draws
@@ -84,7 +84,7 @@ def average_of(
     errors, independent = np.linalg.norm(by_group, axis=0), np.sqrt(sums.step_variances / steps)
     chains, taus = _worst_chains(sums, observables), np.full((2, values.size), np.nan)
     is_few, untold = streams < FEW_STREAMS, []
-    by_group = np.pad(by_group, ((0, (MOST_GROUPS - len(by_group)) * is_few), (0, 0)))
+    by_group = np.pad(by_group, ((0, (MAX_GROUPS - len(by_group)) * is_few), (0, 0)))
     for i in range(values.size if is_few or sums.timelines else 0):
         blocks = _blocks(sums, i)
         if blocks and sums.step_variances[i]:
@@ -94,8 +94,8 @@ def average_of(
         of_blocks = np.sqrt(spectrum_of(blocks).noise / steps) if blocks else 0.0
         is_told = blocks and not chains.is_short and not steps <= _TIMES * taus[0, i]
         if blocks and is_told and not chains.scatter:
-            rows = blocks.coefficients.T.ravel()[:MOST_GROUPS]
-            errors[i], by_group[:, i] = of_blocks, np.pad(rows, (0, MOST_GROUPS - rows.size))
+            rows = blocks.coefficients.T.ravel()[:MAX_GROUPS]
+            errors[i], by_group[:, i] = of_blocks, np.pad(rows, (0, MAX_GROUPS - rows.size))
         else:
             errors[i] = max(of_blocks, errors[i], independent[i])
         untold += [taus[0, i]] * bool(errors[i] and not is_told)
@@ -110,12 +110,12 @@ def average_of(
     )
     warnings = [_warning_of_few(streams, np.fmax.reduce(untold))] if untold else []
     odd = _odd_streams(sums, tally.numbers) if has_draws and observables else ()
-    return Average(estimate, streams, (*warnings, *trace_of(tally.merged).caveats), chains, odd)
+    return Average(estimate, streams, (*warnings, *trace_of(tally.merged).warnings), chains, odd)
 
 
 def _blocks(sums: Sums, entry: int) -> Blocks | None:
     timelines = sums.timelines_of(entry)
-    if timelines is None or timelines.sums.shape[1] < FEWEST_BLOCKS:
+    if timelines is None or timelines.sums.shape[1] < MIN_BLOCKS_TO_TEST:
         return None
     blocks = ratio_in_blocks(timelines, timelines.sums[..., SUMS][..., 0])
     return blocks and blocks._replace(variance=sums.step_variances[entry])

@@ -8,12 +8,12 @@ from bhm_mpi.data.histogram.averages import Kinds, columns_of, entry_axis
 from bhm_mpi.data.histogram.histogram import (
     Histogram,
     axis_of,
-    fill_columns,
+    fill_average_rows,
     set_timeline,
     set_trace,
 )
 from bhm_mpi.data.histogram.timeline import BLOCKS, Timeline
-from bhm_mpi.data.histogram.trace import UNTRACED
+from bhm_mpi.data.histogram.trace import DISABLED_TRACE
 from bhm_mpi.errors import InputError
 from bhm_mpi.method.options import FitOptions
 
@@ -21,14 +21,14 @@ _ALL_BLOCKS = 256  # of all chains together, if those are few
 
 
 def as_stream(
-    table: np.ndarray, chains: int, weights: np.ndarray | None = None, warmed: int = 0
+    table: np.ndarray, chains: int, weights: np.ndarray | None = None, thermalisation_steps: int = 0
 ) -> Histogram:
     """The histogram of all averages, from one of so many `chains`. `table` is [entry, step]."""
     if weights is not None:
         table = np.vstack([table, table**2]) * weights
     (entries, steps), stream = table.shape, Histogram(entry_axis(len(table)))
-    set_trace(stream, UNTRACED)
-    if not fill_columns(stream, table, None if weights is None else float(weights.sum())):
+    set_trace(stream, DISABLED_TRACE)
+    if not fill_average_rows(stream, table, None if weights is None else float(weights.sum())):
         raise InputError(f"the samples must be finite, and within ±{MAX_VALUE:g}")
     count = min(max(BLOCKS, min(_ALL_BLOCKS // chains, 128)), steps)
     starts, bins = np.arange(count) * steps // count, axis_of(stream).bins
@@ -38,7 +38,7 @@ def as_stream(
         blocks[1:, 1] = np.add.reduceat(weights, starts)
     for first, rows in ((2, table), (2 + bins, table**2)):
         blocks[1:, first : first + entries] = np.add.reduceat(rows, starts, axis=1).T
-    set_timeline(stream, Timeline(blocks.cumsum(axis=0), 0, 0, warmed))
+    set_timeline(stream, Timeline(blocks.cumsum(axis=0), 0, 0, thermalisation_steps))
     return stream
 
 

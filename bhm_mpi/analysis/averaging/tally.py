@@ -20,8 +20,8 @@ from bhm_mpi.data.histogram.histogram import (
     steps_of,
     trace_of,
 )
-from bhm_mpi.data.histogram.trace import joined
-from bhm_mpi.data.measurements.groups import MOST_GROUPS
+from bhm_mpi.data.histogram.trace import merge_traces
+from bhm_mpi.data.measurements.groups import MAX_GROUPS
 from bhm_mpi.data.measurements.measurements import Timelines
 from bhm_mpi.errors import InputError, TooLittleData
 from bhm_mpi.parallel.team import Team
@@ -109,7 +109,7 @@ def tally_of(team: Team, streams: Sequence[Histogram], with_time: bool) -> Tally
         team.raise_on_all(TooLittleData("too few samples: the histogram is empty"))
     (axis, has_norm), first = like, team.exscan(len(mine))
     count = int(team.allreduce_sum(np.array([len(mine)]))[0])
-    groups = min(count, MOST_GROUPS)
+    groups = min(count, MAX_GROUPS)
     rows, norms = Moments.empty((groups, axis.bins + 1)), np.zeros(groups)
     if mine:
         owners = (first + np.arange(len(mine))) * groups // count
@@ -123,7 +123,7 @@ def tally_of(team: Team, streams: Sequence[Histogram], with_time: bool) -> Tally
             for whole, part in zip(rows, merge(*both), strict=True):
                 whole[owners[chosen]] = part
     reduced, total = team.reduce_welford(Moments(*map(np.ravel, rows))), team.reduce_sum(norms)
-    origins = {ensemble_of(one) for one in mine}, joined([trace_of(one) for one in mine])
+    origins = {ensemble_of(one) for one in mine}, merge_traces([trace_of(one) for one in mine])
     arrived = team.gather((numbers, *origins))
     timelines = reduce_timelines(team, axis, mine) if with_time else None
     if reduced is None or total is None:
@@ -133,7 +133,7 @@ def tally_of(team: Team, streams: Sequence[Histogram], with_time: bool) -> Tally
         axis,
         merge_rows(rows),
         float(total.sum()) if has_norm else None,
-        joined([trace for *_, trace in arrived]),
+        merge_traces([trace for *_, trace in arrived]),
         int(rows.counts[:, 0].sum()),
         Ensemble.of_all([one for _, ensembles, _ in arrived for one in ensembles]),
     )

@@ -54,7 +54,7 @@ def _likely_cause(solved: Solved) -> tuple[str, bool]:
         start = "The fine levels fail all over the domain"
         if measured.samples is None:
             return f"{start}: the given errors may be too small", False
-        if noise.uses_streams or (noise.scatter and not noise.scatter.significant):
+        if noise.uses_streams or (noise.scatter and not noise.scatter.is_above):
             return (
                 f"{start}, in the same way in every stream. If the positions are rounded or lie on "
                 "a lattice, use coarser bins, whose width is a multiple of its spacing. If rows "

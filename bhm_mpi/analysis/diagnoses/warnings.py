@@ -18,7 +18,7 @@ from bhm_mpi.data.histogram.axes import range_pairs
 from bhm_mpi.data.histogram.histogram import Histogram, axis_of
 from bhm_mpi.data.measurements.build import sampled
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS
-from bhm_mpi.data.noise.heavy_tails import dominated_at, dominated_in
+from bhm_mpi.data.noise.heavy_tails import dominant_sample_of_histogram, dominant_sample_of_table
 from bhm_mpi.estimators.problem import Solved
 
 _OUTSIDE = 0.005  # of the samples
@@ -110,7 +110,7 @@ def _about_streams(fit: Fit, solved: Solved) -> Iterator[str]:
             "the streams are nearly identical. If they share a seed, they repeat the same "
             "samples, and the errors are too small"
         )
-    if scatter and scatter.significant and streams.bin_errors == "samples":
+    if scatter and scatter.is_above and streams.bin_errors == "samples":
         yield (
             "the streams scatter more than independent samples would, so with "
             "bin_errors = 'samples' the errors are too small"
@@ -130,7 +130,7 @@ def _about_streams(fit: Fit, solved: Solved) -> Iterator[str]:
 def _about_samples(fit: Fit, solved: Solved) -> Iterator[str]:
     """Warnings of what can make a fit wrong although it passes."""
     measured, noise = solved.measured, solved.noise
-    yield from measured.trace.caveats
+    yield from measured.trace.warnings
     if rows := details_of(fit).correlated_rows:
         yield (
             f"the table is far smoother than its errors: neighbouring rows scatter by "
@@ -153,7 +153,11 @@ def _about_samples(fit: Fit, solved: Solved) -> Iterator[str]:
             f"tell by how much: the errors are too small, perhaps many times. {USE_BLOCKS}"
         )
     data = fit.histogram
-    if dominated := dominated_at(measured) if isinstance(data, Histogram) else dominated_in(data):
+    if (
+        dominated := dominant_sample_of_histogram(measured)
+        if isinstance(data, Histogram)
+        else dominant_sample_of_table(data)
+    ):
         yield (
             f"a few samples carry the sum: one near {measured.place(dominated[0])} makes "
             f"{dominated[1]:.0%} of the sum around it. Still larger weights may not have "

@@ -8,7 +8,7 @@ from bhm_mpi.analysis.results.quantities import logarithms
 from bhm_mpi.analysis.results.records import details_of
 from bhm_mpi.analysis.results.windows import WindowReport
 from bhm_mpi.data.histogram.axes import mesh
-from bhm_mpi.data.histogram.ensemble import DEEPEST
+from bhm_mpi.data.histogram.ensemble import MAX_DEPTH_KT
 from bhm_mpi.data.measurements import boxes
 
 _NARROWEST = 0.7  # a window's standard deviation, in bins
@@ -41,7 +41,7 @@ def about_windows(report: WindowReport) -> Iterator[str]:
     log_f = logarithms(
         details_of(fit), mesh(boxes.middles(binning)).reshape(-1, *binning.point_shape)
     )[0]
-    masses = np.exp(np.minimum(log_f, DEEPEST)) * boxes.volumes(binning).ravel()
+    masses = np.exp(np.minimum(log_f, MAX_DEPTH_KT)) * boxes.volumes(binning).ravel()
     if np.delete(masses, report.windows.bins).sum() > 0.25:
         yield (
             "the density does not fall off where the windows end, so much of it may lie beyond. It "

@@ -12,7 +12,7 @@ from bhm_mpi.checks import require_finite
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.data.measurements.measurements import Measurements
 from bhm_mpi.data.noise.convergence import UNTESTED, Convergence
-from bhm_mpi.data.noise.scatter import outliers
+from bhm_mpi.data.noise.scatter import outlying_streams
 from bhm_mpi.estimators.solve import estimator_of
 from bhm_mpi.method.errors.bootstrap import Replicates
 from bhm_mpi.method.errors.covariance import covariance_error
@@ -119,6 +119,6 @@ def _describe_streams(sampling: SamplingError) -> Streams:
         bin_errors="streams" if noise.uses_streams else "samples",
         variance_ratio=sampling.measured_ratio,
         effective_samples=measured.samples / sampling.variance_ratio if measured.samples else None,
-        disagreeing=outliers(deviations, measured, solved.options.min_count),
+        disagreeing=outlying_streams(deviations, measured, solved.options.min_count),
         level_ratios=tuple(noise.scatter.means.tolist()),
     )

@@ -8,7 +8,7 @@ from bhm_mpi.analysis.fitting.distributed import fit_distributed
 from bhm_mpi.analysis.fitting.task import CurveTask
 from bhm_mpi.analysis.results.observables import PLAIN, Observable
 from bhm_mpi.analysis.results.records import details_of
-from bhm_mpi.data.chains.chains import Chain, Preparation, binnings
+from bhm_mpi.data.chains.chains import Chain, Preparation, try_binnings
 from bhm_mpi.data.chains.series import Series
 from bhm_mpi.data.histogram.histogram import Histogram, axis_of, ensemble_of
 from bhm_mpi.estimators.table import estimators_for
@@ -23,10 +23,10 @@ def bin_chains(
 
     `options` are those of the fit that is to follow, if they are known.
     """
-    for choice in binnings(team, chains, preparation):
+    for choice in try_binnings(team, chains, preparation):
         if choice.is_last or _gives_clean_fit(team, choice.streams, options):
             break
-    return choice.annotated()
+    return choice.finalise()
 
 
 def _gives_clean_fit(team: Team, streams: list[Histogram], options: FitOptions | None) -> bool:

@@ -13,7 +13,7 @@ from bhm_mpi.data.chains.arrays import are_raw, chains_of, unpack_container
 from bhm_mpi.data.chains.chains import Preparation
 from bhm_mpi.data.chains.series import Series
 from bhm_mpi.data.histogram import foreign
-from bhm_mpi.data.histogram.biasing import Bias, biased
+from bhm_mpi.data.histogram.biasing import Bias, make_window
 from bhm_mpi.data.histogram.histogram import Histogram
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.errors import InputError
@@ -121,7 +121,7 @@ def _attach_biases(local: _Input, bias: object, first_window: int) -> _Input:
     biases = _one_bias_for_each(bias, len(histograms), "stream")
     windows: list[Data] = []
     for number, histogram in enumerate(histograms):
-        windows.append(biased([histogram], biases[number], f"stream {first_window + number}"))
+        windows.append(make_window([histogram], biases[number], f"stream {first_window + number}"))
     return _Input([], windows)
 
 
@@ -171,7 +171,9 @@ def _pool_for_other_variables(
     for series in (chains, others):
         if len({len(chain.variables) for chain in series}) > 1:
             raise InputError("the chains have different numbers of variables")
-    joint_chains = [chain.beside(other) for chain, other in zip(chains, others, strict=True)]
+    joint_chains = [
+        chain.with_variables_of(other) for chain, other in zip(chains, others, strict=True)
+    ]
     windows = _as_windows(joint_chains, bias, first_window=0)
     biased_count = len(chains[0].variables)
     wanted = range(biased_count, len(windows[0].variables))

@@ -15,13 +15,13 @@ import numpy as np
 from scipy import special
 
 from bhm_mpi.checks import require_memory
-from bhm_mpi.data.chains.blocks import autocorrelation_time, filled_from, too_short
+from bhm_mpi.data.chains.blocks import autocorrelation_time, histogram_of_block, too_short
 from bhm_mpi.data.chains.burn_in import Discard, burn_ins
 from bhm_mpi.data.chains.series import Series
 from bhm_mpi.data.histogram.axes import regular
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.biasing import bias_at
-from bhm_mpi.data.histogram.ensemble import DEEPEST
+from bhm_mpi.data.histogram.ensemble import MAX_DEPTH_KT
 from bhm_mpi.data.histogram.histogram import Histogram, set_trace, slots_of, trace_of, with_slots
 from bhm_mpi.errors import InputError, TooLittleData
 from bhm_mpi.likelihoods.sample_weights import Group, Unbiased, unbiased_samples
@@ -65,7 +65,7 @@ def pool_windows(
     x = np.concatenate([group.x for group in groups])
     log_weights = -np.concatenate([solution.log_denominators for _, solution in unbiased.parts(x)])
     log_weights -= log_weights.max()
-    weights = np.where(log_weights > -DEEPEST, np.exp(log_weights), 0)
+    weights = np.where(log_weights > -MAX_DEPTH_KT, np.exp(log_weights), 0)
     shifts = np.array([unbiased.shift(group) for group in groups])  # [group, window]: of Fₖ
 
     warnings = [*_warn_of_odd_window(groups, unbiased, chains), *_warn_of_overlap(shifts, names)]
@@ -76,9 +76,9 @@ def pool_windows(
 
     def make_streams(series: Series, binning: Binning) -> list[Histogram]:
         stretches = itertools.pairwise(group_ends)
-        streams = [filled_from(series, binning, start, stop) for start, stop in stretches]
+        streams = [histogram_of_block(series, binning, start, stop) for start, stop in stretches]
         streams = _add_to_sums(streams, _changes_of_sums(series, binning, unbiased, x, shifts))
-        set_trace(streams[0], replace(trace_of(streams[0]), caveats=tuple(warnings)))
+        set_trace(streams[0], replace(trace_of(streams[0]), warnings=tuple(warnings)))
         return streams
 
     return Series(
@@ -87,7 +87,7 @@ def pool_windows(
         tuple(chains[0].variables[variable] for variable in wanted),
         is_weighted=True,
         ensemble=replace(chains[0].ensemble, is_reweighted=True),
-        own_streams=make_streams,
+        stream_factory=make_streams,
     )
 
 

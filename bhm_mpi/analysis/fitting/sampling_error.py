@@ -52,7 +52,7 @@ class SamplingError:
         deviations = self.solved.measured.deviations
         if not self.uses_streams or deviations is None:
             return 0
-        return min(1, (deviations.groups_at_a_place - 1) / (FEW_STREAMS - 1))
+        return min(1, (deviations.groups_per_position - 1) / (FEW_STREAMS - 1))
 
     @property
     def variance_ratio(self) -> float:

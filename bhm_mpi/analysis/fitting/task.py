@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from bhm_mpi.analysis.fitting.denominators import check_same_streams, with_norm_of_average
 from bhm_mpi.analysis.reduction import LocalStreams, reduce_streams, refuse_copies
 from bhm_mpi.analysis.results.observables import Observable
-from bhm_mpi.data.histogram.averages import AVERAGES, Columns, one_average
-from bhm_mpi.data.histogram.crop import continued, cropped, cropped_table
-from bhm_mpi.data.histogram.histogram import Histogram, counted
+from bhm_mpi.data.histogram.averages import AVERAGES, Columns, extract_average
+from bhm_mpi.data.histogram.crop import crop_histograms, crop_table, extend_points_domain
+from bhm_mpi.data.histogram.histogram import Histogram, with_unit_values
 from bhm_mpi.data.measurements.build import Data, StreamsByKind, split_by_kind
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.table import interval_of
@@ -111,10 +111,12 @@ def _streams_to_fit(task: CurveTask) -> tuple[Sequence[Data], Sequence[Histogram
         return [*histograms, *tables], None
 
     if task.dividing_average:
-        averages = [one_average(stream, task.dividing_average) for stream in task.streams[AVERAGES]]
+        averages = [
+            extract_average(stream, task.dividing_average) for stream in task.streams[AVERAGES]
+        ]
         denominators = StreamsByKind(averages, [])
     elif over is None:
-        denominators = StreamsByKind([counted(histogram) for histogram in histograms], [])
+        denominators = StreamsByKind([with_unit_values(histogram) for histogram in histograms], [])
     else:
         denominators = _within_range(task.streams.get(over, ()), options)
     if tables or denominators.tables:
@@ -134,11 +136,11 @@ def _within_range(streams: Sequence[Data], options: FitOptions) -> StreamsByKind
     """Cut the streams to the fit's range. A mesh of G(τ) is continued to its whole interval."""
     histograms, tables = split_by_kind(streams)
     if options.range:
-        histograms = cropped(histograms, options.range)
-        tables = [cropped_table(table, options.range) for table in tables]
+        histograms = crop_histograms(histograms, options.range)
+        tables = [crop_table(table, options.range) for table in tables]
     interval = interval_of(options)
     if interval:
-        tables = [continued(table, interval, bool(options.beta)) for table in tables]
+        tables = [extend_points_domain(table, interval, bool(options.beta)) for table in tables]
     return StreamsByKind(histograms, tables)
 
 
@@ -146,13 +148,13 @@ def _earlier_round(task: CurveTask, snapshot: Snapshot) -> EarlierRound:
     numerator = snapshot[task.name]
     denominator = None
     if task.dividing_average:
-        average = one_average(snapshot[AVERAGES], task.dividing_average)
+        average = extract_average(snapshot[AVERAGES], task.dividing_average)
         numerator = with_norm_of_average(numerator, average)
     elif task.observable.denominator:
         denominator = snapshot[task.observable.denominator]
     domain = task.options.range
     if domain:
-        [numerator] = cropped([numerator], domain)
+        [numerator] = crop_histograms([numerator], domain)
         if denominator is not None:
-            [denominator] = cropped([denominator], domain)
+            [denominator] = crop_histograms([denominator], domain)
     return EarlierRound(numerator, denominator)

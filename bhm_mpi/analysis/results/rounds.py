@@ -59,7 +59,7 @@ def _over_the_weights(fit: Fit, data: Histogram) -> float | None:
 
 def round_of(outcome: Outcome, samples: int, before: Sequence[Round], has_target: bool) -> Round:
     """The record of a round, given those before it."""
-    has_converged = outcome.chains.is_shown if has_target else None
+    has_converged = outcome.chains.has_converged if has_target else None
     if outcome.average:
         relative, is_zero = _precision(outcome.average.estimate)
         return Round(

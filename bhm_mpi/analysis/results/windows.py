@@ -8,7 +8,7 @@ import numpy as np
 from bhm_mpi.analysis.results.quantities import logarithms
 from bhm_mpi.analysis.results.records import Record, details_of
 from bhm_mpi.data.histogram.axes import corners, in_words, mesh, per_axis
-from bhm_mpi.data.histogram.ensemble import merged_by_bias
+from bhm_mpi.data.histogram.ensemble import merge_windows_by_bias
 from bhm_mpi.data.histogram.histogram import ensemble_of
 from bhm_mpi.data.measurements import boxes
 from bhm_mpi.likelihoods.window_counts import Prediction, WindowCounts, prediction_of
@@ -24,7 +24,7 @@ class WindowReport:
 
     @cached_property
     def windows(self) -> WindowCounts:
-        windows = merged_by_bias(ensemble_of(self.fit.histogram).windows)
+        windows = merge_windows_by_bias(ensemble_of(self.fit.histogram).windows)
         return WindowCounts(details_of(self.fit).curve.axis, windows)
 
     @property

@@ -21,8 +21,8 @@ Bins = int | Sequence[int] | None  # The number of bins, for all axes or for eac
 
 # Tails count as long if the interquartile range is below this fraction of the domain. For samples
 # from a Gaussian it is about 0.15.
-NARROW = 0.03
-COMPACT = 3 * NARROW  # Above this fraction, the samples clearly have no long tail.
+LONG_TAIL_IQR_FRACTION = 0.03
+COMPACT = 3 * LONG_TAIL_IQR_FRACTION  # Above this fraction, the samples clearly have no long tail.
 OUTLIER_GAP_SPANS = 10  # An outlier lies beyond a gap of this many times the span of the others.
 NEAR_BOUND_SPANS = 0.25  # A hard bound this near, relative to the samples' span, becomes the end.
 SUMMARY_PREVIEW_SAMPLES = 2**14  # A chain's quantiles come from a preview of this size.
@@ -195,7 +195,7 @@ def long_tail_transforms(
     Even bins would crowd the bulk of such samples into a few bins. The transform is centred on the
     median, or on the middle of the domain if the fit is to be symmetric about that.
     """
-    has_long_tails = relative_interquartile_ranges(extent, domain) < NARROW
+    has_long_tails = relative_interquartile_ranges(extent, domain) < LONG_TAIL_IQR_FRACTION
     symmetries = per_axis("symmetry", symmetry, len(domain))
     transforms: list[Transform | None] = []
     for axis, variable in enumerate(extent.variables):

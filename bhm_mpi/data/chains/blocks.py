@@ -12,7 +12,7 @@ import numpy as np
 from bhm_mpi.data.chains.series import Series, even_boundaries
 from bhm_mpi.data.histogram.axes import corners
 from bhm_mpi.data.histogram.axis import Binning
-from bhm_mpi.data.histogram.biasing import biased
+from bhm_mpi.data.histogram.biasing import make_window
 from bhm_mpi.data.histogram.histogram import (
     Histogram,
     axis_of,
@@ -24,7 +24,7 @@ from bhm_mpi.data.histogram.histogram import (
     trace_of,
 )
 from bhm_mpi.data.histogram.timeline import BLOCKS, Timeline
-from bhm_mpi.data.histogram.trace import UNTRACED, Trace, lattice_of
+from bhm_mpi.data.histogram.trace import DISABLED_TRACE, Trace, lattice_of
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS
 from bhm_mpi.errors import TooLittleData, located
 
@@ -77,8 +77,8 @@ def make_streams(series: Series, binning: Binning, chain_count: int, is_independ
     Rows whose order means nothing are dealt out at random instead. The blocks of an umbrella
     window are kept inside one histogram.
     """
-    if series.own_streams:
-        streams = series.own_streams(series, binning)
+    if series.stream_factory:
+        streams = series.stream_factory(series, binning)
         return Chain(streams, f"as {len(streams)} streams, each with a stretch of every window")
     rule = _choose_block_rule(series, binning, chain_count)
     is_sorted = series.survey.is_sorted[0] and not series.window
@@ -102,11 +102,11 @@ def make_streams(series: Series, binning: Binning, chain_count: int, is_independ
     if series.window:
         name, bias = series.window
         with located(name):
-            streams = [biased(streams, bias, name)]
+            streams = [make_window(streams, bias, name)]
         note = "cut into blocks"
     if block_count > 1 and series.count / block_count < rule.min_autocorrelation_times * time:
         warning = too_short(series, block_count, time)
-        set_trace(streams[0], replace(trace_of(streams[0]), caveats=(warning,)))
+        set_trace(streams[0], replace(trace_of(streams[0]), warnings=(warning,)))
     return Chain(streams, note)
 
 
@@ -204,7 +204,7 @@ def _needs_streams(series: Series, chain_count: int) -> bool:
 # Filling the streams.
 
 
-def filled_from(series: Series, binning: Binning, start: int, stop: int) -> Histogram:
+def histogram_of_block(series: Series, binning: Binning, start: int, stop: int) -> Histogram:
     """Return a histogram of the samples from `start` to `stop`.
 
     Only a histogram that starts at sample 0 keeps a trace of its first samples: one is enough.
@@ -219,7 +219,7 @@ def _empty_histogram(series: Series, binning: Binning, keeps_trace: bool) -> His
     histogram = Histogram(binning)
     set_ensemble(histogram, series.ensemble)
     if not keeps_trace:
-        set_trace(histogram, UNTRACED)
+        set_trace(histogram, DISABLED_TRACE)
     return histogram
 
 
@@ -232,7 +232,7 @@ def _fill(histogram: Histogram, series: Series, x: np.ndarray, values: np.ndarra
 
 def _cut_into_blocks(series: Series, binning: Binning, block_count: int) -> list[Histogram]:
     blocks = itertools.pairwise(even_boundaries(series.count, block_count))
-    return [filled_from(series, binning, start, stop) for start, stop in blocks]
+    return [histogram_of_block(series, binning, start, stop) for start, stop in blocks]
 
 
 def _deal_at_random(series: Series, binning: Binning, stream_count: int) -> list[Histogram]:
@@ -287,7 +287,7 @@ def attach_timeline(series: Series, streams: Sequence[Histogram]) -> None:
     The first stream gets the timeline of the whole chain. All get the same identifier, which is a
     hash of the samples, so that they are known to belong together.
     """
-    if series.window or series.own_streams:
+    if series.window or series.stream_factory:
         return
     if series.survey.is_sorted[0] or series.count < MIN_TIMELINE_SAMPLES:
         return

@@ -10,8 +10,8 @@ import numpy as np
 from bhm_mpi.checks import real
 from bhm_mpi.data.chains.series import Series, even_boundaries
 from bhm_mpi.data.histogram.timeline import BLOCKS
-from bhm_mpi.data.noise.convergence import unsettled_blocks
-from bhm_mpi.data.noise.memory import Blocks
+from bhm_mpi.data.noise.autocorrelation import Blocks
+from bhm_mpi.data.noise.convergence import transient_blocks
 from bhm_mpi.errors import InputError
 from bhm_mpi.parallel.team import Team
 
@@ -171,5 +171,5 @@ def _transient_length(
     block_count = 0
     for means in varying_quantities:
         chance = significance_level / len(varying_quantities)
-        block_count = max(block_count, unsettled_blocks(Blocks(means, sizes), chance))
+        block_count = max(block_count, transient_blocks(Blocks(means, sizes), chance))
     return block_count * prefix // BLOCKS

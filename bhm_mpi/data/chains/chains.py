@@ -55,7 +55,7 @@ class Preparation:
     command: str = ""  # The command that reads the files, from which advice is made ready to run.
 
 
-class Choice(NamedTuple):
+class BinnedChains(NamedTuple):
     """This rank's chains on one candidate for the bins."""
 
     chains: list[Chain]
@@ -69,7 +69,7 @@ class Choice(NamedTuple):
         """The streams of all these chains in one list."""
         return [stream for chain in self.chains for stream in chain.streams]
 
-    def annotated(self) -> list[Chain]:
+    def finalise(self) -> list[Chain]:
         """Attach the warnings, the notes and the timelines to the streams, and return the chains.
 
         A timeline takes another pass over the samples, so call this only for the final choice.
@@ -77,14 +77,16 @@ class Choice(NamedTuple):
         for chain in self.chains:
             first_stream = chain.streams[0]
             trace = trace_of(first_stream)
-            warnings = (*self.warnings, *trace.caveats)
-            set_trace(first_stream, replace(trace, caveats=warnings, notes=self.notes))
+            warnings = (*self.warnings, *trace.warnings)
+            set_trace(first_stream, replace(trace, warnings=warnings, notes=self.notes))
         for series, chain in zip(self.time_series, self.chains, strict=False):
             attach_timeline(series, chain.streams)
         return self.chains
 
 
-def binnings(team: Team, local_chains: Sequence[Series], settings: Preparation) -> Iterator[Choice]:
+def try_binnings(
+    team: Team, local_chains: Sequence[Series], settings: Preparation
+) -> Iterator[BinnedChains]:
     """Yield this rank's chains as streams, on one candidate for the bins after the other.
 
     The simplest bins come first. All ranks must call this, and take the same number of candidates.
@@ -112,7 +114,7 @@ def binnings(team: Team, local_chains: Sequence[Series], settings: Preparation) 
     for number, (binning, bin_warnings) in enumerate(candidates, 1):
         with team.collective_errors():
             chains = _fill_streams(local_chains, binning, chain_count, settings.independent)
-        yield Choice(
+        yield BinnedChains(
             chains,
             is_last=number == len(candidates),
             warnings=(*bin_warnings, *weight_warnings),

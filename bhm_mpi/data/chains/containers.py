@@ -29,7 +29,7 @@ class Draws(NamedTuple):
     note: str  # How the chains were told apart.
 
 
-class Labelled(NamedTuple):
+class LabelledArray(NamedTuple):
     """An array with named dimensions, as from xarray or a netCDF file."""
 
     name: str
@@ -47,15 +47,15 @@ def draws_in(source: Any) -> Draws | None:
         return None
     source = getattr(source, "posterior", source)  # ArviZ keeps an xarray Dataset there.
     if hasattr(source, "get_chain"):  # This is emcee's sampler or backend.
-        return of_walkers(source.get_chain())
+        return draws_from_walkers(source.get_chain())
     if hasattr(source, "data_vars"):  # This is xarray's Dataset.
-        return of_labelled([_from_xarray(array) for array in source.data_vars.values()])
+        return draws_from_labelled([_from_xarray(array) for array in source.data_vars.values()])
     if hasattr(source, "dims") and hasattr(source, "coords"):  # This is xarray's DataArray.
-        return of_labelled([_from_xarray(source)])
+        return draws_from_labelled([_from_xarray(source)])
     if isinstance(source, Mapping):
         return _draws_from_mapping(source)
     if isinstance(source, np.ndarray) and source.ndim == 3:
-        return of_unlabelled(source)
+        return draws_from_unlabelled(source)
     return None
 
 
@@ -64,16 +64,16 @@ def is_frame(source: object) -> bool:
     return hasattr(source, "columns") and hasattr(source, "reset_index")
 
 
-def _from_xarray(array: Any) -> Labelled:
+def _from_xarray(array: Any) -> LabelledArray:
     dimensions = [str(dimension) for dimension in array.dims]
     labels = [
         array.coords[dimension].values if dimension in array.coords else None
         for dimension in array.dims
     ]
-    return Labelled(str(array.name or "x"), array.values, dimensions, labels)
+    return LabelledArray(str(array.name or "x"), array.values, dimensions, labels)
 
 
-def of_labelled(arrays: Sequence[Labelled]) -> Draws:
+def draws_from_labelled(arrays: Sequence[LabelledArray]) -> Draws:
     """Return the chains in arrays with named dimensions, skipping those with no numbers in time.
 
     An array such as theta[chain, draw, school] gives a column for each school.
@@ -104,7 +104,7 @@ def _find_axis(dimensions: Sequence[str], names: Collection[str]) -> int | None:
     return None
 
 
-def _split_into_columns(array: Labelled, chain_axis: int | None, step_axis: int) -> Columns:
+def _split_into_columns(array: LabelledArray, chain_axis: int | None, step_axis: int) -> Columns:
     """Return a column, named as in "theta[Choate]", for each entry along the other axes."""
     sample_axes = [step_axis] if chain_axis is None else [chain_axis, step_axis]
     entry_axes = [axis for axis in range(len(array.dimensions)) if axis not in sample_axes]
@@ -125,19 +125,19 @@ def _split_into_columns(array: Labelled, chain_axis: int | None, step_axis: int)
     return columns
 
 
-def of_walkers(chain: np.ndarray, note: str = "emcee's walkers as chains") -> Draws:
+def draws_from_walkers(chain: np.ndarray, note: str = "emcee's walkers as chains") -> Draws:
     """Return the chains in an array [step, walker, parameter], with the names x1, x2 and so on."""
     columns: Columns = {f"x{number}": list(walkers) for number, walkers in enumerate(chain.T, 1)}
     return _make_draws(columns, note)
 
 
-def of_unlabelled(array: np.ndarray) -> Draws:
+def draws_from_unlabelled(array: np.ndarray) -> Draws:
     """Return the chains in an array [step, chain, parameter] or [chain, step, parameter]."""
     if array.dtype.kind not in NUMERIC_KINDS or not array.size:
         raise InputError(f"an array of {array.dtype} with the shape {array.shape} has no samples")
     if _is_time_first(array):
-        return of_walkers(array, "the array taken as [step, chain, parameter]")
-    return of_walkers(array.swapaxes(0, 1), "the array taken as [chain, step, parameter]")
+        return draws_from_walkers(array, "the array taken as [step, chain, parameter]")
+    return draws_from_walkers(array.swapaxes(0, 1), "the array taken as [chain, step, parameter]")
 
 
 def _is_time_first(array: np.ndarray) -> bool:

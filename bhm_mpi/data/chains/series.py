@@ -10,7 +10,7 @@ import numpy as np
 
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.biasing import Bias
-from bhm_mpi.data.histogram.ensemble import DEEPEST, UNBIASED, Ensemble
+from bhm_mpi.data.histogram.ensemble import MAX_DEPTH_KT, UNBIASED, Ensemble
 from bhm_mpi.data.histogram.histogram import Histogram
 
 PART_SAMPLES = 2**15  # A part is small in memory, yet long enough to hide Python's overhead.
@@ -56,7 +56,7 @@ class Series:
     window: tuple[str, Bias | None] | None = None
     starts: tuple[int, ...] = ()  # If its file has several chains: where the later ones start.
     # If it was joined from windows: the function that makes its streams, which are no plain blocks.
-    own_streams: Callable[["Series", Binning], list[Histogram]] | None = None
+    stream_factory: Callable[["Series", Binning], list[Histogram]] | None = None
 
     # These methods read samples.
 
@@ -122,7 +122,7 @@ class Series:
         boundaries = [0, *self.starts, self.count]
         return [self.between(start, stop) for start, stop in itertools.pairwise(boundaries)]
 
-    def beside(self, other: "Series") -> "Series":
+    def with_variables_of(self, other: "Series") -> "Series":
         """Return this chain with the variables of an equally long one appended to its own."""
 
         def read(start: int, stop: int) -> Part:
@@ -141,7 +141,7 @@ class Series:
         def read(start: int, stop: int) -> Part:
             x, bias = self.read(start, stop)
             log_weights = (bias - max_bias) / self.ensemble.kT
-            is_representable = log_weights > -DEEPEST
+            is_representable = log_weights > -MAX_DEPTH_KT
             return x, np.exp(log_weights) * is_representable
 
         return replace(self, read=read, is_weighted=True)

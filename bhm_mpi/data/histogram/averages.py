@@ -74,7 +74,7 @@ def entry_axis(entries: int) -> Axis:
     return Axis.regular(0, 1, max(entries, MIN_BINS), None)
 
 
-def one_average(table: Histogram, columns: Columns) -> Histogram:
+def extract_average(table: Histogram, columns: Columns) -> Histogram:
     """Copy a scalar average out of the histogram of all, into the first bin of a new one."""
     moments = slots_of(table).at(columns.bins)
     histogram = _build_histogram(table, entry_axis(1), [moments])
@@ -85,7 +85,7 @@ def one_average(table: Histogram, columns: Columns) -> Histogram:
     return histogram
 
 
-def all_in_one(averages: Sequence[Histogram], axis: Binning) -> Histogram:
+def pack_averages(averages: Sequence[Histogram], axis: Binning) -> Histogram:
     """Put scalar averages into one histogram. File formats 2 and 3 have a histogram for each.
 
     Those formats do not hold w·v², so its bins get NaN if the averages are weighted.

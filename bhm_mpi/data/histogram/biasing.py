@@ -11,15 +11,15 @@ from numpy.typing import ArrayLike
 from bhm_mpi.checks import floats, vectorised
 from bhm_mpi.data.histogram.axes import is_untransformed, mesh
 from bhm_mpi.data.histogram.axis import Binning
-from bhm_mpi.data.histogram.ensemble import Window, node_places
+from bhm_mpi.data.histogram.ensemble import Window, gauss_positions
 from bhm_mpi.data.histogram.histogram import (
     Histogram,
     axis_of,
     combine,
-    counted,
     ensemble_of,
     set_ensemble,
     steps_of,
+    with_unit_values,
 )
 from bhm_mpi.errors import InputError
 
@@ -34,7 +34,7 @@ _KEY_DECIMALS = 9  # Biases that agree to this many decimals count as the same.
 _KEY_BYTES = 12  # Two different biases will not get the same hash of this size.
 
 
-def biased(streams: Sequence[Histogram], bias: Bias | None, name: str) -> Histogram:
+def make_window(streams: Sequence[Histogram], bias: Bias | None, name: str) -> Histogram:
     """Merge the blocks of one chain that ran under `bias` into a histogram with a `Window`.
 
     The window keeps the counts of the blocks apart.
@@ -48,7 +48,7 @@ def biased(streams: Sequence[Histogram], bias: Bias | None, name: str) -> Histog
     bias_at_middles = _evaluate_bias(bias, middles, binning)
     bins = _select_bins(is_filled, bias_at_middles, binning)
 
-    nodes = node_places(binning, bins, _nodes_per_bin(binning))
+    nodes = gauss_positions(binning, bins, _nodes_per_bin(binning))
     bias_at_nodes = _evaluate_bias(bias, nodes, binning)  # [bin, node]
     is_forbidden = bias_at_nodes.min(axis=1, initial=np.inf) >= _HARD_WALL_KT
     if (is_forbidden & is_filled[bins]).any():
@@ -62,7 +62,7 @@ def biased(streams: Sequence[Histogram], bias: Bias | None, name: str) -> Histog
         counts=counts[:, bins],
         replicas=np.zeros(len(streams), int),  # All blocks are of one chain.
     )
-    merged = counted(combine(binning, streams))
+    merged = with_unit_values(combine(binning, streams))
     set_ensemble(merged, replace(ensemble_of(merged), windows=(window,)))
     return merged
 

@@ -21,7 +21,14 @@ from bhm_mpi.data.histogram.histogram import (
     steps_of,
     trace_of,
 )
-from bhm_mpi.data.histogram.integrals import Integrals, Points, Table, adds_up, of_weights, on_axis
+from bhm_mpi.data.histogram.integrals import (
+    Integrals,
+    Points,
+    Table,
+    adds_up,
+    on_axis,
+    table_of_weights,
+)
 from bhm_mpi.errors import InputError
 from bhm_mpi.welford import Moments
 
@@ -29,7 +36,7 @@ from bhm_mpi.welford import Moments
 _RELATIVE_TOLERANCE = 1e-6
 
 
-def cropped(histograms: Sequence[Histogram], domain: Range) -> list[Histogram]:
+def crop_histograms(histograms: Sequence[Histogram], domain: Range) -> list[Histogram]:
     """Return copies of the histograms that have only the bins which overlap `domain`.
 
     The samples of the other bins count as outside, so the normalisation stays the same.
@@ -37,7 +44,7 @@ def cropped(histograms: Sequence[Histogram], domain: Range) -> list[Histogram]:
     if not histograms:
         return []
     full_binning = axis_of(histograms[0])
-    binning, kept_bins = cropped_axis(full_binning, domain)
+    binning, kept_bins = crop_binning(full_binning, domain)
     results = []
     for histogram in histograms:
         full_binning.require_same(axis_of(histogram))
@@ -64,7 +71,7 @@ def _crop_histogram(
     return result
 
 
-def cropped_axis(binning: Binning, domain: Range) -> tuple[Binning, tuple[slice, ...]]:
+def crop_binning(binning: Binning, domain: Range) -> tuple[Binning, tuple[slice, ...]]:
     """Return the bins that overlap `domain`, and the slice of each axis that selects them."""
     axes = []
     slices = []
@@ -109,15 +116,15 @@ def _slice_axis(axis: Axis, bins: slice) -> Axis:
     )
 
 
-def cropped_table(table: Table, domain: Range) -> Table:
+def crop_table(table: Table, domain: Range) -> Table:
     """Return the bins of a table that overlap `domain`, or its points that lie inside."""
     if isinstance(table, Points):
         return _crop_points(table, domain)
-    binning, kept_bins = cropped_axis(axis_of(table), domain)
+    binning, kept_bins = crop_binning(axis_of(table), domain)
     integrals = table.integrals[kept_bins]
     errors = None if table.errors is None else table.errors[kept_bins]
     if adds_up(table) and errors is not None:
-        return of_weights(binning, integrals, errors**2)
+        return table_of_weights(binning, integrals, errors**2)
     return Integrals(binning, integrals, errors, table.counts[kept_bins])
 
 
@@ -139,7 +146,7 @@ def _crop_points(points: Points, domain: Range) -> Points:
     return result
 
 
-def continued(table: Table, interval: Range, is_beta: bool) -> Table:
+def extend_points_domain(table: Table, interval: Range, is_beta: bool) -> Table:
     """Extend the domain of points to the whole `interval`, if they stop short of its ends.
 
     Any other table is returned as it is, and so are points that reach beyond the interval.

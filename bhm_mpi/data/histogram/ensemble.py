@@ -15,7 +15,7 @@ from bhm_mpi.errors import InputError
 
 GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # Of the two-point rule on [0, 1].
 # The most kT from the highest f to the lowest, so that the squared errors of f fit into doubles.
-DEEPEST = 300.0
+MAX_DEPTH_KT = 300.0
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class Window(NamedTuple):
         )
 
 
-def merged_by_bias(windows: Iterable[Window]) -> list[Window]:
+def merge_windows_by_bias(windows: Iterable[Window]) -> list[Window]:
     """Merge the windows that have the same bias, and drop the streams that have no samples."""
     windows_by_key: dict[str, list[Window]] = {}
     for window in windows:
@@ -141,10 +141,10 @@ def _merge_windows(windows: list[Window]) -> Window:
     )
 
 
-def node_places(binning: Binning, bins: np.ndarray, count: int) -> np.ndarray:
+def gauss_positions(binning: Binning, bins: np.ndarray, count: int) -> np.ndarray:
     """Return x at `count` Gauss points in each of the flat `bins`, as [bin, node, axis]."""
     indices_by_axis = np.unravel_index(bins, binning.shape)
-    fractions_by_axis = nodes_of(count, binning.variables).T
+    fractions_by_axis = unit_gauss_points(count, binning.variables).T
     coordinates = []
     for axis, indices, fractions in zip(
         binning.axes, indices_by_axis, fractions_by_axis, strict=True
@@ -155,7 +155,7 @@ def node_places(binning: Binning, bins: np.ndarray, count: int) -> np.ndarray:
     return np.stack(coordinates, axis=-1)
 
 
-def nodes_of(count: int, variables: int) -> np.ndarray:
+def unit_gauss_points(count: int, variables: int) -> np.ndarray:
     """Return `count` Gauss points of equal weight in the unit cube, as [node, axis]."""
     points_per_axis = round(count ** (1 / variables))
     cells = points_per_axis // GAUSS_POINTS.size

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from bhm_mpi.checks import floats
 from bhm_mpi.data.histogram.histogram import Histogram
-from bhm_mpi.data.histogram.integrals import Integrals, of_weights
+from bhm_mpi.data.histogram.integrals import Integrals, table_of_weights
 from bhm_mpi.errors import InputError
 
 _UHI_ATTRIBUTES = ("axes", "kind", "values", "variances", "counts")  # The protocol requires these.
@@ -57,7 +57,7 @@ def convert(data: Any) -> Histogram | Integrals:
     if is_weighted is None:
         is_weighted = not has_poisson_variances
     if is_weighted:
-        return of_weights(edges, values, variances)
+        return table_of_weights(edges, values, variances)
     if not (has_poisson_variances and _are_integers(values)):
         raise InputError(
             "the histogram was weighted or scaled, but has no sums of squared weights, so its "

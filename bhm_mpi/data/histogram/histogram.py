@@ -19,7 +19,7 @@ from bhm_mpi.data.histogram.axes import Transforms, is_untransformed, regular, w
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.ensemble import UNBIASED, Ensemble
 from bhm_mpi.data.histogram.timeline import Timeline
-from bhm_mpi.data.histogram.trace import NO_TRACE, Trace, joined
+from bhm_mpi.data.histogram.trace import EMPTY_TRACE, Trace, merge_traces
 from bhm_mpi.data.histogram.transform import Transform
 from bhm_mpi.errors import InputError
 from bhm_mpi.welford import Moments, merge, merge_rows
@@ -76,7 +76,7 @@ class Histogram(Binned):
         self._axis = with_edges(edges, transform)
         self._slots = Moments.empty(self._axis.bins + 1)
         self._norm: float | None = None
-        self._trace = NO_TRACE
+        self._trace = EMPTY_TRACE
         self._steps: int | None = None  # None means that there are as many steps as samples.
 
     @classmethod
@@ -313,7 +313,7 @@ def fill_steps(
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def fill_columns(histogram: Histogram, values: np.ndarray, norm: float | None) -> bool:
+def fill_average_rows(histogram: Histogram, values: np.ndarray, norm: float | None) -> bool:
     """Add `values` [bin, step] to the first bins of a histogram of averages, by Welford's merge.
 
     If a value is NaN or too large, nothing is added and the result is False.
@@ -409,7 +409,7 @@ def from_slots(
     axis: Binning,
     slots: Moments,
     norm: float | None,
-    trace: Trace = NO_TRACE,
+    trace: Trace = EMPTY_TRACE,
     steps: int | None = None,
     ensemble: Ensemble = UNBIASED,
 ) -> Histogram:
@@ -439,7 +439,7 @@ def copy_of(histogram: Histogram) -> Histogram:
     return with_slots(histogram, slots, histogram.norm)
 
 
-def counted(histogram: Histogram) -> Histogram:
+def with_unit_values(histogram: Histogram) -> Histogram:
     """Return the histogram that the same samples would give if each had the value 1."""
     counts = histogram._slots.counts
     means = (counts > 0).astype(float)
@@ -461,7 +461,7 @@ def combine(axis: Binning, histograms: Sequence[Histogram]) -> Histogram:
         batch_slots = merge_rows(stack(batch)) if len(batch) > 1 else batch[0]._slots
         slots = merge(slots, batch_slots)
 
-    trace = joined([histogram._trace for histogram in histograms])
+    trace = merge_traces([histogram._trace for histogram in histograms])
     ensembles = [histogram._ensemble for histogram in histograms if steps_of(histogram)]
     steps = sum(steps_of(histogram) for histogram in histograms)
     return from_slots(axis, slots, norm, trace, steps, Ensemble.of_all(ensembles))

@@ -178,7 +178,9 @@ def has_guessed_errors(table: Table) -> bool:
 # These functions make new tables.
 
 
-def of_weights(edges: ArrayLike | Binning, sums: np.ndarray, squares: np.ndarray) -> Integrals:
+def table_of_weights(
+    edges: ArrayLike | Binning, sums: np.ndarray, squares: np.ndarray
+) -> Integrals:
     """Return the table for the sums Σw and Σw² of the weights in each bin.
 
     The integral is Σw, its error is √Σw², and the count is Kish's effective sample size (Σw)²/Σw².
@@ -204,7 +206,7 @@ def with_contents(
     return result
 
 
-def with_guessed(table: Table, errors: np.ndarray | None) -> Table:
+def with_guessed_errors(table: Table, errors: np.ndarray | None) -> Table:
     """Return the table with these errors, marked as estimated from neighbouring entries."""
     result = with_contents(table, numbers_of(table), errors, counts_of(table))
     result._has_guessed_errors = True  # noqa: SLF001
@@ -218,7 +220,7 @@ def on_axis(points: Points, axis: Binning) -> Points:
     return result
 
 
-def each_stream(table: Table) -> list[Table]:
+def split_into_streams(table: Table) -> list[Table]:
     """Split a table into one for each stream. Points that are means of bins become integrals."""
     if not isinstance(table, Points):
         return [table]

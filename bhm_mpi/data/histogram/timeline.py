@@ -26,7 +26,9 @@ class Timeline:
     marks: np.ndarray  # [mark, column]
     length: int  # The steps that a block should have; 0 once the timeline is closed.
     slabs: int  # Their number on each axis; 0 for averages.
-    warmed: int = 0  # The steps of thermalisation, which the chain has made and discarded.
+    thermalisation_steps: int = (
+        0  # The steps of thermalisation, which the chain has made and discarded.
+    )
 
     @property
     def due(self) -> int:
@@ -49,7 +51,7 @@ class Timeline:
         """
         marks = np.concatenate([self.marks, mark[None]])
         if len(marks) <= BLOCKS + 1:
-            return Timeline(marks, self.length, self.slabs, self.warmed)
+            return Timeline(marks, self.length, self.slabs, self.thermalisation_steps)
         return replace(self, marks=marks[:-1:2], length=2 * self.length)
 
     def blocks(self, now: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ class Trace:
     x: np.ndarray = field(default_factory=lambda: np.empty(0))  # [sample] or [sample, axis]
     # [sample]. A fill that gives one value for many positions adds nothing here.
     values: np.ndarray = field(default_factory=lambda: np.empty(0))
-    caveats: tuple[str, ...] = ()  # Warnings about the samples, which the fit repeats.
+    warnings: tuple[str, ...] = ()  # Warnings about the samples, which the fit repeats.
     notes: tuple[str, ...] = ()  # What was done to the samples, for the fit's summary.
     is_wanted: bool = True  # If False, it keeps no samples. Of many streams, one trace is enough.
 
@@ -64,16 +64,16 @@ class Trace:
         return any(_is_autocorrelated(series) for series in [*coordinates, self.values])
 
 
-NO_TRACE = Trace()  # It is empty so far, and keeps the samples that come.
-UNTRACED = Trace(is_wanted=False)  # It stays empty.
+EMPTY_TRACE = Trace()  # It is empty so far, and keeps the samples that come.
+DISABLED_TRACE = Trace(is_wanted=False)  # It stays empty.
 
 
-def joined(traces: list[Trace]) -> Trace:
+def merge_traces(traces: list[Trace]) -> Trace:
     """Return the first trace that has samples, with the warnings and notes of all, each once."""
-    warnings = dict.fromkeys(warning for trace in traces for warning in trace.caveats)
+    warnings = dict.fromkeys(warning for trace in traces for warning in trace.warnings)
     notes = dict.fromkeys(note for trace in traces for note in trace.notes)
-    first = next((trace for trace in traces if trace.x.size), NO_TRACE)
-    return replace(first, caveats=tuple(warnings), notes=tuple(notes), is_wanted=True)
+    first = next((trace for trace in traces if trace.x.size), EMPTY_TRACE)
+    return replace(first, warnings=tuple(warnings), notes=tuple(notes), is_wanted=True)
 
 
 def _is_sorted(series: np.ndarray) -> bool:

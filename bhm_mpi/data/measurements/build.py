@@ -20,9 +20,9 @@ from bhm_mpi.data.histogram.integrals import (
     Points,
     Table,
     counts_of,
-    each_stream,
     has_guessed_errors,
     numbers_of,
+    split_into_streams,
 )
 from bhm_mpi.data.measurements import tree
 from bhm_mpi.data.measurements.boxes import to_leaves
@@ -48,7 +48,7 @@ def split_by_kind(streams: Iterable[Data]) -> StreamsByKind:
         if isinstance(stream, Histogram):
             histograms.append(stream)
         else:
-            tables += each_stream(stream)
+            tables += split_into_streams(stream)
     return StreamsByKind(histograms, tables)
 
 
@@ -63,9 +63,9 @@ def measure(data: Data, deviations: Deviations | None = None) -> Measurements:
     if deviations is None:
         return measured
     if deviations.depth < measured.depth:
-        deviations = deviations.shared_out(np.diff(measured.bounds(measured.depth)))
+        deviations = deviations.with_leaf_shares(np.diff(measured.bounds(measured.depth)))
     # The errors of a table's single rows say nothing of how the rows are correlated.
-    needs_streams = measured.needs_streams or deviations.are_all_errors
+    needs_streams = measured.needs_streams or deviations.is_only_error_source
     return replace(measured, deviations=deviations, needs_streams=needs_streams)
 
 

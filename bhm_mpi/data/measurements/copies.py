@@ -25,7 +25,7 @@ _MIN_MOVES_EACH_WAY = _LEADING_SAMPLES / 8  # With fewer, they may be a grid tha
 _FINGERPRINT_BYTES = 12  # Two different streams will not get the same hash of this size.
 
 
-def marks_of(stream: Histogram | Table) -> Iterator[bytes]:
+def fingerprints_of(stream: Histogram | Table) -> Iterator[bytes]:
     """Yield the fingerprints of a stream. A histogram may have one of its bins and of its start."""
     if not isinstance(stream, Histogram):
         numbers = numbers_of(stream)
@@ -42,7 +42,7 @@ def marks_of(stream: Histogram | Table) -> Iterator[bytes]:
         yield _hash_arrays(x, trace.values[:_LEADING_SAMPLES])
 
 
-def first_copies(marked: Iterable[tuple[bytes, T]]) -> tuple[T, T] | None:
+def find_first_duplicate(marked: Iterable[tuple[bytes, T]]) -> tuple[T, T] | None:
     """Return the first two owners that share a fingerprint, among pairs (fingerprint, owner)."""
     first_owners: dict[bytes, T] = {}
     for fingerprint, owner in marked:

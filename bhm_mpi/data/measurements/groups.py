@@ -19,7 +19,7 @@ from bhm_mpi.data.measurements import tree
 from bhm_mpi.data.measurements.boxes import to_leaves
 from bhm_mpi.data.measurements.measurements import Deviations
 
-MOST_GROUPS = 256  # So many groups give an error to 1/√(2·255) = 4%, which is good enough.
+MAX_GROUPS = 256  # So many groups give an error to 1/√(2·255) = 4%, which is good enough.
 _MOST_NUMBERS = 2**23  # D is kept on a coarser level if it would be larger than this, 64 MB.
 _COARSE_LEVEL = 4  # Each single stream is kept in the 16 bins of this level, to find outliers.
 
@@ -85,7 +85,7 @@ def deviations_of(sums: np.ndarray, coarse_histograms: np.ndarray) -> Deviations
     divisor_deviations = scaled_deviations(steps, steps, divisors[:, None]).ravel()
     return Deviations(
         rows=scaled_deviations(steps, divisors, sums[:, _BINS]),
-        of_norm=divisor_deviations * (steps.sum() / total_divisor),
+        norm_deviations=divisor_deviations * (steps.sum() / total_divisor),
         sizes=steps,
         streams=len(coarse_histograms),
         coarse_histograms=coarse_histograms,
@@ -137,7 +137,7 @@ def chains_of_groups(labels: np.ndarray, groups: int) -> np.ndarray | None:
 
 
 def _choose_layout(streams: int, axis: Binning) -> _Layout:
-    groups = min(streams, MOST_GROUPS)
+    groups = min(streams, MAX_GROUPS)
     max_bins = _MOST_NUMBERS // groups
     max_depth = max_bins.bit_length() - 1
     return _Layout(groups, min(tree.full_depth(axis.leaves), max_depth))

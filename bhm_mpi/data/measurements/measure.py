@@ -115,7 +115,7 @@ class BoxMeasure(Measure):
         return np.concatenate([self.masses[None], self.offsets])
 
 
-def of_function(
+def measure_of_function(
     binning: Binning, function: Callable[[np.ndarray], np.ndarray], part: Binning | None = None
 ) -> Measure:
     """Return the measure g(x(y))·dy of a known function g, by Gauss quadrature.
@@ -131,18 +131,20 @@ def of_function(
     return PointMasses(y, values * widths / fractions.size)
 
 
-def at_points(points: PointMasses, function: Callable[[np.ndarray], np.ndarray]) -> PointMasses:
+def measure_at_points(
+    points: PointMasses, function: Callable[[np.ndarray], np.ndarray]
+) -> PointMasses:
     """Return the measure for a table of points whose values are the spline times a known g."""
     values = _evaluate_real(function, points.places)
     return PointMasses(points.places, points.masses * values)
 
 
-def of_length(bounds: np.ndarray) -> PointMasses:
+def uniform_measure(bounds: np.ndarray) -> PointMasses:
     """Return the plain measure dy as Gauss points, in the bins that have these boundaries."""
-    return of_bins(bounds, masses=np.diff(bounds), slopes=np.zeros(bounds.size - 1))
+    return measure_of_bins(bounds, masses=np.diff(bounds), slopes=np.zeros(bounds.size - 1))
 
 
-def of_bins(bounds: np.ndarray, masses: np.ndarray, slopes: np.ndarray) -> PointMasses:
+def measure_of_bins(bounds: np.ndarray, masses: np.ndarray, slopes: np.ndarray) -> PointMasses:
     """Spread the mass of each bin over its Gauss points. Bins of zero width are left out.
 
     `slopes` are those of the logarithm of the density. Within a bin, the density is proportional

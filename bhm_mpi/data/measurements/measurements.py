@@ -19,7 +19,7 @@ import numpy as np
 from bhm_mpi.data.histogram.axes import in_words, single
 from bhm_mpi.data.histogram.axis import Axis, Binning
 from bhm_mpi.data.histogram.ensemble import UNBIASED, Ensemble
-from bhm_mpi.data.histogram.trace import NO_TRACE, Trace
+from bhm_mpi.data.histogram.trace import EMPTY_TRACE, Trace
 from bhm_mpi.data.measurements import boxes, tree
 from bhm_mpi.data.measurements.measure import Measure, PointMasses
 
@@ -42,7 +42,7 @@ class Measurements:
     samples: int | None = None  # N; None if the errors were given.
     norm: float | None = None  # The divisor Z, if it is not simply N.
     deviations: "Deviations | None" = None  # None unless there are at least two streams.
-    trace: Trace = NO_TRACE
+    trace: Trace = EMPTY_TRACE
     # [node]: the factors by which the variances have been scaled to match the streams' scatter.
     ratios: np.ndarray | float = 1.0
     # Whether only the streams can give the errors, as when one step makes many samples.
@@ -124,7 +124,7 @@ class Measurements:
             if deviations.depth >= level:
                 deviations = replace(deviations, rows=deviations.on_level(level), shares=None)
             else:
-                deviations = deviations.shared_out(np.diff(self.bounds(level)))
+                deviations = deviations.with_leaf_shares(np.diff(self.bounds(level)))
         return replace(
             self,
             axis=replace(axis, edges=axis.edges[kept_edges], grid=axis.grid[kept_edges]),
@@ -187,14 +187,16 @@ class Deviations:
     """
 
     rows: np.ndarray  # D, as [group, bin], on the finest level that memory allows.
-    of_norm: np.ndarray  # [group]: the same deviation for the norm, relative to the norm.
+    norm_deviations: np.ndarray  # [group]: the same deviation for the norm, relative to the norm.
     sizes: np.ndarray  # [group]: its number of steps.
     streams: int
     # [stream, column]: the stream's number, its steps, and its sums per step in a few coarse bins.
     coarse_histograms: np.ndarray
     # [bin of D, leaf in that bin]: the leaf's share of the width. None if D is on the leaves.
     shares: np.ndarray | None = None
-    are_all_errors: bool = False  # Whether the streams are tables that have no errors of their own.
+    is_only_error_source: bool = (
+        False  # Whether the streams are tables that have no errors of their own.
+    )
     chains: np.ndarray | None = None  # [group]: its chain, from 0, if chains are cut into blocks.
     # How many groups determine the error at one position, if not all do, as with umbrella windows.
     local_groups: int | None = None
@@ -204,7 +206,7 @@ class Deviations:
         return len(self.rows)
 
     @property
-    def groups_at_a_place(self) -> int:
+    def groups_per_position(self) -> int:
         """Return the number of groups whose scatter determines the error at one position."""
         return self.local_groups or self.groups
 
@@ -244,7 +246,7 @@ class Deviations:
             amplitudes.append(linear(fine_row))
         return np.vstack(amplitudes)
 
-    def shared_out(self, widths: np.ndarray) -> "Deviations":
+    def with_leaf_shares(self, widths: np.ndarray) -> "Deviations":
         """Return deviations that divide each bin of D among its leaves, by the leaves' `widths`."""
         leaf_widths = widths.reshape(1 << self.depth, -1)  # [bin of D, leaf in that bin]
         bin_widths = leaf_widths.sum(axis=1, keepdims=True)
@@ -267,7 +269,7 @@ class Deviations:
         is_in_chain = np.arange(chain_count)[:, None] == self.chains  # [chain, group]
         rows = (is_in_chain * weights) @ self.rows
         return replace(
-            self, rows=rows, sizes=chain_sizes, of_norm=np.zeros(chain_count), chains=None
+            self, rows=rows, sizes=chain_sizes, norm_deviations=np.zeros(chain_count), chains=None
         )
 
 
@@ -291,7 +293,9 @@ class Timelines(NamedTuple):
     steps: np.ndarray  # [block + 1]: the steps of an average chain at the boundaries of the blocks.
     slabs: int  # Their number on each axis; 0 for averages.
     variables: int
-    warmed: float = 0.0  # The steps of thermalisation that an average chain has discarded before.
+    thermalisation_steps: float = (
+        0.0  # The steps of thermalisation that an average chain has discarded before.
+    )
 
 
 class Denominator(NamedTuple):

@@ -27,7 +27,7 @@ _SAMPLES = slice(-2, -1)
 _DIVISOR = slice(-1, None)
 
 
-class Remerger:
+class HistogramResampler:
     """This resampler merges the drawn histograms anew, in the tree's `nodes` that the fit uses.
 
     A row holds n of every node, then every Σ(v − m), then every Σ(v − m)², and last the number of
@@ -84,7 +84,7 @@ class Remerger:
         return values, relative_weights(self._central_variances, variances)
 
 
-class Shifter:
+class DeviationResampler:
     """This resampler adds the drawn groups' deviations to fixed `values`, and keeps the weights.
 
     `rows` [group, value] are the deviations D of those values. Each time that group g is drawn, it
@@ -100,7 +100,7 @@ class Shifter:
         self._shifts = rows * scales[:, None]
 
     @classmethod
-    def of(cls, measured: Measurements, nodes: np.ndarray) -> "Shifter":
+    def of(cls, measured: Measurements, nodes: np.ndarray) -> "DeviationResampler":
         """Return the resampler for the values of some nodes of the tree."""
         deviations = measured.deviations
         assert deviations is not None
@@ -123,7 +123,7 @@ class Shifter:
         return self._values + lines, np.ones_like(lines)
 
 
-Resampler = Remerger | Shifter
+Resampler = HistogramResampler | DeviationResampler
 
 
 def relative_weights(central: np.ndarray, variances: np.ndarray) -> np.ndarray:

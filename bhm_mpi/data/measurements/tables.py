@@ -15,7 +15,7 @@ from bhm_mpi.data.histogram.integrals import (
     counts_of,
     numbers_of,
     with_contents,
-    with_guessed,
+    with_guessed_errors,
 )
 from bhm_mpi.data.measurements import groups
 from bhm_mpi.data.measurements.measurements import Deviations
@@ -36,7 +36,7 @@ _MIN_RELATIVE_PROFILE = 0.01  # Of its mean, so that no part of the table gets a
 _TINY_PROFILE = 1e-300  # It avoids 0/0 in a table of zeros.
 
 
-def combined(tables: Sequence[Table]) -> tuple[Table, Deviations | None]:
+def combine_tables(tables: Sequence[Table]) -> tuple[Table, Deviations | None]:
     """Return one table for all, and their deviations from it if they were averaged.
 
     Tables with errors are weighted by their inverse variances. Tables without errors count equally,
@@ -47,7 +47,7 @@ def combined(tables: Sequence[Table]) -> tuple[Table, Deviations | None]:
     first = tables[0]
     if len(tables) == 1:
         if first.errors is None:
-            return with_guessed(first, _guess_errors(first)), None
+            return with_guessed_errors(first, _guess_errors(first)), None
         return first, None
 
     numbers = np.array([numbers_of(table) for table in tables])  # [table, *shape]
@@ -104,7 +104,7 @@ def _deviations_from_mean(first: Table, residuals: np.ndarray, weights: np.ndarr
     sums = (weights * residuals).reshape(table_count, -1) * widths_of(first)
     sizes = weights.reshape(table_count, -1).mean(axis=1)
     deviations = groups.deviations_of_tables(sums, sizes, axis_of(first))
-    return replace(deviations, are_all_errors=first.errors is None)
+    return replace(deviations, is_only_error_source=first.errors is None)
 
 
 def _inverse_variance_weights(variances: np.ndarray) -> np.ndarray:

@@ -12,13 +12,13 @@ from scipy import special
 
 from bhm_mpi.data.histogram.timeline import NORM, STEPS, SUMS
 from bhm_mpi.data.measurements.measurements import Timelines
-from bhm_mpi.data.noise.memory import Blocks, disagreement_of, drift_sigmas, spectrum_of
+from bhm_mpi.data.noise.autocorrelation import Blocks, disagreement_of, drift_sigmas, spectrum_of
 
 # These two are the chances of a false alarm for all observables of a run together.
 DISAGREEMENT_SIGNIFICANCE_LEVEL = 8e-3
 DRIFT_SIGNIFICANCE_LEVEL = 1e-3
 
-FEWEST_BLOCKS = 8  # Chains with fewer blocks are not tested.
+MIN_BLOCKS_TO_TEST = 8  # Chains with fewer blocks are not tested.
 MAX_HARMLESS_SCATTER_RATIO = 1.5  # A second time scale can mimic this much disagreement.
 MAX_STATIONARY_DRIFT_SIGMAS = 2.3  # Below this drift, the rest of a chain counts as stationary.
 DISCARD_SAFETY_FACTOR = 2  # The end of a transient hides in the noise.
@@ -45,7 +45,7 @@ class Convergence(NamedTuple):
     name: str = ""  # The name of the observable.
 
     @property
-    def is_shown(self) -> bool:
+    def has_converged(self) -> bool:
         """Whether the chains agree, do not drift, and are long enough for that to be conclusive."""
         return not (self.scatter or self.discard or self.is_short)
 
@@ -59,7 +59,7 @@ def convergence_of(timelines: Timelines | None, observables: int = 1) -> Converg
     The chance of a false alarm is divided among this many `observables`, and among the quantities
     that are tested for each (Bonferroni's correction).
     """
-    if timelines is None or timelines.sums.shape[1] < FEWEST_BLOCKS:
+    if timelines is None or timelines.sums.shape[1] < MIN_BLOCKS_TO_TEST:
         return UNTESTED
     quantities = _quantities_to_test(timelines)
     test_count = observables * max(len(quantities), 1)
@@ -73,7 +73,9 @@ def convergence_of(timelines: Timelines | None, observables: int = 1) -> Converg
     steps_in_blocks = last_step - timelines.steps[0]
     relative_time = max((spectrum_of(blocks).shortest_time for blocks in quantities), default=0.0)
     time_in_steps = relative_time * steps_in_blocks
-    is_unequilibrated = MIN_TIMES_TO_EQUILIBRATE * time_in_steps > timelines.warmed + last_step
+    is_unequilibrated = (
+        MIN_TIMES_TO_EQUILIBRATE * time_in_steps > timelines.thermalisation_steps + last_step
+    )
     is_short = relative_time * MIN_TIMES_TO_TEST > 1 or steps_in_blocks < MIN_STEPS_TO_TEST
     return Convergence(
         scatter=scatter,
@@ -99,14 +101,14 @@ def _steps_to_discard(
     quantities: list[Blocks], block_boundaries: np.ndarray, significance_level: float
 ) -> int:
     """Return the step at which the longest transient is over, or 0 if no quantity drifts."""
-    block_counts = [unsettled_blocks(blocks, significance_level) for blocks in quantities]
+    block_counts = [transient_blocks(blocks, significance_level) for blocks in quantities]
     block_count = max(block_counts, default=0)
     if block_count == 0:
         return 0
     return round(block_boundaries[min(block_count, block_boundaries.size - 1)])
 
 
-def unsettled_blocks(blocks: Blocks, chance: float) -> int:
+def transient_blocks(blocks: Blocks, chance: float) -> int:
     """Return how many of the first blocks to discard as a transient.
 
     For stationary chains the result is 0, except with the probability `chance`. If the chains

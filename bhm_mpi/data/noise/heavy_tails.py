@@ -134,7 +134,7 @@ class DominantSample(NamedTuple):
     share: float  # Its share of that sum.
 
 
-def dominated_at(measured: Measurements) -> DominantSample | None:
+def dominant_sample_of_histogram(measured: Measurements) -> DominantSample | None:
     """Return the most dominant sample of a histogram, or None if none is worth a warning.
 
     In each region, the bin with the largest Σv² is examined. It holds an outlier if it has most of
@@ -169,7 +169,7 @@ def dominated_at(measured: Measurements) -> DominantSample | None:
     return DominantSample(float(leaf_bounds.mean()), min(shares.max(), 1.0))
 
 
-def dominated_in(table: Table) -> DominantSample | None:
+def dominant_sample_of_table(table: Table) -> DominantSample | None:
     """Return the most dominant sample behind a table, or None if none is worth a warning.
 
     One large sample makes a spike: a row that stands above both its neighbours, and is hardly

@@ -8,7 +8,7 @@ the curve down. So the variances of its neighbours are pooled, without its own, 
 import numpy as np
 
 POOLED_DOF = 200  # A variance with this many degrees of freedom is known to √(2/200) = 10%.
-ENOUGH = POOLED_DOF // 2  # A count of this many samples is also known to 10%.
+POOLED_SAMPLES = POOLED_DOF // 2  # A count of this many samples is also known to 10%.
 MIN_BOX_BINS = 3  # The smallest box has a bin and one neighbour to each side.
 BOX_GROWTH_FACTOR = 1.5  # A box that has too few samples is widened by about this factor.
 COUNT_MARGIN = 0.37  # Keeps a threshold off round numbers, where rounding errors would decide.
@@ -16,7 +16,9 @@ COUNT_MARGIN = 0.37  # Keeps a threshold off round numbers, where rounding error
 # A bin keeps its own value if it differs from its neighbours by this factor, and has the samples
 # to show it. A bin that is too low needs far more of them than one that is too high.
 DISTINCT_FACTOR = 2
-MIN_SAMPLES_FOR_PEAK = 30  # This holds if `ENOUGH` samples are pooled, and scales with them.
+MIN_SAMPLES_FOR_PEAK = (
+    30  # This holds if `POOLED_SAMPLES` samples are pooled, and scales with them.
+)
 MIN_POOLS_FOR_DIP = 10  # In units of the samples that are pooled.
 
 ROUGHNESS_QUANTILE = 0.8  # Unlike the rms, this quantile is not upset by a few large jumps.
@@ -45,7 +47,7 @@ def pool_variances(estimates: np.ndarray, log_noise: float) -> np.ndarray:
     if not is_known.any():
         return estimates
     ones = np.ones(estimates.shape)
-    neighbour_means = around(estimates, ones, is_known, GAP_FILLING_BINS)
+    neighbour_means = ratio_of_neighbours(estimates, ones, is_known, GAP_FILLING_BINS)
     without_gaps = np.where(is_known, estimates, neighbour_means)
     logs = np.log(np.maximum(without_gaps, TINY))
 
@@ -56,7 +58,7 @@ def pool_variances(estimates: np.ndarray, log_noise: float) -> np.ndarray:
 
     pooled_bins = max(POOLED_DOF * log_noise**2 / 2, MIN_POOLED_BINS)
     trend = np.exp(_local_linear_trend(clipped_logs, pooled_bins))
-    return trend * around(estimates / trend, ones, is_known, pooled_bins)
+    return trend * ratio_of_neighbours(estimates / trend, ones, is_known, pooled_bins)
 
 
 def roughness(estimates: np.ndarray) -> float:
@@ -75,7 +77,7 @@ def roughness(estimates: np.ndarray) -> float:
     return float(typical_jump / np.sqrt(6))
 
 
-def around(
+def ratio_of_neighbours(
     numerators: np.ndarray, denominators: np.ndarray, counts: np.ndarray, least: float
 ) -> np.ndarray:
     """Return for each bin Σ numerators/Σ denominators over its nearest neighbours.
@@ -89,11 +91,11 @@ def around(
     counts = counts.astype(float)
     width = MIN_BOX_BINS
     while width < 2 * max(numerators.shape) and is_pending.any():
-        neighbour_counts = blurred(counts, width) - counts
+        neighbour_counts = box_sums(counts, width) - counts
         is_ready = is_pending & (neighbour_counts >= least - COUNT_MARGIN)
         if is_ready.any():
-            numerator_sums = blurred(numerators, width) - numerators
-            denominator_sums = blurred(denominators, width) - denominators
+            numerator_sums = box_sums(numerators, width) - numerators
+            denominator_sums = box_sums(denominators, width) - denominators
             is_ready &= denominator_sums > 0
             np.divide(numerator_sums, denominator_sums, out=ratios, where=is_ready)
             is_pending &= ~is_ready
@@ -101,22 +103,22 @@ def around(
     return ratios
 
 
-def smoothed(
+def smooth_by_neighbours(
     values: np.ndarray, volumes: np.ndarray, counts: np.ndarray, least: float
 ) -> np.ndarray:
     """Replace each value by its volume times the density in neighbours that hold `least` samples.
 
     A bin keeps its own value if it has the samples to show that it is a peak or a dip.
     """
-    expected = around(values, volumes, counts, least) * volumes
+    expected = ratio_of_neighbours(values, volumes, counts, least) * volumes
     is_high = np.abs(values) > DISTINCT_FACTOR * np.abs(expected)
     is_low = DISTINCT_FACTOR * np.abs(values) < np.abs(expected)
-    is_peak = is_high & (counts >= MIN_SAMPLES_FOR_PEAK * least / ENOUGH)
+    is_peak = is_high & (counts >= MIN_SAMPLES_FOR_PEAK * least / POOLED_SAMPLES)
     is_dip = is_low & (counts >= MIN_POOLS_FOR_DIP * least)
     return np.where(is_peak | is_dip, values, expected)
 
 
-def tested_variance(pooled_variances: np.ndarray, bin_variances: np.ndarray) -> np.ndarray:
+def variance_for_tests(pooled_variances: np.ndarray, bin_variances: np.ndarray) -> np.ndarray:
     """Return the variance for a test: a third of the way from the pooled one to the bin's own.
 
     For counts, a χ² with this variance is close to the likelihood ratio, so skewed tails raise no
@@ -130,7 +132,7 @@ def inverse_of(variances: np.ndarray) -> np.ndarray:
     return np.divide(1, variances, out=np.zeros(variances.shape), where=variances > 0)
 
 
-def blurred(values: np.ndarray, width: int) -> np.ndarray:
+def box_sums(values: np.ndarray, width: int) -> np.ndarray:
     """Return for each bin the sum of the values in a box that is centred on it.
 
     The box has an odd `width` in bins along the longest axis, and covers about the same fraction
@@ -145,7 +147,7 @@ def blurred(values: np.ndarray, width: int) -> np.ndarray:
     return uniform_filter(values, box_shape, mode="constant") * np.prod(box_shape)
 
 
-def window_means(
+def moving_average(
     values: np.ndarray, known: np.ndarray, reach: int, includes_centre: bool = True
 ) -> np.ndarray:
     """Return the moving average of a row of values, over `reach` bins to each side.

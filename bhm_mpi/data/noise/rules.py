@@ -10,9 +10,9 @@ from bhm_mpi.data.measurements.boxes import OnGrid
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS, Measurements
 from bhm_mpi.data.noise.heavy_tails import with_effective_counts
 from bhm_mpi.data.noise.model import Noise
-from bhm_mpi.data.noise.pooling import roughness, tested_variance
+from bhm_mpi.data.noise.pooling import roughness, variance_for_tests
 from bhm_mpi.data.noise.scatter import scatter_of
-from bhm_mpi.data.noise.variances import has_heavy_tail, independent_variances, pooled_given
+from bhm_mpi.data.noise.variances import has_heavy_tail, independent_variances, pool_table_variances
 from bhm_mpi.errors import InputError
 
 ASSUMED_RUNS = 8  # A table's errors are taken to come from at least this many runs.
@@ -35,7 +35,7 @@ def choose_noise_for_paper(measured: Measurements, bin_errors: str, min_count: i
     if bin_errors == "streams" and scatter.identical:
         raise InputError("the streams are copies of one another, so their scatter is no error")
     if bin_errors == "auto":
-        return Noise(measured, scatter, scatter.significant or measured.needs_streams)
+        return Noise(measured, scatter, scatter.is_above or measured.needs_streams)
     return Noise(measured, scatter, uses_streams=bin_errors == "streams")
 
 
@@ -66,23 +66,23 @@ def pool_variances(noise: Noise, min_count: int) -> Measurements | None:
     """
     measured = noise.measured
     if noise.is_given:
-        pooled = pooled_given(measured)
+        pooled = pool_table_variances(measured)
         if not np.array_equal(pooled, tree.leaves(measured.variances)):
             counts = _estimate_counts(measured, ASSUMED_RUNS, min_count)
-            variances = tested_variance(tree.sums(pooled), measured.variances)
+            variances = variance_for_tests(tree.sums(pooled), measured.variances)
             return replace(measured, counts=counts, variances=variances)
     if has_heavy_tail(measured):
         pooled = independent_variances(measured, noise.weighted)
-        variances = tested_variance(tree.sums(pooled), measured.variances)
+        variances = variance_for_tests(tree.sums(pooled), measured.variances)
         return replace(measured, variances=np.maximum(variances, measured.variances))
     return None
 
 
 def _pool_tables_without_errors(measured: Measurements, min_count: int) -> Measurements:
     """Give pooled variances and counts to tables whose scatter is all that tells their error."""
-    if not (measured.deviations and measured.deviations.are_all_errors):
+    if not (measured.deviations and measured.deviations.is_only_error_source):
         return measured
-    pooled = pooled_given(measured)
+    pooled = pool_table_variances(measured)
     counts = _estimate_counts(measured, measured.deviations.groups, min_count)
     return replace(measured, counts=counts, variances=tree.sums(pooled), pooled=pooled)
 

@@ -15,7 +15,7 @@ from scipy import special
 
 from bhm_mpi.data.measurements import tree
 from bhm_mpi.data.measurements.measurements import Deviations, Measurements
-from bhm_mpi.data.noise.pooling import window_means
+from bhm_mpi.data.noise.pooling import moving_average
 
 SIGNIFICANCE_LEVEL = 1e-3  # The chance, over all levels, that r = 1 is rejected on one side.
 POOLED_DOF_PER_SIDE = 128  # A bin's ratio is pooled over this many degrees of freedom to each side.
@@ -34,7 +34,7 @@ class Scatter(NamedTuple):
     groups: int  # The number of groups of streams from which each raw ratio is estimated.
     means: np.ndarray  # [level]: the mean of r, or 1 if the level has no usable bin.
     dof: np.ndarray  # [level]: the degrees of freedom of that mean.
-    significant: bool  # Whether the mean of some level is significantly above 1.
+    is_above: bool  # Whether the mean of some level is significantly above 1.
     is_below: bool  # Whether the mean of some level is significantly below 1.
     identical: bool  # Whether the streams hardly differ at all.
 
@@ -47,7 +47,7 @@ def scatter_of(measured: Measurements, min_count: int) -> Scatter | None:
     deviations = measured.deviations
     if deviations is None:
         return None
-    groups = deviations.groups_at_a_place
+    groups = deviations.groups_per_position
     variances = _variances_between_streams(deviations, measured)
     is_usable = measured.noisy & (measured.counts >= min_count)
     is_usable[tree.level(deviations.depth).stop :] = False  # Finer levels have no deviations.
@@ -67,7 +67,7 @@ def scatter_of(measured: Measurements, min_count: int) -> Scatter | None:
         groups=groups,
         means=np.where(has_bins, means, 1.0),
         dof=dof,
-        significant=_is_any_significant(p_above),
+        is_above=_is_any_significant(p_above),
         is_below=_is_any_significant(p_below),
         identical=bool(has_bins.any() and means.max() < IDENTICAL_STREAMS_RATIO),
     )
@@ -89,7 +89,7 @@ def _variances_between_streams(deviations: Deviations, measured: Measurements) -
         variances = deviations.variances
     else:
         values = measured.values[tree.level(deviations.depth)]
-        rows_at_fixed_norm = deviations.rows + np.outer(deviations.of_norm, values)
+        rows_at_fixed_norm = deviations.rows + np.outer(deviations.norm_deviations, values)
         variances = tree.sums_of_squares(rows_at_fixed_norm)
     return np.pad(variances, (0, measured.values.size - variances.size))
 
@@ -97,18 +97,18 @@ def _variances_between_streams(deviations: Deviations, measured: Measurements) -
 def _pool_ratios(raw_ratios: np.ndarray, is_usable: np.ndarray, groups: int) -> np.ndarray:
     """Return the mean of the usable ratios near each node, or its parent's if there is none."""
     ratios = np.ones_like(raw_ratios)
-    half_width = pooling_reach(groups)
+    half_width = pooling_half_width(groups)
     level_count = raw_ratios.size.bit_length() - 1
     for level in range(level_count):
         nodes = tree.level(level)
         if level > 0:
             ratios[nodes] = ratios[tree.level(level - 1)].repeat(2)
-        means = window_means(raw_ratios[nodes], is_usable[nodes], half_width)
+        means = moving_average(raw_ratios[nodes], is_usable[nodes], half_width)
         np.copyto(ratios[nodes], means, where=~np.isnan(means))
     return ratios
 
 
-def pooling_reach(groups: int) -> int:
+def pooling_half_width(groups: int) -> int:
     """Return over how many bins to each side a variance ratio is averaged.
 
     The scatter of this many `groups` of streams gives each bin groups − 1 degrees of freedom.
@@ -116,7 +116,9 @@ def pooling_reach(groups: int) -> int:
     return math.ceil(POOLED_DOF_PER_SIDE / (groups - 1))
 
 
-def outliers(deviations: Deviations, measured: Measurements, min_count: int) -> tuple[int, ...]:
+def outlying_streams(
+    deviations: Deviations, measured: Measurements, min_count: int
+) -> tuple[int, ...]:
     """Return the numbers of the streams that are far from the others, as a stuck chain is.
 
     The distance is the χ² of a stream's coarse histogram from the median one, up to a factor that

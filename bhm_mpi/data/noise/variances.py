@@ -15,17 +15,17 @@ from bhm_mpi.data.measurements.measurements import LinearMap, Measurements
 from bhm_mpi.data.noise.heavy_tails import finest_filled_level
 from bhm_mpi.data.noise.model import Noise
 from bhm_mpi.data.noise.pooling import (
-    ENOUGH,
-    around,
-    blurred,
+    POOLED_SAMPLES,
+    box_sums,
     inverse_of,
+    moving_average,
     pool_variances,
+    ratio_of_neighbours,
     roughness,
     round_up_to_odd,
-    smoothed,
-    window_means,
+    smooth_by_neighbours,
 )
-from bhm_mpi.data.noise.scatter import pooling_reach
+from bhm_mpi.data.noise.scatter import pooling_half_width
 
 MIN_VARIANCE_RATIO = 1e-12  # Streams that happen to agree must not give an infinite weight.
 TINY = 1e-300  # Keeps a logarithm finite.
@@ -54,7 +54,7 @@ HEAVY_TAIL_ROUGHNESS = 0.5  # Of ⟨v²⟩. For normal values it is 0.26 in bins
 MIN_SAMPLES_FOR_MEAN = 10  # A bin with fewer has no useful ⟨v⟩ or ⟨v²⟩.
 
 
-def weighing_variances(noise: Noise) -> np.ndarray:
+def variances_for_weights(noise: Noise) -> np.ndarray:
     """Return the variance by which to weight each leaf. A 0 marks a leaf that gets no weight."""
     return independent_variances(noise.measured, noise.weighted) * _variance_ratios(noise)
 
@@ -66,7 +66,7 @@ def independent_variances(measured: Measurements, weighted: Measurements) -> np.
     decide how many samples must be pooled.
     """
     if measured.samples is None:
-        return pooled_given(measured)
+        return pool_table_variances(measured)
     if measured.axis.variables > 1:
         return _variances_in_several_variables(measured, weighted)
     widths = np.diff(measured.bounds(measured.depth))
@@ -75,7 +75,7 @@ def independent_variances(measured: Measurements, weighted: Measurements) -> np.
         return _interpolate_ratio(measured, squares, widths) * widths
     variances = tree.leaves(measured.variances)
     if measured.denominator and measured.denominator.smoothed_measure:
-        return smoothed(variances, widths, tree.leaves(measured.counts), ENOUGH)
+        return smooth_by_neighbours(variances, widths, tree.leaves(measured.counts), POOLED_SAMPLES)
     return variances  # These are the variances of means, which are pooled already.
 
 
@@ -95,13 +95,15 @@ def dispersions(noise: Noise) -> np.ndarray:
     values = boxes.from_leaves(measured.axis, values)
     squares = boxes.from_leaves(measured.axis, squares)
     counts = boxes.from_leaves(measured.axis, tree.leaves(measured.counts))
-    inverse_dispersions = around(values, squares, counts, ENOUGH)
-    floor = MIN_SIGNAL_TO_NOISE * around(np.sqrt(squares), squares, counts, ENOUGH)
+    inverse_dispersions = ratio_of_neighbours(values, squares, counts, POOLED_SAMPLES)
+    floor = MIN_SIGNAL_TO_NOISE * ratio_of_neighbours(
+        np.sqrt(squares), squares, counts, POOLED_SAMPLES
+    )
     on_grid = 1 / np.maximum(inverse_dispersions, floor)
     return boxes.from_grid(measured.axis, on_grid) * _variance_ratios(noise)
 
 
-def scatter_of_amplitudes(noise: Noise, jacobian: LinearMap) -> np.ndarray | None:
+def amplitude_covariance_root(noise: Noise, jacobian: LinearMap) -> np.ndarray | None:
     """Return a matrix R[row, mode] such that RᵀR is the covariance of a fit's amplitudes.
 
     It comes from the streams if the errors do, and from the bins' own Σv² under a heavy tail.
@@ -119,7 +121,7 @@ def scatter_of_amplitudes(noise: Noise, jacobian: LinearMap) -> np.ndarray | Non
 # The variance ratios between the streams.
 
 
-def independent_counts(weighted: Measurements) -> np.ndarray:
+def effective_sample_sizes(weighted: Measurements) -> np.ndarray:
     """Return the effective sample size of each finest bin, with an index for each axis.
 
     It is the count over the streams' variance ratio, and never more than the count.
@@ -137,8 +139,8 @@ def _variance_ratios(noise: Noise) -> np.ndarray | float:
     if axis.variables > 1:
         return boxes.from_grid(axis, _variance_ratios_on_grid(noise.weighted))
     raw_ratios = tree.leaves(scatter.raw_ratios)
-    half_width = pooling_reach(scatter.groups)
-    of_neighbours = window_means(raw_ratios, raw_ratios > 0, half_width, includes_centre=False)
+    half_width = pooling_half_width(scatter.groups)
+    of_neighbours = moving_average(raw_ratios, raw_ratios > 0, half_width, includes_centre=False)
     ratios = np.where(np.isnan(of_neighbours), tree.leaves(scatter.ratios), of_neighbours)
     return np.maximum(ratios, MIN_VARIANCE_RATIO)
 
@@ -148,7 +150,7 @@ def _variance_ratios_on_grid(weighted: Measurements) -> np.ndarray:
     axes = weighted.axis
     ratios = OnGrid(axes)(np.broadcast_to(weighted.ratios, weighted.counts.shape))
     width = round_up_to_odd(max(axes.shape) // RATIO_BOXES_PER_AXIS)
-    mean_ratios = blurred(ratios, width) / blurred(np.ones(axes.shape), width)
+    mean_ratios = box_sums(ratios, width) / box_sums(np.ones(axes.shape), width)
     return np.maximum(mean_ratios, MIN_VARIANCE_RATIO)
 
 
@@ -161,7 +163,9 @@ def _variances_in_several_variables(measured: Measurements, weighted: Measuremen
         return tree.leaves(measured.variances)
     squares = boxes.from_leaves(measured.axis, _robust_leaf_sums(measured, measured.squares))
     volumes = boxes.volumes(measured.axis)
-    variances = smoothed(squares, volumes, independent_counts(weighted), ENOUGH)
+    variances = smooth_by_neighbours(
+        squares, volumes, effective_sample_sizes(weighted), POOLED_SAMPLES
+    )
     total_count = measured.counts[1]
     relative_floor = MIN_RELATIVE_VARIANCE * min(1, FLOOR_FALLS_FROM_SAMPLES / total_count)
     floor = relative_floor * variances.sum() * volumes / volumes.sum()
@@ -250,7 +254,7 @@ def _means_per_sample(measured: Measurements, sums: np.ndarray, level: int) -> n
 # Tables, which come with their errors.
 
 
-def pooled_given(measured: Measurements) -> np.ndarray:
+def pool_table_variances(measured: Measurements) -> np.ndarray:
     """Return the variance of each leaf of a table, pooled if the table's errors are noisy.
 
     The errors stay as they are if they vary smoothly, or if the values confirm their variation.
@@ -276,7 +280,7 @@ def pooled_given(measured: Measurements) -> np.ndarray:
     # An error of 0 is unknown, and its bin gets no weight, unless it may well have had no hit.
     # A bin should have about value²/variance hits.
     neighbour_count = 3**values.ndim - 1
-    neighbour_means = blurred(np.abs(values), 3) / neighbour_count
+    neighbour_means = box_sums(np.abs(values), 3) / neighbour_count
     is_empty_by_chance = (values == 0) & (neighbour_means**2 < NEVER_EMPTY_HITS * pooled_variances)
     has_weight = (table_variances > 0) | is_empty_by_chance
     return boxes.from_grid(axis, pooled_variances * masses**2 * has_weight)

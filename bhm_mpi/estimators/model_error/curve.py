@@ -13,7 +13,7 @@ import numpy as np
 
 from bhm_mpi.data.histogram.transform import inverse
 from bhm_mpi.data.measurements import tree
-from bhm_mpi.data.noise.pooling import ENOUGH, tested_variance
+from bhm_mpi.data.noise.pooling import POOLED_SAMPLES, variance_for_tests
 from bhm_mpi.data.noise.rules import choose_noise
 from bhm_mpi.data.noise.variances import independent_variances
 from bhm_mpi.errors import InputError
@@ -141,7 +141,7 @@ def _profile(observed: Observation, curve: Curve) -> Profile:
         means = curve.bin_integrals(bounds, None) / np.maximum(np.diff(bounds), 1e-300)
         values = residuals + tree.sums(means * masses)
     ratios = np.broadcast_to(observed.noise.weighted.ratios, usual.shape)
-    if measured.is_sum and (is_filled := tree.leaves(measured.counts) >= ENOUGH).any():
+    if measured.is_sum and (is_filled := tree.leaves(measured.counts) >= POOLED_SAMPLES).any():
         # The noise of a bin is at most that of its finest parts, all moving together. Streams may
         # scatter by more if only some of them have the feature.
         finest = np.mean(tree.leaves(residuals)[is_filled] ** 2 / tree.leaves(usual)[is_filled])
@@ -151,7 +151,7 @@ def _profile(observed: Observation, curve: Curve) -> Profile:
         values=values,
         residuals=residuals,
         masses=tree.sums(masses),
-        variances=np.maximum(usual, tested_variance(usual, measured.variances)),
+        variances=np.maximum(usual, variance_for_tests(usual, measured.variances)),
         ratios=ratios,
     )
 

@@ -10,7 +10,7 @@ from numpy.lib import format as npy
 
 from bhm_mpi.checks import floats, require_memory
 from bhm_mpi.data.chains.arrays import are_raw, chain_and_weight_columns
-from bhm_mpi.data.chains.containers import Draws, draws_in, is_frame, of_unlabelled
+from bhm_mpi.data.chains.containers import Draws, draws_from_unlabelled, draws_in, is_frame
 from bhm_mpi.data.histogram.axes import MAX_AXES
 from bhm_mpi.errors import InputError
 from bhm_mpi.io.readers.blocks import Rows
@@ -130,7 +130,7 @@ def npy_sheet(stream: IO[bytes], name: str, request: Request) -> Sheet:
         require_memory(3 * dtype.itemsize * math.prod(shape), name)
         stream.seek(0)
         try:
-            return draws_sheet(name, of_unlabelled(npy.read_array(stream)))
+            return draws_sheet(name, draws_from_unlabelled(npy.read_array(stream)))
         except ValueError as error:
             raise InputError(f"{name}: the file is cut short ({error})") from None
     rows, width, across = layout_of(name, shape, dtype, request)

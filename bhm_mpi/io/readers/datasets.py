@@ -7,7 +7,13 @@ import h5py
 import numpy as np
 
 from bhm_mpi.checks import require_memory
-from bhm_mpi.data.chains.containers import Draws, Labelled, of_labelled, of_unlabelled, of_walkers
+from bhm_mpi.data.chains.containers import (
+    Draws,
+    LabelledArray,
+    draws_from_labelled,
+    draws_from_unlabelled,
+    draws_from_walkers,
+)
 from bhm_mpi.errors import InputError
 from bhm_mpi.io.readers.arrays import draws_sheet, layout_of, sheet_of
 from bhm_mpi.io.readers.request import Request, one_of
@@ -74,15 +80,19 @@ def _draws_in(item: h5py.Dataset | h5py.Group, request: Request) -> Draws | None
     require_memory(24 * sum(one.size or 0 for one in arrays), "its samples")
     if _is_emcee(home):  # which makes room for steps that it may never take
         chain = (home["chain"] if is_group else item)[: int(home.attrs["iteration"])]
-        return of_walkers(np.atleast_3d(chain)) if chain.ndim > 1 else None
-    return of_labelled(list(map(_labelled, arrays))) if has_names else of_unlabelled(item[...])
+        return draws_from_walkers(np.atleast_3d(chain)) if chain.ndim > 1 else None
+    return (
+        draws_from_labelled(list(map(_labelled, arrays)))
+        if has_names
+        else draws_from_unlabelled(item[...])
+    )
 
 
 def _dimensions(dataset: h5py.Dataset) -> list[str]:
     return [one.label or (Path(one[0].name).name if len(one) else "") for one in dataset.dims]
 
 
-def _labelled(dataset: h5py.Dataset) -> Labelled:
+def _labelled(dataset: h5py.Dataset) -> LabelledArray:
     labels: list[Sequence[object] | None] = []
     for dimension in dataset.dims:
         scale = dimension[0] if len(dimension) else None
@@ -92,7 +102,7 @@ def _labelled(dataset: h5py.Dataset) -> Labelled:
             labels.append(
                 (scale.asstr() if h5py.check_string_dtype(scale.dtype) else scale)[...].tolist()
             )
-    return Labelled(Path(dataset.name).name, dataset, _dimensions(dataset), labels)
+    return LabelledArray(Path(dataset.name).name, dataset, _dimensions(dataset), labels)
 
 
 def _require_sources(dataset: h5py.Dataset) -> None:

@@ -18,7 +18,7 @@ from bhm_mpi.data.histogram.axes import Range, Transforms
 from bhm_mpi.data.histogram.foreign import Foreign
 from bhm_mpi.data.histogram.histogram import Histogram, trace_of
 from bhm_mpi.data.histogram.integrals import Points
-from bhm_mpi.data.histogram.trace import joined
+from bhm_mpi.data.histogram.trace import merge_traces
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.errors import FitWarning, InputError
 from bhm_mpi.io.readers.arrays import object_sheet
@@ -140,17 +140,17 @@ def read(
     if sheet := object_sheet(source, request):
         with tempfile.TemporaryFile() as file:
             (found,) = all_binned(Team(), [read_sheet(sheet, request, Spool(file))], request)
-        _warn([*found.warnings, *_caveats(list(found.items[PLAIN]))])
+        _warn([*found.warnings, *_warnings_of(list(found.items[PLAIN]))])
         return found.data if isinstance(found.data, Data) else list(found.items[PLAIN])
     if are_raw(source):
         request.allow_only("an array of samples", *OF_RAW_SAMPLES)
         chains = bin_chains(Team(), chains_of(source), request.preparation, None)
         streams: list[Data] = [stream for chain in chains for stream in chain.streams]
-        _warn(_caveats(streams))
+        _warn(_warnings_of(streams))
         return streams
     single = not isinstance(source, list | tuple)
     inputs = read_together(Team(), paths_in(source), request)
-    _warn([*inputs.warnings, *_caveats(inputs.items.get(PLAIN, []))])
+    _warn([*inputs.warnings, *_warnings_of(inputs.items.get(PLAIN, []))])
     curves = {name: items for name, items in inputs.items.items() if name != AVERAGES}
     if PLAIN not in curves:
         return curves
@@ -166,8 +166,10 @@ def paths_in(source: object) -> list[str]:
     return paths
 
 
-def _caveats(streams: list[Data]) -> list[str]:
-    return list(joined([trace_of(one) for one in streams if isinstance(one, Histogram)]).caveats)
+def _warnings_of(streams: list[Data]) -> list[str]:
+    return list(
+        merge_traces([trace_of(one) for one in streams if isinstance(one, Histogram)]).warnings
+    )
 
 
 def _warn(messages: list[str]) -> None:

@@ -21,7 +21,7 @@ from bhm_mpi.checks import require_memory
 from bhm_mpi.data.histogram.axes import product_of
 from bhm_mpi.data.histogram.axis import Axis, Binning
 from bhm_mpi.data.histogram.ensemble import UNBIASED, Ensemble, Window
-from bhm_mpi.data.histogram.trace import NO_TRACE, Trace
+from bhm_mpi.data.histogram.trace import EMPTY_TRACE, Trace
 from bhm_mpi.data.histogram.transform import Transform
 from bhm_mpi.data.measurements.measure import Measure
 from bhm_mpi.errors import InputError, Unreadable, located
@@ -178,15 +178,15 @@ def put_trace(group: h5py.Group, trace: Trace) -> None:
     if trace.x.size:
         put(group, "first_samples/x", trace.x)
         put(group, "first_samples/values", trace.values)
-    if trace.caveats:
-        put_json(group, "caveats", trace.caveats)
+    if trace.warnings:
+        put_json(group, "caveats", trace.warnings)
 
 
 def get_trace(group: h5py.Group) -> Trace:
     first = [get(group, f"first_samples/{n}") for n in ("x", "values") if "first_samples" in group]
     return replace(
-        Trace(first[0], first[1]) if first else NO_TRACE,
-        caveats=tuple(get_json(group, "caveats")) if "caveats" in group else (),
+        Trace(first[0], first[1]) if first else EMPTY_TRACE,
+        warnings=tuple(get_json(group, "caveats")) if "caveats" in group else (),
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from bhm_mpi.analysis.results.observables import PLAIN
 from bhm_mpi.checks import require_memory
-from bhm_mpi.data.histogram.averages import AVERAGES, all_in_one, entry_axis
+from bhm_mpi.data.histogram.averages import AVERAGES, entry_axis, pack_averages
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.histogram import Histogram
 from bhm_mpi.errors import InputError
@@ -103,7 +103,7 @@ def histograms_in(
             histograms[name] = read(name, axis)
         else:
             by_average = [read(average, entry_axis(1)) for average in averages]
-            histograms[name] = [all_in_one(row, axis) for row in zip(*by_average, strict=True)]
+            histograms[name] = [pack_averages(row, axis) for row in zip(*by_average, strict=True)]
     return histograms
 
 

@@ -25,7 +25,7 @@ from bhm_mpi.data.histogram.integrals import (
     Table,
     has_guessed_errors,
     on_axis,
-    with_guessed,
+    with_guessed_errors,
 )
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.errors import InputError
@@ -197,4 +197,6 @@ def _get_data(file: h5py.Group, axis: Binning) -> Data:
 
 
 def _as_stored(table: Table, group: h5py.Group) -> Table:
-    return with_guessed(table, table.errors) if group.attrs.get("has_guessed_errors") else table
+    return (
+        with_guessed_errors(table, table.errors) if group.attrs.get("has_guessed_errors") else table
+    )

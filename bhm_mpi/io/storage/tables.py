@@ -22,7 +22,7 @@ from bhm_mpi.data.histogram.histogram import (
     trace_of,
 )
 from bhm_mpi.data.histogram.timeline import BLOCKS, Timeline
-from bhm_mpi.data.histogram.trace import UNTRACED, Trace
+from bhm_mpi.data.histogram.trace import DISABLED_TRACE, Trace
 from bhm_mpi.errors import InputError
 from bhm_mpi.io.storage import hdf5
 from bhm_mpi.welford import Moments
@@ -101,7 +101,7 @@ class Table:
                     len(timeline.marks),
                     timeline.length,
                     timeline.slabs,
-                    timeline.warmed,
+                    timeline.thermalisation_steps,
                 )
         shape = self._norms.size, *marks.shape[1:]
         chunks = min(shape[0], max(_CHUNK // marks[0].size, 1)), *shape[1:]
@@ -137,7 +137,7 @@ def get_histograms(group: h5py.Group, axis: Binning, rows: range) -> list[Histog
     steps = group["steps"][part].tolist() if "steps" in group else [None] * len(rows)
     trace, ensemble = hdf5.get_trace(group), hdf5.get_ensemble(group)
     histograms = [
-        from_slots(axis, Moments(*tables), norm, UNTRACED if row else trace, count, ensemble)
+        from_slots(axis, Moments(*tables), norm, DISABLED_TRACE if row else trace, count, ensemble)
         for row, norm, count, *tables in zip(rows, norms, steps, *slots, strict=True)
     ]
     if "marks" in group and rows:

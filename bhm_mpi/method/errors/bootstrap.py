@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bhm_mpi.data.histogram.histogram import Histogram
-from bhm_mpi.data.measurements.resampling import Resampler, Shifter
+from bhm_mpi.data.measurements.resampling import DeviationResampler, Resampler
 from bhm_mpi.likelihoods.plain import Observation
 from bhm_mpi.splines.solution import Refit, Solution
 
@@ -60,7 +60,7 @@ def plan_bootstrap(
     deviations = observed.measured.deviations
     if deviations and (is_linear or solution.has_many_bins):
         group_amplitudes = deviations.mapped(solution.jacobian)
-        return Bootstrap(_IdentityRefit(), Shifter(deviations, 0.0, group_amplitudes))
+        return Bootstrap(_IdentityRefit(), DeviationResampler(deviations, 0.0, group_amplitudes))
     return Bootstrap(solution.refit, observed.resampler(merged, solution.refit.nodes))
 
 

@@ -12,7 +12,7 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from bhm_mpi.data.measurements.groups import MOST_GROUPS
+from bhm_mpi.data.measurements.groups import MAX_GROUPS
 from bhm_mpi.splines.solution import square_root
 
 DRAWS = 1000
@@ -38,7 +38,7 @@ def draw_amplitudes(
     noise += (group_shifts(len(rotation)) - noise @ rotation.T) @ rotation
     # The biases of observables that are alike cancel in their difference.
     shared = min(bias_modes, SHARED_BIAS_MODES)
-    bias_numbers = _shared_normal_numbers()[:, MOST_GROUPS:]
+    bias_numbers = _shared_normal_numbers()[:, MAX_GROUPS:]
     amplitudes[:, noise_modes : noise_modes + shared] = bias_numbers[:, :shared]
     return amplitudes
 
@@ -86,7 +86,7 @@ def order_for(seeds: tuple[int, ...]) -> np.ndarray:
 @cache
 def _shared_normal_numbers() -> np.ndarray:
     """Return ξ and the columns for the bias, with exactly zero mean and unit covariance."""
-    numbers = np.random.RandomState(0).standard_normal((DRAWS, MOST_GROUPS + SHARED_BIAS_MODES))
+    numbers = np.random.RandomState(0).standard_normal((DRAWS, MAX_GROUPS + SHARED_BIAS_MODES))
     orthonormal, _ = np.linalg.qr(numbers - numbers.mean(axis=0))
     return orthonormal * np.sqrt(DRAWS)
 

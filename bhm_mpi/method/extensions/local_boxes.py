@@ -15,7 +15,7 @@ from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.measurements import boxes, tree
 from bhm_mpi.data.measurements.boxes import OnGrid
 from bhm_mpi.data.measurements.measurements import Measurements
-from bhm_mpi.data.noise.pooling import tested_variance
+from bhm_mpi.data.noise.pooling import variance_for_tests
 from bhm_mpi.likelihoods.plain import Observation
 from bhm_mpi.method.extensions.local_test import SUSPECT_PULL, Suspects
 from bhm_mpi.method.extensions.residuals import LinearFit, Residuals
@@ -148,7 +148,7 @@ class _Regions:
         residuals, pooled, sampled, counts = self._sums(levels)
         per_sample = sampled / np.maximum(counts, 1)
         per_sample = np.where(counts >= 1, per_sample, self._variance_per_sample)
-        variances = tested_variance(pooled, sampled) + PADDING_SAMPLES * per_sample
+        variances = variance_for_tests(pooled, sampled) + PADDING_SAMPLES * per_sample
         is_tested = pooled > self._min_variance
         if self._group_sums and all(np.less_equal(levels, self._group_sums.finest_levels)):
             # Two thirds come from the streams' mean ratio, and one from the region's own scatter.

@@ -10,8 +10,8 @@ import numpy as np
 
 from bhm_mpi.data.measurements import tree
 from bhm_mpi.data.measurements.measurements import Deviations, Measurements
-from bhm_mpi.data.noise.pooling import tested_variance, window_means
-from bhm_mpi.data.noise.scatter import pooling_reach
+from bhm_mpi.data.noise.pooling import moving_average, variance_for_tests
+from bhm_mpi.data.noise.scatter import pooling_half_width
 from bhm_mpi.likelihoods.plain import Observation
 from bhm_mpi.method.extensions.local_test import SUSPECT_PULL, Suspects
 from bhm_mpi.method.extensions.residuals import (
@@ -57,7 +57,7 @@ def suspect_intervals(
     else:
         noises = _noise_from_streams(residuals, hierarchy, fit, deviations, independent_share)
     for noise in noises:
-        errors = np.sqrt(tested_variance(noise.pooled, noise.measured))
+        errors = np.sqrt(variance_for_tests(noise.pooled, noise.measured))
         sums = _interval_sums(residuals.values[tree.level(noise.level)])
         pulls = np.divide(sums, errors, out=np.zeros_like(sums), where=errors > 0)
         bounds = residuals.bounds[:: 2 ** (depth - noise.level)]
@@ -105,7 +105,7 @@ def _noise_from_streams(
     measured = residuals.measured
     has_error = measured.noisy
     surrounding = _variances_from_surroundings(residuals, hierarchy)
-    reach = pooling_reach(deviations.groups_at_a_place)
+    reach = pooling_half_width(deviations.groups_per_position)
     for scatter in residuals.scatter(deviations, fit, has_error):
         level = scatter.level
         nodes = tree.level(level)
@@ -113,7 +113,7 @@ def _noise_from_streams(
         independent = _interval_sums(surrounding[nodes])
         is_noisy = _interval_sums(has_error[nodes].astype(int)) > 0
         pooled = variances
-        dof = deviations.groups_at_a_place - 1.0
+        dof = deviations.groups_per_position - 1.0
         if level >= FIRST_POOLED_LEVEL:
             # Below the usable levels, the pooling keeps its reach in x.
             reach_in_bins = reach * 2 ** max(level - hierarchy.depth, 0)
@@ -141,8 +141,8 @@ def _pool_intervals(
     ratios = np.zeros_like(variances)
     np.divide(variances, independent, out=ratios, where=is_noisy & (independent > 0))
     bins = (variances.size + 1) // 2
-    of_single_bins = window_means(ratios[:bins], is_noisy[:bins], reach)
-    of_pairs = window_means(ratios[bins:], is_noisy[bins:], reach)
+    of_single_bins = moving_average(ratios[:bins], is_noisy[:bins], reach)
+    of_pairs = moving_average(ratios[bins:], is_noisy[bins:], reach)
     mean_ratios = np.append(of_single_bins, of_pairs)
     pooled = np.maximum(mean_ratios * independent, MIN_SHARE_OF_SCATTER * variances)
     return np.where(np.isnan(mean_ratios), variances, pooled)
@@ -165,7 +165,7 @@ def _variances_from_surroundings(residuals: Residuals, hierarchy: Hierarchy) -> 
     inherited = densities.copy()
     for level in range(residuals.depth):
         nodes = tree.level(level)
-        averaged = window_means(densities[nodes], is_usable[nodes], 1)
+        averaged = moving_average(densities[nodes], is_usable[nodes], 1)
         handed_down = np.where(is_usable[nodes], averaged, inherited[nodes])
         inherited[tree.level(level + 1)] = handed_down.repeat(2)
 

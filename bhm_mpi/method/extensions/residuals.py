@@ -15,8 +15,8 @@ from scipy.sparse import csr_array, issparse
 
 from bhm_mpi.data.measurements import tree
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS, Deviations, LinearMap, Measurements
-from bhm_mpi.data.noise.pooling import window_means
-from bhm_mpi.data.noise.scatter import pooling_reach
+from bhm_mpi.data.noise.pooling import moving_average
+from bhm_mpi.data.noise.scatter import pooling_half_width
 from bhm_mpi.likelihoods.plain import Linearisation, Observation
 from bhm_mpi.splines.spline import Spline
 
@@ -85,7 +85,7 @@ class Residuals:
         bin's variance has a floor: most of the sum over its halves, unless its own error is less.
         """
         depth = min(self.depth, deviations.depth)
-        groups = deviations.groups_at_a_place
+        groups = deviations.groups_per_position
         rows = self.of_groups(deviations, fit, depth)
         sum_over_halves = np.zeros(2**depth)
         for level in range(depth, -1, -1):
@@ -95,7 +95,9 @@ class Residuals:
             variances = np.maximum(variances, MIN_VARIANCE_RATIO * independent)
             pooled = variances
             if level >= FIRST_POOLED_LEVEL or groups < FEW_STREAMS:
-                pooled = _pool(variances, independent, is_poolable[nodes], pooling_reach(groups))
+                pooled = _pool(
+                    variances, independent, is_poolable[nodes], pooling_half_width(groups)
+                )
             floor = np.minimum(FLOOR_SHARE * sum_over_halves, deviations.variances[nodes])
             yield LevelScatter(level, rows, variances, pooled, floor + self.observed.stray_variance)
             rows = tree.halved(rows)
@@ -133,5 +135,5 @@ def _pool(
 ) -> np.ndarray:
     """Return the variances with their ratio to the `independent` ones averaged over neighbours."""
     ratios = np.divide(variances, independent, out=np.zeros_like(variances), where=is_poolable)
-    mean_ratios = window_means(ratios, is_poolable, reach)
+    mean_ratios = moving_average(ratios, is_poolable, reach)
     return np.where(np.isnan(mean_ratios), variances, mean_ratios * independent)

@@ -86,7 +86,7 @@ def stream_agreement(
         chi2=tree.level_sums(node_chi2),
         bins=np.maximum(tree.level_sums(expected_chi2), 1),
         independent_bins=independent_bins,
-        groups=deviations.groups_at_a_place,
+        groups=deviations.groups_per_position,
         node_chi2=node_chi2,
         node_expected_chi2=expected_chi2,
         variances=variances,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhm_mpi.data.chains.bins import NARROW, asinh_map
+from bhm_mpi.data.chains.bins import LONG_TAIL_IQR_FRACTION, asinh_map
 from bhm_mpi.data.histogram.axes import DEFAULT_BINS, per_axis, product_of
 from bhm_mpi.data.histogram.axis import Axis, Binning
 from bhm_mpi.data.histogram.trace import lattice_bins, lattice_of
@@ -58,7 +58,7 @@ def _axis(
         return replace(Axis.regular(start, end, count, None), is_lattice=most == MOST_LEVELS)
     if transform is None and may_map:
         below, median, above = np.quantile(reach.distinct, [0.25, 0.5, 0.75])
-        if 0 < above - below < NARROW * (reach.highest[0] - reach.lowest[0]):
+        if 0 < above - below < LONG_TAIL_IQR_FRACTION * (reach.highest[0] - reach.lowest[0]):
             transform = asinh_map(median, (above - below) / 2)
     first, last = ends_of(reach, transform or Transform())
     return Axis.regular(

@@ -13,8 +13,8 @@ from bhm_mpi.analysis.results.observables import PLAIN, Derivation, Observable, 
 from bhm_mpi.data.histogram.averages import Columns, Kinds, columns_of
 from bhm_mpi.data.histogram.axes import regular, single, with_edges
 from bhm_mpi.data.histogram.axis import Binning
-from bhm_mpi.data.histogram.crop import cropped_axis
-from bhm_mpi.data.measurements.measure import of_function
+from bhm_mpi.data.histogram.crop import crop_binning
+from bhm_mpi.data.measurements.measure import measure_of_function
 from bhm_mpi.errors import InputError, Json, located, suggest
 from bhm_mpi.estimators.keywords import checked_options
 from bhm_mpi.estimators.table import estimator_for, require_few_levels, suited_to
@@ -108,14 +108,16 @@ class Layout:
             )
             if axis is None:
                 return Observable(options, function=function)
-            part = cropped_axis(axis, options.range)[0] if options.range else axis
+            part = crop_binning(axis, options.range)[0] if options.range else axis
             suited = suited_to(axis, options)
             require_few_levels(part, suited)
             if "knots" in estimator_for(suited, axis).options:
                 boundary_conditions(single(part), suited.order, suited.boundary, suited.periodic)
                 break_knots(single(part), options.breaks, options.order)
                 given_knots(single(part), options.knots or ())
-            return Observable(options, function=function and of_function(axis, function, part))
+            return Observable(
+                options, function=function and measure_of_function(axis, function, part)
+            )
 
     def options_for(self, name: str) -> FitOptions:
         options = self.settings.fit

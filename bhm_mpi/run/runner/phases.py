@@ -65,7 +65,7 @@ class Phase:
     def mark(self, histograms: Histograms) -> None:
         """Let the `doubts` go with the data, wherever those are fitted."""
         for first, *_ in histograms.values() if 0 in self.team.share(self.plan.streams) else ():
-            set_trace(first, replace(trace_of(first), caveats=self.doubts))
+            set_trace(first, replace(trace_of(first), warnings=self.doubts))
 
     @property
     def facts(self) -> Json:

@@ -13,8 +13,8 @@ from bhm_mpi.data.histogram.axes import DEFAULT_BINS, MAX_AXES
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.timeline import BLOCKS
 from bhm_mpi.data.histogram.transform import is_plain
-from bhm_mpi.data.noise.convergence import unsettled_blocks
-from bhm_mpi.data.noise.memory import Blocks, spectrum_of
+from bhm_mpi.data.noise.autocorrelation import Blocks, spectrum_of
+from bhm_mpi.data.noise.convergence import transient_blocks
 from bhm_mpi.errors import InputError, located
 from bhm_mpi.io.storage import checkpoint
 from bhm_mpi.parallel.team import Team
@@ -149,7 +149,7 @@ def _unsettled(tracks: Mapping[str, np.ndarray]) -> tuple[str | None, bool]:
     is_short = False
     for name, table in tracks.items():
         for blocks in _level_and_spread(table):
-            if unsettled_blocks(blocks, _CHANCE / 2 / len(tracks)):
+            if transient_blocks(blocks, _CHANCE / 2 / len(tracks)):
                 return name.partition(":")[0], is_short
             is_short |= _TIMES * spectrum_of(blocks, with_scatter=False).time > 1
     return None, is_short

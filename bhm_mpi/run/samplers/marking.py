@@ -8,7 +8,7 @@ import numpy as np
 from bhm_mpi.data.histogram.histogram import (
     Histogram,
     axis_of,
-    fill_columns,
+    fill_average_rows,
     fill_steps,
     mark_of,
     set_timeline,
@@ -16,7 +16,7 @@ from bhm_mpi.data.histogram.histogram import (
     timeline_of,
 )
 from bhm_mpi.data.histogram.timeline import BLOCKS, Timeline
-from bhm_mpi.data.histogram.trace import UNTRACED
+from bhm_mpi.data.histogram.trace import DISABLED_TRACE
 from bhm_mpi.run.samplers.output import Entries, in_rows
 
 _SLABS = {1: 16, 2: 8, 3: 8, 4: 8}  # on each of so many axes
@@ -28,7 +28,7 @@ class Clock(NamedTuple):
     """Of a stream, in steps."""
 
     kept: int  # so far
-    warmed: int  # before those
+    thermalisation_steps: int  # before those
     length: int  # of its first blocks
 
 
@@ -46,7 +46,7 @@ def fill_curve(histogram: Histogram, entries: Entries, clock: Clock, steps: int)
         fill_steps(into, *in_rows(some, count, axis.variables), norm, count)
 
     def sums_between(start: int, stop: int) -> np.ndarray:
-        set_trace(part := Histogram(axis), UNTRACED)
+        set_trace(part := Histogram(axis), DISABLED_TRACE)
         fill(part, _between(entries, start, stop), stop - start)
         return mark_of(part, _SLABS[axis.variables])
 
@@ -72,7 +72,7 @@ def fill_averages(
         return sums
 
     start = mark_of(histogram, 0) if steps > timeline.length else None
-    if not fill_columns(histogram, values, None if weights is None else float(weights.sum())):
+    if not fill_average_rows(histogram, values, None if weights is None else float(weights.sum())):
         return False
     _mark(histogram, timeline, range(clock.kept, clock.kept + steps), start, sums_between)
     return True
@@ -80,7 +80,9 @@ def fill_averages(
 
 def _timeline(histogram: Histogram, clock: Clock, slabs: int) -> Timeline:
     if (timeline := timeline_of(histogram)) is None:
-        timeline = Timeline(mark_of(histogram, slabs)[None], clock.length, slabs, clock.warmed)
+        timeline = Timeline(
+            mark_of(histogram, slabs)[None], clock.length, slabs, clock.thermalisation_steps
+        )
         set_timeline(histogram, timeline)
     return timeline
 

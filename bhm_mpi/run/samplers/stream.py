@@ -20,7 +20,7 @@ from bhm_mpi.data.histogram.histogram import (
     set_trace,
     steps_of,
 )
-from bhm_mpi.data.histogram.trace import NO_TRACE, UNTRACED
+from bhm_mpi.data.histogram.trace import DISABLED_TRACE, EMPTY_TRACE
 from bhm_mpi.errors import InputError, RunError, located
 from bhm_mpi.run.samplers import state
 from bhm_mpi.run.samplers.by_energy import EnergyBins
@@ -95,7 +95,8 @@ class Stream:
             self.histograms = {name: Histogram(axis) for name, axis in form.axes.items()}
             for name, histogram in self.histograms.items():
                 set_trace(
-                    histogram, NO_TRACE if name in form.kinds and not self._number else UNTRACED
+                    histogram,
+                    EMPTY_TRACE if name in form.kinds and not self._number else DISABLED_TRACE,
                 )
                 set_ensemble(histogram, self._ensemble)
 

@@ -7,7 +7,9 @@ import pytest
 from support.data import assert_same_fit, streams, weighted
 
 import bhm_mpi as bhm
-from bhm_mpi.analysis.fitting.assemble import assemble, reviewed
+from bhm_mpi.analysis.fitting.assemble import assemble
+from bhm_mpi.analysis.fitting.model_error import add_model_error
+from bhm_mpi.analysis.fitting.sampling_error import SamplingError
 from bhm_mpi.data.histogram.histogram import axis_of
 from bhm_mpi.data.measurements import groups
 from bhm_mpi.data.measurements.build import measure
@@ -30,8 +32,9 @@ def test_their_square_is_the_covariance_of_the_mean_of_equal_streams():
 
 def test_the_roots_plain_functions_give_the_fit():
     parts = streams(0)
-    solved = solve(measure(sum(parts), deviations(parts)), FitOptions())
-    assert_same_fit(reviewed(assemble(sum(parts), solved), solved), bhm.fit(parts, replicates=0))
+    sampling = SamplingError(solve(measure(sum(parts), deviations(parts)), FitOptions()))
+    fit = add_model_error(assemble(sum(parts), sampling), sampling)
+    assert_same_fit(fit, bhm.fit(parts, replicates=0))
 
 
 @pytest.mark.study

@@ -11,7 +11,7 @@ import numpy as np
 
 from bhm_mpi.data.histogram.axis import Axis
 from bhm_mpi.data.measurements import boxes, tree
-from bhm_mpi.data.noise.pooling import ENOUGH, tested_variance
+from bhm_mpi.data.noise.pooling import POOLED_SAMPLES, variance_for_tests
 from bhm_mpi.data.noise.variances import independent_variances
 from bhm_mpi.errors import InputError, TooLittleData
 from bhm_mpi.estimators.penalised import penalised_fit, require_positive
@@ -106,8 +106,8 @@ def _on_fewer_samples(problem: Problem) -> SearchResult:
     measured, options = problem.measured, problem.options
     usual = tree.sums(independent_variances(measured, measured))
     usual = np.maximum(usual - measured.anticorrelation * measured.values**2, 0)
-    blended = tested_variance(usual, measured.variances)
-    variances = np.where(measured.counts < ENOUGH, blended, measured.variances)
+    blended = variance_for_tests(usual, measured.variances)
+    variances = np.where(measured.counts < POOLED_SAMPLES, blended, measured.variances)
     fewer = replace(options, min_count=max(options.min_count // tuning.FEWER_SAMPLES, 1))
     return search_knots(
         problem.with_measurements(replace(measured, variances=variances)).observed, fewer

@@ -8,7 +8,7 @@ import numpy as np
 from bhm_mpi.data.measurements import tree
 from bhm_mpi.data.measurements.measure import PointMasses
 from bhm_mpi.data.noise.pooling import inverse_of
-from bhm_mpi.data.noise.variances import scatter_of_amplitudes
+from bhm_mpi.data.noise.variances import amplitude_covariance_root
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.regression import Amplitudes, LinearRefit, Regression, line_variances
 from bhm_mpi.estimators.smooth.curve import tuning
@@ -178,7 +178,7 @@ class Step:
         penalties = Penalties(
             knots, prior.order, log_widths, log_noise, relaxation.logarithms(knots)
         )
-        by_group = scatter_of_amplitudes(prior.observed.noise, jacobian)
+        by_group = amplitude_covariance_root(prior.observed.noise, jacobian)
         fits: list[RidgeFit] = []
 
         def risk_of(penalty: Penalty) -> float:

@@ -9,8 +9,8 @@ from bhm_mpi.data.histogram.axes import Axes
 from bhm_mpi.data.measurements import boxes
 from bhm_mpi.data.measurements.boxes import OnGrid
 from bhm_mpi.data.measurements.measure import BoxMeasure
-from bhm_mpi.data.noise.pooling import ENOUGH, around, inverse_of
-from bhm_mpi.data.noise.variances import independent_counts, weighing_variances
+from bhm_mpi.data.noise.pooling import POOLED_SAMPLES, inverse_of, ratio_of_neighbours
+from bhm_mpi.data.noise.variances import effective_sample_sizes, variances_for_weights
 from bhm_mpi.estimators.regression import Regression
 from bhm_mpi.likelihoods.plain import Linearisation, Observation
 from bhm_mpi.splines.design import GridDesign
@@ -57,7 +57,7 @@ class Grid:
 
     @cached_property
     def variances(self) -> np.ndarray:
-        found = boxes.from_leaves(self.axes, weighing_variances(self.observed.noise))
+        found = boxes.from_leaves(self.axes, variances_for_weights(self.observed.noise))
         return found if found.any() else np.ones_like(found)  # any weights give the zero spline
 
     @cached_property
@@ -80,8 +80,8 @@ class Grid:
         if (guess := self.observed.first_guess) is not None:
             return guess
         sizes = np.maximum(self.values * np.sign(self.response.masses), 0)
-        counts = np.minimum(independent_counts(self.observed.noise.weighted), 1e3)
-        means = around(sizes, np.abs(self.response.masses), counts, ENOUGH)
+        counts = np.minimum(effective_sample_sizes(self.observed.noise.weighted), 1e3)
+        means = ratio_of_neighbours(sizes, np.abs(self.response.masses), counts, POOLED_SAMPLES)
         return np.log(np.maximum(means, 1e-12 * means.max()))
 
     def stepped(self, means: np.ndarray, proposed: np.ndarray) -> np.ndarray:

@@ -6,9 +6,9 @@ from typing import IO
 import numpy as np
 
 from bhm_mpi.data.histogram.axes import Range, single
-from bhm_mpi.data.histogram.crop import cropped, cropped_axis, cropped_table
+from bhm_mpi.data.histogram.crop import crop_binning, crop_histograms, crop_table
 from bhm_mpi.data.histogram.histogram import Histogram, axis_of
-from bhm_mpi.data.histogram.integrals import Integrals, Points, of_weights
+from bhm_mpi.data.histogram.integrals import Integrals, Points, table_of_weights
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.errors import InputError
 from bhm_mpi.io.readers.request import Input, Request, one_of
@@ -66,7 +66,7 @@ def _data(kind: str, edges: list[np.ndarray], rows: np.ndarray, body: str) -> Da
             next(iter(re.findall(r"^Total.*\s(\S+)\s*$", body, re.M)), columns[-1].sum())
         )
     if kind.startswith("HISTO"):
-        table = of_weights(edges, columns[0], columns[1])
+        table = table_of_weights(edges, columns[0], columns[1])
         if re.search("^ScaledBy:", body, re.M):  # then several are averaged, as yodamerge does
             return Integrals(edges, table.integrals, table.errors, table.counts)
         return table
@@ -97,7 +97,7 @@ def _unmasked(data: Data, rows: np.ndarray, body: str, key: str, request: Reques
         return data
     edges, is_masked = single(axis_of(data)).edges, is_masked[1:-1]  # without the flow bins
     part = (
-        cropped_axis(axis_of(data), request.range)[1][0]
+        crop_binning(axis_of(data), request.range)[1][0]
         if request.range
         else slice(0, edges.size - 1)
     )
@@ -119,7 +119,9 @@ def _unmasked(data: Data, rows: np.ndarray, body: str, key: str, request: Reques
 
 def _cropped(data: Data, domain: Range) -> Data:
     return (
-        cropped([data], domain)[0] if isinstance(data, Histogram) else cropped_table(data, domain)
+        crop_histograms([data], domain)[0]
+        if isinstance(data, Histogram)
+        else crop_table(data, domain)
     )
 
 
