@@ -13,10 +13,10 @@ from bhm_mpi.analysis.averaging.estimates import averages_of
 from bhm_mpi.analysis.averaging.stored import as_stream, observables_of
 from bhm_mpi.analysis.averaging.tally import tally_of
 from bhm_mpi.analysis.reduction import reduce_streams
+from bhm_mpi.data.chains.convergence import convergence_of
 from bhm_mpi.data.histogram.axis import Axis
 from bhm_mpi.data.histogram.histogram import Histogram
 from bhm_mpi.data.measurements.measurements import Measurements
-from bhm_mpi.data.noise.convergence import convergence_of
 from bhm_mpi.likelihoods.kinds import measured_over
 from bhm_mpi.parallel.team import Team
 

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from bhm_mpi.data.chains.convergence import Convergence, convergence_of
 from bhm_mpi.data.histogram.histogram import Histogram
 from bhm_mpi.data.measurements import tree
 from bhm_mpi.data.measurements.boxes import OnGrid
@@ -13,7 +14,6 @@ from bhm_mpi.data.measurements.build import measure
 from bhm_mpi.data.measurements.measure import PointMasses
 from bhm_mpi.data.measurements.measurements import Deviations, LinearMap, Measurements
 from bhm_mpi.data.measurements.resampling import DeviationResampler, HistogramResampler, Resampler
-from bhm_mpi.data.noise.convergence import Convergence, convergence_of
 from bhm_mpi.data.noise.model import Noise
 from bhm_mpi.data.noise.variances import dispersions
 from bhm_mpi.splines.curve import Curve

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from bhm_mpi.checks import whole
+from bhm_mpi.data.chains.convergence import Convergence
 from bhm_mpi.data.histogram.axes import Axes, corners
 from bhm_mpi.data.histogram.ensemble import MAX_DEPTH_KT, merge_windows_by_bias
 from bhm_mpi.data.histogram.histogram import Histogram, axis_of, ensemble_of, trace_of
@@ -15,7 +16,6 @@ from bhm_mpi.data.measurements.build import measure
 from bhm_mpi.data.measurements.measure import BoxMeasure, Measure, PointMasses
 from bhm_mpi.data.measurements.measurements import Deviations, LinearMap, Measurements
 from bhm_mpi.data.measurements.resampling import DeviationResampler, Resampler
-from bhm_mpi.data.noise.convergence import Convergence
 from bhm_mpi.errors import TooLittleData
 from bhm_mpi.likelihoods.plain import Linearisation, Observation
 from bhm_mpi.likelihoods.window_counts import (

@@ -6,7 +6,7 @@ import numpy as np
 
 from bhm_mpi.analysis.results.estimate import average_from
 from bhm_mpi.analysis.results.observables import Average, Derivation, Observable, Outcome
-from bhm_mpi.data.noise.convergence import Convergence
+from bhm_mpi.data.chains.convergence import Convergence
 from bhm_mpi.errors import InputError, TooLittleData, located
 from bhm_mpi.formulas import Lookup, constant
 from bhm_mpi.method.extensions.draws import DRAWS

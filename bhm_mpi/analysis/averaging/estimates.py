@@ -11,6 +11,14 @@ from bhm_mpi.analysis.averaging.tally import Sums, Tally
 from bhm_mpi.analysis.results.estimate import average_from
 from bhm_mpi.analysis.results.observables import Average, Observable, Outcome
 from bhm_mpi.analysis.results.rounds import misses
+from bhm_mpi.data.chains.autocorrelation import Blocks, integrated_time, spectrum_of
+from bhm_mpi.data.chains.convergence import (
+    MIN_BLOCKS_TO_TEST,
+    UNTESTED,
+    Convergence,
+    convergence_of,
+    ratio_in_blocks,
+)
 from bhm_mpi.data.histogram.averages import Shape
 from bhm_mpi.data.histogram.histogram import (
     ensemble_of,
@@ -19,14 +27,6 @@ from bhm_mpi.data.histogram.histogram import (
 from bhm_mpi.data.histogram.timeline import SUMS
 from bhm_mpi.data.measurements.groups import MAX_GROUPS, scaled_deviations
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS
-from bhm_mpi.data.noise.autocorrelation import Blocks, integrated_time, spectrum_of
-from bhm_mpi.data.noise.convergence import (
-    MIN_BLOCKS_TO_TEST,
-    UNTESTED,
-    Convergence,
-    convergence_of,
-    ratio_in_blocks,
-)
 from bhm_mpi.data.noise.scatter import are_outliers
 from bhm_mpi.errors import InputError
 from bhm_mpi.method.extensions import draws

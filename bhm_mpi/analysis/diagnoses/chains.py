@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from bhm_mpi.analysis.results.observables import Outcome
-from bhm_mpi.data.noise.convergence import UNTESTED, Convergence
+from bhm_mpi.data.chains.convergence import UNTESTED, Convergence
 
 _NAMED = 10
 

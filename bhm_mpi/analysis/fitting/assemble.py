@@ -9,9 +9,9 @@ from bhm_mpi.analysis.results.coarse_bins import coarse_bins
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.records import Details, Streams
 from bhm_mpi.checks import require_finite
+from bhm_mpi.data.chains.convergence import UNTESTED, Convergence
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.data.measurements.measurements import Measurements
-from bhm_mpi.data.noise.convergence import UNTESTED, Convergence
 from bhm_mpi.data.noise.scatter import outlying_streams
 from bhm_mpi.estimators.solve import estimator_of
 from bhm_mpi.method.errors.bootstrap import Replicates

@@ -9,10 +9,10 @@ import numpy as np
 from bhm_mpi.analysis.results.estimate import AnyAverage
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.records import details_of
+from bhm_mpi.data.chains.convergence import UNTESTED, Convergence
 from bhm_mpi.data.histogram.averages import Columns, Kinds
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.data.measurements.measure import Measure
-from bhm_mpi.data.noise.convergence import UNTESTED, Convergence
 from bhm_mpi.errors import InputError, Json, suggest
 from bhm_mpi.formulas import Formula
 from bhm_mpi.method.options import COUNTS, FitOptions

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhm_mpi.data.chains.convergence import UNTESTED, Convergence
 from bhm_mpi.data.histogram.axes import is_untransformed
 from bhm_mpi.data.histogram.histogram import axis_of
 from bhm_mpi.data.measurements.build import Data, sampled
 from bhm_mpi.data.measurements.measure import Measure
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS
-from bhm_mpi.data.noise.convergence import UNTESTED, Convergence
 from bhm_mpi.errors import InputError, Json, suggest
 from bhm_mpi.estimators.model_error.records import Feature
 from bhm_mpi.method.errors.evolution import MIN_ROUNDS, Evolution

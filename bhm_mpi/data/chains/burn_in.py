@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bhm_mpi.checks import real
+from bhm_mpi.data.chains.autocorrelation import Blocks
+from bhm_mpi.data.chains.convergence import transient_blocks
 from bhm_mpi.data.chains.series import Series, even_boundaries
 from bhm_mpi.data.histogram.timeline import BLOCKS
-from bhm_mpi.data.noise.autocorrelation import Blocks
-from bhm_mpi.data.noise.convergence import transient_blocks
 from bhm_mpi.errors import InputError
 from bhm_mpi.parallel.team import Team
 

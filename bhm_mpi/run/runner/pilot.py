@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bhm_mpi.data.chains.autocorrelation import Blocks, spectrum_of
+from bhm_mpi.data.chains.convergence import transient_blocks
 from bhm_mpi.data.histogram.axes import DEFAULT_BINS, MAX_AXES
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.timeline import BLOCKS
 from bhm_mpi.data.histogram.transform import is_plain
-from bhm_mpi.data.noise.autocorrelation import Blocks, spectrum_of
-from bhm_mpi.data.noise.convergence import transient_blocks
 from bhm_mpi.errors import InputError, located
 from bhm_mpi.io.storage import checkpoint
 from bhm_mpi.parallel.team import Team

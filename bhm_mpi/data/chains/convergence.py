@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from bhm_mpi.data.chains.autocorrelation import Blocks, disagreement_of, drift_sigmas, spectrum_of
 from bhm_mpi.data.histogram.timeline import NORM, STEPS, SUMS
 from bhm_mpi.data.measurements.measurements import Timelines
-from bhm_mpi.data.noise.autocorrelation import Blocks, disagreement_of, drift_sigmas, spectrum_of
 
 # These two are the chances of a false alarm for all observables of a run together.
 DISAGREEMENT_SIGNIFICANCE_LEVEL = 8e-3
