@@ -11,14 +11,14 @@ from bhm_mpi.analysis.averaging.tally import Sums, Tally
 from bhm_mpi.analysis.results.estimate import average_from
 from bhm_mpi.analysis.results.observables import Average, Observable, Outcome
 from bhm_mpi.analysis.results.rounds import misses
-from bhm_mpi.data.chains.autocorrelation import Blocks, integrated_time, spectrum_of
+from bhm_mpi.data.chains.autocorrelation import Blocks, autocorrelation_of, spectrum_of
 from bhm_mpi.data.chains.convergence import (
-    MIN_BLOCKS_TO_TEST,
     UNTESTED,
     Convergence,
     convergence_of,
     ratio_in_blocks,
 )
+from bhm_mpi.data.chains.drift import MIN_BLOCKS_TO_TEST
 from bhm_mpi.data.histogram.averages import Shape
 from bhm_mpi.data.histogram.histogram import (
     ensemble_of,
@@ -88,7 +88,7 @@ def average_of(
     for i in range(values.size if is_few or sums.timelines else 0):
         blocks = _blocks(sums, i)
         if blocks and sums.step_variances[i]:
-            taus[:, i] = integrated_time(blocks)
+            taus[:, i] = autocorrelation_of(blocks)[:2]
         if not is_few:
             continue
         of_blocks = np.sqrt(spectrum_of(blocks).noise / steps) if blocks else 0.0

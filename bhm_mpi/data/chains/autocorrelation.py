@@ -1,35 +1,39 @@
 """The autocorrelation of one quantity along Markov chains, from its means in consecutive blocks.
 
+Runs, stored series, histograms, windows and reweighting all get their autocorrelation times here.
+
 The cosine transform of a chain's block means has nearly independent coefficients cₖ. If the
-autocorrelation decays as exp(−t/T), they have the variances
+autocorrelation is a mode that decays as exp(−t/T), beside noise that is much faster than a block,
+they have the variances
 
-    var cₖ = S·shape(T, k).
+    var cₖ = S·[(1 − w)·shape(T, k) + w].
 
-S is the noise power at frequency 0, so that the mean of N ≫ T steps has the variance S/N.
-Coefficient 0 holds the chain's own mean, and so measures the scatter between the chains.
-S and the decay time T are fitted by Whittle's likelihood,
+S is the noise power at frequency 0, so that the mean of N ≫ T steps has the variance S/N, and w is
+the share of the fast noise in it. Coefficient 0 holds the chain's own mean, and so measures the
+scatter between the chains. S, T and w are fitted by Whittle's likelihood,
 
-    −2 ln L = Σ [ln(S·shape) + cₖ²/(S·shape)],
+    −2 ln L = Σ [ln var cₖ + cₖ²/var cₖ],
 
 where the sum is over the chains and over k. T is given as a fraction of a chain's length.
 """
 
-from functools import cache
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 DECAY_TIMES = np.geomspace(1e-4, 1e2, 61)  # The values of T that are tried, ten to a decade.
 LOG_TIME_STEP = np.log(DECAY_TIMES[1] / DECAY_TIMES[0])
+WHITE_SHARES = np.array([0, 0.5, 0.3, 0.15, 0.07, 0.03, 0.01, 0.003, 0.001])  # The values of w.
+WHITE_SHARE_COST = 4.0  # A w above 0 must lower −2 ln L by this much, or w = 0 is kept.
+MAX_SLOW_MODE_TIME = 0.5  # A weak mode that is slower than this cannot be told from a constant.
 MIN_RESOLVED_TIME = 1e-3  # A shorter T leaves no trace in the blocks.
 MAX_COEFFICIENTS = 512  # Of all chains together. The slowest are used, which say most about S.
 MIN_COEFFICIENTS_PER_CHAIN = 4  # Even very many chains must show how the variance depends on k.
 ONE_SIGMA_COST = 1.0  # The rise of −2 ln L at one standard deviation from its minimum.
 TWO_SIGMA_COST = 4.0  # The data reject a T at which −2 ln L has risen by this much.
-MIN_CHAINS_FOR_SCATTER = 4  # The scatter of fewer chains is too rough to judge a drift by.
+RESOLVED_COST = 9.0  # The blocks show a decay time if independent ones would cost this much more.
 TINY = 1e-300  # Keeps logarithms and quotients finite.
-HUGE = 1e300
 
 
 class Blocks(NamedTuple):
@@ -63,39 +67,78 @@ class Blocks(NamedTuple):
         return coefficients[:, :per_chain]
 
 
-class Spectrum(NamedTuple):
-    """The fit of Whittle's likelihood, with an entry for each of the `DECAY_TIMES`."""
+class Autocorrelation(NamedTuple):
+    """How one quantity is correlated along some chains. All times are in steps."""
 
-    noise_powers: np.ndarray  # [time]: the likeliest S.
-    costs: np.ndarray  # [time]: −2 ln L at that S, up to a constant.
+    tau: float  # The integrated time S/(2·variance): ½ for independent samples, or NaN if unknown.
+    tau_error: float
+    noise_power: float  # S. The mean of N steps has the variance S/N.
+    # The time that a block must outlast to be independent of the next: the decay time T if the
+    # blocks show one, and at least that which τ implies.
+    slowest_time: float
+
+
+def autocorrelation_of(blocks: Blocks, with_scatter: bool = True) -> Autocorrelation:
+    """Estimate the autocorrelation. `with_scatter` says whether the chains have the same mean."""
+    spectrum = spectrum_of(blocks, with_scatter)
+    slowest_time = 0.0
+    if spectrum.is_resolved:
+        slowest_time = spectrum.time * float(blocks.chain_lengths.mean())
+    if not blocks.variance:
+        return Autocorrelation(np.nan, np.nan, spectrum.noise, slowest_time)
+
+    # The error of τ has two parts: that of S for a fixed shape, and that of the shape.
+    taus = spectrum.noise_powers / (2 * blocks.variance)
+    tau = float(taus[spectrum.best])
+    is_likely = spectrum.costs <= spectrum.costs.min() + ONE_SIGMA_COST
+    error = float(np.hypot(tau * np.sqrt(2 / spectrum.dof), np.ptp(taus[is_likely]) / 2))
+    return Autocorrelation(tau, error, spectrum.noise, max(slowest_time, _decay_time_for(tau)))
+
+
+class Spectrum(NamedTuple):
+    """The fit of Whittle's likelihood, for each of the `WHITE_SHARES` and the `DECAY_TIMES`."""
+
+    noise_powers: np.ndarray  # [white share, time]: the likeliest S.
+    costs: np.ndarray  # [white share, time]: −2 ln L at that S, up to a constant.
     dof: float  # The degrees of freedom of the coefficients that were fitted.
+    is_resolved: bool  # Whether the blocks are significantly correlated.
 
     @property
-    def best_index(self) -> int:
-        """The index of the likeliest decay time."""
-        return int(self.costs.argmin())
+    def best(self) -> tuple[int, int]:
+        """The indices of the likeliest w and T."""
+        share, time = np.unravel_index(self.costs.argmin(), self.costs.shape)
+        return int(share), int(time)
 
     @property
     def noise(self) -> float:
-        """The likeliest noise power S. The mean of N steps has the variance S/N."""
-        return float(self.noise_powers[self.best_index])
+        """The likeliest noise power S."""
+        return float(self.noise_powers[self.best])
+
+    @property
+    def white_share(self) -> float:
+        """The likeliest w."""
+        share, _ = self.best
+        return float(WHITE_SHARES[share])
 
     @property
     def time(self) -> float:
         """The likeliest decay time, as a fraction of a chain's length."""
-        return float(DECAY_TIMES[self.best_index])
+        _, time = self.best
+        return float(DECAY_TIMES[time])
 
     @property
     def shortest_time(self) -> float:
         """The shortest decay time that the data allow, as a fraction of a chain's length."""
-        is_allowed = self.costs < self.costs.min() + TWO_SIGMA_COST
+        is_allowed = (self.costs < self.costs.min() + TWO_SIGMA_COST).any(axis=0)
         return float(DECAY_TIMES[np.argmax(is_allowed)])
 
 
-def spectrum_of(blocks: Blocks, with_scatter: bool = True, lost: int = 0) -> Spectrum:
-    """Fit the noise power S and the decay time T to the blocks.
+def spectrum_of(
+    blocks: Blocks, with_scatter: bool = True, lost: int = 0, is_single_mode: bool = False
+) -> Spectrum:
+    """Fit S, T and w to the blocks. If the chains are taken to have a single mode, w is 0.
 
-    For a fixed T, the likelihood is highest at S = Σ (cₖ²/shape)/dof, where
+    For a fixed shape, the likelihood is highest at S = Σ (cₖ²/shape)/dof, where
 
         −2 ln L = dof·ln S + Σ ln shape + constant.
 
@@ -109,189 +152,91 @@ def spectrum_of(blocks: Blocks, with_scatter: bool = True, lost: int = 0) -> Spe
     dof_per_chain[0] = 1 - 1 / chain_count if with_scatter else 0.0
     is_used = dof_per_chain > 0
     dof = chain_count * dof_per_chain.sum()
+    white_shares = WHITE_SHARES[:1] if is_single_mode else WHITE_SHARES
+    shapes = _shapes_with_white_noise(block_count, dof_per_chain.size)
 
     # The same time is a smaller fraction of a longer chain, which shifts it among the DECAY_TIMES.
     lengths = blocks.chain_lengths
     shifts = np.rint(np.log(lengths.mean() / lengths) / LOG_TIME_STEP).astype(int)
-    scaled_squares = np.zeros(DECAY_TIMES.size)  # Σ cₖ²/shape
-    log_shapes = np.zeros(DECAY_TIMES.size)  # Σ ln shape
+    scaled_squares = np.zeros((white_shares.size, DECAY_TIMES.size))  # Σ cₖ²/shape
+    log_shapes = np.zeros_like(scaled_squares)  # Σ ln shape
     for shift in np.unique(shifts):
         has_shift = shifts == shift
-        time_indices = np.clip(np.arange(DECAY_TIMES.size) + shift, 0, DECAY_TIMES.size - 1)
-        shapes = _spectral_shapes(block_count)[time_indices, : dof_per_chain.size]
+        times = np.clip(np.arange(DECAY_TIMES.size) + shift, 0, DECAY_TIMES.size - 1)
         used_squares = squares[has_shift].sum(axis=0) * is_used
-        scaled_squares += (used_squares / shapes).sum(axis=1)
-        log_shapes += (np.count_nonzero(has_shift) * np.log(shapes)) @ dof_per_chain
+        scaled_squares += (shapes.inverses @ used_squares)[: white_shares.size, times]
+        log_shapes += has_shift.sum() * (shapes.logs @ dof_per_chain)[: white_shares.size, times]
 
     noise_powers = np.maximum(scaled_squares / dof, TINY)
     costs = dof * np.log(noise_powers) + log_shapes
+    costs[1:] += WHITE_SHARE_COST
+    costs[1:, DECAY_TIMES > MAX_SLOW_MODE_TIME] = np.inf
+    is_resolved = bool(costs[0, 0] - costs.min() > RESOLVED_COST)
     if blocks.variance:
-        costs += _single_exponential_penalty(noise_powers, blocks.variance, lengths.mean())
-    return Spectrum(noise_powers, costs, dof)
+        costs[0] += _single_mode_penalty(noise_powers[0], blocks.variance, lengths.mean())
+    return Spectrum(noise_powers, costs, dof, is_resolved)
 
 
-def _single_exponential_penalty(
+def _single_mode_penalty(
     noise_powers: np.ndarray, step_variance: float, chain_length: float
 ) -> np.ndarray:
-    """Return a term of −2 ln L that favours the decay time which S itself implies.
+    """Return a term of −2 ln L that favours the decay time which S itself implies for one mode.
 
-    If the decay is a single exponential, τ = S/(2·variance) fixes its time: about τ − 1/(4τ)
-    steps, which is 0 for independent samples. The penalty is the squared distance from that time,
-    in steps of the grid. It is capped, so that the data can overrule it.
+    The penalty is the squared distance from that time, in steps of the grid. It is capped, so that
+    the data can overrule it.
     """
-    taus = noise_powers / (2 * step_variance)
-    implied_times = np.maximum((taus - 0.25 / taus) / chain_length, MIN_RESOLVED_TIME)
+    implied_times = _decay_time_for(noise_powers / (2 * step_variance)) / chain_length
+    implied_times = np.maximum(implied_times, MIN_RESOLVED_TIME)
     tried_times = np.maximum(DECAY_TIMES, MIN_RESOLVED_TIME)
     distances = np.log(tried_times / implied_times) / LOG_TIME_STEP
     return np.minimum(distances**2, TWO_SIGMA_COST)
 
 
-class IntegratedTime(NamedTuple):
-    """An integrated autocorrelation time and its error, in steps."""
-
-    tau: float
-    error: float
+def _decay_time_for(tau: Any) -> Any:
+    """Return the decay time of a single mode with the integrated time τ. For τ = ½ it is 0."""
+    return np.maximum(tau - 0.25 / np.maximum(tau, TINY), 0)
 
 
-def integrated_time(blocks: Blocks) -> IntegratedTime:
-    """Return τ = S/(2·variance), which is ½ for independent samples, with its error.
+def block_covariances(block_count: int, decay_time: Any) -> np.ndarray:
+    """Return the covariance of two block means at each distance, in units of S over their steps.
 
-    The error has two parts: that of S at a fixed decay time, and that of the decay time.
-    """
-    spectrum = spectrum_of(blocks)
-    taus = spectrum.noise_powers / (2 * blocks.variance)
-    tau = taus[spectrum.best_index]
-    error_at_fixed_time = tau * np.sqrt(2 / spectrum.dof)
-    is_likely = spectrum.costs <= spectrum.costs.min() + ONE_SIGMA_COST
-    error_from_time = np.ptp(taus[is_likely]) / 2
-    return IntegratedTime(float(tau), float(np.hypot(error_at_fixed_time, error_from_time)))
-
-
-class Disagreement(NamedTuple):
-    """How much more the chains' means scatter than the noise within the chains explains."""
-
-    ratio: float  # The observed standard deviation of the means, over the expected one.
-    sigmas: float  # The significance as a normal deviate, or 0 if the ratio is not above 1.
-
-
-def disagreement_of(blocks: Blocks) -> Disagreement:
-    """Test whether the means of two or more chains differ by more than their noise.
-
-    This is a likelihood-ratio test. Under the null hypothesis one spectrum describes all
-    coefficients, so a longer decay time may explain the scatter if it can. Under the alternative
-    the chains' means, c₀, have a variance of their own.
-    """
-    blocks = blocks._replace(variance=0.0)  # A disagreement would have inflated this variance.
-    chain_count, block_count = blocks.means.shape
-    within = spectrum_of(blocks, with_scatter=False)
-    between_dof = chain_count - 1
-    between_variance = max(np.sum(blocks.coefficients[:, 0] ** 2) / between_dof, TINY)
-    expected_variance = within.noise * _spectral_shapes(block_count)[within.best_index, 0]
-    variance_ratio = between_variance / expected_variance
-    ratio = float(np.sqrt(min(variance_ratio, HUGE)))
-    if variance_ratio <= 1:
-        return Disagreement(ratio, sigmas=0.0)
-
-    null_cost = spectrum_of(blocks).costs.min()
-    gain = null_cost - within.costs.min() - between_dof * np.log(between_variance)
-    # The root of the gain is nearly normal, once it is corrected for the skewness of a χ².
-    skew_correction = (np.sqrt(2 / between_dof) - np.sqrt(2 / within.dof)) / 3
-    return Disagreement(ratio, sigmas=float(np.sqrt(max(gain, 0)) + skew_correction))
-
-
-def drift_sigmas(blocks: Blocks) -> np.ndarray:
-    """Return how significantly the chains drift after their first 0, 1, 2, … blocks are dropped.
-
-    The result has a normal deviate for each number of dropped blocks, up to half of them. Of the
-    remaining blocks, the first 1, 2, 4, … are compared with all later ones, on average over the
-    chains, and the largest difference counts. Its noise is estimated from the second half of the
-    chains, or from the scatter between the chains if that is larger.
-    """
-    chain_count, block_count = blocks.means.shape
-    has_many_chains = chain_count >= MIN_CHAINS_FOR_SCATTER
-    second_half = blocks.without_first(block_count // 2)
-    if has_many_chains:
-        # What all chains do at once is drift, and must not be taken for noise.
-        common_means = np.average(second_half.means, axis=0, weights=second_half.sizes)
-        second_half = second_half._replace(means=second_half.means - common_means)
-        spectrum = spectrum_of(second_half, with_scatter=True, lost=1)
-    else:
-        spectrum = spectrum_of(second_half, with_scatter=False)
-    decay_time = spectrum.time * second_half.means.shape[1] / block_count  # Of the whole length.
-    covariance = _block_covariance(block_count, decay_time)
-
-    lengths = blocks.chain_lengths
-    chain_weights = lengths / lengths.sum()
-    block_sizes = blocks.sizes.sum(axis=0)
-    largest_pulls = []
-    for signs in _early_late_splits(block_count):
-        weights = _difference_weights(signs, block_sizes)  # [split, block]
-        differences = blocks.means @ weights.T  # [chain, split]
-        mean_differences = chain_weights @ differences
-        scaled_weights = weights / np.sqrt(block_sizes)
-        variances = spectrum.noise * np.vecdot(scaled_weights @ covariance, scaled_weights)
-        if has_many_chains:
-            scatter = chain_weights**2 @ (differences - mean_differences) ** 2
-            variances = np.maximum(variances, scatter * chain_count / (chain_count - 1))
-        largest_pulls.append(np.max(np.abs(mean_differences) / np.sqrt(variances)))
-
-    # The variances are estimates, so a pull is read as Student's t, with a cautious half of the
-    # degrees of freedom.
-    p_values = special.stdtr(spectrum.dof / 2, -np.array(largest_pulls))
-    return -special.ndtri(np.maximum(p_values, TINY))
-
-
-@cache
-def _early_late_splits(block_count: int) -> list[np.ndarray]:
-    """Return an array [split, block] for each number of dropped blocks, up to half of them.
-
-    It has 0 for a dropped block, 1 for an early one and −1 for a late one. Split j has 2ʲ early
-    blocks, and at least as many late ones.
-    """
-    indices = np.arange(block_count)
-    splits = []
-    for dropped in range(block_count // 2 + 1):
-        max_early = (block_count - dropped) // 2
-        early_counts = 1 << np.arange(max_early.bit_length())
-        signs = np.where(indices < dropped + early_counts[:, None], 1, -1)
-        signs[:, :dropped] = 0
-        splits.append(signs)
-    return splits
-
-
-def _difference_weights(signs: np.ndarray, block_sizes: np.ndarray) -> np.ndarray:
-    """Return the weights [split, block] that give the early blocks' mean minus the late ones'."""
-    early_sizes = np.maximum(signs, 0) * block_sizes
-    late_sizes = np.maximum(-signs, 0) * block_sizes
-    early_weights = early_sizes / early_sizes.sum(axis=1, keepdims=True)
-    late_weights = late_sizes / late_sizes.sum(axis=1, keepdims=True)
-    return early_weights - late_weights
-
-
-@cache
-def _spectral_shapes(block_count: int) -> np.ndarray:
-    """Return shape(T, k) = var cₖ/S as [time, k], for all `DECAY_TIMES`."""
-    from scipy.fft import dct
-
-    cosines = dct(np.eye(block_count), norm="ortho", axis=0)  # [k, block]
-    shapes = []
-    for decay_time in DECAY_TIMES:
-        covariance = _block_covariance(block_count, decay_time)
-        shapes.append(np.vecdot(cosines @ covariance, cosines))
-    return np.array(shapes)
-
-
-def _block_covariance(block_count: int, decay_time: float) -> np.ndarray:
-    """Return the covariance matrix of a chain's block means, in units of S over a block's steps.
-
-    If a block lasts b decay times, the entries for two blocks at the distance d are
+    If a block lasts b decay times of a single mode, that is
 
         C(0) = 1 − (1 − exp(−b))/b,    C(d) = (1 − exp(−b))²/(2b) · exp(−b·(d − 1)).
-    """
-    from scipy.linalg import toeplitz
 
-    block_length = 1 / (decay_time * block_count)
+    The distance is the last axis of the result, after any axes of `decay_time`.
+    """
+    block_length = 1 / (np.asarray(decay_time)[..., None] * block_count)
     variance = 1 + np.expm1(-block_length) / block_length
-    neighbour_covariance = np.expm1(-block_length) ** 2 / (2 * block_length)
-    covariances = neighbour_covariance * np.exp(-block_length * np.arange(block_count - 1))
-    return toeplitz([variance, *covariances])
+    of_neighbours = np.expm1(-block_length) ** 2 / (2 * block_length)
+    further = of_neighbours * np.exp(-block_length * np.arange(block_count - 1))
+    return np.concatenate([variance, further], axis=-1)
+
+
+class _Shapes(NamedTuple):
+    """Functions of var cₖ/S, as [white share, time, k]."""
+
+    inverses: np.ndarray
+    logs: np.ndarray
+
+
+@lru_cache(maxsize=16)
+def _shapes_with_white_noise(block_count: int, coefficient_count: int) -> _Shapes:
+    white_shares = WHITE_SHARES[:, None, None]
+    shapes = (1 - white_shares) * mode_shapes(block_count, coefficient_count) + white_shares
+    return _Shapes(1 / shapes, np.log(shapes))
+
+
+def mode_shapes(block_count: int, coefficient_count: int) -> np.ndarray:
+    """Return shape(T, k) = var cₖ/S of a single mode as [time, k], for all `DECAY_TIMES`.
+
+    It is the sum of C(d) times the overlap of cosine k with itself at the distance d.
+    """
+    distances = np.arange(block_count)[:, None]
+    phases = np.pi * np.arange(1, coefficient_count) / block_count
+    overlaps = np.empty((block_count, coefficient_count))  # [distance, k]
+    overlaps[:, :1] = block_count - distances
+    overlaps[:, 1:] = (block_count - distances) * np.cos(phases * distances)
+    overlaps[:, 1:] -= np.sin(phases * distances) / np.sin(phases)
+    overlaps[1:] *= 2  # Each pair of blocks counts in both directions.
+    return block_covariances(block_count, DECAY_TIMES) @ overlaps / block_count

@@ -9,7 +9,7 @@ import numpy as np
 
 from bhm_mpi.checks import real
 from bhm_mpi.data.chains.autocorrelation import Blocks
-from bhm_mpi.data.chains.convergence import transient_blocks
+from bhm_mpi.data.chains.drift import transient_blocks
 from bhm_mpi.data.chains.series import Series, even_boundaries
 from bhm_mpi.data.histogram.timeline import BLOCKS
 from bhm_mpi.errors import InputError

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bhm_mpi.data.chains.autocorrelation import Blocks, disagreement_of, drift_sigmas, spectrum_of
+from bhm_mpi.data.chains.autocorrelation import Blocks, mode_shapes, spectrum_of
+from bhm_mpi.data.chains.drift import MIN_BLOCKS_TO_TEST, transient_blocks
 from bhm_mpi.data.histogram.timeline import NORM, STEPS, SUMS
 from bhm_mpi.data.measurements.measurements import Timelines
 
@@ -18,10 +19,7 @@ from bhm_mpi.data.measurements.measurements import Timelines
 DISAGREEMENT_SIGNIFICANCE_LEVEL = 8e-3
 DRIFT_SIGNIFICANCE_LEVEL = 1e-3
 
-MIN_BLOCKS_TO_TEST = 8  # Chains with fewer blocks are not tested.
 MAX_HARMLESS_SCATTER_RATIO = 1.5  # A second time scale can mimic this much disagreement.
-MAX_STATIONARY_DRIFT_SIGMAS = 2.3  # Below this drift, the rest of a chain counts as stationary.
-DISCARD_SAFETY_FACTOR = 2  # The end of a transient hides in the noise.
 MIN_TIMES_TO_EQUILIBRATE = 6  # Autocorrelation times, after which a chain's start has no effect.
 MIN_TIMES_TO_TEST = 20  # Autocorrelation times that a chain needs for the tests to be conclusive.
 MIN_STEPS_TO_TEST = 2 * MIN_TIMES_TO_TEST  # Even independent samples must be this many.
@@ -29,7 +27,8 @@ SCORE_QUANTILE_RANGE = (0.005, 0.995)  # Keeps the normal scores of empty outer 
 COUNT_TOLERANCE = 0.1  # A curve whose total is this near to its steps is taken for plain counts.
 SPREAD_ROUNDING = 1e-9  # A sum of squared deviations below this fraction of Σv² is rounding.
 RESIDUAL_ROUNDING = 1e-10  # A residual below this fraction of the largest sum is rounding.
-TINY = 1e-300  # Keeps the shares of an empty curve finite.
+TINY = 1e-300  # Keeps quotients finite.
+HUGE = 1e300
 
 
 class Convergence(NamedTuple):
@@ -108,23 +107,37 @@ def _steps_to_discard(
     return round(block_boundaries[min(block_count, block_boundaries.size - 1)])
 
 
-def transient_blocks(blocks: Blocks, chance: float) -> int:
-    """Return how many of the first blocks to discard as a transient.
+class Disagreement(NamedTuple):
+    """How much more the chains' means scatter than the noise within the chains explains."""
 
-    For stationary chains the result is 0, except with the probability `chance`. If the chains
-    drift, blocks are dropped until the rest is stationary, and the result is twice their number.
-    So it may be more than the chains have.
+    ratio: float  # The observed standard deviation of the means, over the expected one.
+    sigmas: float  # The significance as a normal deviate, or 0 if the ratio is not above 1.
+
+
+def disagreement_of(blocks: Blocks) -> Disagreement:
+    """Test whether the means of two or more chains differ by more than their noise.
+
+    This is a likelihood-ratio test. Under the null hypothesis one spectrum describes all
+    coefficients, so a longer decay time may explain the scatter if it can. Under the alternative
+    the chains' means, c₀, have a variance of their own.
     """
-    sigmas = drift_sigmas(blocks)  # [number of dropped blocks]
-    block_count = blocks.means.shape[1]
-    split_count = (block_count // 2).bit_length()  # The first 1, 2, 4, … blocks against the rest.
-    critical_sigmas = -special.ndtri(chance / 2 / split_count)  # Each of these tests is two-sided.
-    if sigmas[0] < critical_sigmas:
-        return 0
-    for dropped in range(1, sigmas.size):
-        if sigmas[dropped] < MAX_STATIONARY_DRIFT_SIGMAS:
-            return DISCARD_SAFETY_FACTOR * dropped
-    return DISCARD_SAFETY_FACTOR * sigmas.size
+    blocks = blocks._replace(variance=0.0)  # A disagreement would have inflated this variance.
+    chain_count, block_count = blocks.means.shape
+    within = spectrum_of(blocks, with_scatter=False, is_single_mode=True)
+    between_dof = chain_count - 1
+    between_variance = max(np.sum(blocks.coefficients[:, 0] ** 2) / between_dof, TINY)
+    _, time_index = within.best
+    expected_variance = within.noise * mode_shapes(block_count, 1)[time_index, 0]
+    variance_ratio = between_variance / expected_variance
+    ratio = float(np.sqrt(min(variance_ratio, HUGE)))
+    if variance_ratio <= 1:
+        return Disagreement(ratio, sigmas=0.0)
+
+    null_cost = spectrum_of(blocks, is_single_mode=True).costs.min()
+    gain = null_cost - within.costs.min() - between_dof * np.log(between_variance)
+    # The root of the gain is nearly normal, once it is corrected for the skewness of a χ².
+    skew_correction = (np.sqrt(2 / between_dof) - np.sqrt(2 / within.dof)) / 3
+    return Disagreement(ratio, sigmas=float(np.sqrt(max(gain, 0)) + skew_correction))
 
 
 def ratio_in_blocks(timelines: Timelines, sums: np.ndarray) -> Blocks | None:

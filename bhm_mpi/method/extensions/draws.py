@@ -64,6 +64,21 @@ def rotation_to_streams(by_group: np.ndarray, covariance: np.ndarray) -> np.ndar
     return left[:, is_spanned] @ right[is_spanned]
 
 
+def on_time_slices(block_rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Spread the deviations [block, quantity] of consecutive blocks over `MAX_GROUPS` equal slices.
+
+    The rows keep their sums of squares and products. Two quantities from the same chains then share
+    their ξ slice by slice, even if they were cut into different numbers of blocks. `sizes` are the
+    blocks' steps, with the chains end to end.
+    """
+    blocks = np.arange(len(sizes) + 1)
+    spare_slices = MAX_GROUPS - len(sizes)  # Beyond the one that each block is sure to get.
+    ends = np.append(0, np.cumsum(sizes)) / np.sum(sizes)
+    bounds = np.clip(np.rint(ends * MAX_GROUPS).astype(int) - blocks, 0, spare_slices)
+    slices = np.diff(np.maximum.accumulate(bounds) + blocks)
+    return np.repeat(block_rows / np.sqrt(slices)[:, None], slices, axis=0)
+
+
 def group_shifts(groups: int) -> np.ndarray:
     """Return ξ[draw, group]."""
     return _shared_normal_numbers()[:, :groups]

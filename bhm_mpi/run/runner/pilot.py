@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bhm_mpi.data.chains.autocorrelation import Blocks, spectrum_of
-from bhm_mpi.data.chains.convergence import transient_blocks
+from bhm_mpi.data.chains.drift import transient_blocks
 from bhm_mpi.data.histogram.axes import DEFAULT_BINS, MAX_AXES
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.timeline import BLOCKS
