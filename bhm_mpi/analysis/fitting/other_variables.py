@@ -68,7 +68,7 @@ def pool_windows(
     weights = np.where(log_weights > -MAX_DEPTH_KT, np.exp(log_weights), 0)
     shifts = np.array([unbiased.shift(group) for group in groups])  # [group, window]: of Fₖ
 
-    warnings = [*_warn_of_odd_window(groups, unbiased, chains), *_warn_of_overlap(shifts, names)]
+    warnings = [*_about_odd_window(groups, unbiased, chains), *_about_overlap(shifts, names)]
     slowest = int((times / lengths).argmax())
     if lengths[slowest] < MIN_TIMES_PER_STRETCH * count * times[slowest]:
         warnings.append(too_short(chains[slowest], count, times[slowest]))
@@ -164,7 +164,7 @@ def _add_to_sums(streams: list[Histogram], changes: np.ndarray) -> list[Histogra
     return changed_streams
 
 
-def _warn_of_odd_window(
+def _about_odd_window(
     groups: Sequence[Group], unbiased: Unbiased, chains: Sequence[Series]
 ) -> Iterator[str]:
     """Compare each window's mean and spread of every variable with what all windows predict."""
@@ -215,7 +215,7 @@ def _misses(groups: Sequence[Group], unbiased: Unbiased) -> np.ndarray:
     return np.array([of_mean / np.sqrt(variances), of_variance / (2 * variances)])
 
 
-def _warn_of_overlap(shifts: np.ndarray, names: Sequence[str]) -> Iterator[str]:
+def _about_overlap(shifts: np.ndarray, names: Sequence[str]) -> Iterator[str]:
     errors = np.linalg.norm(shifts - shifts[:, :1], axis=0)
     if errors.max() > MAX_FREE_ENERGY_ERROR_IN_KT:
         yield (
