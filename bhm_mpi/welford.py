@@ -27,6 +27,10 @@ class Moments(NamedTuple):
         """Return the bins `index`, counted along the last axis."""
         return Moments(*(part[..., index] for part in self))
 
+    def scaled(self, factor: float) -> "Moments":
+        """Return the moments of the same samples with each value multiplied by `factor`."""
+        return Moments(self.counts, self.means * factor, self.m2 * factor * factor)
+
 
 def merge(a: Moments, b: Moments) -> Moments:
     """Return the moments of two sets of samples together."""
@@ -34,6 +38,15 @@ def merge(a: Moments, b: Moments) -> Moments:
     share = b.counts / np.maximum(counts, 1)
     delta = b.means - a.means
     return Moments(counts, a.means + delta * share, a.m2 + b.m2 + delta**2 * (a.counts * share))
+
+
+def remove(total: Moments, a: Moments) -> Moments:
+    """Return the moments b for which `merge(a, b)` is the `total`."""
+    counts = total.counts - a.counts
+    delta = (total.means - a.means) * (total.counts / np.maximum(counts, 1))
+    means = np.where(counts > 0, a.means + delta, 0)
+    m2 = total.m2 - a.m2 - delta**2 * (a.counts * (counts / np.maximum(total.counts, 1)))
+    return Moments(counts, means, np.where(counts > 1, np.maximum(m2, 0), 0))
 
 
 def merge_rows(rows: Moments) -> Moments:

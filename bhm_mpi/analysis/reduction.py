@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bhm_mpi.checks import MAX_STREAMS, whole
+from bhm_mpi.data.chains.snapshots import are_cumulative
+from bhm_mpi.data.grouping import group_of, sum_in_groups
 from bhm_mpi.data.histogram.axes import require_room
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.ensemble import Ensemble
@@ -23,6 +25,7 @@ from bhm_mpi.data.histogram.histogram import (
     steps_of,
     timeline_of,
     trace_of,
+    with_notes,
 )
 from bhm_mpi.data.histogram.integrals import Table
 from bhm_mpi.data.histogram.timeline import BLOCKS, STEPS
@@ -118,6 +121,12 @@ def refuse_copies(team: Team, streams: Sequence[Data], files: Sequence[str] | No
         local_marks += [(mark, name) for mark in fingerprints_of(stream)]
     marks_by_rank = team.gather(local_marks)
     with team.collective_errors():
+        if are_cumulative([stream for stream in streams if isinstance(stream, Histogram)]):
+            raise InputError(
+                f"each of the histograms from {names[0]} to {names[-1]} contains the one before, so "
+                "they are cumulative snapshots of one chain, and no independent streams. Give them "
+                "as that chain: bhm.fit([snapshots]) in Python, or --chain 'FILES' in a command"
+            )
         copies = find_first_duplicate(itertools.chain(*marks_by_rank))
         if copies:
             pair = " and ".join(copies)
@@ -135,14 +144,17 @@ def require_room_to_fit(binning: Binning) -> None:
 
 def reduce_timelines(team: Team, axis: Binning, streams: Sequence[Histogram]) -> Timelines | None:
     """Return the blocks in time of all chains on the root, unless they have none in common."""
-    timelines = []
-    blocks_by_chain = []
+    local_chains = []
     for stream in streams:
         timeline = timeline_of(stream)
         blocks = blocks_in_time(stream) if timeline else None
         if timeline and blocks is not None and blocks[:, STEPS].all():
-            timelines.append(timeline)
-            blocks_by_chain.append(blocks)
+            local_chains.append((timeline, blocks))
+    # A chain with far fewer blocks than the others is left out, or it would blunt their tests.
+    most_blocks = team.allreduce_max(max((len(blocks) for _, blocks in local_chains), default=0))
+    local_chains = [chain for chain in local_chains if 2 * len(chain[1]) >= most_blocks]
+    timelines = [timeline for timeline, _ in local_chains]
+    blocks_by_chain = [blocks for _, blocks in local_chains]
 
     local_layout = (timelines[0].slabs, blocks_by_chain[0].shape[1]) if timelines else None
     layout = team.broadcast_first(local_layout)
@@ -159,8 +171,7 @@ def reduce_timelines(team: Team, axis: Binning, streams: Sequence[Histogram]) ->
     first_chain = team.exscan(len(timelines))
     local_sums = np.zeros((min(chains, groups.MAX_GROUPS), count, columns))
     for number, blocks in enumerate(blocks_by_chain, start=first_chain):
-        group = number * len(local_sums) // chains
-        local_sums[group] += np.add.reduceat(blocks, np.arange(count) * len(blocks) // count)
+        local_sums[group_of(number, chains, len(local_sums))] += sum_in_groups(blocks, count)
     steps_before = team.allreduce_count(sum(int(line.marks[0, STEPS]) for line in timelines))
     thermalisation_steps = team.allreduce_count(
         sum(int(line.thermalisation_steps) for line in timelines)
@@ -204,8 +215,10 @@ def _gather_tables(team: Team, tables: list[Table]) -> Reduction:
     merged = None
     with team.collective_errors():
         if team.is_root:
-            table, deviations = combine_tables(list(itertools.chain(*tables_by_rank)))
-            merged = Merged(table, deviations)
+            all_tables = list(itertools.chain(*tables_by_rank))
+            table, deviations = combine_tables(all_tables)
+            notes = merge_traces([trace_of(table) for table in all_tables]).notes
+            merged = Merged(with_notes(table, notes), deviations)
     return Reduction(LocalStreams([], first=0, total=1), merged)
 
 

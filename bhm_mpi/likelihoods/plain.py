@@ -142,7 +142,8 @@ class Observation:
 
     def resampler(self, merged: Histogram | None, nodes: np.ndarray) -> Resampler:
         """For the bootstrap of the bins `nodes`."""
-        if merged and self.measured.is_sum:
+        deviations = self.measured.deviations
+        if merged and self.measured.is_sum and not (deviations and deviations.are_merged_anew):
             return HistogramResampler(merged, nodes)
         return DeviationResampler.of(self.measured, nodes)
 

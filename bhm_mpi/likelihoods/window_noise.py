@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from bhm_mpi.data.grouping import sum_in_groups
 from bhm_mpi.data.histogram.axes import mesh
 from bhm_mpi.data.histogram.ensemble import Window
 from bhm_mpi.data.measurements import boxes, tree
@@ -114,7 +115,7 @@ def _as_deviations(windows: WindowCounts, rows: np.ndarray) -> Deviations:
 def _about_their_mean(counts: np.ndarray) -> np.ndarray:
     """D[group, bin] of one window, in samples."""
     groups = min(len(counts), _MIXED_GROUPS - 1)
-    counts = np.add.reduceat(counts, np.arange(groups) * len(counts) // groups)
+    counts = sum_in_groups(counts, groups)
     sizes = counts.sum(axis=1, keepdims=True)
     scale = np.sqrt(sizes.sum() / sizes / max(groups - 1, 1))
     return (counts - sizes * (counts.sum(axis=0) / sizes.sum())) * scale

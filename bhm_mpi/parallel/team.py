@@ -153,6 +153,10 @@ class Team:
         totals = self.allreduce_sum(np.array([count], np.int64))
         return int(totals[0])
 
+    def allreduce_max(self, value: int) -> int:
+        """Return the greatest of the ranks' values on every rank."""
+        return -self.allreduce_min(-value)
+
     def broadcast_first(self, value: T | None) -> T | None:
         """Return the value of the lowest rank that has one, or None if no rank has."""
         source = self.allreduce_min(self.size if value is None else self.rank)

@@ -13,8 +13,8 @@ from bhm_mpi.analysis.diagnoses.chains import with_doubts
 from bhm_mpi.analysis.results.estimate import ColumnAverage
 from bhm_mpi.analysis.results.observables import Average
 from bhm_mpi.checks import require_memory
-from bhm_mpi.data.chains.burn_in import burn_ins
-from bhm_mpi.data.chains.chains import Preparation, about_burn_in, with_bias_as_weights
+from bhm_mpi.data.chains.burn_in import burn_ins, describe_burn_in
+from bhm_mpi.data.chains.chains import Preparation, with_bias_as_weights
 from bhm_mpi.data.chains.series import Series, Variable
 from bhm_mpi.errors import InputError, TooLittleData
 from bhm_mpi.parallel.team import Team
@@ -31,7 +31,7 @@ def column_averages(
     if any(one.variables != variables for one in chains):
         raise InputError("the chains have different columns: choose the common ones with --x")
     require_memory(48 * len(variables) * sum(one.count for one in chains), "the chains")
-    dropped = burn_ins(team, chains, given.discard)
+    dropped = burn_ins(team, chains, given.effective_discard)
     kept = [one.without_first(count) for one, count in zip(chains, dropped, strict=True)]
     kept, notes, doubts = with_bias_as_weights(team, kept)
     if (shortest := min(one.count for one in kept)) < 2:
@@ -64,7 +64,7 @@ def column_averages(
         average = cast(Average, outcome.average)
         average = replace(average, warnings=(*average.warnings, *doubts))
         found[name] = _with_spread(average, row, weights if is_weighted else None)
-    notes += tuple(about_burn_in(dropped, sum(one.count for one in kept), given))
+    notes += tuple(describe_burn_in(dropped, sum(one.count for one in kept), given.discard))
     notes += tuple(
         f"{name} is an angle, and is taken within half a period of its circular mean"
         for name, one in zip(names, variables, strict=True)

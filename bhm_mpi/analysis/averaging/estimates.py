@@ -12,13 +12,9 @@ from bhm_mpi.analysis.results.estimate import average_from
 from bhm_mpi.analysis.results.observables import Average, Observable, Outcome
 from bhm_mpi.analysis.results.rounds import misses
 from bhm_mpi.data.chains.autocorrelation import Blocks, autocorrelation_of, spectrum_of
-from bhm_mpi.data.chains.convergence import (
-    UNTESTED,
-    Convergence,
-    convergence_of,
-    ratio_in_blocks,
-)
+from bhm_mpi.data.chains.convergence import UNTESTED, Convergence, convergence_of
 from bhm_mpi.data.chains.drift import MIN_BLOCKS_TO_TEST
+from bhm_mpi.data.chains.quantities import ratio_in_blocks
 from bhm_mpi.data.histogram.averages import Shape
 from bhm_mpi.data.histogram.histogram import (
     ensemble_of,

@@ -9,6 +9,7 @@ from bhm_mpi.analysis.results.coarse_bins import coarse_bins
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.records import Details, Streams
 from bhm_mpi.checks import require_finite
+from bhm_mpi.data.chains.between_streams import statistical_inefficiency
 from bhm_mpi.data.chains.convergence import UNTESTED, Convergence
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.data.measurements.measurements import Measurements
@@ -17,7 +18,7 @@ from bhm_mpi.estimators.solve import estimator_of
 from bhm_mpi.method.errors.bootstrap import Replicates
 from bhm_mpi.method.errors.covariance import covariance_error
 from bhm_mpi.method.errors.evolution import evolution_error
-from bhm_mpi.method.extensions.draws import rotation_to_streams
+from bhm_mpi.method.extensions.draws import on_time_slices, rotation_to_streams
 from bhm_mpi.method.sign_problem import zero_test
 from bhm_mpi.splines.solution import square_root
 from bhm_mpi.splines.spline import Spline
@@ -60,7 +61,10 @@ def assemble(
     streams = _describe_streams(sampling)
     rotation = None
     if not streams.are_few and streams.bin_errors != "given":
-        rotation = rotation_to_streams(sampling.propagated.by_group, covariance)
+        by_group = sampling.propagated.by_group
+        if measured.deviations and measured.deviations.chains is not None:
+            by_group = on_time_slices(by_group, measured.deviations.sizes)
+        rotation = rotation_to_streams(by_group, covariance)
     poles = solution.poles
     if poles is not None:
         poles = poles._replace(noise=poles.noise @ square_root(covariance))
@@ -79,7 +83,6 @@ def assemble(
         support=solved.observed.support if is_masked else None,
         kT=measured.ensemble.kT,
         seeds=measured.ensemble.seeds,
-        origin={"inputs": list(measured.trace.notes)},
     )
     return Fit(
         details,
@@ -92,6 +95,7 @@ def assemble(
         streams=streams,
         replicates=replicate_parameters,
         evolution=evolution,
+        notes=measured.trace.notes,
     )
 
 
@@ -114,11 +118,12 @@ def _describe_streams(sampling: SamplingError) -> Streams:
         return Streams(deviations.streams if deviations else 1, "given", None, None, ())
     if deviations is None or noise.scatter is None:
         return Streams(1, "samples", None, float(measured.samples or 0), ())
+    inefficiency = statistical_inefficiency(measured) if noise.uses_streams else 1
     return Streams(
         count=deviations.streams,
         bin_errors="streams" if noise.uses_streams else "samples",
         variance_ratio=sampling.measured_ratio,
-        effective_samples=measured.samples / sampling.variance_ratio if measured.samples else None,
+        effective_samples=measured.samples / inefficiency if measured.samples else None,
         disagreeing=outlying_streams(deviations, measured, solved.options.min_count),
         level_ratios=tuple(noise.scatter.means.tolist()),
     )

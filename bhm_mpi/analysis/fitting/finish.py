@@ -15,6 +15,7 @@ from bhm_mpi.analysis.fitting.task import ReducedCurve
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.rounds import relative_error
 from bhm_mpi.checks import within_doubles
+from bhm_mpi.data.chains.between_streams import allow_for_autocorrelation
 from bhm_mpi.data.histogram.histogram import divisor, steps_of
 from bhm_mpi.data.measurements.build import sampled
 from bhm_mpi.data.measurements.measurements import Measurements
@@ -33,6 +34,8 @@ def solve_curve(curve: ReducedCurve) -> Solved:
     options = curve.task.options
     function = curve.task.observable.function
     measured = measured_over(curve.merged, curve.denominator, function, options.over == COUNTS)
+    if curve.task.looks_for_autocorrelation:
+        measured = allow_for_autocorrelation(measured)
     return solve(measured, options)
 
 

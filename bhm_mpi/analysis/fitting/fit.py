@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from bhm_mpi.analysis.diagnoses.chains import with_doubts
 from bhm_mpi.analysis.fitting.distributed import fit_distributed
-from bhm_mpi.analysis.fitting.inputs import convert_binned, convert_input
+from bhm_mpi.analysis.fitting.inputs import convert_input
 from bhm_mpi.analysis.fitting.task import CurveTask
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.observables import PLAIN, Observable
@@ -65,7 +65,7 @@ def fit(
     moments: Sequence[float | tuple[float, float]] | None = FitOptions.moments,
     weights: ArrayLike | Sequence[ArrayLike] | None = None,
     bias: Bias | Sequence[Bias | None] | None = None,
-    discard: float | Literal["auto"] = 0,
+    discard: float | Literal["auto"] = "auto",
     independent: bool = False,
     bins: int | Sequence[int] | None = None,
     of: Sequence[ArrayLike] | None = None,
@@ -75,7 +75,8 @@ def fit(
     Parameters
     ----------
     data : Histogram, Integrals, Points, a list of one kind of them, or ndarray
-        A list holds independent sub-histograms (streams). A `numpy.histogram` pair or a UHI
+        A list holds independent sub-histograms (streams). A list of lists holds Markov chains,
+        each as its blocks in the order of time. A `numpy.histogram` pair or a UHI
         histogram may stand for a Histogram. An array is a series of raw samples in their order,
         with a column for each variable if there are several, and a list of arrays holds
         several such chains, as does an object of ArviZ or emcee that has one parameter.
@@ -140,10 +141,11 @@ def fit(
         For each histogram or raw chain, the u(x) in kT under which it ran, as an umbrella window
         does; None for no bias. The fit is then the normalised density without the bias.
     discard : float, int or "auto"
-        The start of each raw chain that is dropped: a share, a number of samples, or as much as
-        has not settled.
+        The start that is dropped from each chain of samples or of blocks: a share, a number of
+        samples, or by default its transient. `Fit.notes` says how much that was.
     independent : bool
-        Whether the order of the raw samples means nothing, as in nested sampling.
+        Whether the order of the samples means nothing, as in nested sampling, or in a histogram
+        that was filled from one source after another.
     bins : int, or one for each axis, optional
         For raw samples; by default 1024, or 128², 32³ or 16⁴.
     of : list of array_like, optional
@@ -177,15 +179,15 @@ def fit(
         )
     options, preparation = team.broadcast((options, preparation))
 
-    streams = {PLAIN: convert_input(team, data, weights, bias, of, preparation, options)}
+    over_histograms = over if options.over == HISTOGRAMS else None
+    local = convert_input(team, data, over_histograms, weights, bias, of, preparation, options)
     function = None
-    if options.over == HISTOGRAMS:
-        with team.collective_errors():
-            streams[HISTOGRAMS] = convert_binned(over)
-    elif options.over == A_FUNCTION:  # Only the root's is called.
+    if options.over == A_FUNCTION:  # Only the root's is called.
         function = vectorised(over if team.is_root else unit_weight, "the function of `over`")
 
-    task = CurveTask(PLAIN, {PLAIN: Observable(options, function=function)}, streams)
+    observables = {PLAIN: Observable(options, function=function)}
+    streams = {PLAIN: local.streams, HISTOGRAMS: local.denominators}
+    task = CurveTask(PLAIN, observables, streams, is_unordered=preparation.independent)
     result = fit_one_curve(team, task)
     if team.is_root:
         for message in result.warnings:

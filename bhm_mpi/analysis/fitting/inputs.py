@@ -3,63 +3,95 @@
 No later stage of a fit sees raw samples, or the objects of other libraries.
 """
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
+
+import numpy as np
 
 from bhm_mpi.analysis.fitting.choose_bins import bin_chains
 from bhm_mpi.analysis.fitting.other_variables import pool_windows
 from bhm_mpi.data.chains.arrays import are_raw, chains_of, unpack_container
+from bhm_mpi.data.chains.blocks import MIN_BLOCKS_PER_WINDOW
+from bhm_mpi.data.chains.burn_in import AUTO
 from bhm_mpi.data.chains.chains import Preparation
+from bhm_mpi.data.chains.filled_histograms import needs_blocks
+from bhm_mpi.data.chains.given_blocks import prepare_chains
+from bhm_mpi.data.chains.histogram_blocks import MergePlan, merge_blocks
 from bhm_mpi.data.chains.series import Series
 from bhm_mpi.data.histogram import foreign
 from bhm_mpi.data.histogram.biasing import Bias, make_window
-from bhm_mpi.data.histogram.histogram import Histogram
-from bhm_mpi.data.measurements.build import Data
+from bhm_mpi.data.histogram.histogram import Histogram, blocks_of_history
+from bhm_mpi.data.measurements.build import Data, IndependentStreams
 from bhm_mpi.errors import InputError
 from bhm_mpi.method.options import FitOptions
 from bhm_mpi.parallel.team import Team
 
 
-class _Input(NamedTuple):
-    """One rank's data. At most one of the two lists has entries."""
+class FitStreams(NamedTuple):
+    """This rank's independent streams, and those of the histograms that they are over."""
 
-    chains: list[Series]  # Raw samples.
     streams: list[Data]
+    denominators: list[Data]
+
+
+class _Input(NamedTuple):
+    """One rank's data. Only one of the three lists has entries."""
+
+    series: list[Series]  # Raw samples.
+    streams: list[Data]
+    chains: list[list[Data]]  # Each as its blocks in time.
 
 
 def convert_input(
     team: Team,
     data: object,
+    over: object,
     weights: object,
     bias: object,
     other_variables: object,
     preparation: Preparation,
     options: FitOptions,
-) -> list[Data]:
-    """Return this rank's streams, each with its bias. Raw samples are put into bins."""
+) -> FitStreams:
+    """Return this rank's streams, each with its bias. Raw samples are put into bins.
+
+    `over` is None unless the data are over other histograms.
+    """
     has_other_variables = team.allreduce_count(other_variables is not None) > 0
     has_bias = team.allreduce_count(bias is not None) > 0
-    if has_other_variables:
-        with team.collective_errors():
-            chains = _pool_for_other_variables(
+    with team.collective_errors():
+        denominators = _recognise_binned(over)
+        if has_other_variables:
+            series = _pool_for_other_variables(
                 team, data, weights, bias, other_variables, preparation
             )
-        return _bin(team, chains, replace(preparation, discard=0), options)
+            local = _Input(series, [], [])
+        else:
+            local = _recognise(data, weights, bias is not None, preparation)
+    if has_other_variables:
+        streams = _bin(team, local.series, replace(preparation, discard=0), options)
+        return FitStreams(streams, denominators.streams)
 
-    with team.collective_errors():
-        local = _recognise(data, weights, bias is not None, preparation)
-    total_chains = team.allreduce_count(len(local.chains))
-    total_streams = team.allreduce_count(len(local.streams))
-    if total_chains and total_streams:
+    local_counts = np.array([len(local.series), len(local.streams), len(local.chains)])
+    series_count, stream_count, chain_count = team.allreduce_sum(local_counts)
+    if series_count and (stream_count or chain_count):
         team.raise_on_all(InputError("some ranks have raw samples, and some have histograms"))
-    if has_bias:
-        first_window = team.exscan(len(local.chains) + len(local.streams))
+    first_window = team.exscan(len(local.series) + len(local.streams) + len(local.chains))
+    if series_count:
         with team.collective_errors():
-            local = _attach_biases(local, bias, first_window)
-    if total_chains:
-        return _bin(team, local.chains, preparation, options)
-    return local.streams
+            series = _as_windows(local.series, bias, first_window) if has_bias else local.series
+        return FitStreams(_bin(team, series, preparation, options), denominators.streams)
+
+    chains = local.chains or [[stream] for stream in local.streams]
+    denominator_chains = denominators.chains or [[stream] for stream in denominators.streams]
+    if chain_count and not preparation.independent:
+        prepared = prepare_chains(team, chains, preparation.discard, denominator_chains, has_bias)
+        chains, denominator_chains = prepared
+    if has_bias:
+        with team.collective_errors():
+            chains = _make_windows(chains, bias, first_window, preparation.independent)
+    return FitStreams(list(itertools.chain(*chains)), list(itertools.chain(*denominator_chains)))
 
 
 def convert_binned(data: object) -> list[Data]:
@@ -88,20 +120,35 @@ def convert_binned(data: object) -> list[Data]:
 def _recognise(data: object, weights: object, has_bias: bool, preparation: Preparation) -> _Input:
     data = unpack_container(data)
     if are_raw(data, has_weights_or_bias=weights is not None or has_bias):
-        return _Input(chains_of(data, weights), [])
-    is_empty = data is None or (isinstance(data, list | tuple) and not data)
-    has_raw_keywords = (
-        weights is not None
-        or preparation.bins is not None
-        or preparation.discard
-        or preparation.independent
-    )
-    if has_raw_keywords and not is_empty:
+        return _Input(chains_of(data, weights), [], [])
+    local = _recognise_binned(data)
+    if (local.streams or local.chains) and (weights is not None or preparation.bins is not None):
+        raise InputError("bins and weights are for raw samples; for a file, give them to bhm.read")
+    if local.streams and preparation.discard not in (0, AUTO):
         raise InputError(
-            "bins, weights, discard and independent are for raw samples; for a file, give them "
-            "to bhm.read"
+            "discard is for raw samples, and for chains that are given as lists of their blocks; "
+            "for a file of samples, give it to bhm.read"
         )
-    return _Input([], convert_binned(data))
+    return local
+
+
+def _recognise_binned(data: object) -> _Input:
+    """Tell independent streams from chains, which are lists inside the list."""
+    if not isinstance(data, list | tuple) or foreign.is_foreign(data):
+        return _Input([], convert_binned(data), [])
+    chains: list[list[Data]] = []
+    has_blocks = False
+    for item in data:
+        if isinstance(item, IndependentStreams):
+            chains += [[stream] for stream in item]
+        elif isinstance(item, list | tuple) and not foreign.is_foreign(item):
+            chains.append(convert_binned(item))
+            has_blocks = True
+        else:
+            chains.append(convert_binned([item]))
+    if has_blocks:
+        return _Input([], [], chains)
+    return _Input([], list(itertools.chain(*chains)), [])
 
 
 def _bin(
@@ -111,18 +158,21 @@ def _bin(
     return [stream for chain in binned for stream in chain.streams]
 
 
-def _attach_biases(local: _Input, bias: object, first_window: int) -> _Input:
-    """Make each chain or histogram an umbrella window, which is named by its number."""
-    if local.chains:
-        return _Input(_as_windows(local.chains, bias, first_window), [])
-    histograms = [stream for stream in local.streams if isinstance(stream, Histogram)]
-    if len(histograms) < len(local.streams):
+def _make_windows(
+    chains: list[list[Data]], bias: object, first_window: int, is_unordered: bool
+) -> list[list[Data]]:
+    """Make the histograms of each chain one umbrella window, which is named by its number."""
+    if not all(isinstance(block, Histogram) for chain in chains for block in chain):
         raise InputError("a bias is for histograms and raw chains, not for tables with errors")
-    biases = _one_bias_for_each(bias, len(histograms), "stream")
-    windows: list[Data] = []
-    for number, histogram in enumerate(histograms):
-        windows.append(make_window([histogram], biases[number], f"stream {first_window + number}"))
-    return _Input([], windows)
+    biases = _one_bias_for_each(bias, len(chains), "stream")
+    windows: list[list[Data]] = []
+    for number, blocks in enumerate(cast(list[list[Histogram]], chains)):
+        if len(blocks) == 1 and not is_unordered and needs_blocks(blocks[0]):
+            blocks = blocks_of_history(blocks[0])
+            plan = MergePlan.of(blocks, MIN_BLOCKS_PER_WINDOW, most=len(blocks))
+            blocks = merge_blocks(blocks, plan, label=1)
+        windows.append([make_window(blocks, biases[number], f"stream {first_window + number}")])
+    return windows
 
 
 def _as_windows(chains: list[Series], bias: object, first_window: int) -> list[Series]:
@@ -134,7 +184,7 @@ def _as_windows(chains: list[Series], bias: object, first_window: int) -> list[S
 
 
 def _one_bias_for_each(bias: Any, count: int, kind: str) -> list[Bias | None]:
-    if callable(bias) or count == 0:
+    if bias is None or callable(bias) or count == 0:  # None: other ranks have the biased runs.
         return [bias] * count
     if not isinstance(bias, list | tuple) or len(bias) != count:
         raise InputError(
@@ -177,4 +227,4 @@ def _pool_for_other_variables(
     windows = _as_windows(joint_chains, bias, first_window=0)
     biased_count = len(chains[0].variables)
     wanted = range(biased_count, len(windows[0].variables))
-    return [pool_windows(windows, biased_count, wanted, preparation.discard)]
+    return [pool_windows(windows, biased_count, wanted, preparation.effective_discard)]

@@ -15,10 +15,11 @@ import numpy as np
 from scipy import special
 
 from bhm_mpi.checks import require_memory
-from bhm_mpi.data.chains.blocks import autocorrelation_time, histogram_of_block, too_short
-from bhm_mpi.data.chains.burn_in import Discard, burn_ins
+from bhm_mpi.data.chains.block_length import are_too_short, block_count, too_short
+from bhm_mpi.data.chains.blocks import histogram_of_block, slowest_time_of_series
+from bhm_mpi.data.chains.burn_in import Discard, about_drift_of_windows, burn_ins, describe_burn_in
 from bhm_mpi.data.chains.series import Series
-from bhm_mpi.data.histogram.axes import regular
+from bhm_mpi.data.grouping import group_bounds
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.biasing import bias_at
 from bhm_mpi.data.histogram.ensemble import MAX_DEPTH_KT
@@ -29,8 +30,6 @@ from bhm_mpi.parallel.team import Team
 
 MIN_GROUPS = 16
 MAX_GROUPS = 64
-MIN_TIMES_PER_STRETCH = 5  # A stretch must last this many autocorrelation times,
-WANTED_TIMES_PER_STRETCH = 50  # and should last this many.
 BYTES_PER_NUMBER = 48  # With the copies that are made on the way.
 SIGNIFICANCE_LEVEL = 2e-3  # For any window to be called odd.
 HARMLESS_MISS = 0.1  # In standard deviations of one sample.
@@ -46,19 +45,19 @@ def pool_windows(
     """
     if any(chain.is_weighted for chain in chains):
         raise InputError("a bias is for plain counts, without values, weights or a norm")
-    dropped = burn_ins(Team(), chains, discard)
+    dropped = burn_ins(Team(), chains, discard, with_scatter=False)
     chains = [chain.without_first(count) for chain, count in zip(chains, dropped, strict=True)]
     numbers = sum(chain.count * len(chain.variables) for chain in chains)
     require_memory(BYTES_PER_NUMBER * numbers, "the windows")
     names = [chain.window[0] for chain in chains if chain.window]
 
     # The window that has the fewest autocorrelation times sets the number of groups.
-    times = np.array([_longest_time(chain) for chain in chains])
+    times = np.array([slowest_time_of_series(chain) for chain in chains])
     lengths = np.array([chain.count for chain in chains])
     if lengths.min() < MIN_GROUPS:
         raise TooLittleData(f"too few samples: {names[lengths.argmin()]} has only {lengths.min()}")
-    fewest_times = (lengths / np.maximum(times, 1)).min()
-    count = int(np.clip(fewest_times / WANTED_TIMES_PER_STRETCH, MIN_GROUPS, MAX_GROUPS))
+    slowest = int((np.maximum(times, 1) / lengths).argmax())
+    count = block_count(lengths[slowest], max(times[slowest], 1), MIN_GROUPS, MAX_GROUPS)
     groups = [_group(chains, number, count) for number in range(count)]
 
     unbiased = unbiased_samples(groups, partial(_biases, chains, biased_count), names)
@@ -69,16 +68,17 @@ def pool_windows(
     shifts = np.array([unbiased.shift(group) for group in groups])  # [group, window]: of Fₖ
 
     warnings = [*_about_odd_window(groups, unbiased, chains), *_about_overlap(shifts, names)]
-    slowest = int((times / lengths).argmax())
-    if lengths[slowest] < MIN_TIMES_PER_STRETCH * count * times[slowest]:
-        warnings.append(too_short(chains[slowest], count, times[slowest]))
+    warnings += about_drift_of_windows(Team(), chains)
+    if are_too_short(lengths[slowest], times[slowest], count):
+        warnings.append(too_short(chains[slowest].count, times[slowest], count, names[slowest]))
+    notes = describe_burn_in(dropped, int(lengths.sum()), discard)
     group_ends = np.cumsum([0, *(len(group.x) for group in groups)]).tolist()
 
     def make_streams(series: Series, binning: Binning) -> list[Histogram]:
         stretches = itertools.pairwise(group_ends)
         streams = [histogram_of_block(series, binning, start, stop) for start, stop in stretches]
         streams = _add_to_sums(streams, _changes_of_sums(series, binning, unbiased, x, shifts))
-        set_trace(streams[0], replace(trace_of(streams[0]), warnings=tuple(warnings)))
+        set_trace(streams[0], replace(trace_of(streams[0]), warnings=tuple(warnings), notes=notes))
         return streams
 
     return Series(
@@ -91,30 +91,12 @@ def pool_windows(
     )
 
 
-def _longest_time(chain: Series) -> float:
-    """Return the longest autocorrelation time of any variable that is not constant."""
-    lower = chain.survey.lowest[0]
-    upper = chain.survey.highest[0]
-    times = []
-    for variable in np.flatnonzero(upper > lower).tolist():
-        read = partial(_read_variable, chain, variable)
-        alone = replace(chain, read=read, variables=chain.variables[:1])
-        times.append(autocorrelation_time(alone, regular(lower[variable], upper[variable], 4)))
-    return max(times, default=0.0)
-
-
-def _read_variable(
-    chain: Series, variable: int, start: int, stop: int
-) -> tuple[np.ndarray, np.ndarray]:
-    x, values = chain.read(start, stop)
-    return x[:, [variable]], values
-
-
 def _group(chains: Sequence[Series], number: int, count: int) -> Group:
     """Return stretch `number` of every window, if each is cut into `count` stretches."""
     stretches = []
     for chain in chains:
-        x, _ = chain.read(number * chain.count // count, (number + 1) * chain.count // count)
+        start, stop = group_bounds(chain.count, count)[number : number + 2].tolist()
+        x, _ = chain.read(start, stop)
         stretches.append(x)
     windows = np.repeat(np.arange(len(stretches)), [len(x) for x in stretches])
     return Group(np.concatenate(stretches), windows)

@@ -3,6 +3,8 @@
 Two estimates of it are blended: C = w·between + (1 − w)·r·within. *Between* is the scatter of the
 streams, and *within* assumes independent samples. A few streams tell the size of the errors, which
 is the ratio r, but not their shape. So their weight w grows with their number, up to `FEW_STREAMS`.
+Even the size is noisy then, so a few streams never give less than the bins of a coarse level do on
+average, or than independent samples.
 """
 
 from dataclasses import dataclass
@@ -18,6 +20,10 @@ from bhm_mpi.method.extensions.correlated_rows import CorrelatedRows, correlated
 from bhm_mpi.method.extensions.propagated import Propagated, propagate
 from bhm_mpi.method.extensions.sparse_bins import SparseHierarchy
 from bhm_mpi.splines.solution import Solution
+
+FLOOR_LEVEL = (
+    4  # Its 16 bins tell the variance ratio far better than the fit of a few streams does.
+)
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,8 @@ class SamplingError:
         deviations = self.solved.measured.deviations
         if not self.uses_streams or deviations is None:
             return 0
+        if self.measured_ratio is not None and self.measured_ratio < self._least_ratio:
+            return 0
         return min(1, (deviations.groups_per_position - 1) / (FEW_STREAMS - 1))
 
     @property
@@ -59,7 +67,17 @@ class SamplingError:
         """The r of the blend."""
         if not self.uses_streams or self.measured_ratio is None:
             return 1
-        return self.measured_ratio
+        return max(self.measured_ratio, self._least_ratio)
+
+    @property
+    def _least_ratio(self) -> float:
+        deviations = self.solved.measured.deviations
+        scatter = self.solved.noise.scatter
+        if deviations is None or scatter is None or deviations.groups >= FEW_STREAMS:
+            return 0
+        if not self.solved.noise.uses_streams:
+            return 1
+        return max(float(scatter.means[min(FLOOR_LEVEL, deviations.depth)]), 1)
 
     @cached_property
     def correlated_rows(self) -> CorrelatedRows | None:
@@ -75,7 +93,11 @@ class SamplingError:
             propagated = self.propagated
         else:
             propagated = propagate(jacobian, self.solved.observed)
-        return propagated.blend(self.stream_weight, self.variance_ratio)
+        covariance = propagated.blend(self.stream_weight, self.variance_ratio)
+        deviations = self.solved.measured.deviations
+        if deviations is None or not self.uses_streams:
+            return covariance
+        return covariance * deviations.variance_factor
 
     def covariance(self, solution: Solution) -> np.ndarray:
         """Return C for a fit of these data, with what the bins' own errors leave out."""

@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from bhm_mpi.analysis.fitting.denominators import check_same_streams, with_norm_of_average
 from bhm_mpi.analysis.reduction import LocalStreams, reduce_streams, refuse_copies
 from bhm_mpi.analysis.results.observables import Observable
+from bhm_mpi.data.chains.filled_histograms import use_blocks_in_time
 from bhm_mpi.data.histogram.averages import AVERAGES, Columns, extract_average
 from bhm_mpi.data.histogram.crop import crop_histograms, crop_table, extend_points_domain
+from bhm_mpi.data.histogram.header_norms import sum_header_norms
 from bhm_mpi.data.histogram.histogram import Histogram, with_unit_values
 from bhm_mpi.data.measurements.build import Data, StreamsByKind, split_by_kind
 from bhm_mpi.errors import InputError
@@ -32,6 +34,13 @@ class CurveTask:
     streams: Mapping[str, Any]  # This rank's, by the name of their observable.
     history: Sequence[Snapshot] = ()  # Only rank 0 has it.
     is_round: bool = False  # Whether it is a quick fit, by which a run is watched.
+    is_unordered: bool = False  # Whether the user says that the order of the samples means nothing.
+
+    @property
+    def looks_for_autocorrelation(self) -> bool:
+        """Whether the order of the samples and of the streams may have a say in the errors."""
+        options = self.options
+        return not (self.is_unordered or options.follows_paper or options.bin_errors == "samples")
 
     @property
     def observable(self) -> Observable:
@@ -87,12 +96,11 @@ def needs_blocks_in_time(observables: Mapping[str, Observable], is_round: bool) 
 
 def reduce_curve(team: Team, task: CurveTask) -> ReducedCurve:
     """Bring a curve's streams to the root, with those of its denominator and its earlier rounds."""
+    streams, denominator_streams = _prepare_streams(team, task)
     with team.collective_errors():
-        numerators, denominators = _streams_to_fit(task)
+        numerators, denominators = _streams_to_fit(task, streams, denominator_streams)
     with_time = needs_blocks_in_time(task.observables, task.is_round)
     local, merged = reduce_streams(team, numerators, with_time=with_time)
-    if not task.is_round and task.name in task.curve_names[:CURVES_CHECKED_FOR_COPIES]:
-        refuse_copies(team, numerators)
     merged_denominator = None
     if denominators is not None:
         merged_denominator = reduce_streams(team, denominators).merged
@@ -102,23 +110,51 @@ def reduce_curve(team: Team, task: CurveTask) -> ReducedCurve:
     return ReducedCurve(task, local, merged, merged_denominator, history)
 
 
-def _streams_to_fit(task: CurveTask) -> tuple[Sequence[Data], Sequence[Histogram] | None]:
+def _prepare_streams(team: Team, task: CurveTask) -> tuple[Sequence[Data], Sequence[Data]]:
+    """Return this rank's streams and those of their denominator, as independent streams."""
+    streams: Sequence[Data] = task.streams[task.name]
+    over = task.observable.denominator
+    denominators: Sequence[Data] = []
+    with team.collective_errors():
+        if task.dividing_average:
+            columns = task.dividing_average
+            denominators = [extract_average(stream, columns) for stream in task.streams[AVERAGES]]
+        elif over is not None:
+            denominators = task.streams.get(over, [])
+    if not task.is_round and task.name in task.curve_names[:CURVES_CHECKED_FOR_COPIES]:
+        refuse_copies(team, streams)
+    streams = sum_header_norms(team, streams)
+    denominators = sum_header_norms(team, denominators)
+
+    are_histograms = all(isinstance(stream, Histogram) for stream in (*streams, *denominators))
+    are_paired = over is None or len(denominators) == len(streams)
+    can_be_cut = team.allreduce_min(are_histograms and are_paired)
+    if not (can_be_cut and task.looks_for_autocorrelation):
+        return streams, denominators
+    histograms, paired = use_blocks_in_time(
+        team,
+        cast(Sequence[Histogram], streams),
+        None if over is None else cast(Sequence[Histogram], denominators),
+    )
+    return histograms, paired or []
+
+
+def _streams_to_fit(
+    task: CurveTask, streams: Sequence[Data], denominator_streams: Sequence[Data]
+) -> tuple[Sequence[Data], Sequence[Histogram] | None]:
     """Return this rank's streams within the range, and those that they are to be divided by."""
     options = task.options
-    histograms, tables = _within_range(task.streams[task.name], options)
+    histograms, tables = _within_range(streams, options)
     over = task.observable.denominator
     if over is None and options.over != COUNTS:
         return [*histograms, *tables], None
 
     if task.dividing_average:
-        averages = [
-            extract_average(stream, task.dividing_average) for stream in task.streams[AVERAGES]
-        ]
-        denominators = StreamsByKind(averages, [])
+        denominators = split_by_kind(denominator_streams)
     elif over is None:
         denominators = StreamsByKind([with_unit_values(histogram) for histogram in histograms], [])
     else:
-        denominators = _within_range(task.streams.get(over, ()), options)
+        denominators = _within_range(denominator_streams, options)
     if tables or denominators.tables:
         raise InputError("tables can only be over a function")
     if len(denominators.histograms) != len(histograms):

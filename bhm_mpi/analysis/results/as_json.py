@@ -35,6 +35,7 @@ def as_data(fit: Fit) -> Json:
         "units": units_of(fit),
         "transform": transform_data(axis_of(data)),
         "options": asdict(fit.options),
+        "notes": list(fit.notes),
         "inputs": details_of(fit).origin.get("inputs", []),
         "warnings": list(fit.warnings),
     }

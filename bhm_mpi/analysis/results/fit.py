@@ -63,6 +63,8 @@ class Fit(Record):
     evolution : optional
         For a run: `samples`, `increments` (the paper's Aₖ), `first`, `checks` and `stable`.
     warnings : tuple of str
+    notes : tuple of str
+        What was done to the data so that the fit is right, such as discarding a transient.
 
     Examples
     --------

@@ -218,6 +218,7 @@ class Record:
     replicates: np.ndarray | None
     evolution: Evolution | None
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @property
     def consistent_with_zero(self) -> bool:

@@ -108,6 +108,7 @@ def describe_levels(fit: Record) -> str:
 def _about_the_data(fit: Record) -> Iterator[tuple[str, str]]:
     binning = axis_of(fit.histogram)
     yield from (("Input", note) for note in details_of(fit).origin.get("inputs", []))
+    yield from (("Note", note) for note in fit.notes)
     yield "Data", f"{_data(fit)}, {binning}"
     if report := window_report(fit):
         yield "Windows", report.in_words()

@@ -17,6 +17,7 @@ scatter between the chains. S, T and w are fitted by Whittle's likelihood,
 where the sum is over the chains and over k. T is given as a fraction of a chain's length.
 """
 
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -82,7 +83,7 @@ def autocorrelation_of(blocks: Blocks, with_scatter: bool = True) -> Autocorrela
     """Estimate the autocorrelation. `with_scatter` says whether the chains have the same mean."""
     spectrum = spectrum_of(blocks, with_scatter)
     slowest_time = 0.0
-    if spectrum.is_resolved:
+    if spectrum.cost_of_independence > RESOLVED_COST:
         slowest_time = spectrum.time * float(blocks.chain_lengths.mean())
     if not blocks.variance:
         return Autocorrelation(np.nan, np.nan, spectrum.noise, slowest_time)
@@ -95,13 +96,19 @@ def autocorrelation_of(blocks: Blocks, with_scatter: bool = True) -> Autocorrela
     return Autocorrelation(tau, error, spectrum.noise, max(slowest_time, _decay_time_for(tau)))
 
 
+def slowest_time_of(quantities: Iterable[Blocks], with_scatter: bool = True) -> float:
+    """Return the slowest decay time of any of these quantities, in steps."""
+    times = [autocorrelation_of(blocks, with_scatter).slowest_time for blocks in quantities]
+    return max(times, default=0.0)
+
+
 class Spectrum(NamedTuple):
     """The fit of Whittle's likelihood, for each of the `WHITE_SHARES` and the `DECAY_TIMES`."""
 
     noise_powers: np.ndarray  # [white share, time]: the likeliest S.
     costs: np.ndarray  # [white share, time]: −2 ln L at that S, up to a constant.
     dof: float  # The degrees of freedom of the coefficients that were fitted.
-    is_resolved: bool  # Whether the blocks are significantly correlated.
+    cost_of_independence: float  # By how much −2 ln L would be higher for independent blocks.
 
     @property
     def best(self) -> tuple[int, int]:
@@ -171,10 +178,10 @@ def spectrum_of(
     costs = dof * np.log(noise_powers) + log_shapes
     costs[1:] += WHITE_SHARE_COST
     costs[1:, DECAY_TIMES > MAX_SLOW_MODE_TIME] = np.inf
-    is_resolved = bool(costs[0, 0] - costs.min() > RESOLVED_COST)
+    cost_of_independence = float(costs[0, 0] - costs.min())
     if blocks.variance:
         costs[0] += _single_mode_penalty(noise_powers[0], blocks.variance, lengths.mean())
-    return Spectrum(noise_powers, costs, dof, is_resolved)
+    return Spectrum(noise_powers, costs, dof, cost_of_independence)
 
 
 def _single_mode_penalty(

@@ -9,6 +9,7 @@ import numpy as np
 from bhm_mpi.data.chains.autocorrelation import block_covariances
 
 TIMES_PER_BLOCK = 25  # The variance from blocks of this many decay times is 4% too small.
+MIN_TIMES_PER_BLOCK = 12  # Shorter blocks get a warning. This allows for the noise of the time.
 MAX_RELATIVE_TIME = 0.5  # Of a chain's length. A longer decay time is only known to be long.
 
 
@@ -21,8 +22,26 @@ def block_count(steps: float, slowest_time: float, fewest: int, most: int) -> in
 
 
 def are_too_short(steps: float, slowest_time: float, blocks: int) -> bool:
-    """Return whether so many blocks of a chain are too short to be independent."""
-    return steps / blocks < TIMES_PER_BLOCK * slowest_time
+    """Return whether so many blocks of a chain are clearly too short to be independent."""
+    return steps / blocks < MIN_TIMES_PER_BLOCK * slowest_time
+
+
+def too_short(steps: int, slowest_time: float, blocks: int, window: str | None = None) -> str:
+    """Return the warning for a chain, or for an umbrella `window`, whose blocks are too short."""
+    if window:
+        return (
+            f"the window {window} is too short for its correlations: it has {steps:,} samples, and "
+            f"an autocorrelation time of about {slowest_time:,.0f}. Its errors are too small: "
+            "sample it longer"
+        )
+    # The time of a short chain tends to come out too small, so the advice is twice what it needs.
+    advised_steps = 2 * blocks * TIMES_PER_BLOCK * slowest_time
+    return (
+        f"the series is too short for its correlations: it has {steps:,} samples, and an "
+        f"autocorrelation time of about {slowest_time:,.0f}. The errors are widened for that, but "
+        f"are rough. Sample at least {advised_steps:.1g} steps, or fit more independent chains. If "
+        "the order of the samples means nothing, say --independent (in Python, independent=True)"
+    )
 
 
 def variance_factor(steps: float, slowest_time: float, blocks: int, chains: int = 1) -> float:

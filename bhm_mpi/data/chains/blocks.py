@@ -4,13 +4,16 @@ import hashlib
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from bhm_mpi.data.chains.series import Series, even_boundaries
-from bhm_mpi.data.histogram.axes import corners
+from bhm_mpi.data.chains.autocorrelation import Blocks, slowest_time_of
+from bhm_mpi.data.chains.block_length import are_too_short, block_count, too_short
+from bhm_mpi.data.chains.drift import MIN_BLOCKS_TO_TEST
+from bhm_mpi.data.chains.series import Series
+from bhm_mpi.data.grouping import group_bounds, group_of
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.biasing import make_window
 from bhm_mpi.data.histogram.histogram import (
@@ -32,7 +35,6 @@ from bhm_mpi.errors import TooLittleData, located
 TARGET_STREAMS = 128  # For all chains together. Their scatter gives an error to about 6%.
 MAX_STREAM_BYTES = 2**28  # For all streams together. With very many bins there are fewer streams.
 BYTES_PER_BIN = 24  # A count, a mean and an M2.
-BLOCK_AUTOCORRELATION_TIMES = 25  # The variance from blocks of this length is 4% too small.
 PREFERRED_MIN_BLOCK_SAMPLES = 100  # Blocks are shorter only if there would be too few otherwise.
 MIN_BLOCK_SAMPLES = 10  # Even a short chain is not cut into shorter blocks.
 MIN_BLOCKS_PER_WINDOW = 4  # So few are enough, since the windows' degrees of freedom add up.
@@ -53,14 +55,11 @@ HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 HASH_SHIFT_BITS = 40  # Only the high bits of the product depend on all bits of the key.
 
 # The autocorrelation time.
-MAX_SLICES = 1024  # The chain is first cut into this many slices. It must be a power of 2.
-MIN_SLICES = 2 * FEW_STREAMS  # The correlation between fewer is too noisy.
+MAX_SLICES = 1024  # The chain is cut into this many slices, which show its autocorrelation.
 QUANTILE_BINS = 16  # Positions are replaced by their quantiles, to this resolution.
 PREVIEW_SAMPLES_PER_SLICE = 4  # The quantiles come from a preview of this size.
 COSINE_FEATURES = 4  # The smoothest functions of the quantile show the bulk of the density.
-CORRELATION_MARGIN_SIGMAS = 3.5  # A correlation is lowered by this, to give a lower bound.
-CONSTANT_FEATURE_TOLERANCE = 1e-20  # A relative variance below this is only rounding.
-SLICE_LENGTHS = np.geomspace(1e-3, 1e3, 400)  # In autocorrelation times, for a table of ρ.
+CONSTANT_FEATURE_TOLERANCE = 1e-12  # A relative variance below this is only rounding.
 
 
 class Chain(NamedTuple):
@@ -80,117 +79,57 @@ def make_streams(series: Series, binning: Binning, chain_count: int, is_independ
     if series.stream_factory:
         streams = series.stream_factory(series, binning)
         return Chain(streams, f"as {len(streams)} streams, each with a stretch of every window")
-    rule = _choose_block_rule(series, binning, chain_count)
+    fewest, most = _limits_on_blocks(series, binning, chain_count)
     is_sorted = series.survey.is_sorted[0] and not series.window
 
-    time = 0.0  # The autocorrelation time, where it matters.
+    time = 0.0  # The slowest decay time, where it matters.
     if is_independent or (is_sorted and series.is_weighted):
-        streams = _deal_at_random(series, binning, rule.block_count(time))
+        streams = _deal_at_random(series, binning, most)
         note = f"dealt out at random to {len(streams)} streams"
     elif is_sorted:
         streams = _cut_into_blocks(series, binning, 1)
         note = "as one block because they are sorted"
-    elif rule.max_blocks == 1:
+    elif most == 1:
         streams = _cut_into_blocks(series, binning, 1)
         note = "as one block"
     else:
-        time = autocorrelation_time(series, binning)
-        streams = _cut_into_blocks(series, binning, rule.block_count(time))
+        time = slowest_time_of_series(series)
+        streams = _cut_into_blocks(series, binning, block_count(series.count, time, fewest, most))
         note = f"cut into {len(streams)} consecutive blocks" if len(streams) > 1 else "as one block"
-    block_count = len(streams)
+    blocks = len(streams)
 
+    window_name = None
     if series.window:
-        name, bias = series.window
-        with located(name):
-            streams = [make_window(streams, bias, name)]
+        window_name, bias = series.window
+        with located(window_name):
+            streams = [make_window(streams, bias, window_name)]
         note = "cut into blocks"
-    if block_count > 1 and series.count / block_count < rule.min_autocorrelation_times * time:
-        warning = too_short(series, block_count, time)
+    if blocks > 1 and are_too_short(series.count, time, blocks):
+        warning = too_short(series.count, time, blocks, window_name)
         set_trace(streams[0], replace(trace_of(streams[0]), warnings=(warning,)))
     return Chain(streams, note)
 
 
-def too_short(series: Series, blocks: int, time: float) -> str:
-    """Return the warning for a chain whose blocks are too short for its autocorrelation time."""
+def _limits_on_blocks(series: Series, binning: Binning, chain_count: int) -> tuple[int, int]:
+    """Return the fewest and the most blocks of a chain, so that all chains have enough streams."""
+    fewest = math.ceil(FEW_STREAMS / chain_count)
     if series.window:
         name, _ = series.window
-        return (
-            f"the window {name} is too short for its correlations: it has "
-            f"{series.count:,} samples, and an autocorrelation time of at least {time:,.0f}. Its "
-            "errors are too small: sample it longer, or cut off its start with --discard"
-        )
-    # The time is only a lower bound, so the advice is twice what it asks for.
-    advised_steps = 2 * blocks * BLOCK_AUTOCORRELATION_TIMES * time
-    return (
-        f"the series is too short for its correlations: it has {series.count:,} samples, and an "
-        f"autocorrelation time of at least {time:,.0f}. Its blocks are not independent, so the "
-        f"errors are too small. Sample at least {advised_steps:.1g} steps, "
-        f"or fit {FEW_STREAMS} or more independent chains. To cut off a thermalisation, say "
-        "--discard auto; if the order of the rows means nothing, --independent (in Python, "
-        "discard='auto' and independent=True)"
-    )
-
-
-# The number of blocks.
-
-
-@dataclass(frozen=True)
-class _ChainRule:
-    """The rule for the number of blocks in an ordinary chain."""
-
-    samples: int
-    min_blocks: int
-    max_blocks: int
-    # Blocks that are shorter than this get a warning.
-    min_autocorrelation_times: ClassVar[float] = BLOCK_AUTOCORRELATION_TIMES
-
-    def block_count(self, time: float) -> int:
-        """Return the most blocks, halved while they are too short for this autocorrelation time."""
-        count = self.max_blocks
-        while count > self.min_blocks and self.samples / count < BLOCK_AUTOCORRELATION_TIMES * time:
-            count = max(count // 2, self.min_blocks)
-        return count
-
-
-@dataclass(frozen=True)
-class _WindowRule:
-    """The rule for the number of blocks in an umbrella window."""
-
-    samples: int
-    min_blocks: int
-    max_blocks: int
-    # Blocks that are shorter than this get a warning.
-    min_autocorrelation_times: ClassVar[float] = BLOCK_AUTOCORRELATION_TIMES / 2
-
-    def block_count(self, time: float) -> int:
-        """Return the number of blocks that are twice as long as an ordinary chain's must be."""
-        block_samples = 2 * max(BLOCK_AUTOCORRELATION_TIMES * time, PREFERRED_MIN_BLOCK_SAMPLES)
-        return int(np.clip(self.samples / block_samples, self.min_blocks, self.max_blocks))
-
-
-def _choose_block_rule(
-    series: Series, binning: Binning, chain_count: int
-) -> _ChainRule | _WindowRule:
-    """Return the limits on a chain's blocks, such that all chains together have enough streams."""
-    min_blocks = math.ceil(FEW_STREAMS / chain_count)
-    if series.window:
-        name, _ = series.window
-        min_blocks = max(min_blocks, MIN_BLOCKS_PER_WINDOW)
-        max_blocks = max(MAX_BLOCKS_PER_WINDOW, TARGET_STREAMS // chain_count)
-        if series.count < 2 * min_blocks:
+        fewest = max(fewest, MIN_BLOCKS_PER_WINDOW)
+        if series.count < 2 * fewest:
             raise TooLittleData(f"too few samples: {name} has only {series.count}")
-        return _WindowRule(series.count, min_blocks, max_blocks)
+        most = max(MAX_BLOCKS_PER_WINDOW, TARGET_STREAMS // chain_count)
+        return fewest, max(min(most, series.count // PREFERRED_MIN_BLOCK_SAMPLES), fewest)
 
     affordable_streams = MAX_STREAM_BYTES // (BYTES_PER_BIN * binning.bins)
     total_streams = min(max(affordable_streams, FEW_STREAMS), TARGET_STREAMS)
-    max_blocks = math.ceil(total_streams / chain_count)
-    max_blocks = min(max_blocks, series.count // PREFERRED_MIN_BLOCK_SAMPLES)
-    if max_blocks < min_blocks:  # A short chain is only cut if one histogram would not do.
-        if _needs_streams(series, chain_count):
-            max_blocks = max(min(min_blocks, series.count // MIN_BLOCK_SAMPLES), 1)
-        else:
-            max_blocks = 1
-    return _ChainRule(series.count, min_blocks, max_blocks)
+    most = math.ceil(total_streams / chain_count)
+    most = min(most, series.count // PREFERRED_MIN_BLOCK_SAMPLES)
+    if most >= fewest:
+        return fewest, most
+    if _needs_streams(series, chain_count):  # A short chain is only cut if one block would not do.
+        return fewest, max(min(fewest, series.count // MIN_BLOCK_SAMPLES), 1)
+    return 1, 1
 
 
 def _needs_streams(series: Series, chain_count: int) -> bool:
@@ -230,8 +169,8 @@ def _fill(histogram: Histogram, series: Series, x: np.ndarray, values: np.ndarra
     histogram.fill(positions, values, norm)
 
 
-def _cut_into_blocks(series: Series, binning: Binning, block_count: int) -> list[Histogram]:
-    blocks = itertools.pairwise(even_boundaries(series.count, block_count))
+def _cut_into_blocks(series: Series, binning: Binning, count: int) -> list[Histogram]:
+    blocks = itertools.pairwise(group_bounds(series.count, count).tolist())
     return [histogram_of_block(series, binning, start, stop) for start, stop in blocks]
 
 
@@ -293,7 +232,7 @@ def attach_timeline(series: Series, streams: Sequence[Histogram]) -> None:
         return
     running_total = _empty_histogram(series, axis_of(streams[0]), keeps_trace=False)
     marks = [mark_of(running_total, TIMELINE_SLABS)]
-    for start, stop in itertools.pairwise(even_boundaries(series.count, BLOCKS)):
+    for start, stop in itertools.pairwise(group_bounds(series.count, BLOCKS).tolist()):
         for x, values in series.parts(start, stop):
             _fill(running_total, series, x, values)
         marks.append(mark_of(running_total, TIMELINE_SLABS))
@@ -310,68 +249,48 @@ def attach_timeline(series: Series, streams: Sequence[Histogram]) -> None:
 # The autocorrelation time.
 
 
-def autocorrelation_time(series: Series, axis: Binning) -> float:
-    """Return a lower bound, in samples, on the slowest autocorrelation time of the density's bulk.
+def slowest_time_of_series(series: Series) -> float:
+    """Return the slowest decay time of the bulk of a chain's density, in samples.
 
-    The chain is cut into slices. If the autocorrelation decays exponentially and a slice lasts b
-    autocorrelation times, the means of neighbouring slices have the correlation
-
-        ρ(b) = (1 − exp(−b))²/(2·(b − 1 + exp(−b))).
-
-    A lower bound on the observed ρ is solved for b. That is repeated with ever longer slices, and
-    the longest time counts. So a slow mode shows even if a fast one is stronger.
+    The quantities are v·cos(kπq) for k = 0, 1, … on each axis, where v is a sample's value and q is
+    the quantile of its position. If the values are weights, each is a ratio to their sum.
     """
-    expm1 = np.expm1(-SLICE_LENGTHS)
-    correlations = expm1**2 / (2 * (SLICE_LENGTHS + expm1))
-    means = _slice_means(series, axis)
-    time = 0.0
-    while len(means) >= MIN_SLICES:
-        correlation = _neighbour_correlation_bound(means)
-        if correlation > correlations[-1]:
-            # ρ falls with b, and np.interp needs a table that rises.
-            slice_length = np.interp(-correlation, -correlations, SLICE_LENGTHS)
-            samples_per_slice = series.count / len(means)
-            time = max(time, samples_per_slice / slice_length)
-        means = means[0::2] + means[1::2]  # The missing factor ½ changes no correlation.
-    return time
+    if series.count < MIN_BLOCKS_TO_TEST:
+        return 0.0
+    sizes, sums, squares = _sums_by_quantile(series)
+    bin_quantiles = (np.arange(QUANTILE_BINS) + 0.5) / QUANTILE_BINS
+    cosines = np.cos(np.pi * np.outer(np.arange(COSINE_FEATURES), bin_quantiles))
+    quantities = []
+    for axis in range(len(squares)):
+        totals = sums[:, axis].sum(axis=0)
+        for feature in cosines:
+            scale = squares[axis] @ feature**2 / series.count
+            if series.is_weighted and totals.any():
+                feature = feature - totals @ feature / totals.sum()
+            mean = totals @ feature / series.count
+            variance = squares[axis] @ feature**2 / series.count - mean**2
+            if variance > CONSTANT_FEATURE_TOLERANCE * scale:
+                means = sums[:, axis] @ feature / sizes
+                quantities.append(Blocks(means[None], sizes[None], variance))
+    return slowest_time_of(quantities)
 
 
-def _neighbour_correlation_bound(means: np.ndarray) -> float:
-    """Return a lower bound on the largest lag-1 correlation among the means [slice, feature]."""
-    centred = means - means.mean(axis=0)
-    squares = (centred**2).sum(axis=0)
-    products = (centred[1:] * centred[:-1]).sum(axis=0)
-    varies = squares > CONSTANT_FEATURE_TOLERANCE * (means**2).sum(axis=0)
-    correlation = (products[varies] / squares[varies]).max(initial=0)
-    error = np.sqrt((1 - min(correlation, 1) ** 2) / len(means))
-    return correlation - CORRELATION_MARGIN_SIGMAS * error
-
-
-def _slice_means(series: Series, binning: Binning) -> np.ndarray:
-    """Return the means [slice, feature] of smooth features, in consecutive slices of the chain.
-
-    The features are v·cos(kπq) for k = 0, 1, … on each axis, where v is a sample's value and q is
-    the quantile of its position.
-    """
-    largest_power_of_2 = 1 << (series.count.bit_length() - 1)
-    slice_count = min(MAX_SLICES, largest_power_of_2)
-    boundaries = np.array(even_boundaries(series.count, slice_count))
+def _sums_by_quantile(series: Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the samples [slice], Σv [slice, axis, quantile bin] and Σv² [axis, quantile bin]."""
+    slice_count = min(MAX_SLICES, 2 ** (series.count.bit_length() - 1))
     preview, _ = series.preview(PREVIEW_SAMPLES_PER_SLICE * slice_count)
-    quantiles = np.quantile(preview, np.arange(1, QUANTILE_BINS) / QUANTILE_BINS, axis=0)
-    inner_edges = np.clip(quantiles, *corners(binning)).T  # [axis, edge]
-
-    sums = np.zeros((slice_count, len(inner_edges), QUANTILE_BINS))  # [slice, axis, quantile bin]
+    inner_edges = np.quantile(preview, np.arange(1, QUANTILE_BINS) / QUANTILE_BINS, axis=0).T
+    sums = np.zeros((slice_count, len(inner_edges), QUANTILE_BINS))
+    squares = np.zeros((len(inner_edges), QUANTILE_BINS))
     start = 0
     for x, values in series.parts():
-        slice_numbers = boundaries.searchsorted(np.arange(start, start + len(x)), "right") - 1
+        slices = group_of(np.arange(start, start + len(x)), series.count, slice_count)
         columns = x.reshape(len(x), -1).T
         for axis, (edges, column) in enumerate(zip(inner_edges, columns, strict=True)):
-            cells = QUANTILE_BINS * slice_numbers + edges.searchsorted(column)
+            bins = edges.searchsorted(column)
+            cells = QUANTILE_BINS * slices + bins
             cell_sums = np.bincount(cells, values, minlength=QUANTILE_BINS * slice_count)
             sums[:, axis] += cell_sums.reshape(slice_count, QUANTILE_BINS)
+            squares[axis] += np.bincount(bins, values**2, minlength=QUANTILE_BINS)
         start += len(x)
-
-    means = sums / np.diff(boundaries)[:, None, None]
-    bin_quantiles = (np.arange(QUANTILE_BINS) + 0.5) / QUANTILE_BINS
-    cosines = np.cos(np.pi * np.outer(bin_quantiles, np.arange(COSINE_FEATURES)))
-    return (means @ cosines).reshape(slice_count, -1)
+    return np.diff(group_bounds(series.count, slice_count)).astype(float), sums, squares

@@ -1,16 +1,24 @@
-"""How many samples to discard at the start of each chain, before it has reached equilibrium."""
+"""How much to discard at the start of each chain, before it has reached equilibrium.
+
+A transient that all chains share may be invisible in each, and yet plain in their mean. So the
+chains are tested together and also one by one, and the longer transient counts. Each test is
+repeated on the first sixteenth and 256th, so that a short transient costs no more than it must.
+"""
 
 import itertools
+import math
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from bhm_mpi.checks import real
 from bhm_mpi.data.chains.autocorrelation import Blocks
-from bhm_mpi.data.chains.drift import transient_blocks
-from bhm_mpi.data.chains.series import Series, even_boundaries
+from bhm_mpi.data.chains.drift import MIN_BLOCKS_TO_TEST, transient_blocks
+from bhm_mpi.data.chains.series import Series
+from bhm_mpi.data.chains.time_order import is_in_order_of_time
+from bhm_mpi.data.grouping import group_bounds
 from bhm_mpi.data.histogram.timeline import BLOCKS
 from bhm_mpi.errors import InputError
 from bhm_mpi.parallel.team import Team
@@ -20,18 +28,38 @@ Discard = float | str  # A fraction below 1, a number of samples, or AUTO.
 
 # The chance that chains in equilibrium lose any samples. It holds for the test of all chains
 # together, and again for the tests of the single chains.
-SIGNIFICANCE_LEVEL = 0.02
+SIGNIFICANCE_LEVEL = 0.01
+WARNING_SIGNIFICANCE_LEVEL = 1e-3  # The same for a warning that windows still drift.
+PREFIX_DIVISORS = (16, 256)
+MIN_PREFIX_SAMPLES = 512  # A shorter prefix would have too few samples in each block.
+MIN_KEPT_SAMPLES = 2  # Of a chain that is shorter than the transient of the others.
 LATE_PREVIEW_SAMPLES = 1024  # From each chain's second half, to show where equilibrium lies.
 LATE_QUANTILES = (0.001, 0.5, 0.999)  # The lower end, the median and the upper end of those.
 CLIP_FACTOR = 2  # Samples are clipped at this multiple of the distance from the median to an end.
-PREFIX_DIVISORS = (16, 256)  # The first 1/16 and 1/256 of a chain resolve short transients.
-MIN_PREFIX_SAMPLES = 512  # A shorter prefix would have too few samples in each block.
+
+
+class BlockMeans(NamedTuple):
+    """Some quantities in consecutive blocks of one chain."""
+
+    means: np.ndarray  # [block, quantity]
+    sizes: np.ndarray  # [block]: its steps
+
+
+class ChainInTime(Protocol):
+    """A chain of units that can be dropped one by one: samples, or blocks of them."""
+
+    @property
+    def length(self) -> int:
+        """The number of its units."""
+
+    def block_means(self, units: int, blocks: int) -> BlockMeans:
+        """Return its quantities in so many blocks of its first `units`."""
 
 
 def checked_discard(discard: object) -> Discard:
     """Return a user's `discard` as a number or as AUTO, and refuse anything else."""
     if discard is None:
-        return 0
+        return AUTO
     if isinstance(discard, str):
         if discard == AUTO:
             return discard
@@ -44,132 +72,184 @@ def checked_discard(discard: object) -> Discard:
     )
 
 
-def burn_ins(team: Team, local_chains: Sequence[Series], discard: Discard) -> list[int]:
-    """Return how many samples to discard from each of this rank's chains. All ranks call this."""
-    if isinstance(discard, str):
-        return _detect_burn_ins(team, local_chains)
-    with team.collective_errors():
-        return [_fixed_burn_in(series, discard) for series in local_chains]
+def burn_ins(
+    team: Team, local_chains: Sequence[Series], discard: Discard, with_scatter: bool = True
+) -> list[int]:
+    """Return how many samples to discard from each of this rank's chains. All ranks call this.
 
-
-def _fixed_burn_in(series: Series, discard: float) -> int:
-    """Return the samples that `discard` stands for, and refuse to discard the whole chain."""
-    count = int(discard) if discard >= 1 else round(discard * series.count)
-    if count >= series.count:
-        raise InputError(f"discard = {discard:g} leaves none of a chain's {series.count:,} samples")
-    return count
-
-
-class _Equilibrium(NamedTuple):
-    """What all ranks need to know of all chains, in order to look for transients."""
-
-    quantiles: np.ndarray  # [quantile, axis]: the `LATE_QUANTILES` of their second halves.
-    shortest_chain: int  # In samples.
-    chain_count: int
-
-
-def _detect_burn_ins(team: Team, local_chains: Sequence[Series]) -> list[int]:
-    """Return the length of each local chain's transient, but at most half of the chain.
-
-    A transient that all chains share may be invisible in each, and yet plain in their mean. So the
-    chains are tested together and also one by one, and the longer transient counts. Each test is
-    repeated on shorter prefixes, so that a short transient costs no more samples than it must.
+    `with_scatter` says whether the chains share one equilibrium, which umbrella windows do not.
     """
-    equilibrium = _find_equilibrium(team, local_chains)
-    common_transient = _common_transient(team, local_chains, equilibrium)
+    if not isinstance(discard, str):
+        with team.collective_errors():
+            counts = [fixed_burn_in(series.count, discard) for series in local_chains]
+        return counts
+    chains = _with_equilibria(team, local_chains, with_scatter)
+    transients = find_transients(team, chains, SIGNIFICANCE_LEVEL, with_scatter)
     counts = []
-    for series in local_chains:
-        transient = max(common_transient, _individual_transient(series, equilibrium))
-        counts.append(min(transient, series.count // 2))
+    for series, transient in zip(local_chains, transients, strict=True):
+        if transient and is_in_order_of_time(series):
+            counts.append(max(min(transient, series.count - MIN_KEPT_SAMPLES), 0))
+        else:
+            counts.append(0)
     return counts
 
 
-def _find_equilibrium(team: Team, local_chains: Sequence[Series]) -> _Equilibrium:
-    """Summarise the second halves of all ranks' chains, and return that on every rank."""
-    local_previews = []
-    for series in local_chains:
-        second_half = series.without_first(series.count // 2)
-        x, _ = second_half.preview(LATE_PREVIEW_SAMPLES)
-        local_previews.append((x, series.count))
-    previews_by_rank = team.gather(local_previews)
-    previews = list(itertools.chain.from_iterable(previews_by_rank))
-    return team.on_root(partial(_summarise_previews, previews))
+def fixed_burn_in(steps: int, discard: float) -> int:
+    """Return the steps that `discard` stands for, and refuse to discard the whole chain."""
+    count = int(discard) if discard >= 1 else round(discard * steps)
+    if count >= steps:
+        raise InputError(f"discard = {discard:g} leaves none of a chain's {steps:,} samples")
+    return count
 
 
-def _summarise_previews(previews: list[tuple[np.ndarray, int]]) -> _Equilibrium:
-    """Combine a pair from each chain: some late positions x[sample, axis], and its length."""
-    late_positions = np.vstack([x for x, _ in previews])
-    return _Equilibrium(
-        quantiles=np.quantile(late_positions, LATE_QUANTILES, axis=0),
-        shortest_chain=min(length for _, length in previews),
-        chain_count=len(previews),
+def about_drift_of_windows(team: Team, local_windows: Sequence[Series]) -> tuple[str, ...]:
+    """Return a warning if what is kept of these umbrella windows drifts. All ranks call this."""
+    chains = _with_equilibria(team, local_windows, is_shared=False)
+    transients = find_transients(team, chains, WARNING_SIGNIFICANCE_LEVEL, with_scatter=False)
+    longest = team.allreduce_max(max(transients, default=0))
+    if longest == 0:
+        return ()
+    return (
+        "the chains have not settled: the windows drift, so the profile may be off by many "
+        f"errors. Discard at least {longest:,} more samples of each, or sample longer",
     )
 
 
-def _common_transient(team: Team, local_chains: Sequence[Series], equilibrium: _Equilibrium) -> int:
-    """Return the samples over which the chains of all ranks drift together."""
-    prefixes = _prefix_lengths(equilibrium.shortest_chain)
-    longest = 0
+def describe_burn_in(
+    dropped: list[int], kept: int, discard: Discard, unit: str = "samples"
+) -> tuple[str, ...]:
+    """Return a note on the samples that were `dropped` from each chain, if there are any."""
+    if not any(dropped):
+        return ()
+    count = f"{min(dropped):,}"
+    if max(dropped) > min(dropped):
+        count += f" to {max(dropped):,}"
+    of_each_chain = " of each chain" if len(dropped) > 1 else ""
+    fraction = sum(dropped) / (sum(dropped) + kept)
+    reason = ", as a transient" if discard == AUTO else ""
+    return (f"discarded the first {count} {unit}{of_each_chain}, {fraction:.1%} of all{reason}",)
+
+
+def find_transients(
+    team: Team, local_chains: Sequence[ChainInTime], chance: float, with_scatter: bool = True
+) -> list[int]:
+    """Return the units in each local chain's transient, but at most half of a typical chain.
+
+    A chain that is much shorter than the others has no say in the test of all chains together, and
+    may lie wholly inside their transient.
+    """
+    lengths_by_rank = team.gather([chain.length for chain in local_chains])
+    lengths = list(itertools.chain(*lengths_by_rank))
+    common_length, chain_count = team.broadcast((_common_length(lengths), len(lengths)))
+
+    prefixes = _prefix_lengths(common_length)
+    common_transient = 0
+    long_chains = [chain for chain in local_chains if chain.length >= common_length]
     for prefix in prefixes:
-        local_means = [_block_means(series, prefix, equilibrium) for series in local_chains]
+        with team.collective_errors():
+            local_means = [chain.block_means(prefix, min(BLOCKS, prefix)) for chain in long_chains]
         means_by_rank = team.gather(local_means)
-        transient = 0
-        if team.is_root:
-            means = list(itertools.chain.from_iterable(means_by_rank))
-            transient = _transient_length(means, prefix, SIGNIFICANCE_LEVEL / len(prefixes))
-        transient = team.broadcast(transient)
-        longest = max(longest, transient)
-    return longest
+        means = list(itertools.chain(*means_by_rank))
+        test = partial(_transient_length, means, prefix, chance / len(prefixes), with_scatter)
+        transient = team.on_root(test)
+        common_transient = max(common_transient, transient)
+    common_transient = min(common_transient, common_length // 2)
+    if chain_count == 1:
+        return [common_transient] * len(local_chains)
+    with team.collective_errors():
+        transients = [_single_transient(chain, chance / chain_count) for chain in local_chains]
+    return [max(common_transient, transient) for transient in transients]
 
 
-def _individual_transient(series: Series, equilibrium: _Equilibrium) -> int:
-    """Return the samples over which one chain drifts by itself."""
-    prefixes = _prefix_lengths(series.count)
+def _common_length(lengths: list[int]) -> int:
+    """Return the least length among the chains that are at least half as long as a typical one."""
+    if not lengths:
+        return 0
+    typical = np.quantile(lengths, 0.5, weights=lengths, method="inverted_cdf")
+    return min(length for length in lengths if 2 * length >= typical)
+
+
+def _single_transient(chain: ChainInTime, chance: float) -> int:
+    """Return the units over which one chain drifts by itself, but at most half of them."""
+    prefixes = _prefix_lengths(chain.length)
     longest = 0
     for prefix in prefixes:
-        means = _block_means(series, prefix, equilibrium)
-        significance_level = SIGNIFICANCE_LEVEL / len(prefixes) / equilibrium.chain_count
-        longest = max(longest, _transient_length([means], prefix, significance_level))
-    return longest
+        means = chain.block_means(prefix, min(BLOCKS, prefix))
+        longest = max(longest, _transient_length([means], prefix, chance / len(prefixes), False))
+    return min(longest, chain.length // 2)
 
 
 def _prefix_lengths(chain_length: int) -> list[int]:
     """Return the lengths of the prefixes to test: the whole chain, and then shorter ones."""
-    if chain_length < BLOCKS:
+    if chain_length < MIN_BLOCKS_TO_TEST:
         return []
     shorter = [chain_length // divisor for divisor in PREFIX_DIVISORS]
     return [chain_length] + [length for length in shorter if length >= MIN_PREFIX_SAMPLES]
 
 
-def _block_means(series: Series, prefix: int, equilibrium: _Equilibrium) -> np.ndarray:
-    """Return the means [block, quantity] in consecutive blocks of the first `prefix` samples.
-
-    The quantities are x − median for each variable, and then |x − median| for each. They are
-    clipped, so that a long tail is not taken for a transient.
-    """
-    lower, median, upper = equilibrium.quantiles
-    min_offset = CLIP_FACTOR * (lower - median)
-    max_offset = CLIP_FACTOR * (upper - median)
-    means = []
-    for start, stop in itertools.pairwise(even_boundaries(prefix, BLOCKS)):
-        part_sums = []
-        for x, _ in series.parts(start, stop):
-            offsets = np.clip(x - median, min_offset, max_offset)
-            quantities = np.column_stack([offsets, np.abs(offsets)])
-            part_sums.append(quantities.sum(axis=0))
-        means.append(np.sum(part_sums, axis=0) / (stop - start))
-    return np.array(means)
-
-
 def _transient_length(
-    block_means: Sequence[np.ndarray], prefix: int, significance_level: float
+    chains: Sequence[BlockMeans], prefix: int, chance: float, with_scatter: bool
 ) -> int:
-    """Return the samples to discard, given the `_block_means` of one or more chains."""
-    by_quantity = np.moveaxis(np.array(block_means), -1, 0)  # [quantity, chain, block]
-    varying_quantities = [means for means in by_quantity if np.ptp(means)]
-    sizes = np.full((len(block_means), BLOCKS), prefix / BLOCKS)
-    block_count = 0
+    """Return the units to discard, given the block means of the first `prefix` units of chains."""
+    by_quantity = np.dstack([chain.means for chain in chains]).transpose(
+        1, 2, 0
+    )  # [quantity, chain, block]
+    sizes = np.array([chain.sizes for chain in chains], float)
+    varying_quantities = [means for means in by_quantity if np.ptp(means, axis=1).any()]
+    longest = 0
     for means in varying_quantities:
-        chance = significance_level / len(varying_quantities)
-        block_count = max(block_count, transient_blocks(Blocks(means, sizes), chance))
-    return block_count * prefix // BLOCKS
+        blocks = transient_blocks(
+            Blocks(means, sizes), chance / len(varying_quantities), with_scatter
+        )
+        longest = max(longest, blocks)
+    return math.ceil(longest * prefix / sizes.shape[1])
+
+
+class _SeriesInTime(NamedTuple):
+    """Raw samples. Their quantities are x − median for each variable, and then |x − median|.
+
+    These are clipped, so that a long tail is not taken for a transient.
+    """
+
+    series: Series
+    quantiles: np.ndarray  # [quantile, axis]: the `LATE_QUANTILES` in equilibrium.
+
+    @property
+    def length(self) -> int:
+        return self.series.count
+
+    def block_means(self, units: int, blocks: int) -> BlockMeans:
+        lower, median, upper = self.quantiles
+        width = np.where(upper > lower, upper - lower, 1)  # So that windows of any width compare.
+        bounds = group_bounds(units, blocks)
+        sums = np.zeros((blocks, 2 * median.size))
+        start = 0
+        for x, _ in self.series.parts(0, units):
+            offsets = np.clip(
+                x - median, CLIP_FACTOR * (lower - median), CLIP_FACTOR * (upper - median)
+            )
+            quantities = np.column_stack([offsets, np.abs(offsets)])
+            first_rows = np.clip(bounds - start, 0, len(x))
+            has_rows = np.diff(first_rows) > 0
+            sums[has_rows] += np.add.reduceat(quantities, first_rows[:-1][has_rows])
+            start += len(x)
+        sizes = np.diff(bounds)
+        return BlockMeans(sums / np.tile(width, 2) / sizes[:, None], sizes)
+
+
+def _with_equilibria(
+    team: Team, local_chains: Sequence[Series], is_shared: bool
+) -> list[_SeriesInTime]:
+    """Give each chain the equilibrium that its own second half shows, or those of all chains."""
+    previews = []
+    with team.collective_errors():
+        for series in local_chains:
+            x, _ = series.without_first(series.count // 2).preview(LATE_PREVIEW_SAMPLES)
+            previews.append(x)
+    if not is_shared:
+        equilibria = [np.quantile(x, LATE_QUANTILES, axis=0) for x in previews]
+        return list(map(_SeriesInTime, local_chains, equilibria))
+    previews_by_rank = team.gather(previews)
+    all_previews = list(itertools.chain(*previews_by_rank))
+    quantiles = team.on_root(lambda: np.quantile(np.vstack(all_previews), LATE_QUANTILES, axis=0))
+    return [_SeriesInTime(series, quantiles) for series in local_chains]

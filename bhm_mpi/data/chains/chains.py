@@ -20,7 +20,13 @@ from bhm_mpi.data.chains.bins import (
     relative_interquartile_ranges,
 )
 from bhm_mpi.data.chains.blocks import BYTES_PER_BIN, Chain, attach_timeline, make_streams
-from bhm_mpi.data.chains.burn_in import Discard, burn_ins
+from bhm_mpi.data.chains.burn_in import (
+    AUTO,
+    Discard,
+    about_drift_of_windows,
+    burn_ins,
+    describe_burn_in,
+)
 from bhm_mpi.data.chains.series import Series, Variable
 from bhm_mpi.data.histogram.axes import (
     Range,
@@ -49,10 +55,15 @@ class Preparation:
     bins: Bins = None
     transform: Transforms = None
     periodic: bool | Sequence[bool] | None = None
-    discard: Discard = 0
+    discard: Discard = AUTO
     independent: bool = False
     symmetry: object = None  # The symmetry of the fit that is to follow.
     command: str = ""  # The command that reads the files, from which advice is made ready to run.
+
+    @property
+    def effective_discard(self) -> Discard:
+        """What to discard. Rows whose order means nothing have no transient to look for."""
+        return 0 if self.independent and self.discard == AUTO else self.discard
 
 
 class BinnedChains(NamedTuple):
@@ -78,7 +89,8 @@ class BinnedChains(NamedTuple):
             first_stream = chain.streams[0]
             trace = trace_of(first_stream)
             warnings = (*self.warnings, *trace.warnings)
-            set_trace(first_stream, replace(trace, warnings=warnings, notes=self.notes))
+            notes = (*trace.notes, *self.notes)
+            set_trace(first_stream, replace(trace, warnings=warnings, notes=notes))
         for series, chain in zip(self.time_series, self.chains, strict=False):
             attach_timeline(series, chain.streams)
         return self.chains
@@ -92,7 +104,8 @@ def try_binnings(
     The simplest bins come first. All ranks must call this, and take the same number of candidates.
     """
     variables = _common_variables(team, local_chains, settings)
-    local_burn_ins = burn_ins(team, local_chains, settings.discard)
+    has_windows = _is_true_on_any_rank(team, any(series.window for series in local_chains))
+    local_burn_ins = burn_ins(team, local_chains, settings.effective_discard, not has_windows)
     with team.collective_errors():
         periods = _periods_of(variables)
         local_chains = [
@@ -104,12 +117,17 @@ def try_binnings(
     extent = _gather_extent(team, local_chains, variables)  # Only the root's is complete.
     chain_count = team.broadcast(len(extent.summaries))
     burn_ins_by_rank = team.gather(local_burn_ins)
-    has_windows = _is_true_on_any_rank(team, any(series.window for series in local_chains))
-    if has_windows:  # Umbrella windows never get a transform that the user has not asked for.
+    drift_warnings: tuple[str, ...] = ()
+    if has_windows:
+        # Umbrella windows never get a transform that the user has not asked for.
         settings = replace(settings, transform=settings.transform or Transform())
+        if not settings.independent:
+            drift_warnings = about_drift_of_windows(team, local_chains)
     candidates = team.on_root(partial(_candidate_bins, extent, settings))
     all_burn_ins = list(itertools.chain.from_iterable(burn_ins_by_rank))
-    burn_in_notes = team.on_root(lambda: about_burn_in(all_burn_ins, extent.samples, settings))
+    burn_in_notes = team.on_root(
+        lambda: describe_burn_in(all_burn_ins, extent.samples, settings.discard)
+    )
 
     for number, (binning, bin_warnings) in enumerate(candidates, 1):
         with team.collective_errors():
@@ -117,7 +135,7 @@ def try_binnings(
         yield BinnedChains(
             chains,
             is_last=number == len(candidates),
-            warnings=(*bin_warnings, *weight_warnings),
+            warnings=(*bin_warnings, *weight_warnings, *drift_warnings),
             notes=(*burn_in_notes, *_notes_on_transforms(binning, settings), *weight_notes),
             time_series=[] if settings.independent else local_chains,
         )
@@ -292,21 +310,6 @@ def _fill_streams(
     needed_bytes = BYTES_PER_BIN * binning.bins * max(len(local_chains), FEW_STREAMS)
     require_room(binning, needed_bytes, "the streams of")
     return [make_streams(series, binning, chain_count, is_independent) for series in local_chains]
-
-
-def about_burn_in(dropped: list[int], kept: int, settings: Preparation) -> tuple[str, ...]:
-    """Return a note on the burn-in, or none if the user did not ask to discard any.
-
-    `dropped` has the discarded samples of each chain, and `kept` counts those that remain in all.
-    """
-    if not settings.discard:
-        return ()
-    count = f"{min(dropped):,}"
-    if max(dropped) > min(dropped):
-        count += f" to {max(dropped):,}"
-    of_each_chain = " of each chain" if len(dropped) > 1 else ""
-    fraction = sum(dropped) / (sum(dropped) + kept)
-    return (f"discarded the first {count} samples{of_each_chain}, {fraction:.1%} of all",)
 
 
 def _notes_on_transforms(binning: Binning, settings: Preparation) -> Iterator[str]:

@@ -12,7 +12,7 @@ from scipy import special
 
 from bhm_mpi.data.chains.autocorrelation import Blocks, mode_shapes, spectrum_of
 from bhm_mpi.data.chains.drift import MIN_BLOCKS_TO_TEST, transient_blocks
-from bhm_mpi.data.histogram.timeline import NORM, STEPS, SUMS
+from bhm_mpi.data.chains.quantities import quantities_to_test
 from bhm_mpi.data.measurements.measurements import Timelines
 
 # These two are the chances of a false alarm for all observables of a run together.
@@ -23,10 +23,6 @@ MAX_HARMLESS_SCATTER_RATIO = 1.5  # A second time scale can mimic this much disa
 MIN_TIMES_TO_EQUILIBRATE = 6  # Autocorrelation times, after which a chain's start has no effect.
 MIN_TIMES_TO_TEST = 20  # Autocorrelation times that a chain needs for the tests to be conclusive.
 MIN_STEPS_TO_TEST = 2 * MIN_TIMES_TO_TEST  # Even independent samples must be this many.
-SCORE_QUANTILE_RANGE = (0.005, 0.995)  # Keeps the normal scores of empty outer slabs finite.
-COUNT_TOLERANCE = 0.1  # A curve whose total is this near to its steps is taken for plain counts.
-SPREAD_ROUNDING = 1e-9  # A sum of squared deviations below this fraction of Σv² is rounding.
-RESIDUAL_ROUNDING = 1e-10  # A residual below this fraction of the largest sum is rounding.
 TINY = 1e-300  # Keeps quotients finite.
 HUGE = 1e300
 
@@ -60,7 +56,7 @@ def convergence_of(timelines: Timelines | None, observables: int = 1) -> Converg
     """
     if timelines is None or timelines.sums.shape[1] < MIN_BLOCKS_TO_TEST:
         return UNTESTED
-    quantities = _quantities_to_test(timelines)
+    quantities = quantities_to_test(timelines)
     test_count = observables * max(len(quantities), 1)
 
     scatter = 0.0
@@ -138,94 +134,3 @@ def disagreement_of(blocks: Blocks) -> Disagreement:
     # The root of the gain is nearly normal, once it is corrected for the skewness of a χ².
     skew_correction = (np.sqrt(2 / between_dof) - np.sqrt(2 / within.dof)) / 3
     return Disagreement(ratio, sigmas=float(np.sqrt(max(gain, 0)) + skew_correction))
-
-
-def ratio_in_blocks(timelines: Timelines, sums: np.ndarray) -> Blocks | None:
-    """Return the fluctuations of the ratio R = Σ sums/Σ norms, or None if it has no noise.
-
-    `sums` is [chain, block]. To first order in the noise, a block deviates from R by
-
-        (sum − R·norm)/steps · Σ steps/Σ norms.
-    """
-    steps = timelines.sums[..., STEPS]
-    norms = timelines.sums[..., NORM]
-    if not norms.sum():
-        return None
-    ratio = sums.sum() / norms.sum()
-    residuals = sums - norms * ratio
-    has_noise = np.abs(residuals).max() > RESIDUAL_ROUNDING * np.abs(sums).max()
-    if not has_noise:
-        return None
-    steps_per_norm = steps.sum() / norms.sum()
-    return Blocks(residuals / steps * steps_per_norm, steps)
-
-
-class _Quantity(NamedTuple):
-    """The sums of something that the tests look at."""
-
-    sums: np.ndarray  # [chain, block]
-    step_variance: float = 0.0  # The variance of what one step adds, or 0 if it is unknown.
-
-
-def _quantities_to_test(timelines: Timelines) -> list[Blocks]:
-    """Return the quantities that show a fault of the chains first, leaving out constant ones."""
-    sums = timelines.sums[..., SUMS]
-    norms = timelines.sums[..., NORM]
-    is_unweighted = np.array_equal(norms, timelines.sums[..., STEPS])
-    if timelines.slabs:
-        quantities = _quantities_of_curve(sums, norms, timelines.variables, is_unweighted)
-    else:
-        quantities = _quantities_of_average(sums, norms, is_unweighted)
-
-    noisy_quantities = []
-    for quantity in quantities:
-        blocks = ratio_in_blocks(timelines, quantity.sums)
-        if blocks is not None:
-            noisy_quantities.append(blocks._replace(variance=max(quantity.step_variance, 0)))
-    return noisy_quantities
-
-
-def _quantities_of_curve(
-    sums: np.ndarray, norms: np.ndarray, variables: int, is_unweighted: bool
-) -> list[_Quantity]:
-    """Return the location and the spread of a curve along each axis, and its total.
-
-    `sums` is [chain, block, slab], with the slabs of one axis after those of the other. Each slab
-    gets the normal score z of its quantile, as in rank-normalised R̂, so that long tails do no
-    harm. The location is the sum of z, and the spread that of |z|.
-    """
-    sums_by_axis = np.split(sums, variables, axis=-1)
-    quantities = []
-    for slab_sums in sums_by_axis:
-        masses = np.abs(slab_sums.sum(axis=(0, 1))) + TINY
-        shares = masses / masses.sum()
-        quantiles = np.clip(shares.cumsum() - shares / 2, *SCORE_QUANTILE_RANGE)
-        normal_scores = special.ndtri(quantiles)
-        # The variance of one step is known only if each step adds one count.
-        are_counts = is_unweighted and np.isclose(masses.sum(), norms.sum(), rtol=COUNT_TOLERANCE)
-        for scores in (normal_scores, np.abs(normal_scores)):
-            step_variance = 0.0
-            if are_counts:
-                step_variance = shares @ scores**2 - (shares @ scores) ** 2
-            quantities.append(_Quantity(slab_sums @ scores, step_variance))
-    totals = sums_by_axis[-1].sum(axis=-1)  # The slabs of any one axis cover the whole domain.
-    quantities.append(_Quantity(totals))
-    return quantities
-
-
-def _quantities_of_average(
-    sums: np.ndarray, norms: np.ndarray, is_unweighted: bool
-) -> list[_Quantity]:
-    """Return an average's Σv, and its spread Σ(v − mean)² if it is unweighted and not constant.
-
-    `sums` is [chain, block, Σv or Σv²].
-    """
-    value_sums = sums[..., 0]
-    square_sums = sums[..., 1]
-    mean = value_sums.sum() / (norms.sum() or 1)
-    squared_deviations = square_sums - 2 * mean * value_sums + mean**2 * norms
-    has_spread = is_unweighted and squared_deviations.sum() > SPREAD_ROUNDING * square_sums.sum()
-    if not has_spread:
-        return [_Quantity(value_sums)]
-    step_variance = squared_deviations.sum() / norms.sum()
-    return [_Quantity(value_sums, step_variance), _Quantity(squared_deviations)]

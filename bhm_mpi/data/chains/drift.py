@@ -10,6 +10,7 @@ from bhm_mpi.data.chains.autocorrelation import TINY, Blocks, block_covariances,
 MIN_BLOCKS_TO_TEST = 8  # Chains with fewer blocks are not tested.
 MIN_CHAINS_FOR_SCATTER = 4  # The scatter of fewer chains is too rough to judge a drift by.
 MAX_STATIONARY_DRIFT_SIGMAS = 2.3  # Below this drift, the rest of a chain counts as stationary.
+PLAINLY_STATIONARY_SIGMAS = 2.0
 DISCARD_SAFETY_FACTOR = 2  # The end of a transient hides in the noise.
 
 
@@ -20,6 +21,8 @@ def transient_blocks(blocks: Blocks, chance: float, with_scatter: bool = True) -
     drift, blocks are dropped until the rest is stationary, and the result is twice their number.
     So it may be more than the chains have. `with_scatter` says whether they have the same mean.
     """
+    if _is_plainly_stationary(blocks):
+        return 0
     sigmas = _drift_sigmas(blocks, with_scatter)  # [number of dropped blocks]
     block_count = blocks.means.shape[1]
     split_count = (block_count // 2).bit_length()  # The first 1, 2, 4, … blocks against the rest.
@@ -30,6 +33,24 @@ def transient_blocks(blocks: Blocks, chance: float, with_scatter: bool = True) -
         if sigmas[dropped] < MAX_STATIONARY_DRIFT_SIGMAS:
             return DISCARD_SAFETY_FACTOR * dropped
     return DISCARD_SAFETY_FACTOR * sigmas.size
+
+
+def _is_plainly_stationary(blocks: Blocks) -> bool:
+    """Return whether the start would pass even if the blocks were independent.
+
+    A correlation only adds to the noise of a drift, so this quick test spares most chains the full
+    one.
+    """
+    block_count = blocks.means.shape[1]
+    sizes = blocks.sizes.sum(axis=0)
+    means = (blocks.means * blocks.sizes).sum(axis=0) / sizes
+    late = slice(block_count // 2, None)
+    # Differences of neighbours show the noise, and not any drift that goes on.
+    pair_variances = 1 / sizes[late][1:] + 1 / sizes[late][:-1]
+    noise = np.mean(np.diff(means[late]) ** 2 / pair_variances)
+    weights = _difference_weights(_early_late_splits(block_count)[0], sizes)
+    variances = noise * (weights**2 / sizes).sum(axis=1)
+    return bool(((weights @ means) ** 2 <= PLAINLY_STATIONARY_SIGMAS**2 * variances).all())
 
 
 def _drift_sigmas(blocks: Blocks, with_scatter: bool) -> np.ndarray:

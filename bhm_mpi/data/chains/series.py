@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhm_mpi.data.grouping import group_bounds
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.biasing import Bias
 from bhm_mpi.data.histogram.ensemble import MAX_DEPTH_KT, UNBIASED, Ensemble
@@ -73,7 +74,7 @@ class Series:
             return self.read(0, self.count)
         run_count = min(MAX_PREVIEW_RUNS, max(count // MIN_RUN_SAMPLES, 1))
         run_samples = count // run_count
-        boundaries = np.unique(even_boundaries(self.count, run_count)).tolist()
+        boundaries = np.unique(group_bounds(self.count, run_count)).tolist()
         runs = [
             self.read(start, min(start + run_samples, next_start))
             for start, next_start in itertools.pairwise(boundaries)
@@ -161,14 +162,6 @@ class Series:
             return x, values
 
         return replace(self, read=read)
-
-
-def even_boundaries(sample_count: int, block_count: int) -> list[int]:
-    """Return the boundaries that cut samples into nearly equal blocks.
-
-    For 10 samples and 3 blocks they are [0, 3, 6, 10].
-    """
-    return (np.arange(block_count + 1) * sample_count // block_count).tolist()
 
 
 def _lowest_positions(x: np.ndarray) -> np.ndarray:

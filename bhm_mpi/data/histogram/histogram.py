@@ -5,11 +5,13 @@ samples outside. A *step* of the simulation usually makes one sample, but may ma
 """
 
 import copy
+import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, lru_cache
 from importlib import import_module
 from types import ModuleType
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +20,7 @@ from bhm_mpi.checks import MAX_COUNT, MAX_VALUE, floats, per_bin, real, require,
 from bhm_mpi.data.histogram.axes import Transforms, is_untransformed, regular, with_edges
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.ensemble import UNBIASED, Ensemble
+from bhm_mpi.data.histogram.history import History, Snapshot, moments_between, take_snapshot
 from bhm_mpi.data.histogram.timeline import Timeline
 from bhm_mpi.data.histogram.trace import EMPTY_TRACE, Trace, merge_traces
 from bhm_mpi.data.histogram.transform import Transform
@@ -25,6 +28,10 @@ from bhm_mpi.errors import InputError
 from bhm_mpi.welford import Moments, merge, merge_rows
 
 _BATCH_BINS = 2**15  # The moments of this many bins, 768 kB, fit into the processor's cache.
+# A fill that is longer than this many blocks is cut up, so that the history gets snapshots inside
+# it. A norm is only known for the whole fill, so a fill that has one is cut later.
+_MAX_UNCUT_BLOCKS = 2
+_MAX_UNCUT_BLOCKS_WITH_NORM = 4
 
 
 class Binned:
@@ -32,6 +39,7 @@ class Binned:
 
     _axis: Binning
     _ensemble: Ensemble = UNBIASED
+    _trace: Trace = EMPTY_TRACE  # A table's has only notes.
 
     @property
     def edges(self) -> np.ndarray | tuple[np.ndarray, ...]:
@@ -44,11 +52,17 @@ class Binned:
         return self._axis.transform
 
 
+B = TypeVar("B", bound=Binned)
+
+
 class Histogram(Binned):
     """Count, mean and M2 of the sampled values in each bin.
 
     Bins are half-open, the last one closed. The integral over a bin is the sum of its values
     divided by `total`, or by `norm` where that is set.
+
+    Fill a Markov chain in its order. The histogram keeps up to 32 copies of its counts and sums
+    from along the way, and the fit learns from them how the samples are correlated.
 
     Parameters
     ----------
@@ -71,6 +85,10 @@ class Histogram(Binned):
 
     _timeline: Timeline | None = None  # If a chain is cut into blocks, only the first has it.
     _chain = 0  # A label that all blocks of one chain share; 0 for an independent stream.
+    _history: History | None = None  # Only a histogram that a user fills from the start has one.
+    _filled = 0  # The samples that went through the history.
+    _is_plain = True  # Whether all of them had the value 1.
+    _header_norm: float | None = None  # See the module `header_norms`.
 
     def __init__(self, edges: ArrayLike | Binning, transform: Transforms = None) -> None:
         self._axis = with_edges(edges, transform)
@@ -78,6 +96,8 @@ class Histogram(Binned):
         self._norm: float | None = None
         self._trace = EMPTY_TRACE
         self._steps: int | None = None  # None means that there are as many steps as samples.
+        if not isinstance(edges, Binning):  # Only the package passes a Binning.
+            keep_history(self)
 
     @classmethod
     def regular(
@@ -92,7 +112,9 @@ class Histogram(Binned):
         For several variables, `lower` and `upper` are corners. By default it has 1024 bins,
         or 128², 32³ or 16⁴.
         """
-        return cls(regular(lower, upper, bins, transform))
+        histogram = cls(regular(lower, upper, bins, transform))
+        keep_history(histogram)
+        return histogram
 
     @classmethod
     def from_moments(
@@ -107,7 +129,7 @@ class Histogram(Binned):
         transform: Transforms = None,
     ) -> Self:
         """Return a histogram that was filled elsewhere; `m2` is Σ(value − mean)² in each bin."""
-        histogram = cls(edges, transform)
+        histogram = cls(with_edges(edges, transform))
         shape = histogram._axis.shape
 
         float_counts = per_bin("counts", counts, shape)
@@ -150,9 +172,72 @@ class Histogram(Binned):
         x = floats("x", x)
         values = floats("values", 1.0 if values is None else values)
         x, values = _fill_module().as_rows(self._axis, x, values)
-        self._add_samples(x, values, norm)
+        if self._history is None:
+            self._add_samples(x, values, norm)
+        else:
+            self._add_with_history(self._history, x, values, norm)
         if self._steps is not None:
             self._steps += len(x)
+
+    def _add_with_history(
+        self, history: History, x: np.ndarray, values: np.ndarray, norm: float | None
+    ) -> None:
+        """Add samples, and take the snapshots that fall due during them."""
+        end = self._filled + len(x)
+        is_plain = self._is_plain and values.ndim == 0 and values == 1
+        is_plain = is_plain and is_untransformed(self._axis)
+        if end < history.due:
+            self._add_samples(x, values, norm)
+        else:
+            history = history.with_room_for(end)
+            max_blocks = _MAX_UNCUT_BLOCKS if norm is None else _MAX_UNCUT_BLOCKS_WITH_NORM
+            if len(x) > max_blocks * history.length:
+                history = history.extended(self._add_in_parts(history, x, values, norm, is_plain))
+            else:
+                self._add_samples(x, values, norm)
+            if end >= history.due:
+                history = history.extended((take_snapshot(end, self._norm, self._slots, is_plain),))
+            self._history = history
+        self._filled = end
+        self._is_plain = bool(is_plain)
+
+    def _add_in_parts(
+        self,
+        history: History,
+        x: np.ndarray,
+        values: np.ndarray,
+        norm: float | None,
+        is_plain: bool,
+    ) -> tuple[Snapshot, ...]:
+        """Add the samples of a long fill, and return the snapshots inside it."""
+        cuts = list(range(max(history.due - self._filled, 1), len(x), history.length))
+        bounds = [0, *cuts, len(x)]
+        is_sum_of_values = False
+        if norm is not None:
+            norm = real("norm", norm)
+            is_sum_of_values = values.ndim > 0 and bool(np.isclose(norm, values.sum(), 1e-9, 0))
+        part = copy_of(self)  # So this histogram stays as it was if a later part is refused.
+        snapshots = []
+        try:
+            for start, stop in itertools.pairwise(bounds):
+                part_values = values[start:stop] if values.ndim else values
+                part_norm = None
+                if norm is not None:
+                    share = norm * (stop - start) / len(x)
+                    part_norm = float(part_values.sum()) if is_sum_of_values else share
+                part._add_samples(x[start:stop], part_values, part_norm)
+                snapshot = take_snapshot(self._filled + stop, part._norm, part._slots, is_plain)
+                is_shared_out = norm is not None and not is_sum_of_values
+                snapshots.append(snapshot._replace(is_norm_shared_out=is_shared_out))
+        except InputError:
+            copy_of(self)._add_samples(x, values, norm)  # This names the sample among all of them.
+            raise
+        for array, new_array in zip(self._slots, part._slots, strict=True):
+            array[:] = new_array
+        if norm is not None:
+            self._norm = (self._norm or 0.0) + norm
+        self._trace = part._trace
+        return tuple(snapshots[:-1])
 
     def _add_samples(self, x: np.ndarray, values: np.ndarray, norm: float | None) -> None:
         """Add samples whose shapes have been checked. The caller counts the steps."""
@@ -199,12 +284,15 @@ class Histogram(Binned):
     def __add__(self, other: "Histogram") -> "Histogram":
         if not isinstance(other, Histogram):
             return NotImplemented
-        return combine(self._axis, [self, other])
+        return _concatenate(self, other)
 
     def __radd__(self, other: int) -> "Histogram":
         """Return a copy for 0 + histogram, which is how `sum` starts."""
         if other == 0:
-            return combine(self._axis, [self])
+            result = combine(self._axis, [self])
+            result._header_norm = self._header_norm
+            _continue_history(result, self._history, self._is_plain)
+            return result
         return NotImplemented
 
     def __repr__(self) -> str:
@@ -267,8 +355,15 @@ def divisor(histogram: Histogram) -> float:
     return histogram.norm
 
 
-def trace_of(histogram: Histogram) -> Trace:
-    return histogram._trace
+def trace_of(data: Binned) -> Trace:
+    return data._trace
+
+
+def with_notes(data: B, notes: tuple[str, ...]) -> B:
+    """Return the same data with more notes on what was done to them. The bins are not copied."""
+    result = copy.copy(data)
+    result._trace = replace(data._trace, notes=tuple(dict.fromkeys([*data._trace.notes, *notes])))
+    return result
 
 
 def set_trace(histogram: Histogram, trace: Trace) -> None:
@@ -298,6 +393,85 @@ def chain_of(histogram: Histogram) -> int:
 
 def set_chain(histogram: Histogram, chain: int) -> None:
     histogram._chain = chain
+
+
+def header_norm_of(histogram: Histogram) -> float | None:
+    """Return the norm in the header of the histogram's file, or None if it has no such file."""
+    return histogram._header_norm
+
+
+def set_header_norm(histogram: Histogram, norm: float | None) -> None:
+    """Say that the values have been divided by a file's `norm`, or that its header has a 0."""
+    histogram._header_norm = norm
+
+
+# These functions connect a histogram with its history.
+
+
+def keep_history(histogram: Histogram) -> None:
+    """Let an empty histogram take snapshots while it is filled."""
+    histogram._history = History.for_bins(histogram._axis.bins)
+
+
+def ends_of_blocks(histogram: Histogram) -> list[Snapshot]:
+    """Return the snapshot at the end of each block in time. Without a history there are none."""
+    if histogram._history is None:
+        return []
+    return histogram._history.ends_of_blocks(_snapshot_now(histogram))
+
+
+def blocks_of_history(histogram: Histogram) -> list[Histogram]:
+    """Return histograms of consecutive stretches of the samples, which add up to this one."""
+    ends = ends_of_blocks(histogram)
+    if len(ends) < 2:
+        return [histogram]
+    moments = moments_between(ends, histogram._slots)
+    steps = np.diff([end.steps for end in ends], prepend=0).tolist()
+    norms = np.diff([end.norm or 0.0 for end in ends], prepend=0).tolist()
+    blocks = []
+    for number, slots in enumerate(map(Moments, *moments)):
+        norm = None if histogram._norm is None else norms[number]
+        trace = histogram._trace if number == 0 else EMPTY_TRACE
+        blocks.append(
+            from_slots(histogram._axis, slots, norm, trace, steps[number], histogram._ensemble)
+        )
+    return blocks
+
+
+def _snapshot_now(histogram: Histogram) -> Snapshot:
+    slots = histogram._slots
+    return take_snapshot(steps_of(histogram), histogram._norm, slots, histogram._is_plain)
+
+
+def _continue_history(histogram: Histogram, history: History | None, is_plain: bool) -> None:
+    histogram._history = history
+    histogram._filled = steps_of(histogram)
+    histogram._is_plain = is_plain
+
+
+def _concatenate(first: Histogram, second: Histogram) -> Histogram:
+    """Return the sum of two histograms, as if the second one's samples had followed the first's."""
+    if first._header_norm is not None and second._header_norm is not None:
+        return _add_files(first, second)
+    result = combine(first._axis, [first, second])
+    if first._history is not None and second._history is not None:
+        history = first._history.followed_by(_snapshot_now(first), second._history, second._filled)
+        _continue_history(result, history, first._is_plain and second._is_plain)
+    return result
+
+
+def _add_files(first: Histogram, second: Histogram) -> Histogram:
+    """Return the sum of two files' histograms, with the mean of the norms in their headers."""
+    as_written = []
+    norm_sum = 0.0
+    for histogram in (first, second):
+        norm = histogram._header_norm or 0.0
+        as_written.append(with_slots(histogram, histogram._slots.scaled(norm or 1.0), None))
+        norm_sum += norm * histogram.total
+    result = combine(first._axis, as_written)
+    result._header_norm = norm_sum / max(result.total, 1)
+    result._slots = result._slots.scaled(1 / (result._header_norm or 1.0))
+    return result
 
 
 # A run fills its histograms with these functions.
@@ -358,13 +532,18 @@ def mark_of(histogram: Histogram, slabs: int) -> np.ndarray:
         sums_of_squares = m2[:-1] + sums * means[:-1]
         return np.concatenate([(steps, norm), sums, sums_of_squares])
 
-    shape = histogram._axis.shape
-    sums = sums.reshape(shape)
+    return np.concatenate(
+        [(steps, norm), sums_in_slabs(sums.reshape(histogram._axis.shape), slabs)]
+    )
+
+
+def sums_in_slabs(bins: np.ndarray, slabs: int) -> np.ndarray:
+    """Return the sums of a grid in so many slabs along each axis, one axis after the other."""
     slab_sums = []
-    for other_axes, first_bins in _lay_out_slabs(shape, slabs):
-        marginal = sums.sum(axis=other_axes) if other_axes else sums
+    for other_axes, first_bins in _lay_out_slabs(bins.shape, slabs):
+        marginal = bins.sum(axis=other_axes) if other_axes else bins
         slab_sums.append(np.add.reduceat(marginal, first_bins))
-    return np.concatenate([(steps, norm), *slab_sums])
+    return np.concatenate(slab_sums)
 
 
 @lru_cache(maxsize=256)
@@ -429,6 +608,7 @@ def with_slots(histogram: Histogram, slots: Moments, norm: float | None) -> Hist
     result = copy.copy(histogram)
     result._slots = slots
     result._norm = norm
+    result._history = None
     return result
 
 

@@ -155,6 +155,11 @@ def numbers_of(table: Table) -> np.ndarray:
     return table.integrals
 
 
+def norm_of(table: Table) -> float | None:
+    """Return the norm by which a table of one stream is still to be divided, if it has one."""
+    return None
+
+
 def counts_of(table: Table) -> np.ndarray:
     """Return the number of samples behind each entry. It is infinite where it is not known."""
     if isinstance(table, Points):

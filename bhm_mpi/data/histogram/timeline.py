@@ -26,9 +26,7 @@ class Timeline:
     marks: np.ndarray  # [mark, column]
     length: int  # The steps that a block should have; 0 once the timeline is closed.
     slabs: int  # Their number on each axis; 0 for averages.
-    thermalisation_steps: int = (
-        0  # The steps of thermalisation, which the chain has made and discarded.
-    )
+    thermalisation_steps: int = 0  # Those that the chain has made and discarded before.
 
     @property
     def due(self) -> int:

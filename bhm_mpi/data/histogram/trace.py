@@ -56,11 +56,16 @@ class Trace:
         return replace(self, x=all_x, values=all_values)
 
     @property
+    def is_sorted(self) -> bool:
+        """Return whether the samples are in the order of some variable."""
+        return any(_is_sorted(series) for series in np.atleast_2d(self.x.T))
+
+    @property
     def is_correlated(self) -> bool:
         """Return whether the positions or the values are autocorrelated, as in a Markov chain."""
-        coordinates = np.atleast_2d(self.x.T)  # [axis, sample]
-        if any(_is_sorted(series) for series in coordinates):
+        if self.is_sorted:
             return False  # The order is not that of the sampling, so it says nothing.
+        coordinates = np.atleast_2d(self.x.T)  # [axis, sample]
         return any(_is_autocorrelated(series) for series in [*coordinates, self.values])
 
 

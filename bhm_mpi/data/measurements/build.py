@@ -35,6 +35,10 @@ from bhm_mpi.welford import Moments, sample_variance
 Data = Histogram | Table
 
 
+class IndependentStreams(list[Data]):
+    """The list that `bhm.read` returns. Inside another list, it is not taken for blocks in time."""
+
+
 class StreamsByKind(NamedTuple):
     histograms: list[Histogram]
     tables: list[Table]
@@ -117,5 +121,6 @@ def _measure_table(table: Table) -> Measurements:
         values=on_all_levels(numbers_of(table) * widths),
         variances=on_all_levels((table.errors * widths) ** 2),
         measure=point_masses,
+        trace=trace_of(table),
         has_guessed_errors=has_guessed_errors(table),
     )

@@ -13,6 +13,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from bhm_mpi.data.grouping import group_bounds, group_of, sum_in_groups
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.histogram import Histogram, batches, steps_of, value_sums
 from bhm_mpi.data.measurements import tree
@@ -52,8 +53,7 @@ def group_sums(
         divisors = np.array([stream.norm for stream in batch]) if has_norm else steps
         bin_sums = _sums_on_level(batch, axis, depth)
         for stream_sums in np.column_stack([steps, divisors, bin_sums]):
-            group = stream_number * groups // streams
-            sums[group] += stream_sums
+            sums[group_of(stream_number, streams, groups)] += stream_sums
             stream_number += 1
     return sums
 
@@ -113,7 +113,7 @@ def deviations_of_tables(sums: np.ndarray, sizes: np.ndarray, axis: Binning) -> 
     leaf_sums = to_leaves(axis, sums)
 
     stream_sums = np.column_stack([sizes, sizes, tree.coarsened(leaf_sums, depth)])
-    sums_by_group = np.add.reduceat(stream_sums, _first_streams(streams, groups))
+    sums_by_group = sum_in_groups(stream_sums, groups)
 
     coarse_means = tree.coarsened(leaf_sums, min(_COARSE_LEVEL, depth)) / sizes[:, None]
     coarse_histograms = np.column_stack([np.arange(streams), sizes, coarse_means])
@@ -128,7 +128,7 @@ def chains_of_groups(labels: np.ndarray, groups: int) -> np.ndarray | None:
     """
     if not labels.any():
         return None
-    first_streams = _first_streams(labels.size, groups)
+    first_streams = group_bounds(labels.size, groups)[:-1]
     group_labels = labels[first_streams]
     unused_labels = -1 - first_streams
     chain_labels = np.where(group_labels != 0, group_labels, unused_labels)
@@ -141,12 +141,6 @@ def _choose_layout(streams: int, axis: Binning) -> _Layout:
     max_bins = _MOST_NUMBERS // groups
     max_depth = max_bins.bit_length() - 1
     return _Layout(groups, min(tree.full_depth(axis.leaves), max_depth))
-
-
-def _first_streams(streams: int, groups: int) -> np.ndarray:
-    """Return the number of the first stream of each group."""
-    group_of_stream = np.arange(streams) * groups // streams
-    return group_of_stream.searchsorted(np.arange(groups))
 
 
 def _sums_on_level(streams: Sequence[Histogram], axis: Binning, level: int) -> np.ndarray:

@@ -194,12 +194,13 @@ class Deviations:
     coarse_histograms: np.ndarray
     # [bin of D, leaf in that bin]: the leaf's share of the width. None if D is on the leaves.
     shares: np.ndarray | None = None
-    is_only_error_source: bool = (
-        False  # Whether the streams are tables that have no errors of their own.
-    )
+    # Whether the streams are tables that have no errors of their own.
+    is_only_error_source: bool = False
     chains: np.ndarray | None = None  # [group]: its chain, from 0, if chains are cut into blocks.
     # How many groups determine the error at one position, if not all do, as with umbrella windows.
     local_groups: int | None = None
+    variance_factor: float = 1.0  # By which DᵀD is too small, if the groups are correlated blocks.
+    are_merged_anew: bool = False  # Whether a group holds several streams that are correlated.
 
     @property
     def groups(self) -> int:

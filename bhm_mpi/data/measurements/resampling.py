@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bhm_mpi.data.grouping import group_of
 from bhm_mpi.data.histogram.histogram import Histogram, batches, divisor, stack, trials_of
 from bhm_mpi.data.measurements import tree
 from bhm_mpi.data.measurements.build import moments_tree
@@ -54,8 +55,7 @@ class HistogramResampler:
         stream_number = first
         for batch in batches(local_streams):
             for stream_sums in self._rows_of(batch):
-                group = stream_number * groups // streams
-                sums[group] += stream_sums
+                sums[group_of(stream_number, streams, groups)] += stream_sums
                 stream_number += 1
         return sums
 

@@ -71,7 +71,7 @@ def read_together(team: Team, paths: Sequence[str], request: Request) -> Inputs:
             if is_joined and mine:
                 require_each_once(names)
                 mine, names = [joined_input(rows, mine, request)], [name_of(paths[0])]
-        mine = all_binned(team, mine, replace(request, discard=None) if is_joined else request)
+        mine = all_binned(team, mine, replace(request, discard=0) if is_joined else request)
     inputs = _gathered(team, names, mine)
     return replace(inputs, warnings=[*doubts, *inputs.warnings])
 

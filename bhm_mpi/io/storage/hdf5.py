@@ -180,6 +180,8 @@ def put_trace(group: h5py.Group, trace: Trace) -> None:
         put(group, "first_samples/values", trace.values)
     if trace.warnings:
         put_json(group, "caveats", trace.warnings)
+    if trace.notes:
+        put_json(group, "notes", trace.notes)
 
 
 def get_trace(group: h5py.Group) -> Trace:
@@ -187,6 +189,7 @@ def get_trace(group: h5py.Group) -> Trace:
     return replace(
         Trace(first[0], first[1]) if first else EMPTY_TRACE,
         warnings=tuple(get_json(group, "caveats")) if "caveats" in group else (),
+        notes=tuple(get_json(group, "notes")) if "notes" in group else (),
     )
 
 

@@ -103,6 +103,7 @@ def save(path: str | os.PathLike[str], fit: Fit) -> None:
         put_json(file, "streams", asdict(fit.streams))
         put_json(file, "rounds", [record._asdict() for record in details.rounds])
         put_json(file, "warnings", fit.warnings)
+        put_json(file, "notes", fit.notes)
 
 
 def read_fit(path: Path) -> Fit:
@@ -129,6 +130,7 @@ def read_fit(path: Path) -> Fit:
             replicates=get(file, "replicates") if "replicates" in file else None,
             evolution=evolution,
             warnings=tuple(get_json(file, "warnings")),
+            notes=tuple(get_json(file, "notes")) if "notes" in file else (),
         )
         return fit if "shown" in file else old_formats.with_coarse_bins(fit)
 

@@ -1,0 +1,171 @@
+"""Histograms that were filled in the order of a Markov chain, and have kept its blocks in time.
+
+If the blocks scatter as those of independent samples would, they are not used, and nothing changes.
+Otherwise a few histograms are cut into their blocks, which then give the errors. Many histograms
+give the errors by their own scatter, and their blocks only serve the tests of convergence.
+
+No transient is dropped here. A user may have filled one histogram from several sources in turn.
+"""
+
+import copy
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from bhm_mpi.data.chains.drift import MIN_BLOCKS_TO_TEST
+from bhm_mpi.data.chains.histogram_blocks import MergePlan, merge_blocks, timeline_of_blocks
+from bhm_mpi.data.chains.quantities import normal_scores
+from bhm_mpi.data.grouping import sum_in_groups
+from bhm_mpi.data.histogram.histogram import (
+    Histogram,
+    blocks_of_history,
+    ends_of_blocks,
+    set_timeline,
+    set_trace,
+    steps_of,
+    timeline_of,
+    trace_of,
+    trials_of,
+)
+from bhm_mpi.data.measurements.measurements import FEW_STREAMS
+from bhm_mpi.parallel.team import Team
+
+SIGNIFICANCE_LEVEL = 1e-3  # The chance that independent samples are taken for a chain.
+SLABS = 16  # On each axis.
+MIN_BLOCKS = 4  # Fewer show too little.
+NORM_WARNING = "one histogram cannot tell the noise of its norm, so the errors leave it out"
+
+
+def use_blocks_in_time(
+    team: Team, streams: Sequence[Histogram], denominators: Sequence[Histogram] | None = None
+) -> tuple[Sequence[Histogram], Sequence[Histogram] | None]:
+    """Return this rank's streams and their denominators, cut up if that is needed. All ranks call.
+
+    Denominators are cut at the same places, so they must have been filled in the same steps.
+    """
+    filled = [number for number, stream in enumerate(streams) if steps_of(stream)]
+    chain_count = team.allreduce_count(len(filled))
+    first_chain = team.exscan(len(filled))
+    examined = filled[: max(FEW_STREAMS - first_chain, 0)]  # The first few speak for all.
+    chance = SIGNIFICANCE_LEVEL / max(min(chain_count, FEW_STREAMS), 1)
+    with team.collective_errors():
+        is_needed = any(needs_blocks(streams[number], chance) for number in examined)
+    is_needed = team.allreduce_count(is_needed) > 0
+    if not is_needed:
+        return streams, denominators
+    if chain_count >= FEW_STREAMS:
+        return [_with_timeline(stream) for stream in streams], denominators
+
+    fewest = math.ceil(FEW_STREAMS / chain_count)
+    new_streams: list[Histogram] = []
+    new_denominators: list[Histogram] = []
+    with team.collective_errors():
+        for label, number in enumerate(filled, start=first_chain + 1):
+            stream = streams[number]
+            below = [] if denominators is None else [denominators[number]]
+            blocks = [stream]
+            if _are_in_step(stream, *below) and not _is_sorted(stream):
+                blocks = blocks_of_history(stream)
+                below = blocks_of_history(below[0]) if below else []
+            if len(blocks) == 1:
+                new_streams += blocks
+                new_denominators += below
+                continue
+            plan = MergePlan.of(blocks, fewest, most=len(blocks))
+            merged = merge_blocks(blocks, plan, label)
+            if chain_count == 1 and _is_norm_shared_out(stream):
+                trace = trace_of(merged[0])
+                set_trace(merged[0], replace(trace, warnings=(*trace.warnings, NORM_WARNING)))
+            new_streams += merged
+            new_denominators += merge_blocks(below, plan, label) if below else []
+    return new_streams, None if denominators is None else new_denominators
+
+
+def needs_blocks(histogram: Histogram, chance: float = SIGNIFICANCE_LEVEL) -> bool:
+    """Return whether the errors of independent samples would be wrong, and blocks can mend that.
+
+    That is so for correlated samples, for several samples in a step, and for a sampled norm.
+    """
+    ends = ends_of_blocks(histogram)
+    if len(ends) < MIN_BLOCKS or _is_sorted(histogram):
+        return False
+    has_sampled_norm = histogram.norm is not None and not _is_norm_shared_out(histogram)
+    if has_sampled_norm or steps_of(histogram) != histogram.total:
+        return len(ends) >= MIN_BLOCKS_TO_TEST or trace_of(histogram).is_correlated
+    return trace_of(histogram).is_correlated or _p_value_of_independence(histogram) < chance
+
+
+def _p_value_of_independence(histogram: Histogram) -> float:
+    """Test whether the blocks scatter more than those of independent samples.
+
+    A sum S of the N samples' values v has the variance V = Σv² − S²/N, and a block with the share p
+    of them deviates from p·S with the variance p·V. That gives a χ² for the location, for the spread
+    and for all slabs together, along each axis.
+    """
+    ends = ends_of_blocks(histogram)
+    shares = np.diff([end.steps for end in ends], prepend=0) / ends[-1].steps
+    squares = histogram.m2 + histogram.counts * histogram.means**2
+    p_values = []
+    for axis in range(squares.ndim):
+        cumulative = [_slabs(end.value_sums[:-1].reshape(squares.shape), axis) for end in ends]
+        sums = np.diff(cumulative, axis=0, prepend=0)  # [block, slab]
+        counts = _slabs(histogram.counts, axis)
+        scores = normal_scores(counts)
+        single_slabs = np.eye(counts.size)[counts >= len(ends)]
+        for features in (scores[None], np.abs(scores)[None], single_slabs):
+            totals = features @ cumulative[-1]
+            feature_squares = features**2 @ _slabs(squares, axis)
+            variances = feature_squares - totals**2 / trials_of(histogram)
+            is_noisy = variances > 1e-9 * feature_squares
+            residuals = (sums @ features.T - np.outer(shares, totals))[:, is_noisy]
+            chi2 = np.sum(residuals**2 / np.outer(shares, variances[is_noisy]))
+            dof = (len(ends) - 1) * np.count_nonzero(is_noisy)
+            p_values.append(special.chdtrc(dof, chi2) if dof else 1.0)
+    return min(p_values) * len(p_values)
+
+
+def _slabs(bins: np.ndarray, axis: int) -> np.ndarray:
+    """Return the sums in slabs along one axis of a grid."""
+    others = tuple(other for other in range(bins.ndim) if other != axis)
+    return sum_in_groups(bins.sum(axis=others), min(SLABS, bins.shape[axis]))
+
+
+def _is_sorted(histogram: Histogram) -> bool:
+    """Return whether the samples came in the order of some variable, in all or in each fill."""
+    if trace_of(histogram).is_sorted:
+        return True
+    cumulative = [end.counts[:-1] for end in ends_of_blocks(histogram)]
+    if len(cumulative) < MIN_BLOCKS:
+        return False
+    has_samples = np.diff(cumulative, axis=0, prepend=0).reshape(-1, *histogram.counts.shape) > 0
+    for axis in range(1, has_samples.ndim):
+        others = tuple(other for other in range(1, has_samples.ndim) if other != axis)
+        marginals = has_samples.sum(axis=others)  # [block, bin]
+        bins_by_block = [np.flatnonzero(row) for row in marginals if row.any()]
+        pairs = list(itertools.pairwise(bins_by_block))
+        rises = all(earlier[-1] <= later[0] for earlier, later in pairs)
+        falls = all(earlier[0] >= later[-1] for earlier, later in pairs)
+        if rises != falls:  # Both hold if all samples have the same position.
+            return True
+    return False
+
+
+def _is_norm_shared_out(histogram: Histogram) -> bool:
+    return any(end.is_norm_shared_out for end in ends_of_blocks(histogram))
+
+
+def _are_in_step(*histograms: Histogram) -> bool:
+    """Return whether the histograms have their blocks at the same steps."""
+    return len({tuple(end.steps for end in ends_of_blocks(h)) for h in histograms}) == 1
+
+
+def _with_timeline(histogram: Histogram) -> Histogram:
+    if timeline_of(histogram) or not steps_of(histogram) or _is_sorted(histogram):
+        return histogram
+    result = copy.copy(histogram)
+    set_timeline(result, timeline_of_blocks(blocks_of_history(histogram)))
+    return result
