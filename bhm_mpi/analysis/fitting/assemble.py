@@ -122,7 +122,9 @@ def _describe_streams(sampling: SamplingError) -> Streams:
     return Streams(
         count=deviations.streams,
         bin_errors="streams" if noise.uses_streams else "samples",
-        variance_ratio=sampling.measured_ratio,
+        variance_ratio=sampling.variance_ratio
+        if sampling.uses_streams
+        else sampling.measured_ratio,
         effective_samples=measured.samples / inefficiency if measured.samples else None,
         disagreeing=outlying_streams(deviations, measured, solved.options.min_count),
         level_ratios=tuple(noise.scatter.means.tolist()),

@@ -16,7 +16,7 @@ from bhm_mpi.data.chains.arrays import are_raw, chains_of, unpack_container
 from bhm_mpi.data.chains.blocks import MIN_BLOCKS_PER_WINDOW
 from bhm_mpi.data.chains.burn_in import AUTO
 from bhm_mpi.data.chains.chains import Preparation
-from bhm_mpi.data.chains.filled_histograms import needs_blocks
+from bhm_mpi.data.chains.filled_histograms import NO_ORDER_IN_TIME, drop_transients, needs_blocks
 from bhm_mpi.data.chains.given_blocks import prepare_chains
 from bhm_mpi.data.chains.histogram_blocks import MergePlan, merge_blocks
 from bhm_mpi.data.chains.series import Series
@@ -83,6 +83,8 @@ def convert_input(
             series = _as_windows(local.series, bias, first_window) if has_bias else local.series
         return FitStreams(_bin(team, series, preparation, options), denominators.streams)
 
+    if not chain_count:
+        local, denominators = _without_transients(team, local, denominators, preparation, options)
     chains = local.chains or [[stream] for stream in local.streams]
     denominator_chains = denominators.chains or [[stream] for stream in denominators.streams]
     if chain_count and not preparation.independent:
@@ -124,11 +126,6 @@ def _recognise(data: object, weights: object, has_bias: bool, preparation: Prepa
     local = _recognise_binned(data)
     if (local.streams or local.chains) and (weights is not None or preparation.bins is not None):
         raise InputError("bins and weights are for raw samples; for a file, give them to bhm.read")
-    if local.streams and preparation.discard not in (0, AUTO):
-        raise InputError(
-            "discard is for raw samples, and for chains that are given as lists of their blocks; "
-            "for a file of samples, give it to bhm.read"
-        )
     return local
 
 
@@ -149,6 +146,31 @@ def _recognise_binned(data: object) -> _Input:
     if has_blocks:
         return _Input([], [], chains)
     return _Input([], list(itertools.chain(*chains)), [])
+
+
+def _without_transients(
+    team: Team, local: _Input, denominators: _Input, preparation: Preparation, options: FitOptions
+) -> tuple[_Input, _Input]:
+    """Drop the start of histograms that a user has filled from Markov chains."""
+    discard = preparation.effective_discard
+    if discard == 0 or (discard == AUTO and options.follows_paper):
+        return local, denominators
+    are_histograms = all(
+        isinstance(data, Histogram) for data in local.streams + denominators.streams
+    )
+    are_paired = len(denominators.streams) in (0, len(local.streams))
+    can_be_cut = team.allreduce_min(are_histograms and are_paired)
+    if not can_be_cut:
+        if discard != AUTO:
+            team.raise_on_all(InputError(NO_ORDER_IN_TIME))
+        return local, denominators
+    streams, below = drop_transients(
+        team,
+        cast(list[Histogram], local.streams),
+        cast(list[Histogram], denominators.streams),
+        discard,
+    )
+    return local._replace(streams=list(streams)), denominators._replace(streams=list(below))
 
 
 def _bin(

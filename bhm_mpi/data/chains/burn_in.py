@@ -87,7 +87,7 @@ def burn_ins(
     transients = find_transients(team, chains, SIGNIFICANCE_LEVEL, with_scatter)
     counts = []
     for series, transient in zip(local_chains, transients, strict=True):
-        if transient and is_in_order_of_time(series):
+        if transient and is_in_order_of_time(series, transient):
             counts.append(max(min(transient, series.count - MIN_KEPT_SAMPLES), 0))
         else:
             counts.append(0)

@@ -3,8 +3,6 @@
 If the blocks scatter as those of independent samples would, they are not used, and nothing changes.
 Otherwise a few histograms are cut into their blocks, which then give the errors. Many histograms
 give the errors by their own scatter, and their blocks only serve the tests of convergence.
-
-No transient is dropped here. A user may have filled one histogram from several sources in turn.
 """
 
 import copy
@@ -16,6 +14,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from bhm_mpi.data.chains.burn_in import AUTO, Discard
+from bhm_mpi.data.chains.burn_in_of_blocks import blocks_to_drop, describe_dropped_blocks
 from bhm_mpi.data.chains.drift import MIN_BLOCKS_TO_TEST
 from bhm_mpi.data.chains.histogram_blocks import MergePlan, merge_blocks, timeline_of_blocks
 from bhm_mpi.data.chains.quantities import normal_scores
@@ -30,14 +30,56 @@ from bhm_mpi.data.histogram.histogram import (
     timeline_of,
     trace_of,
     trials_of,
+    with_notes,
+    without_first_blocks,
 )
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS
+from bhm_mpi.errors import InputError
 from bhm_mpi.parallel.team import Team
 
 SIGNIFICANCE_LEVEL = 1e-3  # The chance that independent samples are taken for a chain.
 SLABS = 16  # On each axis.
 MIN_BLOCKS = 4  # Fewer show too little.
 NORM_WARNING = "one histogram cannot tell the noise of its norm, so the errors leave it out"
+NO_ORDER_IN_TIME = (
+    "discard needs the order in time, and these data have none. It is for raw samples, for "
+    "histograms that you have filled, and for chains that are given as lists of their blocks. For "
+    "a file of samples, give it to bhm.read"
+)
+
+
+def drop_transients(
+    team: Team, streams: Sequence[Histogram], denominators: Sequence[Histogram], discard: Discard
+) -> tuple[Sequence[Histogram], Sequence[Histogram]]:
+    """Return this rank's streams and any denominators without their first blocks. All ranks call.
+
+    A transient is only sought if some samples are plainly a Markov chain. Others that change along
+    the way may have come from several sources in turn, and all of those count.
+    """
+    below = [[denominator] for denominator in denominators] or [[]] * len(streams)
+    cuttable = [
+        number
+        for number, stream in enumerate(streams)
+        if len(ends_of_blocks(stream)) > 1 and _are_in_step(stream, *below[number])
+    ]
+    if discard == AUTO:
+        cuttable = [number for number in cuttable if not _is_sorted(streams[number])]
+        has_chains = any(_is_markov_chain(streams[number]) for number in cuttable[:FEW_STREAMS])
+        has_chains = team.allreduce_count(has_chains) > 0
+        if not has_chains:
+            return streams, denominators
+    elif team.allreduce_count(len(streams) - len(cuttable)):
+        team.raise_on_all(InputError(NO_ORDER_IN_TIME))
+
+    chains = [blocks_of_history(streams[number]) for number in cuttable]
+    dropped_blocks = blocks_to_drop(team, chains, discard)
+    notes = describe_dropped_blocks(team, chains, dropped_blocks, discard)
+    streams, denominators = list(streams), list(denominators)
+    for number, count in zip(cuttable, dropped_blocks, strict=True):
+        streams[number] = with_notes(without_first_blocks(streams[number], count), notes)
+        if denominators:
+            denominators[number] = without_first_blocks(denominators[number], count)
+    return streams, denominators
 
 
 def use_blocks_in_time(
@@ -152,6 +194,14 @@ def _is_sorted(histogram: Histogram) -> bool:
         if rises != falls:  # Both hold if all samples have the same position.
             return True
     return False
+
+
+def _is_markov_chain(histogram: Histogram) -> bool:
+    """Return whether the first samples are correlated, and the later ones are so too."""
+    if not trace_of(histogram).is_correlated:
+        return False
+    second_half = without_first_blocks(histogram, len(ends_of_blocks(histogram)) // 2)
+    return _p_value_of_independence(second_half) < SIGNIFICANCE_LEVEL
 
 
 def _is_norm_shared_out(histogram: Histogram) -> bool:

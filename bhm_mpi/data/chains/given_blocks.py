@@ -5,32 +5,22 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
-import numpy as np
-
 from bhm_mpi.data.chains.blocks import MIN_BLOCKS_PER_WINDOW
 from bhm_mpi.data.chains.burn_in import (
     AUTO,
-    SIGNIFICANCE_LEVEL,
-    BlockMeans,
     Discard,
-    describe_burn_in,
-    find_transients,
-    fixed_burn_in,
 )
-from bhm_mpi.data.chains.histogram_blocks import MergePlan, merge_blocks, slab_sums
-from bhm_mpi.data.chains.quantities import normal_scores
+from bhm_mpi.data.chains.burn_in_of_blocks import blocks_to_drop, describe_dropped_blocks
+from bhm_mpi.data.chains.histogram_blocks import MergePlan, merge_blocks
 from bhm_mpi.data.chains.snapshots import are_cumulative, differences_of
-from bhm_mpi.data.grouping import sum_in_groups
 from bhm_mpi.data.histogram.header_norms import sum_header_norms
 from bhm_mpi.data.histogram.histogram import Histogram, axis_of, steps_of, with_notes
-from bhm_mpi.data.histogram.timeline import NORM, STEPS, SUMS
 from bhm_mpi.data.measurements.build import Data, split_by_kind
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS
 from bhm_mpi.errors import InputError
 from bhm_mpi.parallel.team import Team
 
 SNAPSHOT_NOTE = "each block holds all before it, so their differences were fitted"
-RESIDUAL_ROUNDING = 1e-10  # A residual below this share of the largest sum is rounding.
 
 
 class PreparedChains(NamedTuple):
@@ -78,8 +68,8 @@ def prepare_chains(
                     data[number] = list(differences_of(_histograms(data[number])))
     has_snapshots = team.allreduce_count(has_snapshots) > 0
 
-    dropped_blocks = _blocks_to_drop(team, chains, discard)
-    notes = _describe(team, chains, dropped_blocks, discard)
+    dropped_blocks = blocks_to_drop(team, chains, discard)
+    notes = describe_dropped_blocks(team, chains, dropped_blocks, discard)
     if has_snapshots:
         notes = (SNAPSHOT_NOTE, *notes)
     fewest = math.ceil(FEW_STREAMS / max(chain_count, 1))
@@ -125,70 +115,3 @@ def _histograms(blocks: Sequence[Data]) -> Sequence[Histogram]:
 def _sum_header_norms(team: Team, chains: list[list[Data]]) -> list[list[Data]]:
     blocks = iter(sum_header_norms(team, list(itertools.chain(*chains))))
     return [list(itertools.islice(blocks, len(chain))) for chain in chains]
-
-
-def _blocks_to_drop(team: Team, chains: list[list[Data]], discard: Discard) -> list[int]:
-    """Return how many of each chain's blocks hold its transient, or the samples to `discard`."""
-    with team.collective_errors():
-        sums = [slab_sums(chain) for chain in chains]
-    if isinstance(discard, str):
-        variables = axis_of(chains[0][0]).variables if chains else 1
-        in_time = [_BlocksInTime.of(chain_sums, variables) for chain_sums in sums]
-        counts = find_transients(team, in_time, SIGNIFICANCE_LEVEL, with_scatter=False)
-        return [min(count, len(chain) - 1) for count, chain in zip(counts, chains, strict=True)]
-    counts = []
-    with team.collective_errors():
-        for chain_sums in sums:
-            ends = chain_sums[:, STEPS].cumsum()
-            starts = ends - chain_sums[:, STEPS]
-            count = int(np.count_nonzero(starts < fixed_burn_in(int(ends[-1]), discard)))
-            if count == len(chain_sums):
-                raise InputError(f"discard = {discard:g} leaves none of a chain's {count} blocks")
-            counts.append(count)
-    return counts
-
-
-def _describe(
-    team: Team, chains: list[list[Data]], dropped_blocks: list[int], discard: Discard
-) -> tuple[str, ...]:
-    """Return the note on what all ranks have discarded. A table counts as one block."""
-    local_sizes = []
-    for chain, count in zip(chains, dropped_blocks, strict=True):
-        sizes = [steps_of(block) if isinstance(block, Histogram) else 1 for block in chain]
-        local_sizes.append((sum(sizes[:count]), sum(sizes[count:])))
-    has_tables = team.allreduce_count(any(not _are_histograms(chain) for chain in chains)) > 0
-    sizes_by_rank = team.gather(local_sizes)
-    dropped = [first for first, _ in itertools.chain(*sizes_by_rank)]
-    kept = sum(rest for _, rest in itertools.chain(*sizes_by_rank))
-    notes = describe_burn_in(dropped, kept, discard, "blocks" if has_tables else "samples")
-    return team.broadcast(notes)
-
-
-class _BlocksInTime(NamedTuple):
-    """A chain's blocks as the location and the spread along each axis, and the total."""
-
-    residuals: np.ndarray  # [block, quantity]: sum − R·norm, with the R of the chain's second half.
-    steps: np.ndarray  # [block]
-
-    @classmethod
-    def of(cls, sums: np.ndarray, variables: int) -> "_BlocksInTime":
-        late = slice(len(sums) // 2, None)
-        columns = []
-        for slabs in np.split(sums[:, SUMS], variables, axis=1):
-            scores = normal_scores(slabs[late].sum(axis=0))
-            columns += [slabs @ scores, slabs @ np.abs(scores)]
-        quantities = np.column_stack([*columns, slabs.sum(axis=1)])
-        norms = sums[:, NORM]
-        ratios = quantities[late].sum(axis=0) / (norms[late].sum() or 1)
-        residuals = quantities - np.outer(norms, ratios)
-        scales = np.abs(quantities).max(axis=0)
-        residuals[:, np.abs(residuals).max(axis=0) <= RESIDUAL_ROUNDING * scales] = 0
-        return cls(residuals, sums[:, STEPS])
-
-    @property
-    def length(self) -> int:
-        return len(self.steps)
-
-    def block_means(self, units: int, blocks: int) -> BlockMeans:
-        sizes = sum_in_groups(self.steps[:units], blocks)
-        return BlockMeans(sum_in_groups(self.residuals[:units], blocks) / sizes[:, None], sizes)

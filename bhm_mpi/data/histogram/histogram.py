@@ -438,6 +438,18 @@ def blocks_of_history(histogram: Histogram) -> list[Histogram]:
     return blocks
 
 
+def without_first_blocks(histogram: Histogram, count: int) -> Histogram:
+    """Return the histogram of all but the first blocks of its history."""
+    if count == 0:
+        return histogram
+    assert histogram._history is not None
+    result = combine(histogram._axis, blocks_of_history(histogram)[count:])
+    result._trace = histogram._trace
+    start = ends_of_blocks(histogram)[count - 1]
+    _continue_history(result, histogram._history.since(start), histogram._is_plain)
+    return result
+
+
 def _snapshot_now(histogram: Histogram) -> Snapshot:
     slots = histogram._slots
     return take_snapshot(steps_of(histogram), histogram._norm, slots, histogram._is_plain)

@@ -11,8 +11,8 @@ import numpy as np
 from bhm_mpi.data.histogram.timeline import BLOCKS
 from bhm_mpi.welford import Moments
 
-MIN_BLOCK_STEPS = 128  # Shorter blocks would slow down the fill of a few samples.
-MAX_BINS_PER_STEP = 8  # A snapshot costs a pass over all bins, so many bins need longer blocks.
+MIN_BLOCK_STEPS = 32  # Shorter blocks would slow down the fill of a few samples.
+MAX_BINS_PER_STEP = 32  # A snapshot costs a pass over all bins, so many bins need longer blocks.
 MAX_BINS = 2**17  # With more, the snapshots would take over 64 MB, and none are kept.
 
 
@@ -77,6 +77,11 @@ class History:
                 history = history.extended((_add(now, snapshot),))
         return history
 
+    def since(self, start: Snapshot) -> "History":
+        """Return the history of the samples after one of the snapshots."""
+        later = [_subtract(end, start) for end in self.snapshots if end.steps > start.steps]
+        return replace(self, snapshots=tuple(later))
+
     def ends_of_blocks(self, now: Snapshot) -> list[Snapshot]:
         """Return the snapshots up to `now`. A rest of under half a block joins the last block."""
         earlier = [end for end in self.snapshots if end.steps <= now.steps - self.length / 2]
@@ -112,4 +117,13 @@ def _add(first: Snapshot, second: Snapshot) -> Snapshot:
         counts=first.counts + second.counts,
         sums=None if is_plain else first.value_sums + second.value_sums,
         is_norm_shared_out=second.is_norm_shared_out,
+    )
+
+
+def _subtract(later: Snapshot, earlier: Snapshot) -> Snapshot:
+    return later._replace(
+        steps=later.steps - earlier.steps,
+        norm=None if later.norm is None else later.norm - (earlier.norm or 0.0),
+        counts=later.counts - earlier.counts,
+        sums=None if later.sums is None else later.sums - earlier.value_sums,
     )
