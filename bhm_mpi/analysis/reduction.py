@@ -123,9 +123,10 @@ def refuse_copies(team: Team, streams: Sequence[Data], files: Sequence[str] | No
     with team.collective_errors():
         if are_cumulative([stream for stream in streams if isinstance(stream, Histogram)]):
             raise InputError(
-                f"each of the histograms from {names[0]} to {names[-1]} contains the one before, so "
-                "they are cumulative snapshots of one chain, and no independent streams. Give them "
-                "as that chain: bhm.fit([snapshots]) in Python, or --chain 'FILES' in a command"
+                f"each of the histograms from {names[0]} to {names[-1]} contains the one before, "
+                "so they are cumulative snapshots of one chain, and no independent streams. Give "
+                "them as that chain: bhm.fit([snapshots]) in Python, or --chain 'FILES' in a "
+                "command"
             )
         copies = find_first_duplicate(itertools.chain(*marks_by_rank))
         if copies:

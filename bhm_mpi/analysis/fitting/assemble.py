@@ -118,13 +118,12 @@ def _describe_streams(sampling: SamplingError) -> Streams:
         return Streams(deviations.streams if deviations else 1, "given", None, None, ())
     if deviations is None or noise.scatter is None:
         return Streams(1, "samples", None, float(measured.samples or 0), ())
+    ratio = sampling.variance_ratio if sampling.uses_streams else sampling.measured_ratio
     inefficiency = statistical_inefficiency(measured) if noise.uses_streams else 1
     return Streams(
         count=deviations.streams,
         bin_errors="streams" if noise.uses_streams else "samples",
-        variance_ratio=sampling.variance_ratio
-        if sampling.uses_streams
-        else sampling.measured_ratio,
+        variance_ratio=ratio,
         effective_samples=measured.samples / inefficiency if measured.samples else None,
         disagreeing=outlying_streams(deviations, measured, solved.options.min_count),
         level_ratios=tuple(noise.scatter.means.tolist()),

@@ -155,9 +155,8 @@ def _without_transients(
     discard = preparation.effective_discard
     if discard == 0 or (discard == AUTO and options.follows_paper):
         return local, denominators
-    are_histograms = all(
-        isinstance(data, Histogram) for data in local.streams + denominators.streams
-    )
+    all_streams = local.streams + denominators.streams
+    are_histograms = all(isinstance(stream, Histogram) for stream in all_streams)
     are_paired = len(denominators.streams) in (0, len(local.streams))
     can_be_cut = team.allreduce_min(are_histograms and are_paired)
     if not can_be_cut:

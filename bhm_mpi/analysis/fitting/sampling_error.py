@@ -21,9 +21,7 @@ from bhm_mpi.method.extensions.propagated import Propagated, propagate
 from bhm_mpi.method.extensions.sparse_bins import SparseHierarchy
 from bhm_mpi.splines.solution import Solution
 
-FLOOR_LEVEL = (
-    4  # Its 16 bins tell the variance ratio far better than the fit of a few streams does.
-)
+FLOOR_LEVEL = 4  # Its 16 bins tell the variance ratio better than the fit of a few streams does.
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """What the deviations of the merged streams show of a chain's autocorrelation.
 
 Streams that a user gives as independent may really be consecutive pieces of one chain. Then
-neighbours deviate alike, and are merged as the blocks of any chain are. And if blocks cannot be made
-long enough, the variance that they give is raised by what the decay time implies.
+neighbours deviate alike, and are merged as the blocks of any chain are. And if blocks cannot be
+made long enough, the variance that they give is raised by what the decay time implies.
 """
 
 from dataclasses import replace
@@ -101,8 +101,8 @@ def _merge_correlated_neighbours(measured: Measurements, deviations: Deviations)
         are_merged_anew=True,
     )
     note = (
-        "neighbouring streams are correlated, as consecutive blocks of one chain are, so the errors "
-        f"come from {groups} runs of them"
+        "neighbouring streams are correlated, as consecutive blocks of one chain are, so the "
+        f"errors come from {groups} runs of them"
     )
     trace = replace(measured.trace, notes=(*measured.trace.notes, note))
     if are_too_short(deviations.groups, time, groups):

@@ -145,8 +145,8 @@ def _p_value_of_independence(histogram: Histogram) -> float:
     """Test whether the blocks scatter more than those of independent samples.
 
     A sum S of the N samples' values v has the variance V = Σv² − S²/N, and a block with the share p
-    of them deviates from p·S with the variance p·V. That gives a χ² for the location, for the spread
-    and for all slabs together, along each axis.
+    of them deviates from p·S with the variance p·V. That gives a χ² for the location, for the
+    spread and for all slabs together, along each axis.
     """
     ends = ends_of_blocks(histogram)
     shares = np.diff([end.steps for end in ends], prepend=0) / ends[-1].steps

@@ -92,7 +92,7 @@ def prepare_chains(
 
 
 def _checked_blocks(chain: Sequence[Data]) -> list[Data]:
-    """Return a chain's blocks, without the empty ones. They must be of one kind, on the same bins."""
+    """Return a chain's blocks that are not empty. They must be of one kind, on the same bins."""
     histograms, tables = split_by_kind(chain)
     if histograms and tables:
         raise InputError("tables with given errors cannot be mixed with histograms")

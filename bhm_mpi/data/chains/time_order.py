@@ -16,9 +16,7 @@ STRETCHES = 8  # The weights are compared between this many consecutive stretche
 MAX_WEIGHT_RATIO = 10  # The median weights of a chain's stretches differ by less.
 PREVIEW_SAMPLES = 4096
 TREND_SIGMAS = 4.0
-STEADY_START_DIVISOR = (
-    4  # A transient is measured generously, so only its first quarter is examined.
-)
+STEADY_START_DIVISOR = 4  # A transient is measured generously, so its first quarter is examined.
 MIN_STEADY_ROWS = 64  # Fewer cannot show that they are independent.
 
 
