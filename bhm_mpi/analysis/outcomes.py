@@ -33,12 +33,17 @@ def fit_all(
     observables: Mapping[str, Observable],
     streams: Mapping[str, Any],
     history: Sequence[Snapshot] = (),
+    is_unordered: bool = False,
 ) -> dict[str, Outcome]:
     """Return every observable's outcome, with all errors and warnings.
 
     The root's `history` has a snapshot of the merged streams after each round of a run.
+    `is_unordered` says that the order of the samples and of the streams means nothing.
     """
-    tasks = [CurveTask(name, observables, streams, history) for name in _curves(observables)]
+    tasks = [
+        CurveTask(name, observables, streams, history, is_unordered=is_unordered)
+        for name in _curves(observables)
+    ]
     fits = fit_distributed(team, tasks)
     averages = _average_all(team, observables, streams, is_round=False)
     if not team.is_root:

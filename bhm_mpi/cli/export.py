@@ -40,6 +40,7 @@ from bhm_mpi.data.histogram.histogram import axis_of, ensemble_of
 from bhm_mpi.data.histogram.transform import is_plain
 from bhm_mpi.data.measurements.build import sampled
 from bhm_mpi.errors import FitWarning, InputError
+from bhm_mpi.io.readers.own import has_noisy_norm
 from bhm_mpi.io.readers.text import read_points
 from bhm_mpi.io.storage import cpp_files
 from bhm_mpi.io.storage.atomic import to_json
@@ -192,6 +193,8 @@ def _lines(fit: Fit, kind: str, arguments: argparse.Namespace) -> Iterable[str]:
         output.warn([f"the file holds the numerator alone, not its ratio to {fit.options.over}"])
     if fit.streams.bin_errors == "streams":
         output.warn(["the samples are correlated, which one merged histogram cannot show"])
+    elif has_noisy_norm(fit):
+        output.warn(["the norm has noise of its own, which one merged histogram cannot show"])
     return cpp_files.histogram_lines(histogram)
 
 

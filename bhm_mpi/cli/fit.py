@@ -3,11 +3,14 @@
 It reads tables, raw samples (text, .npy or HDF5), the output of GROMACS, PLUMED, LAMMPS, Stan,
 getdist, Cobaya, ArviZ and emcee, WHAM's metadata, FILE:NAME in ROOT, YODA and UHI files, the C++
 program's histogram and parameter files, and our own results, checkpoints and run folders. Several
-files are independent streams, and under mpiexec they are shared out among the ranks.
+files are independent streams, and under mpiexec they are shared out among the ranks. Files that
+are one chain's blocks in time are given with --chain.
 """
 
 import argparse
+import itertools
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,8 +23,9 @@ from bhm_mpi.cli.arguments import add_json, add_observable, add_verbose
 from bhm_mpi.data.histogram.histogram import steps_of
 from bhm_mpi.data.measurements.build import split_by_kind
 from bhm_mpi.errors import InputError
+from bhm_mpi.io.readers.chain_files import files_of_chains
 from bhm_mpi.io.readers.cpp_parameters import Parameters, parameters_in
-from bhm_mpi.io.readers.together import Inputs, read_together
+from bhm_mpi.io.readers.together import Inputs
 from bhm_mpi.io.storage.export import summary_data
 from bhm_mpi.io.storage.results import write_results
 from bhm_mpi.io.storage.source import STDIN
@@ -31,6 +35,7 @@ from bhm_mpi.run.scans.index import is_scan
 EXAMPLES = """\
   bhm-mpi fit histogram.dat
   mpiexec -n 4 bhm-mpi fit rank*.dat -o result
+  bhm-mpi fit --chain 'rank0/block*.dat' --chain 'rank1/block*.dat'
   bhm-mpi fit chain*.csv --x theta --estimator positive
   bhm-mpi fit g_tau.dat --estimator spectral --condition "f(0) + f(10) = -1"
   bhm-mpi fit metadata.dat --kT 2.494 -o profile
@@ -47,6 +52,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", metavar="FILE", nargs="*", help="'-' or none: standard input")
     text = "write the table, the picture and the whole fit there"
     parser.add_argument("-o", "--output", metavar="DIR", type=Path, help=text)
+    text = "the files of one chain, which are its blocks in time; repeat it for each chain"
+    parser.add_argument("--chain", nargs="+", action="append", metavar="GLOB", help=text)
     fit_flags.configure(parser)
     add_observable(parser)
     add_json(parser)
@@ -61,16 +68,19 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
     with team.collective_errors():
         flags = fit_flags.options_of(arguments)
         request = fit_flags.request_of(arguments, flags)
-    paths, parameters = team.on_root(lambda: _prepare(arguments))
+    chains = team.on_root(lambda: files_of_chains(arguments.chain or ()))
+    request = replace(request, chain_lengths=[len(chain) for chain in chains])
+    paths, parameters = team.on_root(lambda: _prepare(arguments, chains))
     flags = (parameters.options if parameters else {}) | flags
 
     def fitted(files: list[str]) -> tuple[dict[str, Outcome], Inputs]:
-        inputs = read_together(team, files, request)
-        observables, data = fit_over.resolve(team, inputs, request, flags, arguments)
+        inputs, denominators = fit_over.read_inputs(team, files, request, arguments.over)
+        data = fit_over.streams_of(team, inputs, denominators, request)
+        observables = fit_over.resolve(team, inputs, data, flags, arguments)
         if team.is_root:
             output.warn(inputs.warnings)
         with steps.shown():
-            outcomes = fit_all(team, observables, data)
+            outcomes = fit_all(team, observables, data, is_unordered=bool(request.independent))
         origin = inputs.origin
         return {
             n: Outcome(with_origin(one.fit, origin)) if one.fit else one
@@ -86,18 +96,26 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
                 folder.mkdir(exist_ok=True)
                 write_results(folder, outcomes, state="done", samples=samples)
 
-    if team.on_root(lambda: any(is_scan(Path(path)) for path in paths)):
+    if not chains and team.on_root(lambda: any(is_scan(Path(path)) for path in paths)):
         return scan.fit_together(team, paths, arguments.output, fit_point, arguments.json)
     outcomes = fitted(paths)[0]
     return team.on_root(lambda: _deliver(outcomes, parameters, arguments))
 
 
-def _prepare(arguments: argparse.Namespace) -> tuple[list[str], Parameters | None]:
+def _prepare(
+    arguments: argparse.Namespace, chains: list[list[str]]
+) -> tuple[list[str], Parameters | None]:
     """The files with the data, and the parameter file that named them, if there is one."""
     paths, folder = arguments.files, arguments.output
     parameters = parameters_in(paths[0]) if len(paths) == 1 else None
     if parameters:
         paths = fit_parameters.data_files(parameters, paths[0], arguments.json)
+    if chains:
+        if paths:
+            raise InputError(f"{paths[0]} is in no chain: with --chain, every file must be in one")
+        if arguments.independent:
+            raise InputError("--chain says that the order matters, and --independent denies it")
+        paths = list(itertools.chain(*chains))
     if not paths and sys.stdin.isatty():
         raise InputError("no data: name a FILE, or pipe it in")
     if folder and lock.holder(folder):

@@ -60,11 +60,14 @@ def _common(add: Add) -> None:
 
 
 def add_series_flags(add: Add) -> None:
-    text = "drop the start of each chain: a share, a number of rows, or auto"
+    text = (
+        "drop the start of each chain: a share, or a number of samples. The default, auto, drops "
+        "any transient, and 0 keeps all"
+    )
     add("--discard", type=discard, metavar="HOW_MUCH", help=text)
     text = "for biased runs, in the units of the spring constants or of --bias"
     add("--kT", type=float, metavar="E", help=text)
-    text = "the order of the raw samples means nothing, as in nested sampling"
+    text = "the order of the samples or of the files means nothing, as in nested sampling"
     add("--independent", action="store_true", default=None, help=text)
     add("--dataset", metavar="PATH", help="the NAME of FILE:NAME, for all files")
 
@@ -84,9 +87,10 @@ def _knowledge(add: Add) -> None:
     add("--periodic-axes", metavar="YES,NO", help="--periodic for some of several axes")
     text = (
         "fit the ratio to: 'counts', for a mean against x; another observable of the runs; "
-        "a function, as file.py:name; or histograms, with one file for each FILE"
+        "a function, as file.py:name; or histograms, with one file for each FILE, "
+        "or for each block of each --chain in turn"
     )
-    add("--over", nargs="+", metavar="WHAT", help=text)
+    add("--over", nargs="+", action="extend", metavar="WHAT", help=text)
 
 
 def _columns(add: Add) -> None:

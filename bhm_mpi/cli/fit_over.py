@@ -5,11 +5,12 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from bhm_mpi.analysis.results.observables import PLAIN, Observable, check_denominators
+from bhm_mpi.data.chains.given_blocks import prepare_chains
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.errors import InputError, Json, located, suggest
 from bhm_mpi.estimators.keywords import checked_options
-from bhm_mpi.io.readers.detect import split_path
-from bhm_mpi.io.readers.request import Request
+from bhm_mpi.io.readers.chain_files import expand_patterns, in_natural_order, matching_files
+from bhm_mpi.io.readers.request import Request, split_by_lengths
 from bhm_mpi.io.readers.together import Inputs, read_together
 from bhm_mpi.method.options import COUNTS, HISTOGRAMS, FitOptions
 from bhm_mpi.parallel.team import Team
@@ -24,17 +25,65 @@ def sort_words(arguments: argparse.Namespace) -> None:
 
 
 def _are_files(words: list[str]) -> bool:
-    return words[0] != COUNTS and Path(split_path(words[0])[0]).exists() and ".py:" not in words[0]
+    return words[0] != COUNTS and ".py:" not in words[0] and bool(matching_files(words[0]))
+
+
+def read_inputs(
+    team: Team, paths: list[str], request: Request, words: list[str] | None
+) -> tuple[Inputs, Inputs | None]:
+    """Read the data, and the denominators if the `words` of --over name files."""
+    is_over_files = team.on_root(lambda: bool(words and _are_files(words)))
+    if is_over_files and request.discard is None:
+        # Raw samples are cut while they are read, and both sets must be cut at the same place.
+        request = replace(request, discard=0)
+    inputs = read_together(team, paths, request)
+    if not words or not is_over_files or words[0] in inputs.observables:
+        return inputs, None
+    denominator_paths = team.on_root(lambda: _denominator_files(words, request))
+    return inputs, read_together(team, denominator_paths, request)
+
+
+def _denominator_files(words: list[str], request: Request) -> list[str]:
+    """Return the files of --over. They are dealt to the chains in turn, and sorted in each."""
+    paths = expand_patterns("--over", words)
+    lengths = request.chain_lengths
+    if not lengths:
+        return paths
+    if len(paths) != sum(lengths):
+        raise InputError(
+            f"--over needs a file for each block of --chain: it has {len(paths)}, "
+            f"for {sum(lengths)}"
+        )
+    return [path for chain in split_by_lengths(paths, lengths) for path in in_natural_order(chain)]
+
+
+def streams_of(
+    team: Team, inputs: Inputs, denominators: Inputs | None, request: Request
+) -> dict[str, list[Data]]:
+    """Return this rank's independent streams by name. Blocks in time are cut and merged."""
+    if inputs.chain_lengths is None:
+        streams = inputs.items
+        if denominators:
+            streams[HISTOGRAMS] = denominators.items.get(PLAIN, [])
+        return streams
+    denominator_chains = denominators.chains if denominators else []
+    prepared = prepare_chains(team, inputs.chains, request.preparation.discard, denominator_chains)
+    if denominators:
+        return {PLAIN: prepared.streams, HISTOGRAMS: prepared.denominator_streams}
+    return {PLAIN: prepared.streams}
 
 
 def resolve(
-    team: Team, inputs: Inputs, request: Request, flags: Json, arguments: argparse.Namespace
-) -> tuple[dict[str, Observable], dict[str, list[Data]]]:
-    """What to fit, and this rank's data by name. Flags hold for all that is asked for."""
-    data, words, only = inputs.items, arguments.over, arguments.observable
-    if words and words[0] not in inputs.observables and _are_files(words):
-        below = read_together(team, words, request).items
-        data[HISTOGRAMS], words = below.get(PLAIN, []), [HISTOGRAMS]
+    team: Team,
+    inputs: Inputs,
+    data: dict[str, list[Data]],
+    flags: Json,
+    arguments: argparse.Namespace,
+) -> dict[str, Observable]:
+    """Return what is to be fitted. The flags hold for all that is asked for."""
+    is_over_files = HISTOGRAMS in data and HISTOGRAMS not in inputs.observables
+    words = [HISTOGRAMS] if is_over_files else arguments.over
+    only = arguments.observable
     with team.collective_errors():
         if only and only not in inputs.observables:
             hint = "it has one curve" if PLAIN in data else suggest(only, inputs.observables)
@@ -57,7 +106,7 @@ def resolve(
             )
     needed = {*asked, *(found[name].denominator for name in asked)}
     needed |= {name for name, one in found.items() if one.is_average and found[asked[0]].derivation}
-    return {name: one for name, one in found.items() if name in needed}, data
+    return {name: one for name, one in found.items() if name in needed}
 
 
 def _changed(observable: Observable, flags: Json, over: str | None) -> Observable:

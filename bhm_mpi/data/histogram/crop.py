@@ -20,15 +20,9 @@ from bhm_mpi.data.histogram.histogram import (
     share_axis,
     steps_of,
     trace_of,
+    with_notes,
 )
-from bhm_mpi.data.histogram.integrals import (
-    Integrals,
-    Points,
-    Table,
-    adds_up,
-    on_axis,
-    table_of_weights,
-)
+from bhm_mpi.data.histogram.integrals import Points, Table, on_axis, with_contents
 from bhm_mpi.errors import InputError
 from bhm_mpi.welford import Moments
 
@@ -117,15 +111,13 @@ def _slice_axis(axis: Axis, bins: slice) -> Axis:
 
 
 def crop_table(table: Table, domain: Range) -> Table:
-    """Return the bins of a table that overlap `domain`, or its points that lie inside."""
+    """Return the bins of one stream's table that overlap `domain`, or its points inside it."""
     if isinstance(table, Points):
         return _crop_points(table, domain)
     binning, kept_bins = crop_binning(axis_of(table), domain)
     integrals = table.integrals[kept_bins]
     errors = None if table.errors is None else table.errors[kept_bins]
-    if adds_up(table) and errors is not None:
-        return table_of_weights(binning, integrals, errors**2)
-    return Integrals(binning, integrals, errors, table.counts[kept_bins])
+    return on_axis(with_contents(table, integrals, errors, table.counts[kept_bins]), binning)
 
 
 def _crop_points(points: Points, domain: Range) -> Points:
@@ -140,10 +132,10 @@ def _crop_points(points: Points, domain: Range) -> Points:
         return points
 
     errors = None if points.errors is None else points.errors[is_inside]
-    result = Points(points.x[is_inside], points.values[is_inside], errors)
+    result = Points(points.x[is_inside], points.values[is_inside], errors, norm=points.norm)
     axis = single(axis_of(result))
     share_axis(result, replace(axis, ends="cut"))
-    return result
+    return with_notes(result, trace_of(points).notes)
 
 
 def extend_points_domain(table: Table, interval: Range, is_beta: bool) -> Table:

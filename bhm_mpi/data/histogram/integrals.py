@@ -1,6 +1,7 @@
 """A *table* holds integrals over bins, or values at points, that were not sampled here."""
 
 import copy
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 from bhm_mpi.checks import MAX_VALUE, MIN_BINS, floats, per_bin, require, truth, whole
 from bhm_mpi.data.histogram.axes import with_edges
 from bhm_mpi.data.histogram.axis import Axis, Binning
-from bhm_mpi.data.histogram.histogram import Binned, axis_of
+from bhm_mpi.data.histogram.histogram import Binned, axis_of, trace_of, with_notes
 from bhm_mpi.errors import InputError
 
 _COUNT_ROUNDING = 1e-12  # Rounding must not make n equal weights count as fewer than n samples.
@@ -23,10 +24,15 @@ class Integrals(Binned):
         Rising boundaries of at least 4 bins, or a list of such for 2 to 4 variables.
     integrals, errors : array_like
         For each bin, the integral and its standard error. Without errors it is one stream, to be
-        fitted in a list with others, whose scatter gives them.
+        fitted in a list with others, whose scatter gives them. The integrals may also be
+        [stream, bin], with a row from each independent stream and no errors.
     counts : array_like, optional
         The (effective) number of samples in each bin, for `min_count`. Without it, every bin
-        is usable.
+        is usable. With several rows, these are the samples of each row.
+    norm : float or array_like, optional
+        What the integrals are to be divided by, such as the visits of a reference sector. There is
+        one for each row. The fit is of Σ rows/Σ norms over all streams, so a single norm may be 0.
+        Its errors come from the streams' scatter, so it cannot be given with `errors`.
 
     Examples
     --------
@@ -35,6 +41,7 @@ class Integrals(Binned):
     """
 
     _adds_up = False  # Whether the integrals are sums of weights.
+    _file_norm: float | None = None  # The sum by which a file's own sums have been divided.
     _has_guessed_errors = False  # Whether the errors were estimated from neighbouring bins.
 
     def __init__(
@@ -43,16 +50,29 @@ class Integrals(Binned):
         integrals: ArrayLike,
         errors: ArrayLike | None = None,
         counts: ArrayLike = np.inf,
+        *,
+        norm: ArrayLike | None = None,
     ) -> None:
         self._axis = with_edges(edges)
         shape = self._axis.shape
-        self.integrals = _copy_finite("integrals", per_bin("integrals", integrals, shape))
-        self.errors = _check_errors(errors, shape)
-        self.counts = per_bin("counts", counts, shape)
+        integrals = floats("integrals", integrals)
+        if integrals.shape[1:] == shape and integrals.size:
+            row_count = len(integrals)
+        else:
+            row_count = None
+            integrals = per_bin("integrals", integrals, shape)
+        self.integrals = _copy_finite("integrals", integrals)
+        self.errors = _check_errors(errors, shape, row_count)
+        self.norm = _check_norm(norm, row_count, self.errors)
+
+        counts = floats("counts", counts)
+        if counts.shape != integrals.shape:
+            counts = np.broadcast_to(per_bin("counts", counts, shape), integrals.shape)
+        self.counts = counts.copy()
         require(self.counts >= 0, "counts", self.counts, "a count must not be negative")
 
     def __repr__(self) -> str:
-        return f"Integrals({self._axis}, {_describe_errors(self.errors)})"
+        return f"Integrals({self._axis}, {_describe_contents(self)})"
 
 
 class Points(Binned):
@@ -70,6 +90,10 @@ class Points(Binned):
     binned : bool
         Whether each value is the mean of a bin around its point, as a continuous-time solver
         gives them. The bins at the ends are half as wide.
+    norm : float or array_like, optional
+        What the values are to be divided by, such as the sum of the signs. There is one for each
+        row. The fit is of Σ rows/Σ norms over all streams, so a single norm may be 0. Its errors
+        come from the streams' scatter, so it cannot be given with `errors`.
 
     Examples
     --------
@@ -83,7 +107,13 @@ class Points(Binned):
     _has_guessed_errors = False  # Whether the errors were estimated from neighbouring points.
 
     def __init__(
-        self, x: ArrayLike, values: ArrayLike, errors: ArrayLike | None = None, binned: bool = False
+        self,
+        x: ArrayLike,
+        values: ArrayLike,
+        errors: ArrayLike | None = None,
+        binned: bool = False,
+        *,
+        norm: ArrayLike | None = None,
     ) -> None:
         self.binned = truth("binned", binned)
         self.x = _copy_finite("x", floats("x", x))
@@ -101,9 +131,9 @@ class Points(Binned):
                 f"values must have the shape ({self.x.size},) or (streams, {self.x.size}), "
                 f"not {self.values.shape}"
             )
-        if self.values.ndim == 2 and errors is not None:
-            raise InputError("rows of streams take no errors: their scatter gives them")
-        self.errors = _check_errors(errors, self.x.shape)
+        row_count = len(self.values) if self.values.ndim == 2 else None
+        self.errors = _check_errors(errors, self.x.shape, row_count)
+        self.norm = _check_norm(norm, row_count, self.errors)
 
         # Each point stands for the interval around it, so that coarser bins are nearly integrals.
         midpoints = (self.x[1:] + self.x[:-1]) / 2
@@ -115,14 +145,12 @@ class Points(Binned):
         return np.diff(self._axis.axes[0].edges)
 
     def __repr__(self) -> str:
-        if self.values.ndim == 2:
-            contents = f"{len(self.values)} streams"
-        else:
-            contents = _describe_errors(self.errors)
+        contents = _describe_contents(self)
         return f"Points({self.x.size} on [{self.x[0]:.10g}, {self.x[-1]:.10g}], {contents})"
 
 
 Table = Integrals | Points
+T = TypeVar("T", bound=Table)
 
 
 def _copy_finite(name: str, values: np.ndarray) -> np.ndarray:
@@ -131,25 +159,58 @@ def _copy_finite(name: str, values: np.ndarray) -> np.ndarray:
     return values.copy()
 
 
-def _check_errors(errors: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray | None:
+def _check_errors(
+    errors: ArrayLike | None, shape: tuple[int, ...], row_count: int | None
+) -> np.ndarray | None:
     """Return a user's errors as a new array of this shape, or None if there are none."""
     if errors is None:
         return None
+    if row_count is not None:
+        raise InputError("rows of streams take no errors: their scatter gives them")
     errors = per_bin("errors", errors, shape)
     is_valid = (errors >= 0) & (errors <= MAX_VALUE)
     require(is_valid, "errors", errors, "an error must be finite and not negative")
     return errors
 
 
-def _describe_errors(errors: np.ndarray | None) -> str:
-    return "one stream" if errors is None else "with given errors"
+def _check_norm(
+    norm: ArrayLike | None, row_count: int | None, errors: np.ndarray | None
+) -> np.ndarray | float | None:
+    """Return a user's norm as an array with one for each row, or as a number for a single row."""
+    if norm is None:
+        return None
+    if errors is not None:
+        raise InputError(
+            "a table with errors takes no norm, since they do not tell the norm's noise: give each "
+            "stream's sums with its norm and no errors, or divide the table by an exact norm"
+        )
+    norms = floats("norm", norm)
+    count = row_count or 1
+    if norms.shape not in ((), (count,)):
+        raise InputError(
+            f"norm must be one number, or one for each row. It has the shape {norms.shape}, "
+            f"for {count} row(s)"
+        )
+    norms = _copy_finite("norm", np.broadcast_to(norms, count))
+    return norms.item() if row_count is None else norms
+
+
+def _has_rows(table: Table) -> bool:
+    return numbers_of(table).ndim > axis_of(table).variables
+
+
+def _describe_contents(table: Table) -> str:
+    if table.errors is not None:
+        return "with given errors"
+    streams = f"{len(numbers_of(table))} streams" if _has_rows(table) else "one stream"
+    return streams if table.norm is None else f"{streams}, with a norm"
 
 
 # The rest of the package reads tables through these functions.
 
 
 def numbers_of(table: Table) -> np.ndarray:
-    """Return the integrals over the bins, or the values at the points."""
+    """Return the integrals over the bins, or the values at the points, before any division."""
     if isinstance(table, Points):
         return table.values
     return table.integrals
@@ -157,7 +218,12 @@ def numbers_of(table: Table) -> np.ndarray:
 
 def norm_of(table: Table) -> float | None:
     """Return the norm by which a table of one stream is still to be divided, if it has one."""
-    return None
+    return None if table.norm is None else float(table.norm)
+
+
+def file_norm_of(table: Table) -> float | None:
+    """Return the sum by which a file's table has already been divided, if that is known."""
+    return table._file_norm if isinstance(table, Integrals) else None  # noqa: SLF001
 
 
 def counts_of(table: Table) -> np.ndarray:
@@ -197,6 +263,23 @@ def table_of_weights(
     return table
 
 
+def with_file_norm(table: Integrals, norm: float) -> Integrals:
+    """Return the table, marked as sums that have been divided by `norm`.
+
+    Several such tables are combined as a ratio of sums, and not as a mean of their ratios.
+    """
+    result = copy.copy(table)
+    result._file_norm = norm  # noqa: SLF001
+    return result
+
+
+def with_norm(table: T, norm: float | None) -> T:
+    """Return the same table of one stream with another norm, or with none."""
+    result = copy.copy(table)
+    result.norm = norm
+    return result
+
+
 def with_contents(
     table: Table, numbers: np.ndarray, errors: np.ndarray | None, counts: np.ndarray
 ) -> Table:
@@ -218,20 +301,33 @@ def with_guessed_errors(table: Table, errors: np.ndarray | None) -> Table:
     return result
 
 
-def on_axis(points: Points, axis: Binning) -> Points:
-    """Return the same points on another axis, whose first and last bin may reach further."""
-    result = copy.copy(points)
+def on_axis(table: T, axis: Binning) -> T:
+    """Return the same contents on another axis, such as one whose end bins reach further."""
+    result = copy.copy(table)
     result._axis = axis  # noqa: SLF001
     return result
 
 
 def split_into_streams(table: Table) -> list[Table]:
     """Split a table into one for each stream. Points that are means of bins become integrals."""
-    if not isinstance(table, Points):
-        return [table]
-    rows = np.atleast_2d(table.values)  # [stream, point]
-    if not table.binned:
-        return [with_contents(table, row, table.errors, counts_of(table)) for row in rows]
+    streams = _split_rows(table) if _has_rows(table) else [table]
+    return [_as_integrals_if_binned(stream) for stream in streams]
+
+
+def _split_rows(table: Table) -> list[Table]:
+    rows = numbers_of(table)
+    counts = np.broadcast_to(counts_of(table), rows.shape)
+    norms = [None] * len(rows) if table.norm is None else np.ravel(table.norm).tolist()
+    return [
+        with_norm(with_contents(table, row, None, row_counts), norm)
+        for row, row_counts, norm in zip(rows, counts, norms, strict=True)
+    ]
+
+
+def _as_integrals_if_binned(table: Table) -> Table:
+    if not (isinstance(table, Points) and table.binned):
+        return table
     widths = table.widths
     errors = None if table.errors is None else table.errors * widths
-    return [Integrals(axis_of(table), row * widths, errors) for row in rows]
+    integrals = Integrals(axis_of(table), table.values * widths, errors, norm=table.norm)
+    return with_notes(integrals, trace_of(table).notes)

@@ -13,13 +13,16 @@ from bhm_mpi.data.histogram.integrals import (
     Table,
     adds_up,
     counts_of,
+    file_norm_of,
+    norm_of,
     numbers_of,
     with_contents,
     with_guessed_errors,
+    with_norm,
 )
 from bhm_mpi.data.measurements import groups
-from bhm_mpi.data.measurements.measurements import Deviations
-from bhm_mpi.errors import InputError
+from bhm_mpi.data.measurements.measurements import RELATIVE_ROUNDING, Deviations
+from bhm_mpi.errors import InputError, TooLittleData
 
 _BYTES_PER_ENTRY = 48  # Combining takes about six arrays of doubles as large as all the tables.
 
@@ -41,9 +44,11 @@ def combine_tables(tables: Sequence[Table]) -> tuple[Table, Deviations | None]:
 
     Tables with errors are weighted by their inverse variances. Tables without errors count equally,
     and their scatter gives the errors. Sums of weights are added. A single table without errors
-    gets them from the scatter of its neighbouring entries.
+    gets them from the scatter of its neighbouring entries. Tables with norms give a ratio of sums.
     """
     _require_combinable(tables)
+    if norm_of(tables[0]) is not None:
+        tables = _linearise_ratio(tables)
     first = tables[0]
     if len(tables) == 1:
         if first.errors is None:
@@ -60,7 +65,7 @@ def combine_tables(tables: Sequence[Table]) -> tuple[Table, Deviations | None]:
         if adds_up(first):
             errors = np.sqrt(variances.sum(axis=0))
             return with_contents(first, numbers.sum(axis=0), errors, counts), None
-        weights = _inverse_variance_weights(variances)
+        weights = _weights_of(tables, variances)
         errors = np.sqrt((weights**2 * variances).sum(axis=0))
 
     mean = (weights * numbers).sum(axis=0)
@@ -81,6 +86,8 @@ def _require_combinable(tables: Sequence[Table]) -> None:
     for table in tables:
         if not _are_same_kind(first, table):
             raise InputError(f"tables of different kinds cannot be combined: {first} and {table}")
+        if (norm_of(table) is None) != (norm_of(first) is None):
+            raise InputError("some tables have a norm and some have none")
         binning.require_same(axis_of(table))
     if len(tables) == 1 and first.errors is None and binning.variables > 1:
         raise InputError(
@@ -95,6 +102,25 @@ def _are_same_kind(a: Table, b: Table) -> bool:
     )
 
 
+def _linearise_ratio(tables: Sequence[Table]) -> list[Table]:
+    """Return tables without norms, whose mean is the ratio of sums and whose scatter is its error.
+
+    With the sums S_g, the norms Z_g and their mean Z̄, the ratio is R = ΣS_g/ΣZ_g. Table g becomes
+
+        R + (S_g − R·Z_g)/Z̄.
+    """
+    norms = np.array([norm_of(table) for table in tables], float)
+    if abs(norms.sum()) <= RELATIVE_ROUNDING * np.abs(norms).sum():
+        raise TooLittleData("too few samples: the norms of all tables add up to zero")
+    ratio = np.sum([numbers_of(table) for table in tables], axis=0) / norms.sum()
+    mean_norm = norms.mean()
+    results = []
+    for table, norm in zip(tables, norms, strict=True):
+        numbers = ratio + (numbers_of(table) - ratio * norm) / mean_norm
+        results.append(with_norm(with_contents(table, numbers, None, counts_of(table)), None))
+    return results
+
+
 def _deviations_from_mean(first: Table, residuals: np.ndarray, weights: np.ndarray) -> Deviations:
     """Return the deviations of tables like `first`, from `residuals` and `weights` [table, *shape].
 
@@ -105,6 +131,18 @@ def _deviations_from_mean(first: Table, residuals: np.ndarray, weights: np.ndarr
     sizes = weights.reshape(table_count, -1).mean(axis=1)
     deviations = groups.deviations_of_tables(sums, sizes, axis_of(first))
     return replace(deviations, is_only_error_source=first.errors is None)
+
+
+def _weights_of(tables: Sequence[Table], variances: np.ndarray) -> np.ndarray:
+    """Return the weights [table, *shape] of tables with errors.
+
+    Files that were each divided by their own norm count with that norm, which gives ΣS/ΣZ.
+    """
+    file_norms = [file_norm_of(table) for table in tables]
+    if None in file_norms:
+        return _inverse_variance_weights(variances)
+    norms = np.array(file_norms, float)
+    return np.multiply.outer(norms / norms.sum(), np.ones(variances.shape[1:]))
 
 
 def _inverse_variance_weights(variances: np.ndarray) -> np.ndarray:

@@ -3,9 +3,10 @@
 import numpy as np
 
 from bhm_mpi.checks import MAX_VALUE, MIN_BINS
+from bhm_mpi.data.histogram import header_norms
 from bhm_mpi.data.histogram.axes import Transforms, per_axis
 from bhm_mpi.data.histogram.axis import Axis
-from bhm_mpi.data.histogram.histogram import Histogram
+from bhm_mpi.data.histogram.histogram import Histogram, set_header_norm, with_notes
 from bhm_mpi.data.histogram.transform import Transform, forward, inverse
 from bhm_mpi.io.readers.blocks import Rows
 
@@ -13,7 +14,10 @@ _EXACT = 2**53  # the largest count that a double is sure to hold
 
 
 def read_histogram(rows: Rows, complete: bool, transform: Transforms) -> Histogram:
-    """With a `transform`, the file is taken to hold weighted values binned in y."""
+    """Return the file's histogram, with its values divided by the norm in its header.
+
+    With a `transform`, the file is taken to hold weighted values binned in y.
+    """
     first, bins, last = rows[:1], rows[1:-1], rows[-1:]
     first.require(first.widths == 2, "a histogram begins with the two numbers 'norm outside'")
     cause = "a bin is 'lower_edge count mean M2' or 'lower_edge count', but this has {} cells"
@@ -45,7 +49,9 @@ def read_histogram(rows: Rows, complete: bool, transform: Transforms) -> Histogr
         means, m2 = means / scale, m2 / scale / scale
     bins.require((np.abs(means) <= MAX_VALUE) & np.isfinite(m2), "the values are too large")
     axis = _axis(rows, edges, per_axis("transform", transform, 1)[0])
-    return Histogram.from_moments(axis, bins.values[:, 1], means, m2, outside)
+    histogram = Histogram.from_moments(axis, bins.values[:, 1], means, m2, outside)
+    set_header_norm(histogram, float(norm))
+    return with_notes(histogram, (header_norms.NOTE,)) if norm else histogram
 
 
 def _require_whole_edge(rows: Rows, edges: np.ndarray, complete: bool) -> None:

@@ -19,7 +19,7 @@ from bhm_mpi.data.histogram.foreign import Foreign
 from bhm_mpi.data.histogram.histogram import Histogram, trace_of
 from bhm_mpi.data.histogram.integrals import Points
 from bhm_mpi.data.histogram.trace import merge_traces
-from bhm_mpi.data.measurements.build import Data
+from bhm_mpi.data.measurements.build import Data, IndependentStreams
 from bhm_mpi.errors import FitWarning, InputError
 from bhm_mpi.io.readers.arrays import object_sheet
 from bhm_mpi.io.readers.columns import ALIASES, ROLES
@@ -80,7 +80,7 @@ def read(
         Whether a table's x are points, or the centres of bins. By default they are points if
         they start at exactly 0.
     periodic, discard, independent : optional
-        For raw samples, as in `fit`.
+        For raw samples, as in `fit`. A chain's transient is dropped unless `discard` is 0.
     kT : float, optional
         In the units of the spring constants in WHAM's metadata file, or of the column `bias`.
         What is read then carries its bias, and `fit` divides that out.
@@ -100,6 +100,8 @@ def read(
     Histogram, Integrals, Points, or a list of them
         A list where the source has several streams. For a run with several observables, a dict
         with such a list for each curve; and for a BlockGf, a dict with the Points of each block.
+        Such a list holds independent streams. `fit` never takes it for a chain's blocks in time,
+        even inside another list. For that, read each block's file on its own.
 
     Examples
     --------
@@ -141,17 +143,21 @@ def read(
         with tempfile.TemporaryFile() as file:
             (found,) = all_binned(Team(), [read_sheet(sheet, request, Spool(file))], request)
         _warn([*found.warnings, *_warnings_of(list(found.items[PLAIN]))])
-        return found.data if isinstance(found.data, Data) else list(found.items[PLAIN])
+        return (
+            found.data if isinstance(found.data, Data) else IndependentStreams(found.items[PLAIN])
+        )
     if are_raw(source):
         request.allow_only("an array of samples", *OF_RAW_SAMPLES)
         chains = bin_chains(Team(), chains_of(source), request.preparation, None)
-        streams: list[Data] = [stream for chain in chains for stream in chain.streams]
+        streams = IndependentStreams(stream for chain in chains for stream in chain.streams)
         _warn(_warnings_of(streams))
         return streams
     single = not isinstance(source, list | tuple)
     inputs = read_together(Team(), paths_in(source), request)
     _warn([*inputs.warnings, *_warnings_of(inputs.items.get(PLAIN, []))])
-    curves = {name: items for name, items in inputs.items.items() if name != AVERAGES}
+    curves: dict[str, list[Data]] = {
+        name: IndependentStreams(items) for name, items in inputs.items.items() if name != AVERAGES
+    }
     if PLAIN not in curves:
         return curves
     is_one = single and isinstance(inputs.mine[0].data, Data)

@@ -3,11 +3,12 @@
 from dataclasses import replace
 from pathlib import Path
 
+from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.observables import PLAIN, Observable
 from bhm_mpi.analysis.results.records import details_of
 from bhm_mpi.data.histogram.averages import AVERAGES
 from bhm_mpi.data.histogram.histogram import ensemble_of
-from bhm_mpi.data.measurements.build import split_by_kind
+from bhm_mpi.data.measurements.build import sampled, split_by_kind
 from bhm_mpi.errors import InputError, TooLarge, TooLittleData, Unreadable
 from bhm_mpi.estimators.keywords import checked_options
 from bhm_mpi.io.readers.request import Input
@@ -55,20 +56,33 @@ def read_checkpoint(path: Path) -> Input:
 def read_result(path: Path) -> Input:
     if hdf5.kind_at(path) == "results":
         raise InputError("this is only the index of several results: give the run's folder")
-    fit, warnings = read_fit(path), []
-    if fit.streams.bin_errors == "streams" and ensemble_of(fit.histogram).are_streams_alike:
-        warnings.append(
-            f"{path} has only the merged histogram of correlated samples: "
-            "give the run's folder, whose checkpoint has the streams"
+    fit = read_fit(path)
+    if _needs_its_streams(fit):
+        raise InputError(
+            "this result's errors came from the scatter of its streams, but it holds only their "
+            "merged data, so another fit would get wrong errors. Give the run's folder, whose "
+            "checkpoint has the streams, or the original data"
         )
     with hdf5.reading(path, "result") as file:  # only the options that it was given
         options = checked_options(hdf5.get_json(file, "options") | {"bin_errors": "auto"})
     details = details_of(fit)
     seeds, settings = details.origin.get("seeds", []), details.origin["settings"]
     observables = {PLAIN: Observable(options, function=details.measure)}
-    return Input(
-        fit.histogram, "the merged data of a result", warnings, seeds, settings, observables
-    )
+    return Input(fit.histogram, "the merged data of a result", [], seeds, settings, observables)
+
+
+def _needs_its_streams(fit: Fit) -> bool:
+    """Return whether the fit's errors cannot be had again from its merged data."""
+    if not ensemble_of(fit.histogram).are_streams_alike:
+        return False  # The merged data of umbrella windows keep their blocks.
+    return fit.streams.bin_errors == "streams" or has_noisy_norm(fit)
+
+
+def has_noisy_norm(fit: Fit) -> bool:
+    """Return whether the fit's errors include the noise of a norm, which only streams can show."""
+    histogram = sampled(fit.histogram)
+    has_norm = histogram is not None and histogram.norm is not None
+    return has_norm and fit.streams.variance_ratio is not None
 
 
 def _one_of_a_run(folder: Path) -> Input:

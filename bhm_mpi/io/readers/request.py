@@ -1,5 +1,6 @@
 """How the user wants files read, and what reading one gives."""
 
+import itertools
 import re
 import shlex
 from collections.abc import Callable, Mapping, Sequence
@@ -23,6 +24,7 @@ from bhm_mpi.method.options import FitOptions
 
 OF_RAW_SAMPLES = ("range", "bins", "transform", "periodic", "discard", "independent")
 Source = TypeVar("Source")
+T = TypeVar("T")
 FORMATS = ("histogram", "table", "samples", "slices")
 
 
@@ -51,6 +53,7 @@ class Request:
     wants_all: bool = False  # every column of a series, unless some are chosen; any number of them
     is_window: bool = False  # whether the file's own bias is known from elsewhere
     files: Sequence[str] = ()  # all that are read together
+    chain_lengths: Sequence[int] = ()  # If the files are blocks in time: how many each chain has.
     options: FitOptions | None = None  # of a fit that follows, which crops data that come in bins
     flags: Sequence[str] = ()  # of its command, for advice that repeats them
 
@@ -76,7 +79,8 @@ class Request:
 
     @property
     def preparation(self) -> Preparation:
-        command = shlex.join(["bhm-mpi", "fit", *self.files, *self.flags]) if self.options else ""
+        words = ["bhm-mpi", "fit", *self._words_for(self.files), *self.flags]
+        command = shlex.join(words) if self.options else ""
         discard, independent = (
             checked_discard(self.discard),
             truth("independent", self.independent or False),
@@ -106,7 +110,14 @@ class Request:
                 )
             kept += [word] * is_kept
         verb = "averages" if self.wants_all and not self.options else "fit"
-        return shlex.join(["bhm-mpi", verb, *files, *kept, *flags])
+        return shlex.join(["bhm-mpi", verb, *self._words_for(files), *kept, *flags])
+
+    def _words_for(self, files: Sequence[str]) -> list[str]:
+        """Return the words that give these files to a command, in their chains if they have any."""
+        if not self.chain_lengths or len(files) != sum(self.chain_lengths):
+            return list(files)
+        chains = split_by_lengths(files, self.chain_lengths)
+        return [word for chain in chains for word in ("--chain", *chain)]
 
     def inside(self, key: str) -> "Request":
         """For the rows of something in a file, whose name the advice must repeat."""
@@ -115,19 +126,24 @@ class Request:
 
     def allow_only(self, what: str, *names: str) -> None:
         """Refuse to ignore an option that does not apply to `what` was found."""
-        names += (
-            "binned",
-            "wants_all",
-            "is_window",
-            "options",
-            "flags",
-            "files",
-            *(("range", "periodic") if self.options else ()),
-        )
+        names += ("binned", "wants_all", "is_window", "options", "flags", "files", "chain_lengths")
+        if self.options:  # The fit that follows heeds these.
+            names += ("range", "periodic", "independent")
+        if self.chain_lengths or self.discard == 0:
+            names += ("discard",)
         for name, value in vars(self).items():
             if value is not None and value != {} and name not in names:
                 name = next(iter(value)) if name == "chosen" else name
-                raise InputError(f"the option '{name}' does not apply to {what}")
+                message = f"the option '{name}' does not apply to {what}"
+                if name == "discard" and self.options and len(self.files) > 1:
+                    message += ". If the files are one chain's blocks in time, say --chain"
+                raise InputError(message)
+
+
+def split_by_lengths(items: Sequence[T], lengths: Sequence[int]) -> list[list[T]]:
+    """Cut the items into consecutive lists of these lengths."""
+    remaining = iter(items)
+    return [list(itertools.islice(remaining, length)) for length in lengths]
 
 
 def chosen_columns(given: Json) -> dict[str, list[str | int]]:
@@ -176,6 +192,7 @@ class Input:
     seeds: list[int] = field(default_factory=list)  # of the runs that it comes from
     settings: Json | None = None  # of the run, if it is one
     observables: dict[str, Observable] = field(default_factory=dict)  # as it was fitted before
+    is_sorted: bool = False  # Whether its raw samples are sorted by a column, and not by time.
 
     @property
     def items(self) -> Mapping[str, Sequence[Data]]:

@@ -14,6 +14,7 @@ from bhm_mpi.io.readers.choose import columns_of
 from bhm_mpi.io.readers.columns import Columns
 from bhm_mpi.io.readers.doubts import weight_doubts
 from bhm_mpi.io.readers.request import OF_RAW_SAMPLES, Input, Request
+from bhm_mpi.io.readers.row_order import are_rows_sorted
 from bhm_mpi.io.readers.samples import Spool
 from bhm_mpi.io.readers.sheet import Sheet
 from bhm_mpi.io.readers.slices import read_slices
@@ -64,9 +65,9 @@ def read_sheet(sheet: Sheet, request: Request, spool: Spool) -> Input:
     if request.kT is not None or "log_weight" in columns.roles:
         temperatures = () if request.kT is None else (request.kT,)
         series = replace(series, ensemble=Ensemble(is_reweighted=True, temperatures=temperatures))
-    return Input(
-        series, note + _about_bounds(variables), list(weight_doubts(sheet, columns, request))
-    )
+    warnings = list(weight_doubts(sheet, columns, request))
+    note += _about_bounds(variables)
+    return Input(series, note, warnings, is_sorted=are_rows_sorted(sheet))
 
 
 def _about_bounds(variables: tuple[Variable, ...]) -> str:

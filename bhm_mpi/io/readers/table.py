@@ -4,7 +4,7 @@ import numpy as np
 
 from bhm_mpi.checks import MAX_VALUE, MIN_BINS
 from bhm_mpi.data.histogram.histogram import Histogram
-from bhm_mpi.data.histogram.integrals import Integrals, Points
+from bhm_mpi.data.histogram.integrals import Integrals, Points, with_file_norm
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.errors import InputError
 from bhm_mpi.io.readers import names
@@ -97,7 +97,7 @@ def _counted(rows: Rows, edges: np.ndarray, counts: np.ndarray, errors: np.ndarr
     ):
         total = counts.sum() or 1
         effective = np.divide(counts, errors, out=np.zeros(counts.size), where=errors > 0) ** 2
-        return Integrals(edges, counts / total, errors / total, effective)
+        return with_file_norm(Integrals(edges, counts / total, errors / total, effective), total)
     return Histogram.from_moments(edges, counts)
 
 

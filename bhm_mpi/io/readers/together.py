@@ -11,16 +11,18 @@ import numpy as np
 
 from bhm_mpi.analysis.fitting.choose_bins import bin_chains
 from bhm_mpi.analysis.reduction import refuse_copies
-from bhm_mpi.analysis.results.observables import Observable, kinds_of
+from bhm_mpi.analysis.results.observables import PLAIN, Observable, kinds_of
 from bhm_mpi.checks import MAX_STREAMS, require_memory, whole
+from bhm_mpi.data.chains.burn_in import AUTO
 from bhm_mpi.data.chains.series import Series
 from bhm_mpi.data.histogram.averages import AVERAGES, Kinds
 from bhm_mpi.data.histogram.histogram import axis_of, share_axis
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.errors import InputError, Json, located
+from bhm_mpi.io.readers.chain_files import join_samples, refuse_copied_blocks, require_block
 from bhm_mpi.io.readers.detect import read_path
 from bhm_mpi.io.readers.metadata import is_metadata, windows_in
-from bhm_mpi.io.readers.request import Input, Request
+from bhm_mpi.io.readers.request import Input, Request, split_by_lengths
 from bhm_mpi.io.readers.samples import Spool
 from bhm_mpi.io.readers.windows import Row, joined_input, read_window
 from bhm_mpi.io.storage.source import STDIN, name_of
@@ -38,6 +40,14 @@ class Inputs:
     seeds: list[int]
     settings: Json | None  # of the first run, if all have the same sampler
     observables: dict[str, Observable]  # with the options of an earlier fit, if all inputs agree
+    # If the files are blocks in time that come in bins: how many each of this rank's chains has.
+    chain_lengths: Sequence[int] | None = None
+
+    @property
+    def chains(self) -> list[list[Data]]:
+        """This rank's chains, each as its blocks in time."""
+        chains = split_by_lengths(self.mine, self.chain_lengths or ())
+        return [[block for file in chain for block in file.items[PLAIN]] for chain in chains]
 
     @property
     def items(self) -> dict[str, list[Data]]:
@@ -56,6 +66,10 @@ def read_together(team: Team, paths: Sequence[str], request: Request) -> Inputs:
     whole("the number of files", len(paths), 1, MAX_STREAMS)
     request = replace(request, files=paths)
     rows, doubts = team.on_root(lambda: _windows(paths, request))
+    if request.chain_lengths:
+        if rows:
+            team.raise_on_all(InputError("WHAM's metadata names its own chains: omit --chain"))
+        return _read_chains(team, request)
     is_joined = bool(rows and (request.of or rows[0].energy))
     names = [name_of(path) for path in [row.path for row in rows] or paths]
     # Counting from the other end leaves the first file to the root, which has standard input.
@@ -73,7 +87,47 @@ def read_together(team: Team, paths: Sequence[str], request: Request) -> Inputs:
                 mine, names = [joined_input(rows, mine, request)], [name_of(paths[0])]
         mine = all_binned(team, mine, replace(request, discard=0) if is_joined else request)
     inputs = _gathered(team, names, mine)
+    _refuse_copied_streams(team, names, mine)
     return replace(inputs, warnings=[*doubts, *inputs.warnings])
+
+
+def _read_chains(team: Team, request: Request) -> Inputs:
+    """Read files that are blocks in time. All files of a chain go to the same rank."""
+    local_chains = team.share(len(request.chain_lengths))
+    lengths = request.chain_lengths[local_chains.start : local_chains.stop]
+    first_file = sum(request.chain_lengths[: local_chains.start])
+    share = range(first_file, first_file + sum(lengths))
+    names = [name_of(request.files[number]) for number in share]
+    with tempfile.TemporaryFile() as file:
+        with team.collective_errors():
+            require_each_once(request.files)
+            blocks = _read_share(share, (), request, Spool(file))
+            for name, block in zip(names, blocks, strict=True):
+                require_block(name, block)
+        raw_files = team.allreduce_count(sum(isinstance(block.data, Series) for block in blocks))
+        if raw_files == len(request.files):
+            return _bin_chains_of_samples(team, split_by_lengths(names, lengths), blocks, request)
+    if raw_files:
+        team.raise_on_all(InputError("some files of --chain have raw samples, and some have bins"))
+    inputs = _gathered(team, names, blocks)
+    refuse_copied_blocks(team, names, blocks)
+    count = len(request.chain_lengths)
+    note = f"the files are the blocks in time of {count} chain{'s' if count > 1 else ''}"
+    return replace(inputs, notes=[*inputs.notes, note], chain_lengths=lengths)
+
+
+def _bin_chains_of_samples(
+    team: Team, names_by_chain: list[list[str]], blocks: list[Input], request: Request
+) -> Inputs:
+    """Join each chain's files of raw samples, and treat them as if they had been one file."""
+    blocks_by_chain = split_by_lengths(blocks, [len(names) for names in names_by_chain])
+    with team.collective_errors():
+        chains = list(map(join_samples, names_by_chain, blocks_by_chain))
+    chains = all_binned(team, chains, request)
+    labels = [f"the chain from {names[0]} to {names[-1]}" for names in names_by_chain]
+    inputs = _gathered(team, labels, chains)
+    _refuse_copied_streams(team, labels, chains)
+    return inputs
 
 
 def _read_share(share: range, rows: Sequence[Row], request: Request, spool: Spool) -> list[Input]:
@@ -110,8 +164,12 @@ def all_binned(team: Team, mine: list[Input], request: Request) -> list[Input]:
     ]
     if not team.allreduce_sum(np.array([len(series)]))[0]:
         return mine
+    preparation = request.preparation
+    sorted_files = team.allreduce_count(sum(found.is_sorted for found in mine))
+    if sorted_files and preparation.discard == AUTO:
+        preparation = replace(preparation, discard=0)
     with located(name_of(request.files[0])) if len(request.files) == 1 else nullcontext():
-        chains = iter(bin_chains(team, series, request.preparation, request.options))
+        chains = iter(bin_chains(team, series, preparation, request.options))
 
     def binned(found: Input) -> Input:
         if not isinstance(found.data, Series):
@@ -156,10 +214,13 @@ def _gathered(team: Team, names: list[str], mine: list[Input]) -> Inputs:
         ]
     )
     summary = team.on_root(lambda: _summary([x for part in parts for x in part]))
+    return replace(summary, mine=mine)
+
+
+def _refuse_copied_streams(team: Team, names: list[str], mine: list[Input]) -> None:
     streams = [next(iter(found.items.values())) for found in mine]
     files = [name for name, some in zip(names, streams, strict=True) for _ in some]
     refuse_copies(team, list(itertools.chain(*streams)), files)
-    return replace(summary, mine=mine)
 
 
 def _kinds(found: Input) -> Kinds:

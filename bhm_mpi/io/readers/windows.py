@@ -151,5 +151,5 @@ def joined_input(rows: Sequence[Row], inputs: Sequence[Input], request: Request)
     if rows[0].energy:
         note += f" at several temperatures; {names[count]} is taken for the potential energy "
         note += f"without the spring's, in {rows[0].units}"
-    series = pool_windows(chains, biased, wanted, request.preparation.discard)
+    series = pool_windows(chains, biased, wanted, request.preparation.effective_discard)
     return Input(series, note, [text for found in inputs for text in found.warnings])

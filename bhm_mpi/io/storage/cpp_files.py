@@ -9,8 +9,9 @@ from numpy.polynomial import polynomial
 
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.records import details_of
+from bhm_mpi.data.histogram import header_norms
 from bhm_mpi.data.histogram.axes import single
-from bhm_mpi.data.histogram.histogram import Histogram, axis_of, divisor
+from bhm_mpi.data.histogram.histogram import Histogram, axis_of, divisor, trace_of
 from bhm_mpi.data.histogram.transform import is_plain
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.table import estimator_for
@@ -48,7 +49,9 @@ def histogram_lines(histogram: Histogram) -> Iterator[str]:
     """The file of a histogram; with a transform, in y."""
     grid = single(axis_of(histogram), "the C++ program's file").grid.tolist()
     norm = divisor(histogram) / histogram.total
-    if histogram.norm is None and norm == 1:
+    # Beside files with a norm, a 0 means no reference visit. So values that were divided get a 1.
+    was_divided = header_norms.NOTE in trace_of(histogram).notes
+    if histogram.norm is None and norm == 1 and not was_divided:
         norm = 0.0
     means = histogram.means if norm >= 0 else -histogram.means  # the file has no negative norm
     yield f"{abs(norm)!r} {histogram.outside}"

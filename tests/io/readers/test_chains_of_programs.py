@@ -47,7 +47,7 @@ def command_in(text):
         ),
         (
             "not-equilibrated",
-            "--x energy --discard auto",
+            "--x energy",
             ([-101, -100, -99], stats.norm(-100).pdf),
             "discarded the first",
         ),
@@ -75,7 +75,7 @@ def test_each_is_right_and_has_no_warning(cli, pattern, flags, expected, said):
     ("pattern", "flags", "code", "said"),
     [
         ("nested-sampling", "--x theta", 3, "--independent"),
-        ("not-equilibrated", "--x energy", 0, "--discard auto"),
+        ("not-equilibrated", "--x energy --discard 0", 0, "have not settled"),
         ("one-outlier", "", 0, "1 sample lies far from all others, at x = 40000"),
         ("cobaya-tempered/*.txt", "--x a", 0, "temperature 4"),
     ],

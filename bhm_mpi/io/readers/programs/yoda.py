@@ -8,7 +8,7 @@ import numpy as np
 from bhm_mpi.data.histogram.axes import Range, single
 from bhm_mpi.data.histogram.crop import crop_binning, crop_histograms, crop_table
 from bhm_mpi.data.histogram.histogram import Histogram, axis_of
-from bhm_mpi.data.histogram.integrals import Integrals, Points, table_of_weights
+from bhm_mpi.data.histogram.integrals import Integrals, Points, table_of_weights, with_file_norm
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.errors import InputError
 from bhm_mpi.io.readers.request import Input, Request, one_of
@@ -67,9 +67,12 @@ def _data(kind: str, edges: list[np.ndarray], rows: np.ndarray, body: str) -> Da
         )
     if kind.startswith("HISTO"):
         table = table_of_weights(edges, columns[0], columns[1])
-        if re.search("^ScaledBy:", body, re.M):  # then several are averaged, as yodamerge does
-            return Integrals(edges, table.integrals, table.errors, table.counts)
-        return table
+        scaling = re.search("^ScaledBy:(.*)", body, re.M)
+        if scaling is None:
+            return table
+        normalised = Integrals(edges, table.integrals, table.errors, table.counts)
+        factor = abs(float(scaling[1].strip().strip("'\"")))
+        return with_file_norm(normalised, 1 / factor) if 0 < factor < np.inf else normalised
     if kind == "ESTIMATE1D":
         labels = re.findall(r'"(.*?)"', "".join(re.findall(r"^ErrorLabels.*", body, re.M)))
         sources = (np.abs(columns[1::2]) + np.abs(columns[2::2])) / 2
