@@ -22,7 +22,7 @@ from bhm_mpi.io.storage.atomic import to_json
 
 EXAMPLES = """\
   bhm-mpi averages chain*.csv
-  bhm-mpi averages log.lammps --x Temp,Press --discard auto
+  bhm-mpi averages log.lammps --x Temp,Press --discard 1000
   bhm-mpi averages trace.nc -o averages.csv
 """
 FORMAT_VERSION = 1
@@ -72,7 +72,8 @@ def _as_json(found: Averages) -> str:
         {
             "format_version": FORMAT_VERSION,
             "averages": columns,
-            "inputs": found.notes,
+            "inputs": [found.inputs, *found.notes],
+            "notes": found.notes,
             "warnings": found.warnings,
         }
     )
@@ -80,6 +81,7 @@ def _as_json(found: Averages) -> str:
 
 def _as_csv(found: Averages) -> str:
     more = {"warnings": " | ".join(found.warnings), "format_version": FORMAT_VERSION}
+    more["notes"] = " | ".join(found.notes)
     rows = [{"name": name} | _data(one) | more for name, one in found.columns.items()]
     writer = csv.DictWriter(text := io.StringIO(), list(rows[0]), lineterminator="\n")
     writer.writeheader()
@@ -92,8 +94,6 @@ def _as_text(found: Averages) -> str:
         ["column", "mean", "std", "τ", "effective", *(f"{100 * p:g}%" for p in LEVELS), "chains"]
     ]
     for name, one in found.columns.items():
-        faults = ["drift"] * one.drifts + ["disagree"] * one.disagrees
-        otherwise = "see below" if one.warnings else "settled"
         rows.append(
             [
                 name,
@@ -102,10 +102,24 @@ def _as_text(found: Averages) -> str:
                 "?" if one.tau is None else _rounded(one.tau, one.tau_error or 0),
                 f"{float(f'{one.effective_samples:.2g}'):,.0f}",
                 *(_rounded(value, 2 * one.error) for value in one.quantiles.values()),
-                ", ".join(faults) or otherwise,
+                _state_of_chains(one),
             ]
         )
-    return "\n".join([*found.notes, "", *output.aligned(rows)])
+    return "\n".join([found.inputs, *found.notes, "", *output.aligned(rows)])
+
+
+def _state_of_chains(column: ColumnAverage) -> str:
+    """Return the last cell of a column's row."""
+    if column.is_constant:
+        return "constant"
+    faults = []
+    if column.drifts:
+        faults.append("drift")
+    if column.disagrees:
+        faults.append("disagree")
+    if faults:
+        return ", ".join(faults)
+    return "see below" if column.warnings else "settled"
 
 
 def _rounded(value: float, error: float) -> str:

@@ -34,7 +34,7 @@ def test_the_error_and_tau_are_those_of_the_chain(count):
 def test_each_column_says_whether_it_drifts_or_disagrees():
     start, apart = chains(2) + 3 * np.exp(-np.arange(20_000) / 500), chains(3) + np.c_[[0, 0, 0, 2]]
     with pytest.warns(bhm.FitWarning):
-        found = bhm.averages({"start": start, "apart": apart, "good": chains(4)})
+        found = bhm.averages({"start": start, "apart": apart, "good": chains(4)}, discard=0)
     assert [(one.drifts, one.disagrees) for one in found.values()] == [(1, 0), (0, 1), (0, 0)]
     assert found["apart"].error > 0.4 and found["good"].warnings
     cut = bhm.averages({"start": start}, discard="auto")["start"]

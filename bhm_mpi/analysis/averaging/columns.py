@@ -1,95 +1,174 @@
 """The average of each column of stored chains, by the same steps as those of a run."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import cast
+from typing import NamedTuple
 
 import numpy as np
 
 from bhm_mpi.analysis.averaging.estimates import averages_of
-from bhm_mpi.analysis.averaging.stored import as_stream, observables_of
-from bhm_mpi.analysis.averaging.tally import Tally, tally_of
-from bhm_mpi.analysis.diagnoses.chains import with_doubts
-from bhm_mpi.analysis.results.estimate import ColumnAverage
-from bhm_mpi.analysis.results.observables import Average
-from bhm_mpi.checks import require_memory
-from bhm_mpi.data.chains.burn_in import burn_ins
-from bhm_mpi.data.chains.chains import Preparation, about_burn_in, with_bias_as_weights
+from bhm_mpi.analysis.averaging.stored import observables_of, tally_of_chains
+from bhm_mpi.analysis.diagnoses.chains import describe_discarded, with_doubts
+from bhm_mpi.analysis.results.estimate import AverageEstimate, ColumnAverage
+from bhm_mpi.analysis.results.observables import Average, Outcome
+from bhm_mpi.checks import MAX_VALUE, require_memory
+from bhm_mpi.data.chains.burn_in import AUTO, burn_ins
+from bhm_mpi.data.chains.chains import Preparation, with_bias_as_weights
 from bhm_mpi.data.chains.series import Series, Variable
 from bhm_mpi.errors import InputError, TooLittleData
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.parallel.threads import one_thread
 
-LEVELS = (0.025, 0.16, 0.5, 0.84, 0.975)
+LEVELS = (0.025, 0.16, 0.5, 0.84, 0.975)  # Of the quantiles.
+BYTES_PER_SAMPLE = 64  # For each column, with the copies that the analysis makes.
 
 
-def column_averages(
-    chains: Sequence[Series], given: Preparation
-) -> tuple[dict[str, ColumnAverage], list[str]]:
-    """And the notes on what was done to the chains."""
-    variables, team = chains[0].variables, Team()
-    if any(one.variables != variables for one in chains):
+class ColumnAverages(NamedTuple):
+    """The results for all columns."""
+
+    columns: dict[str, ColumnAverage]
+    notes: list[str]  # What was done to the chains.
+
+
+class _Column(NamedTuple):
+    """One variable of all chains, end to end.
+
+    It is analysed as (x − centre)/scale, so that no sum depends on its zero or on its unit.
+    """
+
+    x: np.ndarray
+    centre: float
+    scale: float  # 0 for a constant.
+
+    @property
+    def standardised(self) -> np.ndarray:
+        if not self.scale:
+            return np.zeros(self.x.size)
+        return (self.x - self.centre) / self.scale
+
+
+def column_averages(chains: Sequence[Series], settings: Preparation) -> ColumnAverages:
+    """Return the average of each column, after the start of each chain has been discarded."""
+    variables = chains[0].variables
+    if any(chain.variables != variables for chain in chains):
         raise InputError("the chains have different columns: choose the common ones with --x")
-    require_memory(48 * len(variables) * sum(one.count for one in chains), "the chains")
-    dropped = burn_ins(team, chains, given.discard)
-    kept = [one.without_first(count) for one, count in zip(chains, dropped, strict=True)]
-    kept, notes, doubts = with_bias_as_weights(team, kept)
-    if (shortest := min(one.count for one in kept)) < 2:
+    samples = sum(chain.count for chain in chains)
+    require_memory(BYTES_PER_SAMPLE * len(variables) * samples, "the chains")
+
+    is_automatic = settings.discard == AUTO
+    # The order of independent samples means nothing, so they have no transient.
+    discard = 0 if is_automatic and settings.independent else settings.discard
+    dropped = burn_ins(Team(), chains, discard)
+    kept = [chain.without_first(count) for chain, count in zip(chains, dropped, strict=True)]
+    kept, bias_notes, bias_warnings = with_bias_as_weights(Team(), kept)
+    x, weights = _read_all(kept, settings.independent)
+
+    names = _names_of(variables)
+    notes = [*bias_notes, *describe_discarded(dropped, is_automatic)]
+    columns = {}
+    for name, variable, values in zip(names, variables, x.T, strict=True):
+        if variable.is_periodic:
+            values = _unwrap(values, weights, variable)
+            notes.append(
+                f"{name} is an angle, and is taken within half a period of its circular mean"
+            )
+        columns[name] = _centre(values, weights)
+
+    outcomes = _analyse(columns, weights, [chain.count for chain in kept], min(dropped))
+    results = {}
+    for name, column in columns.items():
+        average = outcomes[name].average
+        if average is None:
+            raise outcomes[name].error or InputError(f"{name} has no average")
+        results[name] = _in_own_units(average, column, weights)
+        results[name].notes = tuple(notes)
+        if column.scale:  # A constant is right whatever the chains and the weights have done.
+            results[name].warnings = (*average.warnings, *bias_warnings)
+    return ColumnAverages(results, notes)
+
+
+def _read_all(chains: Sequence[Series], shuffle: bool) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return x[sample, variable] of all chains end to end, and any weights, the largest being 1."""
+    shortest = min(chain.count for chain in chains)
+    if shortest < 2:
         raise TooLittleData(f"too few samples: a chain has only {shortest}")
-    x, weights = map(np.concatenate, zip(*(one.read(0, one.count) for one in kept), strict=True))
+    all_x = []
+    all_weights = []
+    for chain in chains:
+        x, weights = chain.read(0, chain.count)
+        order = np.random.RandomState(0).permutation(chain.count) if shuffle else slice(None)
+        all_x.append(x[order])
+        all_weights.append(weights[order])
+    x = np.concatenate(all_x)
+    weights = np.concatenate(all_weights)
+    if not (np.abs(x).max() <= MAX_VALUE and np.isfinite(weights).all()):  # NaN fails this too.
+        raise InputError(f"the samples must be finite, and within ±{MAX_VALUE:g}")
+    if not any(chain.is_weighted for chain in chains):
+        return x, None
     if not weights.any():
         raise InputError("all weights are zero")
-    table = np.array(
-        [_unwrapped(row, weights, one) for row, one in zip(x.T, variables, strict=True)]
-    )
-    is_weighted = any(one.is_weighted for one in kept)
-    ends, streams = np.cumsum([one.count for one in kept]), []
-    for rows in np.split(np.arange(ends[-1]), ends[:-1]):
-        rows = np.random.RandomState(0).permutation(rows) if given.independent else rows
-        streams.append(
-            as_stream(
-                table[:, rows], len(kept), weights[rows] if is_weighted else None, min(dropped)
-            )
-        )
-    names = [one.name or one.word for one in variables]
+    if not weights.sum():
+        raise TooLittleData("too few samples: the sum of the weights is zero")
+    return x, weights / np.abs(weights).max()
+
+
+def _names_of(variables: Sequence[Variable]) -> list[str]:
+    """Return the columns' own names, unless two of them are the same."""
+    names = [variable.name or variable.word for variable in variables]
     if len(set(names)) < len(names):
-        names = [one.word for one in variables]
-    each = observables_of({f"{i:09}": () for i in range(len(names))}, is_weighted)
+        return [variable.word for variable in variables]
+    return names
+
+
+def _unwrap(x: np.ndarray, weights: np.ndarray | None, variable: Variable) -> np.ndarray:
+    """Move each angle by whole periods, to within half a period of the circular mean."""
+    period = variable.upper - variable.lower
+    turns = (x - variable.lower) / period
+    mean_direction = np.average(np.exp(2j * np.pi * turns), weights=weights)
+    mean_turn = np.angle(mean_direction) / (2 * np.pi) % 1
+    return x - period * np.rint(turns - mean_turn)
+
+
+def _centre(x: np.ndarray, weights: np.ndarray | None) -> _Column:
+    counted = x if weights is None else x[weights != 0]
+    scale = float(np.ptp(counted))
+    centre = np.average(x, weights=weights) if scale else counted[0]
+    return _Column(x, float(centre), scale)
+
+
+def _analyse(
+    columns: dict[str, _Column],
+    weights: np.ndarray | None,
+    lengths: Sequence[int],
+    thermalisation_steps: int,
+) -> dict[str, Outcome]:
+    """Return the outcomes of the standardised columns, for chains of these `lengths`."""
+    names = sorted(columns)  # The order of the bins in a histogram of averages.
+    table = np.array([columns[name].standardised for name in names])
+    starts = np.cumsum(lengths)[:-1]
+    tables = np.split(table, starts, axis=1)
+    weights_by_chain = None if weights is None else np.split(weights, starts)
+    observables = observables_of(dict.fromkeys(names, ()), is_weighted=weights is not None)
     with one_thread():
-        outcomes = averages_of(cast(Tally, tally_of(team, streams, with_time=True)), each)
-    found = {}
-    for (name, outcome), row in zip(
-        with_doubts(dict(zip(names, outcomes.values(), strict=True))).items(), table, strict=True
-    ):
-        average = cast(Average, outcome.average)
-        average = replace(average, warnings=(*average.warnings, *doubts))
-        found[name] = _with_spread(average, row, weights if is_weighted else None)
-    notes += tuple(about_burn_in(dropped, sum(one.count for one in kept), given))
-    notes += tuple(
-        f"{name} is an angle, and is taken within half a period of its circular mean"
-        for name, one in zip(names, variables, strict=True)
-        if one.is_periodic
+        tally = tally_of_chains(tables, weights_by_chain, thermalisation_steps)
+        return with_doubts(averages_of(tally, observables))
+
+
+def _in_own_units(average: Average, column: _Column, weights: np.ndarray | None) -> ColumnAverage:
+    """Undo the standardisation, and add what else the samples tell."""
+    estimate = average.estimate
+    assert isinstance(estimate, AverageEstimate)
+    x, centre, scale = column
+    result = ColumnAverage(
+        centre + scale * estimate.value, scale * estimate.error, centre + scale * estimate.draws()
     )
-    return found, list(notes)
-
-
-def _unwrapped(x: np.ndarray, weights: np.ndarray, variable: Variable) -> np.ndarray:
-    if not variable.is_periodic:
-        return x
-    lower, period = variable.lower, variable.upper - variable.lower
-    turn = np.angle(weights @ np.exp(2j * np.pi * (x - lower) / period)) / (2 * np.pi)
-    return x - period * np.rint((x - lower) / period - turn % 1)
-
-
-def _with_spread(average: Average, x: np.ndarray, weights: np.ndarray | None) -> ColumnAverage:
-    own = cast(ColumnAverage, average.estimate)
-    found = ColumnAverage(own.value, own.error, own.draws())
-    found.tau, found.tau_error = own.tau, own.tau_error
-    found.std = float(np.sqrt(np.average((x - own.value) ** 2, weights=weights)))
-    found.effective_samples = (found.std / own.error) ** 2 if own.error else float(x.size)
+    result.tau = estimate.tau
+    result.tau_error = estimate.tau_error
+    result.is_constant = not scale
+    spread = np.sqrt(np.average((column.standardised - estimate.value) ** 2, weights=weights))
+    result.std = float(scale * spread)
+    result.effective_samples = (result.std / result.error) ** 2 if result.error else float(x.size)
     quantiles = np.quantile(x, LEVELS, weights=weights, method="inverted_cdf")
-    found.quantiles = dict(zip(LEVELS, quantiles.tolist(), strict=True))
-    found.drifts = bool(average.chains.discard)
-    found.disagrees = bool(average.chains.scatter or average.odd_streams)
-    found.warnings = average.warnings
-    return found
+    result.quantiles = dict(zip(LEVELS, quantiles.tolist(), strict=True))
+    result.drifts = bool(average.chains.discard)
+    result.disagrees = bool(average.chains.scatter or average.odd_streams)
+    return result

@@ -1,152 +1,173 @@
-"""Averages with their errors, their τ and their draws."""
+"""Averages with their errors, their τ, their draws and their warnings."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cache
+from itertools import chain
 
 import numpy as np
 
-from bhm_mpi.analysis.averaging.derived import derived
+from bhm_mpi.analysis.averaging.derived import derive_outcome
+from bhm_mpi.analysis.averaging.errors import (
+    Errors,
+    autocorrelations_of,
+    deviations_for_draws,
+    errors_of,
+    has_few_streams,
+    slowest_time_of,
+)
 from bhm_mpi.analysis.averaging.tally import Sums, Tally
-from bhm_mpi.analysis.results.estimate import average_from
+from bhm_mpi.analysis.results.estimate import AnyAverage, average_from
 from bhm_mpi.analysis.results.observables import Average, Observable, Outcome
 from bhm_mpi.analysis.results.rounds import misses
-from bhm_mpi.data.chains.autocorrelation import Blocks, autocorrelation_of, spectrum_of
-from bhm_mpi.data.chains.convergence import (
-    UNTESTED,
-    Convergence,
-    convergence_of,
-    ratio_in_blocks,
-)
-from bhm_mpi.data.chains.drift import MIN_BLOCKS_TO_TEST
+from bhm_mpi.data.chains.autocorrelation import Autocorrelation
+from bhm_mpi.data.chains.convergence import UNTESTED, Convergence, convergence_of
 from bhm_mpi.data.histogram.averages import Shape
-from bhm_mpi.data.histogram.histogram import (
-    ensemble_of,
-    trace_of,
-)
-from bhm_mpi.data.histogram.timeline import SUMS
-from bhm_mpi.data.measurements.groups import MAX_GROUPS, scaled_deviations
+from bhm_mpi.data.histogram.histogram import ensemble_of, trace_of
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS
 from bhm_mpi.data.noise.scatter import are_outliers
 from bhm_mpi.errors import InputError
 from bhm_mpi.method.extensions import draws
 
-_TIMES = 400  # autocorrelation times of all streams together, from which blocks give the error
-_TESTED = 8  # entries of an array, whose chains are tested
+MAX_TESTED_ENTRIES = 8  # The chains are tested for this many entries of an array.
+ADVICE_MARGIN = 2  # A τ from short chains tends to be too small, so we advise more steps.
+MIN_STREAMS_FOR_OUTLIERS = 4
+MIN_OUTLIER_CHI2 = 25  # For each entry. Independent samples never stray this far.
+MIN_MEDIAN_CHI2 = 1e-3  # Below it, most streams have not seen some rare event, and none is odd.
 
 
 def averages_of(
     tally: Tally, observables: Mapping[str, Observable], is_round: bool = False
 ) -> dict[str, Outcome]:
-    """Of all those `observables` that are averages, or are derived from some."""
-    if is_round and tally.timelines and tally.numbers.size >= FEW_STREAMS:
+    """Return the outcomes of those `observables` that are averages, or are derived from some."""
+    if is_round and tally.timelines and not has_few_streams(tally.groups.counts[:, 0]):
         quick = averages_of(replace(tally, timelines=None), observables, is_round)
         if any(misses(quick[name], observables[name].target_error) for name in quick):
-            return quick  # the tests of the chains would change nothing
-    has_draws = not is_round or any(one.derivation for one in observables.values())
+            return quick  # The run goes on, whatever the tests of the chains would say.
+
     outcomes = {}
-    for name, one in observables.items():
-        if one.columns:
-            below = observables[one.denominator].columns if one.denominator else None
+    all_sums = {}
+    for name, observable in observables.items():
+        if observable.columns:
+            over = observables[observable.denominator].columns if observable.denominator else None
             try:
-                sums = tally.sums_of(one.columns, below)
-                average = average_of(sums, one.columns.shape, tally, len(observables), has_draws)
-                outcomes[name] = Outcome(average=average)
+                all_sums[name] = tally.sums_of(observable.columns, over)
             except InputError as error:
                 outcomes[name] = Outcome(error=error)
+    autocorrelations = {name: autocorrelations_of(sums) for name, sums in all_sums.items()}
+    slowest_time = slowest_time_of(chain.from_iterable(autocorrelations.values()))
+
+    has_draws = not is_round or any(observable.derivation for observable in observables.values())
+    trace = trace_of(tally.merged)
+    streams = tally.numbers.size
+    for name, sums in all_sums.items():
+        columns = observables[name].columns
+        assert columns
+        chains = _worst_convergence(sums, len(observables))
+        errors = errors_of(sums, autocorrelations[name], chains)
+        drawn = _draw(sums, errors, slowest_time, tally) if has_draws else None
+        average = Average(
+            estimate=_estimate(sums, errors, drawn, autocorrelations[name], columns.shape),
+            streams=streams,
+            warnings=(*_about_few_streams(streams, errors), *trace.warnings),
+            chains=chains,
+            odd_streams=_odd_streams(sums, tally.numbers) if has_draws else (),
+            notes=trace.notes,
+        )
+        outcomes[name] = Outcome(average=average)
 
     @cache
-    def variance_of(name: str) -> Average:
-        """With the variance of the mean added, which Σ(v − ⟨v⟩)² lacks."""
-        columns, mean = observables[name].columns, outcomes[name].average
-        assert columns and mean
-        found = average_of(tally.squares_of(columns), columns.shape, tally, 0)
-        (value, error), lack = found.estimate, np.square(mean.estimate.error)
-        return replace(
-            found, estimate=average_from(value + lack, error, found.estimate.draws() + lack)
-        )
+    def variance_of(name: str) -> AnyAverage:
+        return _variance(tally, observables[name], outcomes[name], slowest_time)
 
-    for name, one in observables.items():
-        if one.derivation:
-            outcomes[name] = derived(one.derivation, observables, outcomes, variance_of)
-    return outcomes
+    for name, observable in observables.items():
+        if observable.derivation:
+            outcomes[name] = derive_outcome(
+                observable.derivation, observables, outcomes, variance_of
+            )
+    return {name: outcomes[name] for name in observables if name in outcomes}
 
 
-def average_of(
-    sums: Sums, shape: Shape, tally: Tally, observables: int, has_draws: bool = True
-) -> Average:
-    """The error is the scatter of many streams, or else that of the blocks of a few long ones.
+def _draw(sums: Sums, errors: Errors, slowest_time: float, tally: Tally) -> np.ndarray:
+    """Return the draws [draw, entry], whose standard deviations are the errors."""
+    deviations = deviations_for_draws(sums, slowest_time)
+    seeds = ensemble_of(tally.merged).seeds
+    return sums.values + errors.errors * draws.draw_averages(deviations, sums.values, seeds)
 
-    The `observables` share the chance of a false alarm. With none, the chains are not tested.
-    """
-    values, streams, steps = sums.values, tally.numbers.size, sums.sizes.sum()
-    by_group = scaled_deviations(sums.sizes, sums.norms, sums.sums)
-    errors, independent = np.linalg.norm(by_group, axis=0), np.sqrt(sums.step_variances / steps)
-    chains, taus = _worst_chains(sums, observables), np.full((2, values.size), np.nan)
-    is_few, untold = streams < FEW_STREAMS, []
-    by_group = np.pad(by_group, ((0, (MAX_GROUPS - len(by_group)) * is_few), (0, 0)))
-    for i in range(values.size if is_few or sums.timelines else 0):
-        blocks = _blocks(sums, i)
-        if blocks and sums.step_variances[i]:
-            taus[:, i] = autocorrelation_of(blocks)[:2]
-        if not is_few:
-            continue
-        of_blocks = np.sqrt(spectrum_of(blocks).noise / steps) if blocks else 0.0
-        is_told = blocks and not chains.is_short and not steps <= _TIMES * taus[0, i]
-        if blocks and is_told and not chains.scatter:
-            rows = blocks.coefficients.T.ravel()[:MAX_GROUPS]
-            errors[i], by_group[:, i] = of_blocks, np.pad(rows, (0, MAX_GROUPS - rows.size))
-        else:
-            errors[i] = max(of_blocks, errors[i], independent[i])
-        untold += [taus[0, i]] * bool(errors[i] and not is_told)
-    drawn = None
-    if has_draws:
-        drawn = values + errors * draws.draw_averages(
-            by_group, values, ensemble_of(tally.merged).seeds
-        )
-        drawn = drawn.reshape(-1, *shape)
-    estimate = average_from(
-        values.reshape(shape), errors.reshape(shape), drawn, *taus.reshape(2, *shape)
+
+def _estimate(
+    sums: Sums,
+    errors: Errors,
+    drawn: np.ndarray | None,
+    autocorrelations: list[Autocorrelation],
+    shape: Shape,
+) -> AnyAverage:
+    """Put the entries into the average's own shape."""
+    return average_from(
+        sums.values.reshape(shape),
+        errors.errors.reshape(shape),
+        None if drawn is None else drawn.reshape(-1, *shape),
+        tau=np.reshape([entry.tau for entry in autocorrelations], shape),
+        tau_error=np.reshape([entry.tau_error for entry in autocorrelations], shape),
+        is_constant=sums.is_constant.reshape(shape),
     )
-    warnings = [_warning_of_few(streams, np.fmax.reduce(untold))] if untold else []
-    odd = _odd_streams(sums, tally.numbers) if has_draws and observables else ()
-    return Average(estimate, streams, (*warnings, *trace_of(tally.merged).warnings), chains, odd)
 
 
-def _blocks(sums: Sums, entry: int) -> Blocks | None:
-    timelines = sums.timelines_of(entry)
-    if timelines is None or timelines.sums.shape[1] < MIN_BLOCKS_TO_TEST:
-        return None
-    blocks = ratio_in_blocks(timelines, timelines.sums[..., SUMS][..., 0])
-    return blocks and blocks._replace(variance=sums.step_variances[entry])
+def _variance(
+    tally: Tally, observable: Observable, mean: Outcome, slowest_time: float
+) -> AnyAverage:
+    """Return the variance of an observable. Σ(v − ⟨v⟩)² lacks that of the mean, which is added."""
+    assert observable.columns and mean.average
+    sums = tally.squares_of(observable.columns)
+    errors = errors_of(sums, autocorrelations_of(sums), Convergence(is_short=False))
+    drawn = _draw(sums, errors, slowest_time, tally)
+    shape = observable.columns.shape
+    variance_of_mean = np.square(mean.average.estimate.error)
+    return average_from(
+        sums.values.reshape(shape) + variance_of_mean,
+        errors.errors.reshape(shape),
+        drawn.reshape(-1, *shape) + variance_of_mean,
+    )
 
 
-def _worst_chains(sums: Sums, observables: int) -> Convergence:
-    if not observables:
-        return Convergence(is_short=False)
+def _worst_convergence(sums: Sums, observables: int) -> Convergence:
+    """Test some entries. So many `observables` share the chance of a false alarm."""
     if sums.timelines is None:
         return UNTESTED
-    tested = np.unique(np.linspace(0, sums.sums.shape[1] - 1, _TESTED).astype(int))
-    each = [convergence_of(sums.timelines_of(i), observables * tested.size) for i in tested]
-    return Convergence(*map(max, zip(*each, strict=True)))
+    varying = np.flatnonzero(~sums.is_constant)
+    if not varying.size:
+        return Convergence(is_short=False)
+    evenly_spaced = np.linspace(0, varying.size - 1, MAX_TESTED_ENTRIES).astype(int)
+    tested = varying[np.unique(evenly_spaced)]
+    results = [convergence_of(sums.timelines_of(i), observables * tested.size) for i in tested]
+    return Convergence(*(max(field) for field in zip(*results, strict=True)))
 
 
 def _odd_streams(sums: Sums, numbers: np.ndarray) -> tuple[int, ...]:
-    """Far from the others, and further than independent samples could be."""
-    if not 4 <= numbers.size == sums.sizes.size:
+    """Return the streams that lie far from the others, and further than independent samples can."""
+    is_grouped = sums.sizes.size < numbers.size
+    if is_grouped or numbers.size < MIN_STREAMS_FOR_OUTLIERS:
         return ()
-    means, is_noisy = sums.sums / sums.sizes[:, None], sums.step_variances > 0
-    squares = (means - np.median(means, axis=0))[:, is_noisy] ** 2 / sums.step_variances[is_noisy]
-    chi2 = sums.sizes * squares.sum(axis=1) * (sums.sizes.sum() / sums.norms.sum()) ** 2
-    if not np.median(chi2) > 1e-3:  # most streams have not seen some rare event
+    mean_norm = sums.norms.sum() / sums.sizes.sum()
+    residuals = sums.sums - np.outer(sums.norms, sums.values)
+    means = residuals / sums.sizes[:, None] / mean_norm  # Of the linearised series.
+    distances = means - np.median(means, axis=0)
+    is_noisy = sums.step_variances > 0
+    chi2 = sums.sizes * np.sum(distances[:, is_noisy] ** 2 / sums.step_variances[is_noisy], axis=1)
+    if not np.median(chi2) > MIN_MEDIAN_CHI2:
         return ()
-    return tuple(numbers[are_outliers(chi2, 1) & (chi2 > 25 * is_noisy.sum())].tolist())
+    is_odd = are_outliers(chi2, 1) & (chi2 > MIN_OUTLIER_CHI2 * is_noisy.sum())
+    return tuple(numbers[is_odd].tolist())
 
 
-def _warning_of_few(streams: int, tau: float) -> str:
-    return (
-        f"the error rests on {streams} stream{'s' * (streams != 1)} too short for "
-        f"{'its' if streams == 1 else 'their'} correlations, and may be far too small: sample "
-        f"{f'{2 * _TIMES * tau:.1g} steps in all' if tau > 0 else 'longer'}, or use at least "
-        f"{FEW_STREAMS} streams"
+def _about_few_streams(streams: int, errors: Errors) -> Iterator[str]:
+    if not errors.is_too_short:
+        return
+    noun, pronoun = ("stream", "its") if streams == 1 else ("streams", "their")
+    amount = "longer"
+    if errors.needed_steps:
+        amount = f"{ADVICE_MARGIN * errors.needed_steps:.1g} steps in all"
+    yield (
+        f"the error rests on {streams} {noun} too short for {pronoun} correlations, and may be "
+        f"far too small: sample {amount}, or use at least {FEW_STREAMS} streams"
     )

@@ -1,6 +1,6 @@
 """Warnings about the chains. The observables of a run share their chains, and so these doubts."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from bhm_mpi.analysis.results.observables import Outcome
@@ -20,6 +20,18 @@ def with_doubts(outcomes: Mapping[str, Outcome]) -> dict[str, Outcome]:
         _about_memory(max(found, key=lambda one: one.memory, default=UNTESTED))
     )
     return {name: _with_warnings(one, doubts) for name, one in outcomes.items()}
+
+
+def describe_discarded(steps: Sequence[int], is_transient: bool) -> tuple[str, ...]:
+    """Return a note on the `steps` that were cut from the start of each chain, if any were."""
+    if not any(steps):
+        return ()
+    amount = f"{min(steps):,}"
+    if max(steps) > min(steps):
+        amount += f" to {max(steps):,}"
+    what = "a transient of" if is_transient else "the first"
+    where = " of each chain" if len(steps) > 1 else ""
+    return (f"discarded {what} {amount} steps{where}",)
 
 
 def _odd_streams(outcome: Outcome) -> tuple[int, ...]:

@@ -46,11 +46,16 @@ class Estimate(float):
 class AverageEstimate(Estimate):
     """Of a run. `tau` is its integrated autocorrelation time in steps: ½ for independent samples.
 
-    That and `tau_error` are None if the run has too few blocks in time to tell.
+    That and `tau_error` are None if they are unknown, as with too few blocks in time.
+    `is_constant` says that all samples had the same value, so that the error is 0. The `notes` say
+    what was done to the samples, and the `warnings` what may be wrong with the result.
     """
 
     tau: float | None = None
     tau_error: float | None = None
+    is_constant: bool = False
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 class ColumnAverage(AverageEstimate):
@@ -61,7 +66,6 @@ class ColumnAverage(AverageEstimate):
     quantiles: dict[float, float]
     drifts: bool
     disagrees: bool  # whether its chains do
-    warnings: tuple[str, ...]
 
 
 class ComplexEstimate(complex):
@@ -137,12 +141,13 @@ class AverageArray(ArrayEstimate):
 
     tau: np.ndarray | None = None
     tau_error: np.ndarray | None = None
+    is_constant: np.ndarray
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def __getitem__(self, index: Any) -> "AnyAverage":
         draws = None if self._draws is None else _entries_of_draws(self, index)
-        tau = None if self.tau is None else self.tau[index]
-        tau_error = None if self.tau_error is None else self.tau_error[index]
-        return average_from(self.value[index], self.error[index], draws, tau, tau_error)
+        return _entries_of_average(self, index, draws)
 
 
 AnyEstimate = Estimate | ComplexEstimate | ArrayEstimate
@@ -155,36 +160,55 @@ def average_from(
     draws: np.ndarray | None,
     tau: ArrayLike | None = None,
     tau_error: ArrayLike | None = None,
+    is_constant: ArrayLike = False,
 ) -> AnyAverage:
-    value, error = np.asarray(value, float), np.asarray(error, float)
-    found: Any = (
-        AverageArray(value, error, None if draws is None else draws.copy)
-        if value.ndim
-        else AverageEstimate(value.item(), error.item(), draws)
+    """Return one average or an array of them, according to the shape of `value`."""
+    value = np.asarray(value, float)
+    error = np.asarray(error, float)
+    times = np.array([tau, tau_error], float)
+    has_times = not np.isnan(times).all()
+    if value.ndim:
+        array = AverageArray(value, error, None if draws is None else draws.copy)
+        array.is_constant = np.full(value.shape, is_constant, bool)
+        if has_times:
+            array.tau, array.tau_error = times
+        return array
+    number = AverageEstimate(value.item(), error.item(), draws)
+    number.is_constant = bool(is_constant)
+    if has_times:
+        number.tau, number.tau_error = times.tolist()
+    return number
+
+
+def _entries_of_average(array: AverageArray, index: Any, draws: np.ndarray | None) -> AnyAverage:
+    """Return `array[index]` with all that belongs to those entries, but with these `draws`."""
+    tau = None if array.tau is None else array.tau[index]
+    tau_error = None if array.tau_error is None else array.tau_error[index]
+    entries = average_from(
+        array.value[index], array.error[index], draws, tau, tau_error, array.is_constant[index]
     )
-    if not np.isnan(times := np.array([tau, tau_error], float)).all():
-        found.tau, found.tau_error = times if value.ndim else times.tolist()
-    return found
+    entries.notes = array.notes
+    entries.warnings = array.warnings
+    return entries
 
 
 def average_data(average: AnyAverage) -> Json:
-    """As JSON has it."""
-    names = ("value", "error", "tau", "tau_error")
+    """Return the numbers of an average as JSON has them."""
+    names = ("value", "error", "tau", "tau_error", "is_constant")
     return {name: np.asarray(getattr(average, name)).tolist() for name in names}
 
 
 def entries_by_name(name: str, average: AnyAverage) -> dict[str, AverageEstimate]:
-    """Each entry of an array by itself, as G[0], G[1], …, without its draws."""
+    """Return each entry of an array by itself, as G[0], G[1], …, without its draws."""
     if isinstance(average, AverageEstimate):
         return {name: average}
-    parts = average.value, average.error, None, average.tau, average.tau_error
-    return {
-        f"{name}[{','.join(map(str, i))}]": cast(
-            AverageEstimate,
-            average_from(*(None if one is None else one[i] for one in parts)),  # type: ignore[arg-type]
+    entries = {}
+    for index in np.ndindex(average.shape):
+        label = ",".join(map(str, index))
+        entries[f"{name}[{label}]"] = cast(
+            AverageEstimate, _entries_of_average(average, index, None)
         )
-        for i in np.ndindex(average.shape)
-    }
+    return entries
 
 
 def from_modes(value: np.ndarray, modes: np.ndarray, amplitudes: np.ndarray | None) -> AnyEstimate:

@@ -1,5 +1,6 @@
 """What is to be fitted, and what comes of it. A run with one plain curve has one, with no name."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from bhm_mpi.analysis.results.estimate import AnyAverage
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.records import details_of
 from bhm_mpi.data.chains.convergence import UNTESTED, Convergence
-from bhm_mpi.data.histogram.averages import Columns, Kinds
+from bhm_mpi.data.histogram.averages import WEIGHT, Columns, Denominators, Kinds
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.data.measurements.measure import Measure
 from bhm_mpi.errors import InputError, Json, suggest
@@ -51,11 +52,22 @@ class Observable:
 
 @dataclass(frozen=True)
 class Average:
+    """The result for an average, or for a quantity that is derived from some."""
+
     estimate: AnyAverage
     streams: int
     warnings: tuple[str, ...]
     chains: Convergence = UNTESTED
     odd_streams: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()  # What was done to the samples, such as discarding a transient.
+
+    @property
+    def annotated(self) -> AnyAverage:
+        """The estimate as a user gets it, with the warnings and the notes."""
+        estimate = copy.copy(self.estimate)
+        estimate.warnings = self.warnings
+        estimate.notes = self.notes
+        return estimate
 
 
 @dataclass(frozen=True)
@@ -110,6 +122,20 @@ def check_denominators(observables: Mapping[str, Observable]) -> None:
 
 def _is_one_number(observable: Observable) -> bool:
     return observable.columns is not None and not observable.columns.shape
+
+
+def denominators_of(observables: Mapping[str, Observable]) -> Denominators | None:
+    """Return what each entry of the averages is divided by, or None if none is a ratio."""
+    bins = {}
+    is_weighted = False
+    for observable in observables.values():
+        if observable.columns:
+            over = observables[observable.denominator].columns if observable.denominator else None
+            bins |= dict.fromkeys(observable.columns.bins.tolist(), over.start if over else WEIGHT)
+            is_weighted = bool(observable.columns.squares)
+    if not is_weighted and all(denominator == WEIGHT for denominator in bins.values()):
+        return None
+    return Denominators(np.array([bins[entry] for entry in sorted(bins)]))
 
 
 def kinds_of(observables: Mapping[str, Observable]) -> Kinds:

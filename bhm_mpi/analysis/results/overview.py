@@ -19,11 +19,18 @@ def describe_all(outcomes: Mapping[str, Outcome], verbose: bool = False) -> str:
         return describe(fit, verbose)
     width = max(len("observable"), *map(len, outcomes))
     rows = [f"{name:{width}}  {in_a_line(outcome)}" for name, outcome in outcomes.items()]
+    rows += [f"Note: {text}" for text in notes_of_averages(outcomes)]
     if verbose:
         rows += [
             f"\n{name}\n{describe(one.fit, True)}" for name, one in outcomes.items() if one.fit
         ]
     return "\n".join([f"{'observable':{width}}  result", *rows])
+
+
+def notes_of_averages(outcomes: Mapping[str, Outcome]) -> list[str]:
+    """Return each note once. The averages share their chains, and so their notes."""
+    averages = [outcome.average for outcome in outcomes.values() if outcome.average]
+    return list(dict.fromkeys(text for average in averages for text in average.notes))
 
 
 def in_a_line(outcome: Outcome) -> str:
@@ -58,6 +65,8 @@ def _with_tau(estimate: AnyAverage) -> str:
         )
         tau = "" if estimate.tau is None else f", τ up to {np.nanmax(estimate.tau):.3g} steps"
         return f"[{', '.join(with_error(*pair) for pair in pairs)}{more}]{tau}"
+    if estimate.is_constant:
+        return f"{estimate}, constant"
     if estimate.tau is None or estimate.tau_error is None:
         return str(estimate)
     return f"{estimate}, τ = {with_error(estimate.tau, estimate.tau_error)} steps"

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from bhm_mpi.analysis.averaging.derived import worked_out
+from bhm_mpi.analysis.averaging.derived import evaluate_formula
 from bhm_mpi.analysis.results.coarse_bins import coarse_level
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.observables import Derivation, Observable
@@ -49,7 +49,7 @@ def reweighted_curve(
         return taken(found.variances, average)
 
     def of_formula(own: Derivation) -> np.ndarray:
-        return worked_out(Derivation(own.formula, parameters), known, value_of, variance_of)
+        return evaluate_formula(Derivation(own.formula, parameters), known, value_of, variance_of)
 
     @cache
     def value_of(quantity: str) -> np.ndarray:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bhm_mpi.data.grouping import sum_in_groups
 from bhm_mpi.data.histogram.averages import Columns
 from bhm_mpi.welford import Moments
 
@@ -48,9 +49,9 @@ class EnergyWindow:
             sums = counts * (moments.means[..., 1:] - means)
             squares = moments.m2[..., 1:] + sums * (moments.means[..., 1:] - means)
         used = np.flatnonzero(counts.any(axis=(1, 2)))
-        starts = np.unique(np.arange(_GROUPS) * used.size // _GROUPS)
+        groups = min(used.size, _GROUPS)
         grouped = (
-            np.add.reduceat(one[used], starts)
+            sum_in_groups(one[used], groups)
             for one in (counts[..., 0], weights[..., 0], sums, squares)
         )
         return cls(value, coupling, seed, *grouped, means, energy)  # type: ignore[call-arg, arg-type]

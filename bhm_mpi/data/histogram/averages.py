@@ -3,9 +3,13 @@
 That histogram has a bin for each entry of each average, and every step puts one sample into every
 bin. Under a guide, a value v has a weight w and the sample is w·v. A second set of bins then
 follows the first and holds w·v², which the variance needs.
+
+An average with a weight or with `over` is a ratio Σa/Σb, whose τ also needs the mean of a·b. Those
+products lie in a second histogram, without which a stream is still whole.
 """
 
 import math
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -18,6 +22,7 @@ from bhm_mpi.data.histogram.axis import Axis, Binning
 from bhm_mpi.data.histogram.histogram import (
     Histogram,
     ensemble_of,
+    fill_average_rows,
     finished_timeline,
     from_slots,
     set_timeline,
@@ -30,6 +35,12 @@ from bhm_mpi.welford import Moments
 
 # The key of that histogram among those of a stream. No observable's name begins with a dot.
 AVERAGES = ".averages"
+
+# These are the bins of the histogram of products. That of entry i is FIRST_PRODUCT + i.
+SQUARED_WEIGHT = 0
+FIRST_PRODUCT = 1
+
+WEIGHT = -1  # Among `Denominators`, this stands for a step's weight, which is 1 without a guide.
 
 Shape = tuple[int, ...]
 Kinds = Mapping[str, Shape | None]  # For each observable: an average's shape, or None for a curve.
@@ -46,6 +57,35 @@ class Columns(NamedTuple):
     def bins(self) -> np.ndarray:
         """Return the index of the bin of each entry."""
         return self.start + np.arange(math.prod(self.shape))
+
+
+class Denominators(NamedTuple):
+    """These say what each entry of the averages is divided by, and fill the products with that."""
+
+    bins: np.ndarray  # [entry]: the bin of its denominator among the averages, or WEIGHT.
+
+    @property
+    def key(self) -> str:
+        """The key among a stream's histograms. Products for another `over` have another key."""
+        return f".products-{zlib.crc32(self.bins.astype('<i8').tobytes()):08x}"
+
+    @property
+    def axis(self) -> Axis:
+        """The axis of the histogram of products."""
+        return entry_axis(FIRST_PRODUCT + self.bins.size)
+
+    def fill(self, histogram: Histogram, table: np.ndarray, weights: np.ndarray | None) -> None:
+        """Add the products of some steps. `table` is [entry, step], and has the `weights` in it."""
+        numerators = table[: self.bins.size]
+        if weights is None:
+            weights = np.ones(table.shape[1])
+        denominators = np.vstack([numerators, weights])[self.bins]  # WEIGHT picks the last row.
+        with np.errstate(over="ignore", invalid="ignore"):
+            products = np.vstack([weights**2, numerators * denominators])
+            is_filled = fill_average_rows(histogram, products, None)
+        if not is_filled:  # They are too large to keep. That costs only τ, so the run goes on.
+            fill_average_rows(histogram, np.zeros_like(products), None)
+            slots_of(histogram).means[: len(products)] = np.nan
 
 
 def columns_of(kinds: Kinds, is_weighted: bool = False) -> dict[str, Columns]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from bhm_mpi.analysis.averaging.columns import column_averages
 from bhm_mpi.analysis.results.estimate import ColumnAverage
+from bhm_mpi.analysis.results.overview import joint_warnings
 from bhm_mpi.data.chains.series import Series
 from bhm_mpi.errors import FitWarning, InputError
 from bhm_mpi.io.readers.arrays import object_sheet
@@ -26,7 +27,8 @@ Choice = str | int | Sequence[str | int] | None
 
 class Averages(NamedTuple):
     columns: dict[str, ColumnAverage]
-    notes: list[str]
+    inputs: str  # What was read, in words.
+    notes: list[str]  # What was done to it.
     warnings: list[str]
 
 
@@ -34,7 +36,7 @@ def averages(
     source: Any,
     *,
     x: Choice = None,
-    discard: float | Literal["auto"] = 0,
+    discard: float | Literal["auto"] = "auto",
     independent: bool = False,
     weight: Choice = None,
     log_weight: Choice = None,
@@ -50,14 +52,18 @@ def averages(
         Raw samples in any form that `read` takes, or ``{name: [chains]}``.
     x : optional
         The columns; by default all, apart from times, weights and diagnostics.
-    discard, independent, weight, log_weight, bias, kT, dataset : optional
+    discard : optional
+        What to leave out at the start of each chain: a share below 1, or a number of samples. By
+        default that is any transient that is found, and `notes` says how much. 0 keeps all.
+    independent, weight, log_weight, bias, kT, dataset : optional
         As in `read`.
 
     Returns
     -------
     dict
         For each column a float with `error`, `draws()`, `tau`, `std`, `effective_samples`,
-        `quantiles` (by their level), `drifts`, `disagrees` and `warnings`.
+        `quantiles` (by their level), `is_constant`, `drifts`, `disagrees`, `notes` and
+        `warnings`.
 
     Examples
     --------
@@ -89,13 +95,14 @@ def averages_in(source: Any, request: Request) -> Averages:
             chains += one.data.chains()
         _refuse_copies(chains)
         columns, notes = column_averages(chains, request.preparation)
-    count = f"{sum(one.count for one in chains):,} samples"
-    count += f" in {len(inputs)} files" * (len(inputs) > 1)
-    doubts = [text for one in inputs.values() for text in one.warnings]
-    doubts += [text for one in columns.values() for text in one.warnings]
-    return Averages(
-        columns, [count + next(iter(inputs.values())).note, *notes], list(dict.fromkeys(doubts))
-    )
+    description = f"{sum(chain.count for chain in chains):,} samples"
+    if len(inputs) > 1:
+        description += f" in {len(inputs)} files"
+    description += next(iter(inputs.values())).note
+    texts = [text for one in inputs.values() for text in one.warnings]
+    varying = {name: column.warnings for name, column in columns.items() if not column.is_constant}
+    texts += joint_warnings(varying)
+    return Averages(columns, description, notes, list(dict.fromkeys(texts)))
 
 
 def _inputs(source: Any, request: Request, spool: Spool) -> dict[str, Input]:

@@ -10,7 +10,7 @@ from bhm_mpi.analysis.results.arguments import Derivative
 from bhm_mpi.analysis.results.as_json import as_data, knots_data, transform_data
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.observables import PLAIN, Outcome
-from bhm_mpi.analysis.results.overview import warnings_of_all
+from bhm_mpi.analysis.results.overview import notes_of_averages, warnings_of_all
 from bhm_mpi.analysis.results.records import details_of
 from bhm_mpi.analysis.results.verdict import joint_verdict, verdict_of
 from bhm_mpi.data.histogram.axes import generic_names
@@ -90,9 +90,12 @@ def summary_data(outcomes: Mapping[str, Outcome], **extra: Any) -> Json:
     entries = {name: _entry(outcome) for name, outcome in outcomes.items()}
     warnings = warnings_of_all(outcomes)
     head |= joint_verdict(entries.values()) | {"warnings": warnings}
+    head["notes"] = notes_of_averages(outcomes)
     return head | extra | {"observables": entries}
 
 
 def _entry(outcome: Outcome) -> Json:
     details = as_data(outcome.fit) if outcome.fit else {"warnings": list(outcome.warnings)}
+    if outcome.average:
+        details["notes"] = list(outcome.average.notes)
     return verdict_of(outcome) | details

@@ -6,6 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bhm_mpi.analysis.results.estimate import AnyAverage, average_data, average_from
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.observables import PLAIN, Average, Outcome
@@ -54,6 +56,7 @@ def _write_index(path: Path, outcomes: Mapping[str, Outcome]) -> None:
             if average := outcome.average:
                 entries[name] = average_data(average.estimate)
                 entries[name] |= {"streams": average.streams, "warnings": average.warnings}
+                entries[name]["notes"] = average.notes
                 hdf5.put(file, f"draws/{name}", average.estimate.draws())
         hdf5.put_json(file, "observables", entries)
 
@@ -70,15 +73,26 @@ def read_outcomes(path: Path) -> dict[str, Outcome]:
             if "failure" in entry:
                 outcomes[name] = Outcome(error=InputError(entry["failure"]))
             elif "value" in entry:
-                drawn = hdf5.get(file, f"draws/{name}")
-                taus = entry.get("tau"), entry.get("tau_error")
-                estimate = average_from(entry["value"], entry["error"], drawn, *taus)
-                average = Average(estimate, entry["streams"], tuple(entry["warnings"]))
+                average = _stored_average(entry, hdf5.get(file, f"draws/{name}"))
                 outcomes[name] = Outcome(average=average)
     return {
         name: outcomes.get(name) or Outcome(read_fit(path.parent / name / RESULT))
         for name in entries
     }
+
+
+def _stored_average(entry: Json, draws: np.ndarray) -> Average:
+    """Return an average from its entry in the index. Older files lack some of the keys."""
+    estimate = average_from(
+        entry["value"],
+        entry["error"],
+        draws,
+        entry.get("tau"),
+        entry.get("tau_error"),
+        entry.get("is_constant", False),
+    )
+    notes = tuple(entry.get("notes", ()))
+    return Average(estimate, entry["streams"], tuple(entry["warnings"]), notes=notes)
 
 
 def curve_folders(folder: Path) -> list[str]:
@@ -97,7 +111,7 @@ def results_in(outcomes: Mapping[str, Outcome]) -> Fit | dict[str, Fit | AnyAver
         if outcome.fit:
             found[name] = outcome.fit
         elif outcome.average:
-            found[name] = outcome.average.estimate
+            found[name] = outcome.average.annotated
         else:
             warnings.warn(f"'{name}' has no result: {outcome.error}", FitWarning, stacklevel=3)
     return plain if isinstance(plain := found.get(PLAIN), Fit) else found

@@ -63,9 +63,12 @@ class Phase:
         return tuple(self.plan.chosen.doubts)
 
     def mark(self, histograms: Histograms) -> None:
-        """Let the `doubts` go with the data, wherever those are fitted."""
-        for first, *_ in histograms.values() if 0 in self.team.share(self.plan.streams) else ():
-            set_trace(first, replace(trace_of(first), warnings=self.doubts))
+        """Let the `doubts` and the notes go with the data, wherever those are fitted."""
+        if 0 not in self.team.share(self.plan.streams):
+            return
+        notes = tuple(self.plan.chosen.discard_notes)
+        for first, *_ in histograms.values():
+            set_trace(first, replace(trace_of(first), warnings=self.doubts, notes=notes))
 
     @property
     def facts(self) -> Json:

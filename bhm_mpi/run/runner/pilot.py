@@ -1,14 +1,18 @@
 """The pilot, which does before the sampling what a user would do by hand.
 
-It doubles its length until its second half shows no drift, and that is the thermalisation. The
-last stage also gives bins to the curves that have no domain, and to the energy of [reweight].
+It doubles its length until its second half shows no drift, and that is the thermalisation. While
+nothing speaks of a transient, it takes at most 1/64 of a stream's steps. Once it has seen one, it
+goes on until a stage outlasts the autocorrelation. The last stage also gives bins to the curves
+that have no domain, and to the energy of [reweight].
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from bhm_mpi.analysis.diagnoses.chains import describe_discarded
 from bhm_mpi.data.chains.autocorrelation import Blocks, spectrum_of
 from bhm_mpi.data.chains.drift import transient_blocks
 from bhm_mpi.data.histogram.axes import DEFAULT_BINS, MAX_AXES
@@ -27,9 +31,21 @@ from bhm_mpi.run.samplers.unbiasing import COUNTED
 
 _STREAMS = 256  # that are looked at
 _STEPS, _LONGEST = 4096, 4096  # for a domain: at least, in all; at most, of each stream
-_CHANCE = 0.1  # that a stage of settled chains seems to drift
-_TIMES = 4  # autocorrelation times that a stage must last, or a drift could hide in it
-_PATIENCE, _FEWEST = 16, 256  # times a stream's samples, or these steps, for chains that drift
+HINT_SIGNIFICANCE_LEVEL = 0.25  # A drift with this chance of being noise earns one more stage.
+DRIFT_SIGNIFICANCE_LEVEL = 0.01  # A drift with this chance is taken for a transient.
+MIN_TIMES_PER_STAGE = 4  # A drift could hide in a stage of fewer autocorrelation times.
+PRECAUTION_SHARE = 1 / 64  # Of a stream's steps: what the pilot may take without any sign of drift.
+FIRST_STAGE_LENGTHS = (BLOCKS, 16 * BLOCKS, 256 * BLOCKS)  # In steps. A run takes what it affords.
+MAX_PILOT_PER_RUN = 16  # The pilot gives up when it is this many times as long as the run,
+MIN_RUN_STEPS = 256  # which counts as having at least this many steps in each stream.
+
+
+class _Signs(NamedTuple):
+    """What one stage says about a transient."""
+
+    drifting: str | None  # The name of an observable that drifts beyond doubt, if one does.
+    may_drift: bool
+    is_short: bool  # Whether the stage is too short to tell.
 
 
 def with_pilot(plan: Plan, shapes: Mapping[str, tuple[int, ...]]) -> Plan:
@@ -53,13 +69,28 @@ def with_pilot(plan: Plan, shapes: Mapping[str, tuple[int, ...]]) -> Plan:
     needs_bins = curves or (plan.energies and plan.guided is None)
     if not needs_bins and plan.thermalization is not None:
         return plan
-    quota, length = plan.quota(0, plan.samples), BLOCKS
+    quota = plan.quota(0, plan.samples)
+    if plan.thermalization is None:
+        start = length = _first_stage_length(plan)
+    else:
+        start, length = plan.thermalization, BLOCKS
     if needs_bins:
         # A power of 16, so that a run that is made longer mostly has the bins of an unbroken one.
         steps = max(16 ** ((int(plan.samples).bit_length() - 1) // 4 - 1), _STEPS)
         length = max(length, min(steps // plan.streams, quota, _LONGEST))
-    start = length if plan.thermalization is None else plan.thermalization
     return replace(plan, chosen=replace(plan.chosen, stage=(start, length), curves=curves))
+
+
+def _first_stage_length(plan: Plan) -> int:
+    """Return the steps of the first stage, which follows as many that are not looked at.
+
+    The longer the run, the weaker a transient that matters. The lengths are far apart, so that a
+    run that is made longer mostly has the samples of an unbroken one.
+    """
+    if plan.given.run.target_error:  # It may end long before run.samples.
+        return BLOCKS
+    budget = PRECAUTION_SHARE * plan.quota(0, plan.samples)
+    return max((length for length in FIRST_STAGE_LENGTHS if 2 * length <= budget), default=BLOCKS)
 
 
 @dataclass(frozen=True)
@@ -118,12 +149,15 @@ def _after_stage(plan: Plan, surveys: Sequence[Survey]) -> tuple[Chosen, dict[st
     notes, doubts = list(chosen.notes), list(chosen.doubts)
     if plan.thermalization is None:
         with one_thread():
-            drifting, is_short = _unsettled(tracks)
-        usual = max(plan.quota(0, plan.samples), _FEWEST)
-        if (drifting is not None and steps < _PATIENCE * usual) or (is_short and steps < usual):
+            signs = _signs_of_transient(tracks)
+        if signs.drifting is not None:
+            chosen = replace(chosen, has_drifted=True)
+        if _needs_another_stage(signs, chosen.has_drifted, steps, plan.quota(0, plan.samples)):
             return replace(chosen, stage=(steps, steps)), {}
         notes.append(f"run.thermalization = {steps}")
-        doubts += _about_pilot(drifting, steps)
+        doubts += _about_pilot(signs.drifting, steps)
+        discard_notes = describe_discarded([steps] * plan.streams, chosen.has_drifted)
+        chosen = replace(chosen, discard_notes=discard_notes)
     axes: dict[str, Binning] = {}
     for name in chosen.curves:
         kin = _with_same_bins(plan, name)
@@ -144,15 +178,31 @@ def _after_stage(plan: Plan, surveys: Sequence[Survey]) -> tuple[Chosen, dict[st
     return replace(chosen, stage=(), notes=notes, doubts=doubts, energies=energies), axes
 
 
-def _unsettled(tracks: Mapping[str, np.ndarray]) -> tuple[str | None, bool]:
-    """What drifts, if anything does; and whether the stage is too short to tell."""
+def _needs_another_stage(signs: _Signs, has_drifted: bool, steps: int, run_steps: int) -> bool:
+    """Return whether to double a pilot of so many `steps`. Both numbers are those of one stream."""
+    usual_limit = max(run_steps, MIN_RUN_STEPS)
+    if signs.drifting is not None:
+        return steps < MAX_PILOT_PER_RUN * usual_limit
+    if signs.may_drift or (has_drifted and signs.is_short):
+        return steps < usual_limit
+    return signs.is_short and 2 * steps <= PRECAUTION_SHARE * run_steps
+
+
+def _signs_of_transient(tracks: Mapping[str, np.ndarray]) -> _Signs:
+    """Test the level and the spread of every track, which share the chance of a false alarm."""
+    tests = 2 * len(tracks)
+    may_drift = False
     is_short = False
     for name, table in tracks.items():
         for blocks in _level_and_spread(table):
-            if transient_blocks(blocks, _CHANCE / 2 / len(tracks)):
-                return name.partition(":")[0], is_short
-            is_short |= _TIMES * spectrum_of(blocks, with_scatter=False).time > 1
-    return None, is_short
+            if transient_blocks(blocks, HINT_SIGNIFICANCE_LEVEL / tests):
+                may_drift = True
+                if transient_blocks(blocks, DRIFT_SIGNIFICANCE_LEVEL / tests):
+                    observable, _, _ = name.partition(":")
+                    return _Signs(observable, may_drift, is_short)
+            if MIN_TIMES_PER_STAGE * spectrum_of(blocks, with_scatter=False).time > 1:
+                is_short = True
+    return _Signs(None, may_drift, is_short)
 
 
 def _level_and_spread(table: np.ndarray) -> Iterator[Blocks]:

@@ -12,8 +12,9 @@ import numpy as np
 from bhm_mpi.analysis.fitting.finish import MANY_CURVES
 from bhm_mpi.analysis.guide.guide import Guide
 from bhm_mpi.analysis.results.as_json import bins_data, transform_data
-from bhm_mpi.analysis.results.observables import PLAIN, Observable
+from bhm_mpi.analysis.results.observables import PLAIN, Observable, denominators_of
 from bhm_mpi.checks import whole
+from bhm_mpi.data.chains.burn_in import AUTO
 from bhm_mpi.data.histogram.averages import AVERAGES, Kinds, axis_for_all, columns_of
 from bhm_mpi.data.histogram.axes import corners, require_room, single
 from bhm_mpi.data.histogram.axis import Binning
@@ -47,6 +48,8 @@ class Chosen:
     stage: Sequence[int] = ()  # while the pilot lasts: the steps before its stage, and in it
     curves: Sequence[str] = ()  # that have their bins from it
     energies: dict[str, list[float]] = field(default_factory=dict)  # the ends of their bins
+    has_drifted: bool = False  # Whether a stage of the pilot has shown a transient beyond doubt.
+    discard_notes: Sequence[str] = ()  # What the pilot has discarded, for the notes of all results.
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,7 @@ class Plan:
     kinds: Kinds = field(default_factory=dict)  # once the sampler has been tried
     chosen: Chosen = field(default_factory=Chosen)
     guide: Guide | None = None  # as it is when the run resumes
+    keeps_products: bool = True  # False if it resumes from streams that lack those of its ratios.
 
     @cached_property
     def observables(self) -> dict[str, Observable]:
@@ -110,7 +114,10 @@ class Plan:
                 edges = single(layout.axis_for(self.guided), "[reweight] with a guide").edges
             energies.append(EnergyBins(name, edges, rows, self.guided))
         axes |= {one.key: one.axis for one in energies}
-        return Form(self.kinds, axes, layout.variables_of, energies)
+        denominators = denominators_of(self.observables) if self.keeps_products else None
+        if denominators:
+            axes[denominators.key] = denominators.axis
+        return Form(self.kinds, axes, layout.variables_of, energies, denominators)
 
     def round_end(self, done: int) -> int:
         """The samples of all streams at the end of the round that follows `done`."""
@@ -247,9 +254,7 @@ def plan_of(
     if chunk is None and sampler.suggests("chunk") is not None:
         chunk = whole("the sampler's chunk", sampler.suggests("chunk"), 1)
     if warming is None:
-        warming = thermalization_of(
-            sampler.suggests("thermalization") or 0, "the sampler's thermalization"
-        )
+        warming = _default_thermalization(sampler)
     if settings.tempering and settings.reweight:
         couplings = [coupling_of(settings.reweight.coupling, own) for own in layout.rungs.values()]
         sampler = ladder_of(
@@ -268,6 +273,14 @@ def plan_of(
         fit_every=1,
         point=point,
     ).with_usual_rounds()
+
+
+def _default_thermalization(sampler: Sampler) -> int | str:
+    """Return what the sampler suggests, or else leave it to the pilot. A function needs none."""
+    suggested = sampler.suggests("thermalization")
+    if suggested is not None:
+        return thermalization_of(suggested, "the sampler's thermalization")
+    return AUTO if sampler.has_state else 0
 
 
 def rungs_of(settings: Settings) -> dict[str, Json]:

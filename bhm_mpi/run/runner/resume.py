@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bhm_mpi.analysis.results.observables import kinds_of
+from bhm_mpi.analysis.results.observables import denominators_of, kinds_of
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.histogram import Histogram, share_axis
 from bhm_mpi.errors import InputError, Json, RunError, TooLarge, Unreadable
@@ -67,7 +67,7 @@ def start(team: Team, plan: Plan, folder: Path, restart: bool) -> Start:
             plan.require_memory(len(team.share(plan.streams)))
             streams = plan.new_streams(team.share(plan.streams))
             for i, (stream, state) in enumerate(zip(streams, states, strict=True)):
-                stream.restore(state, {name: mine[i] for name, mine in histograms.items()})
+                stream.restore(state, {name: histograms[name][i] for name in plan.form.axes})
             history.keep_only(plan.observables)
         team.on_root(lambda: _announce(plan, header, folder, faults))  # noqa: B023
         return Start(plan, streams, history, None if faults else header.settings)
@@ -146,7 +146,10 @@ def continued(plan: Plan, header: checkpoint.Header, folder: Path) -> Plan:
     plan = replace(plan, layout=replace(plan.layout, axes=curves)).with_kinds(kinds)
     if chosen.stage:  # the pilot has chosen no bins yet
         open_ones = [name for name in plan.curves if not plan.layout.has_domain(name)]
-        plan = replace(plan, chosen=replace(chosen, curves=open_ones))
+        return replace(plan, chosen=replace(chosen, curves=open_ones))
+    denominators = denominators_of(plan.observables)
+    if denominators and denominators.key not in header.axes:
+        plan = replace(plan, keeps_products=False)
     return plan
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from bhm_mpi.analysis.guide.table import BiasTable
 from bhm_mpi.checks import MAX_VALUE
-from bhm_mpi.data.histogram.averages import AVERAGES, Kinds, columns_of
+from bhm_mpi.data.histogram.averages import AVERAGES, Denominators, Kinds, columns_of
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.ensemble import Ensemble
 from bhm_mpi.data.histogram.histogram import (
@@ -53,6 +53,7 @@ class Form(NamedTuple):
     axes: Mapping[str, Binning]  # of each histogram; none during the pilot
     variables_of: Callable[[str], int]  # of a curve
     energies: Sequence[EnergyBins] = ()
+    denominators: Denominators | None = None  # If the products for the τ of ratios are kept.
 
 
 class Steering(NamedTuple):
@@ -194,6 +195,9 @@ class Stream:
             raise InputError(
                 f"observable '{name}': its values must be finite, and within ±{MAX_VALUE:g}"
             )
+        denominators = self._form.denominators
+        if denominators:
+            denominators.fill(self.histograms[denominators.key], table, weights)
         for bins in self._form.energies:
             bins.fill(self.histograms[bins.key], found, table, weights)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bhm_mpi.data.grouping import group_of
 from bhm_mpi.data.histogram.timeline import BLOCKS
 from bhm_mpi.errors import located
 from bhm_mpi.run.samplers.output import Drawn, Entries, in_rows
@@ -37,7 +38,8 @@ class Survey:
     @np.errstate(over="ignore", invalid="ignore")
     def _add_row(self, table: np.ndarray, row: np.ndarray, steps: int, is_position: bool) -> None:
         """The entries are taken to be spread evenly over the steps."""
-        blocks = (self.steps + np.arange(row.size) * steps // row.size) * BLOCKS // self.length
+        step_numbers = self.steps + group_of(np.arange(row.size), row.size, steps)
+        blocks = group_of(step_numbers, self.length, BLOCKS)
         starts = np.flatnonzero(np.diff(blocks, prepend=-1))
         blocks, tamed = blocks[starts], np.arcsinh(row) if is_position else row  # of long tails
         table[COUNT, blocks] += np.diff(starts, append=row.size)

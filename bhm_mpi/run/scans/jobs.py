@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -54,11 +54,17 @@ class Study:
     config_folder: Path
     jobs: list[Job]
     index: Index
+    # Whether the stored points discard nothing. New ones then do the same, unless the config or the
+    # sampler says otherwise.
+    began_without_thermalization: bool = False
 
     def plan(self, job: Job) -> Plan:
-        return plan_of(
-            job.settings(self.settings), self.config_folder, 1, self.sampler, job.in_words
-        )
+        settings = job.settings(self.settings)
+        plan = plan_of(settings, self.config_folder, 1, self.sampler, job.in_words)
+        is_default = plan.thermalization is None and settings.run.thermalization is None
+        if is_default and self.began_without_thermalization:
+            return replace(plan, thermalization=0)
+        return plan
 
     def is_done(self, job: Job, folder: Path) -> bool:
         summary = summary_in(folder / job.folder)
@@ -132,6 +138,26 @@ def _check_reweighting(settings: Settings, scan: dict[str, list[Any]], constants
             raise InputError(f'reweight.coupling: "{text}" must rise or fall steadily with {name}')
 
 
+def continued_in(team: Team, study: Study, folder: Path) -> Study:
+    """Return the study with the default thermalisation that the folder's points have had."""
+    stored = team.on_root(lambda: _first_stored(study, folder))
+    if stored is None:
+        return study
+    _, header = stored
+    is_zero = header.settings["run"]["thermalization"] == 0
+    return replace(study, began_without_thermalization=is_zero)
+
+
+def _first_stored(study: Study, folder: Path) -> tuple[Job, checkpoint.Header] | None:
+    """Return the first point that has a readable checkpoint, with the header of that."""
+    for job in study.jobs:
+        path = folder / job.folder / checkpoint.NAME
+        if path.exists():
+            with suppress(InputError):
+                return job, checkpoint.read_header(path)
+    return None
+
+
 def check_one(
     team: Team, study: Study, folder: Path, stop_reason: Callable[[], str | None]
 ) -> Plan:
@@ -139,17 +165,9 @@ def check_one(
 
     A point that has a checkpoint tells without a call of the sampler.
     """
-
-    def stored() -> tuple[Job, checkpoint.Header] | None:
-        for job in study.jobs:
-            if (path := folder / job.folder / checkpoint.NAME).exists():
-                with suppress(InputError):
-                    return job, checkpoint.read_header(path)
-        return None
-
     with team.collective_errors():
         plan = study.plan(study.jobs[0])
-    if found := team.on_root(stored):
+    if found := team.on_root(lambda: _first_stored(study, folder)):
         with team.collective_errors():
             plan = resume.continued(study.plan(found[0]), found[1], folder / found[0].folder)
         team.on_root(lambda: resume.warn_of_changed_source(plan, found[1]))

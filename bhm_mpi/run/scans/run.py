@@ -20,7 +20,7 @@ from bhm_mpi.run.runner.saving import shared_job_folder
 from bhm_mpi.run.runner.stopping import TO_REGROUP, Stops
 from bhm_mpi.run.scans.families import reweight_all
 from bhm_mpi.run.scans.index import INDEX, is_scan, mark_failed, write_index
-from bhm_mpi.run.scans.jobs import Job, Study, check_one
+from bhm_mpi.run.scans.jobs import Job, Study, check_one, continued_in
 from bhm_mpi.run.scans.queue import PointStopper, Queue, first_size, full_size
 
 SCAN_FILES = (INDEX, "table.csv", "summary.json", "scan.png", "reweighted")
@@ -45,6 +45,8 @@ def run_scan(
         team.raise_on_all(
             InputError(_other_kind(folder, "a single run, and this config is a scan"))
         )
+    if not restart:
+        study = continued_in(team, study, folder)
     plan = check_one(team, study, Path(os.devnull) if restart else folder, stop_reason)
     with ExitStack() as stack:
         team.on_root(lambda: stack.enter_context(lock.holding(folder)))

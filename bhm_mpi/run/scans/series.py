@@ -1,21 +1,24 @@
 """`bhm.reweight`: a scan from stored series."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bhm_mpi.analysis.averaging.estimates import average_of
-from bhm_mpi.analysis.averaging.stored import as_stream, observables_of
-from bhm_mpi.analysis.averaging.tally import Tally, tally_of
-from bhm_mpi.analysis.results.observables import Observable
-from bhm_mpi.analysis.reweighting.reweighted import Reweighted, reweighted
+from bhm_mpi.analysis.averaging.errors import autocorrelations_of, slowest_time_of
+from bhm_mpi.analysis.averaging.stored import observables_of, tally_of_chains
+from bhm_mpi.analysis.diagnoses.chains import describe_discarded
+from bhm_mpi.analysis.reweighting.reweighted import reweighted
 from bhm_mpi.analysis.reweighting.windows import EnergyWindow, entries_in
-from bhm_mpi.checks import floats
-from bhm_mpi.data.histogram.averages import columns_of
+from bhm_mpi.checks import MAX_VALUE, floats
+from bhm_mpi.data.chains.block_length import block_count
+from bhm_mpi.data.chains.burn_in import AUTO, Discard, burn_ins, checked_discard
+from bhm_mpi.data.chains.series import Part, Series, Variable
+from bhm_mpi.data.grouping import group_of
+from bhm_mpi.data.histogram.averages import Shape, columns_of
 from bhm_mpi.errors import InputError, Json, TooLittleData, located
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.run.samplers.by_energy import ENERGY_BINS
@@ -24,16 +27,21 @@ from bhm_mpi.run.scans.index import Index, Place
 from bhm_mpi.run.scans.scan import Scan
 from bhm_mpi.run.scans.sources import InMemory
 
-_BLOCKS, _TIMES, _LEAST_TIMES = (
-    (16, 64),
-    50,
-    10,
-)  # of a chain; and the τ that one should, and must, last
-_SHORTEST = 64  # samples
+MIN_BLOCKS = 16  # The bootstrap resamples at least this many blocks of each chain,
+MAX_BLOCKS = 64  # and at most this many.
+MIN_TIMES_PER_BLOCK = 10  # Blocks of fewer autocorrelation times give errors that are too small.
+ADVISED_TIMES_PER_BLOCK = 50
+MIN_SAMPLES = 64  # In each chain.
+MAX_TESTED_ENTRIES = 8  # Besides the energy, this many entries are searched for a transient.
 
 
 def reweight(
-    betas: ArrayLike, /, energy: Sequence[ArrayLike], **others: Sequence[ArrayLike]
+    betas: ArrayLike,
+    /,
+    energy: Sequence[ArrayLike],
+    *,
+    discard: float | Literal["auto"] = "auto",
+    **others: Sequence[ArrayLike],
 ) -> Scan:
     """Use the chains of several temperatures together, for curves at all temperatures between.
 
@@ -42,9 +50,12 @@ def reweight(
     betas : array_like
         A state has the weight exp(−beta · energy).
     energy, **others : list of array_like
-        For each beta, one chain in its order, without its thermalisation. Other series may have a
-        row for each step. Chains of equal length may come from replica exchange, if they are
-        sorted by temperature: the same stretches of time are resampled in all of them.
+        For each beta, one chain in its order. Other series may have a row for each step. Chains of
+        equal length may come from replica exchange, if they are sorted by temperature: the same
+        stretches of time are discarded and resampled in all of them.
+    discard : float or "auto", optional
+        What to leave out at the start of each chain: a share below 1, or a number of samples. By
+        default that is any transient that is found, and a note says how much. 0 keeps all.
 
     Returns
     -------
@@ -58,119 +69,167 @@ def reweight(
     >>> print(f"{scan.curve('energy')(1.1):.1f}")
     9.1
     """
-    couplings = floats("betas", betas)
-    if (
-        couplings.ndim != 1
-        or not np.isfinite(couplings).all()
-        or not 2 <= np.unique(couplings).size == couplings.size
-    ):
-        raise InputError(f"betas must be at least 2 different finite numbers, not {betas!r}")
+    couplings = _checked_betas(betas)
     series = {
-        name: _chains(name, given, couplings.size)
-        for name, given in ({"energy": energy} | others).items()
+        name: _checked_chains(name, chains, len(couplings))
+        for name, chains in ({"energy": energy} | others).items()
     }
+    kinds = _checked_shapes(series)
+    columns = columns_of(kinds)
+    entries = entries_in(columns)
+    energy_entry = int(entries["energy"])
+    tables = [as_table([series[name][k] for name in entries]) for k in range(len(couplings))]
+    dropped = _steps_to_discard(tables, energy_entry, checked_discard(discard))
+    tables = [table[:, count:] for table, count in zip(tables, dropped, strict=True)]
+
+    places = [Place({"beta": beta}, str(k)) for k, beta in enumerate(couplings)]
+    tallies = {}
+    times = []
+    for place, table, count in zip(places, tables, dropped, strict=True):
+        notes = describe_discarded([count], is_transient=discard == AUTO)
+        with located(f"at beta = {place.parameters['beta']:g}"):
+            if table.shape[1] < MIN_BLOCKS:
+                raise TooLittleData(f"too few samples: discard leaves only {table.shape[1]}")
+            tally = tally_of_chains([table], thermalisation_steps=count, notes=notes)
+        tallies[place.folder] = tally
+        times.append(slowest_time_of(autocorrelations_of(tally.sums_of(columns["energy"]))))
+
+    windows = _windows(tables, couplings, times, energy_entry)
+    family = reweighted(Team(), windows, entries, "beta", np.asarray, None)
+    assert family
+    lengths = [table.shape[1] for table in tables]
+    family = replace(
+        family,
+        note="; ".join([family.note, *describe_discarded(dropped, is_transient=discard == AUTO)]),
+        doubts=(*family.doubts, *_about_length(couplings, lengths, times)),
+    )
+    settings: Json = {"derived": {}, "reweight": {"parameter": "beta"}, "constants": {}}
+    index = Index({"beta": couplings}, places, settings, [])
+    return Scan(InMemory(index, observables_of(kinds), tallies, family))
+
+
+def _checked_betas(betas: ArrayLike) -> list[float]:
+    couplings = floats("betas", betas)
+    is_list = couplings.ndim == 1 and np.isfinite(couplings).all()
+    if not is_list or couplings.size < 2 or np.unique(couplings).size < couplings.size:
+        raise InputError(f"betas must be at least 2 different finite numbers, not {betas!r}")
+    return couplings.tolist()
+
+
+def _checked_chains(name: str, given: Any, count: int) -> list[np.ndarray]:
+    has_count = hasattr(given, "__len__") and len(given) == count
+    if not has_count or not all(np.ndim(chain) for chain in given):
+        raise InputError(f"{name} must be a list with one chain for each of the {count} betas")
+    chains = [floats(name, chain) for chain in given]
+    shortest = min(map(len, chains))
+    if shortest < MIN_SAMPLES:
+        raise TooLittleData(f"too few samples: a chain of {name} has only {shortest}")
+    return chains
+
+
+def _checked_shapes(series: Mapping[str, list[np.ndarray]]) -> dict[str, Shape]:
+    """Return the shape of one step of each series, and refuse chains that do not match."""
     kinds = {name: chains[0].shape[1:] for name, chains in series.items()}
     if kinds["energy"] or "beta" in kinds:
         raise InputError("energy needs one number for each step, and no series may be called beta")
     lengths = [len(chain) for chain in series["energy"]]
     for name, chains in series.items():
-        if (shapes := [chain.shape for chain in chains]) != [(n, *kinds[name]) for n in lengths]:
+        shapes = [chain.shape for chain in chains]
+        if shapes != [(length, *kinds[name]) for length in lengths]:
             raise InputError(
                 f"{name} must have a row for each energy, but its chains have the shapes {shapes}"
             )
-    observables = observables_of(kinds)
-    entries = entries_in(columns_of(kinds))
-    places = [Place({"beta": beta}, str(k)) for k, beta in enumerate(couplings.tolist())]
-    tallies, tables = {}, []
-    for k, place in enumerate(places):
-        tables.append(as_table([series[name][k] for name in entries]))
-        with located(f"at beta = {couplings[k]:g}"):
-            tallies[place.folder] = cast(
-                Tally, tally_of(Team(), [as_stream(tables[k], 8)], with_time=True)
-            )
-    times = np.array([_time(one, observables["energy"]) for one in tallies.values()])
-    blocks = np.array(lengths) / (_TIMES * times)
-    if len(set(lengths)) == 1:
-        blocks[:] = blocks.min()
-    windows = [
-        _window(
-            table,
-            int(np.clip(count, *_BLOCKS)),
-            int(entries["energy"]),
-            beta,
-            _seed(tables[lengths.index(table.shape[1])]),
-        )
-        for table, count, beta in zip(tables, blocks, couplings.tolist(), strict=True)
-    ]
-    family = cast(Reweighted, reweighted(Team(), windows, entries, "beta", np.asarray, None))
-    family = replace(
-        family, doubts=(*family.doubts, *_about_length(couplings, np.array(lengths), times))
-    )
-    settings: Json = {"derived": {}, "reweight": {"parameter": "beta"}, "constants": {}}
-    return Scan(
-        InMemory(
-            Index({"beta": couplings.tolist()}, places, settings, []), observables, tallies, family
-        )
-    )
+    return kinds
 
 
-def _chains(name: str, given: Any, count: int) -> list[np.ndarray]:
-    if (
-        not hasattr(given, "__len__")
-        or len(given) != count
-        or not all(np.ndim(one) for one in given)
-    ):
-        raise InputError(f"{name} must be a list with one chain for each of the {count} betas")
-    chains = [floats(name, one) for one in given]
-    if (shortest := min(map(len, chains))) < _SHORTEST:
-        raise TooLittleData(f"too few samples: a chain of {name} has only {shortest}")
-    return chains
+def _steps_to_discard(tables: Sequence[np.ndarray], energy: int, discard: Discard) -> list[int]:
+    """Return a number for each table [entry, step]. Chains of equal length stay equally long."""
+    if not all(np.abs(table).max() <= MAX_VALUE for table in tables):  # NaN fails this too.
+        return [0] * len(tables)  # They are refused later, with the beta that has the fault.
+    evenly_spaced = np.linspace(0, len(tables[0]) - 1, MAX_TESTED_ENTRIES).astype(int)
+    tested = np.union1d(evenly_spaced, energy)
+    counts = burn_ins(Team(), [_standardised(table[tested]) for table in tables], discard)
+    longest_by_length: dict[int, int] = {}
+    for table, count in zip(tables, counts, strict=True):
+        length = table.shape[1]
+        longest_by_length[length] = max(count, longest_by_length.get(length, 0))
+    return [longest_by_length[table.shape[1]] for table in tables]
 
 
-def _time(tally: Tally, energy: Observable) -> float:
-    assert energy.columns
-    average = average_of(tally.sums_of(energy.columns), (), tally, 0, has_draws=False)
-    return float(average.estimate.tau or 0.5)
+def _standardised(table: np.ndarray) -> Series:
+    """Return a chain in units of its own equilibrium, which differs from those of the others."""
+    steps = table.shape[1]
+    second_half = table[:, steps // 2 :]
+    spreads = second_half.std(axis=1)
+    x = (table.T - second_half.mean(axis=1)) / np.where(spreads > 0, spreads, 1)
+
+    def read(start: int, stop: int) -> Part:
+        return x[start:stop], np.ones(stop - start)
+
+    return Series(steps, read, (Variable(),) * len(table))
+
+
+def _windows(
+    tables: Sequence[np.ndarray], betas: Sequence[float], times: Sequence[float], energy: int
+) -> list[EnergyWindow]:
+    """Cut the chains into blocks. Those of equal length get the same blocks and the same seed."""
+    lengths = np.array([table.shape[1] for table in tables])
+    windows = []
+    for table, beta in zip(tables, betas, strict=True):
+        steps = table.shape[1]
+        equally_long = np.flatnonzero(lengths == steps)
+        slowest_time = max(times[k] for k in equally_long)
+        blocks = block_count(steps, slowest_time, MIN_BLOCKS, min(MAX_BLOCKS, steps))
+        windows.append(_window(table, blocks, energy, beta, _seed(tables[equally_long[0]])))
+    return windows
 
 
 def _seed(table: np.ndarray) -> int:
-    """Of the first chain with its length, so that all of those are resampled together."""
-    return int.from_bytes(hashlib.blake2b(table[:, :_SHORTEST].tobytes(), digest_size=7).digest())
+    digest = hashlib.blake2b(table[:, :MIN_SAMPLES].tobytes(), digest_size=7).digest()
+    return int.from_bytes(digest)
 
 
 def _window(table: np.ndarray, blocks: int, energy: int, beta: float, seed: int) -> EnergyWindow:
-    energies, steps = table[energy], table.shape[1]
-    scale = (ENERGY_BINS - 0.5) / (np.ptp(energies) or 1)
-    cells = np.arange(steps) * blocks // steps * ENERGY_BINS + (
-        (energies - energies.min()) * scale
-    ).astype(int)
-    size, centres = blocks * ENERGY_BINS, table.mean(axis=1)
-    counts, centred = np.bincount(cells, minlength=size), table - centres[:, None]
-    sums, squares = (
-        np.transpose([np.bincount(cells, row, size) for row in rows])
-        for rows in (centred, centred**2)
-    )
-    counts = counts.reshape(blocks, -1)
+    """Return the sums of a chain's blocks in bins of its energy."""
+    entries, steps = table.shape
+    energies = table[energy]
+    bins_per_energy = (ENERGY_BINS - 0.5) / (np.ptp(energies) or 1)
+    energy_bins = ((energies - energies.min()) * bins_per_energy).astype(int)
+    cells = group_of(np.arange(steps), steps, blocks) * ENERGY_BINS + energy_bins
+
+    def sum_in_cells(values: np.ndarray | None) -> np.ndarray:
+        return np.bincount(cells, values, blocks * ENERGY_BINS).reshape(blocks, ENERGY_BINS)
+
+    counts = sum_in_cells(None)
+    means = table.mean(axis=1)
+    sums = np.empty((blocks, ENERGY_BINS, entries))
+    squares = np.empty_like(sums)
+    for entry, centred in enumerate(table - means[:, None]):
+        sums[..., entry] = sum_in_cells(centred)
+        squares[..., entry] = sum_in_cells(centred**2)
     is_filled = counts.any(axis=0)
-    sums, squares = (one.reshape(*counts.shape, -1)[:, is_filled] for one in (sums, squares))
     return EnergyWindow(
-        beta,
-        beta,
-        seed,
-        counts[:, is_filled],
-        counts[:, is_filled] * 1.0,
-        sums,
-        squares,
-        centres,
-        energy,
+        value=beta,
+        coupling=beta,
+        seed=seed,
+        counts=counts[:, is_filled],
+        weights=counts[:, is_filled].astype(float),
+        sums=sums[:, is_filled],
+        squares=squares[:, is_filled],
+        means=means,
+        energy=energy,
     )
 
 
-def _about_length(betas: np.ndarray, lengths: np.ndarray, times: np.ndarray) -> Iterator[str]:
-    if (blocks := lengths / times / _LEAST_TIMES).min() < _BLOCKS[0]:
-        k = blocks.argmin()
+def _about_length(
+    betas: Sequence[float], lengths: Sequence[int], times: Sequence[float]
+) -> Iterator[str]:
+    worst = int(np.argmax(np.divide(times, lengths)))
+    time = times[worst]
+    if lengths[worst] < MIN_BLOCKS * MIN_TIMES_PER_BLOCK * time:
         yield (
-            f"the series is too short for its correlations: at beta = {betas[k]:g} it has "
-            f"{lengths[k]:,} samples, and an autocorrelation time of {times[k]:,.0f}. The errors "
-            f"are too small: sample at least {_BLOCKS[0] * _TIMES * times[k]:.1g} steps"
+            f"the series is too short for its correlations: at beta = {betas[worst]:g} it has "
+            f"{lengths[worst]:,} samples, and an autocorrelation time of {time:,.0f}. The errors "
+            f"are too small: sample at least {MIN_BLOCKS * ADVISED_TIMES_PER_BLOCK * time:.1g} "
+            "steps"
         )

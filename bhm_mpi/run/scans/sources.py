@@ -8,7 +8,7 @@ from typing import Any
 from bhm_mpi.analysis.averaging.estimates import averages_of
 from bhm_mpi.analysis.averaging.tally import Tally, tally_of
 from bhm_mpi.analysis.diagnoses.chains import with_doubts
-from bhm_mpi.analysis.results.observables import PLAIN, Observable, Outcome
+from bhm_mpi.analysis.results.observables import PLAIN, Observable, Outcome, denominators_of
 from bhm_mpi.analysis.reweighting.reweighted import Reweighted
 from bhm_mpi.data.histogram.averages import AVERAGES
 from bhm_mpi.data.histogram.histogram import steps_of
@@ -81,14 +81,19 @@ class InFolder(Source):
         return checkpoint.read_header(self._checkpoints(place)[0]).observables
 
     def tally(self, place: Place) -> Tally | None:
+        denominators = denominators_of(self.observables_at(place))
+        products_key = denominators.key if denominators else AVERAGES
         streams = []
+        products = []
         for path in self._checkpoints(place):
-            (header := checkpoint.read_header(path)).require_learnt()
-            axes = {name: axis for name, axis in header.axes.items() if name == AVERAGES}
-            streams += checkpoint.read_streams(path, axes, range(header.streams))[0].get(
-                AVERAGES, []
-            )
-        return tally_of(Team(), streams, with_time=True) if streams else None
+            header = checkpoint.read_header(path)
+            header.require_learnt()
+            axes = {key: header.axes[key] for key in {AVERAGES, products_key} & header.axes.keys()}
+            histograms, _ = checkpoint.read_streams(path, axes, range(header.streams))
+            streams += histograms.get(AVERAGES, [])
+            if denominators:
+                products += histograms.get(products_key, [])
+        return tally_of(Team(), streams, with_time=True, products=products) if streams else None
 
     def _checkpoints(self, place: Place) -> list[Path]:
         return [

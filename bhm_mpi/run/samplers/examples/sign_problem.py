@@ -32,9 +32,9 @@ class SignProblem:
 
     chunk = CHUNK
     domain = (0.0, _LENGTH)
+    thermalization = 0  # The chain begins with an exact draw.
 
     def __init__(self, rng: np.random.Generator) -> None:
-        # An exact draw, so that the chain needs no thermalization.
         self.sign = 1.0 if rng.random() * sum(_MASSES) < _MASSES[0] else -1.0
         rate = _PLUS if self.sign > 0 else _MINUS
         self.x = -math.log1p(rng.random() * math.expm1(-rate * _LENGTH)) / rate

@@ -1,0 +1,108 @@
+"""The error and the autocorrelation time of an average, and the deviations behind its draws.
+
+From 16 streams on, the error is their scatter. With fewer it is √(S/N), where S is the noise power
+in the chains' blocks and N counts all steps. If the chains are too short to measure S well, or if
+they disagree, the error is the largest of all estimates.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from bhm_mpi.analysis.averaging.tally import Sums
+from bhm_mpi.data.chains.autocorrelation import Autocorrelation, autocorrelation_of
+from bhm_mpi.data.chains.block_length import block_count
+from bhm_mpi.data.chains.convergence import Convergence
+from bhm_mpi.data.chains.drift import MIN_BLOCKS_TO_TEST
+from bhm_mpi.data.grouping import sum_in_groups
+from bhm_mpi.data.histogram.timeline import NORM, STEPS, SUMS
+from bhm_mpi.data.measurements.groups import MAX_GROUPS, scaled_deviations
+from bhm_mpi.data.measurements.measurements import FEW_STREAMS
+from bhm_mpi.method.extensions import draws
+
+MIN_TAUS = 400  # All chains together must last this many τ for their blocks to give the error,
+MIN_SLOWEST_TIMES = 100  # and this many decay times of their slowest mode.
+ANTICORRELATION_SIGMAS = 3  # Only a τ this far below ½ beats the error of independent samples.
+MIN_LENGTH_SHARE = 1 / 8  # A stream that is shorter, compared with the longest, hardly counts.
+
+UNKNOWN = Autocorrelation(tau=np.nan, tau_error=np.nan, noise_power=0.0, slowest_time=0.0)
+
+
+class Errors(NamedTuple):
+    """The errors of one average."""
+
+    errors: np.ndarray  # [entry]
+    is_too_short: bool = False  # Whether they rest on a few chains that are too short for them.
+    needed_steps: float = 0.0  # The steps that all those chains would need together, if known.
+
+
+def has_few_streams(sizes: np.ndarray) -> bool:
+    """Return whether streams with these numbers of steps are too few to judge by their scatter."""
+    return np.count_nonzero(sizes >= MIN_LENGTH_SHARE * sizes.max()) < FEW_STREAMS
+
+
+def autocorrelations_of(sums: Sums) -> list[Autocorrelation]:
+    """Return each entry's autocorrelation, which is `UNKNOWN` without enough blocks in time."""
+    if sums.timelines is None or sums.timelines.sums.shape[1] < MIN_BLOCKS_TO_TEST:
+        return [UNKNOWN] * sums.entries
+    autocorrelations = []
+    for entry in range(sums.entries):
+        blocks = sums.blocks_of(entry)
+        autocorrelations.append(UNKNOWN if blocks is None else autocorrelation_of(blocks))
+    return autocorrelations
+
+
+def errors_of(sums: Sums, autocorrelations: list[Autocorrelation], chains: Convergence) -> Errors:
+    """Return the errors by the module's rule. That of a constant is 0."""
+    scatter = np.linalg.norm(scaled_deviations(sums.sizes, sums.norms, sums.sums), axis=0)
+    if not has_few_streams(sums.sizes):
+        return Errors(np.where(sums.is_constant, 0.0, scatter))
+
+    steps = sums.sizes.sum()
+    taus, tau_errors, noise_powers, slowest_times = np.transpose(autocorrelations)
+    from_blocks = np.sqrt(noise_powers / steps)
+    if_independent = np.sqrt(sums.step_variances / steps)
+    is_anticorrelated = taus + ANTICORRELATION_SIGMAS * tau_errors < 0.5
+    if_long = np.where(is_anticorrelated, from_blocks, np.maximum(from_blocks, if_independent))
+    if_short = np.max([from_blocks, if_independent, scatter], axis=0)
+
+    taus = np.where(np.isnan(taus), slowest_times, taus)
+    needed_steps = np.maximum(MIN_TAUS * taus, MIN_SLOWEST_TIMES * slowest_times)
+    is_long = (noise_powers > 0) & (steps > needed_steps) & (not chains.is_short)
+    errors = np.where(is_long & (not chains.scatter), if_long, if_short)
+    is_too_short = ~is_long & ~sums.is_constant
+    return Errors(
+        errors=np.where(sums.is_constant, 0.0, errors),
+        is_too_short=bool(is_too_short.any()),
+        needed_steps=float(needed_steps[is_too_short].max(initial=0)),
+    )
+
+
+def slowest_time_of(autocorrelations: Iterable[Autocorrelation]) -> float:
+    """Return the time in steps that a block must outlast for all of these quantities."""
+    return max((quantity.slowest_time for quantity in autocorrelations), default=0.0)
+
+
+def deviations_for_draws(sums: Sums, slowest_time: float) -> np.ndarray:
+    """Return the deviations [row, entry] that the draws follow: of many streams, or of blocks.
+
+    They are linear in the samples. So if all averages are given the same `slowest_time`, they have
+    the same blocks, and their draws keep their correlations however short the chains are.
+    """
+    by_stream = scaled_deviations(sums.sizes, sums.norms, sums.sums)
+    if not has_few_streams(sums.sizes):
+        return by_stream
+    if sums.timelines is None or not sums.timelines.sums[..., NORM].sum():
+        return draws.on_time_slices(by_stream, sums.sizes)
+
+    chains, stored_blocks, _ = sums.timelines.sums.shape
+    chain_length = sums.timelines.sums[..., STEPS].sum() / chains
+    most = min(stored_blocks, MAX_GROUPS // chains)
+    fewest = min(math.ceil(FEW_STREAMS / chains), most)
+    count = block_count(chain_length, slowest_time, fewest, most)
+    blocks = sum_in_groups(sums.timelines.sums, count, axis=1).reshape(chains * count, -1)
+    block_sums = blocks[:, SUMS][:, : sums.entries]
+    by_block = scaled_deviations(blocks[:, STEPS], blocks[:, NORM], block_sums)
+    return draws.on_time_slices(by_block, blocks[:, STEPS])
