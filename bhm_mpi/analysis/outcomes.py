@@ -12,7 +12,7 @@ from bhm_mpi.analysis.diagnoses.chains import with_doubts
 from bhm_mpi.analysis.fitting.distributed import fit_distributed
 from bhm_mpi.analysis.fitting.task import CurveTask, Snapshot, needs_blocks_in_time
 from bhm_mpi.analysis.reduction import reduce_streams
-from bhm_mpi.analysis.results.observables import Observable, Outcome
+from bhm_mpi.analysis.results.observables import Observable, Outcome, denominators_of
 from bhm_mpi.data.histogram.averages import AVERAGES
 from bhm_mpi.data.histogram.histogram import Histogram
 from bhm_mpi.data.measurements.build import Data
@@ -107,8 +107,10 @@ def _average_all(
     if not names:
         return RoundOutcomes({}, {})
     with_time = needs_blocks_in_time(observables, is_round)
+    denominators = denominators_of(observables)
+    products = streams.get(denominators.key, ()) if denominators else ()
     try:
-        tally = tally_of(team, streams.get(AVERAGES, ()), with_time)
+        tally = tally_of(team, streams.get(AVERAGES, ()), with_time, products)
     except TooLittleData as error:  # Every rank has this error.
         failures = dict.fromkeys(names, Outcome(error=error))
         return RoundOutcomes(failures if team.is_root else {}, {})
