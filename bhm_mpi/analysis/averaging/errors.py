@@ -6,7 +6,7 @@ they disagree, the error is the largest of all estimates.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,8 @@ MIN_TAUS = 400  # All chains together must last this many τ for their blocks to
 MIN_SLOWEST_TIMES = 100  # and this many decay times of their slowest mode.
 ANTICORRELATION_SIGMAS = 3  # Only a τ this far below ½ beats the error of independent samples.
 MIN_LENGTH_SHARE = 1 / 8  # A stream that is shorter, compared with the longest, hardly counts.
+MIN_SHARED_VARIANCE = 0.9  # Quantities whose squared correlation exceeds this align their errors.
+MAX_ALIGNED_ENTRIES = 2048  # The alignment compares all pairs, so it is left out for more entries.
 
 UNKNOWN = Autocorrelation(tau=np.nan, tau_error=np.nan, noise_power=0.0, slowest_time=0.0)
 
@@ -106,3 +108,30 @@ def deviations_for_draws(sums: Sums, slowest_time: float) -> np.ndarray:
     block_sums = blocks[:, SUMS][:, : sums.entries]
     by_block = scaled_deviations(blocks[:, STEPS], blocks[:, NORM], block_sums)
     return draws.on_time_slices(by_block, blocks[:, STEPS])
+
+
+def align_errors(
+    errors: Mapping[str, Errors], deviations: Mapping[str, np.ndarray]
+) -> dict[str, Errors]:
+    """Give nearly proportional quantities the same ratio of their error to their deviations.
+
+    Short chains leave each error uncertain by a good fraction. If that noise differed between two
+    such quantities, it would not cancel in their difference, and would swamp its true error. So
+    each ratio becomes a mean over all entries, with weights that fall from 1 at the squared
+    correlation 1 to 0 at `MIN_SHARED_VARIANCE`.
+    """
+    counts = [average.errors.size for average in errors.values()]
+    if not 1 < sum(counts) <= MAX_ALIGNED_ENTRIES:
+        return dict(errors)
+    all_errors = np.concatenate([average.errors for average in errors.values()])
+    rows = np.hstack([deviations[name] for name in errors])
+    sizes = np.linalg.norm(rows, axis=0)
+    is_noisy = (sizes > 0) & (all_errors > 0)
+    directions = rows[:, is_noisy] / sizes[is_noisy]
+    weights = np.maximum((directions.T @ directions) ** 2 - MIN_SHARED_VARIANCE, 0)
+    ratios = all_errors[is_noisy] / sizes[is_noisy]
+    all_errors[is_noisy] = sizes[is_noisy] * (weights @ ratios) / weights.sum(axis=1)
+    parts = np.split(all_errors, np.cumsum(counts)[:-1])
+    return {
+        name: errors[name]._replace(errors=part) for name, part in zip(errors, parts, strict=True)
+    }

@@ -10,6 +10,7 @@ import numpy as np
 from bhm_mpi.analysis.averaging.derived import derive_outcome
 from bhm_mpi.analysis.averaging.errors import (
     Errors,
+    align_errors,
     autocorrelations_of,
     deviations_for_draws,
     errors_of,
@@ -40,7 +41,8 @@ def averages_of(
     tally: Tally, observables: Mapping[str, Observable], is_round: bool = False
 ) -> dict[str, Outcome]:
     """Return the outcomes of those `observables` that are averages, or are derived from some."""
-    if is_round and tally.timelines and not has_few_streams(tally.groups.counts[:, 0]):
+    is_few = has_few_streams(tally.groups.counts[:, 0])
+    if is_round and tally.timelines and not is_few:
         quick = averages_of(replace(tally, timelines=None), observables, is_round)
         if any(misses(quick[name], observables[name].target_error) for name in quick):
             return quick  # The run goes on, whatever the tests of the chains would say.
@@ -57,20 +59,28 @@ def averages_of(
     autocorrelations = {name: autocorrelations_of(sums) for name, sums in all_sums.items()}
     slowest_time = slowest_time_of(chain.from_iterable(autocorrelations.values()))
 
+    chains = {}
+    errors = {}
+    deviations = {}
+    for name, sums in all_sums.items():
+        chains[name] = _worst_convergence(sums, len(observables))
+        errors[name] = errors_of(sums, autocorrelations[name], chains[name])
+        deviations[name] = deviations_for_draws(sums, slowest_time)
+    if is_few and tally.timelines:
+        errors = align_errors(errors, deviations)
+
     has_draws = not is_round or any(observable.derivation for observable in observables.values())
     trace = trace_of(tally.merged)
     streams = tally.numbers.size
     for name, sums in all_sums.items():
         columns = observables[name].columns
         assert columns
-        chains = _worst_convergence(sums, len(observables))
-        errors = errors_of(sums, autocorrelations[name], chains)
-        drawn = _draw(sums, errors, slowest_time, tally) if has_draws else None
+        drawn = _draw(sums, errors[name], deviations[name], tally) if has_draws else None
         average = Average(
-            estimate=_estimate(sums, errors, drawn, autocorrelations[name], columns.shape),
+            estimate=_estimate(sums, errors[name], drawn, autocorrelations[name], columns.shape),
             streams=streams,
-            warnings=(*_about_few_streams(streams, errors), *trace.warnings),
-            chains=chains,
+            warnings=(*_about_few_streams(streams, errors[name]), *trace.warnings),
+            chains=chains[name],
             odd_streams=_odd_streams(sums, tally.numbers) if has_draws else (),
             notes=trace.notes,
         )
@@ -88,9 +98,8 @@ def averages_of(
     return {name: outcomes[name] for name in observables if name in outcomes}
 
 
-def _draw(sums: Sums, errors: Errors, slowest_time: float, tally: Tally) -> np.ndarray:
+def _draw(sums: Sums, errors: Errors, deviations: np.ndarray, tally: Tally) -> np.ndarray:
     """Return the draws [draw, entry], whose standard deviations are the errors."""
-    deviations = deviations_for_draws(sums, slowest_time)
     seeds = ensemble_of(tally.merged).seeds
     return sums.values + errors.errors * draws.draw_averages(deviations, sums.values, seeds)
 
@@ -120,7 +129,7 @@ def _variance(
     assert observable.columns and mean.average
     sums = tally.squares_of(observable.columns)
     errors = errors_of(sums, autocorrelations_of(sums), Convergence(is_short=False))
-    drawn = _draw(sums, errors, slowest_time, tally)
+    drawn = _draw(sums, errors, deviations_for_draws(sums, slowest_time), tally)
     shape = observable.columns.shape
     variance_of_mean = np.square(mean.average.estimate.error)
     return average_from(
