@@ -18,6 +18,7 @@ from bhm_mpi.analysis.averaging.errors import (
     slowest_time_of,
 )
 from bhm_mpi.analysis.averaging.tally import Sums, Tally
+from bhm_mpi.analysis.averaging.transient import describe_late_transient, late_transient_blocks
 from bhm_mpi.analysis.results.estimate import AnyAverage, average_from
 from bhm_mpi.analysis.results.observables import Average, Observable, Outcome
 from bhm_mpi.analysis.results.rounds import misses
@@ -30,7 +31,6 @@ from bhm_mpi.data.noise.scatter import are_outliers
 from bhm_mpi.errors import InputError
 from bhm_mpi.method.extensions import draws
 
-MAX_TESTED_ENTRIES = 8  # The chains are tested for this many entries of an array.
 ADVICE_MARGIN = 2  # A τ from short chains tends to be too small, so we advise more steps.
 MIN_STREAMS_FOR_OUTLIERS = 4
 MIN_OUTLIER_CHI2 = 25  # For each entry. Independent samples never stray this far.
@@ -47,15 +47,11 @@ def averages_of(
         if any(misses(quick[name], observables[name].target_error) for name in quick):
             return quick  # The run goes on, whatever the tests of the chains would say.
 
-    outcomes = {}
-    all_sums = {}
-    for name, observable in observables.items():
-        if observable.columns:
-            over = observables[observable.denominator].columns if observable.denominator else None
-            try:
-                all_sums[name] = tally.sums_of(observable.columns, over)
-            except InputError as error:
-                outcomes[name] = Outcome(error=error)
+    all_sums, outcomes = _sums_or_failures(tally, observables)
+    cut_blocks = 0
+    if any(observable.cuts_transient for observable in observables.values()):
+        cut_blocks = late_transient_blocks(tally, all_sums.values())
+        all_sums = {name: sums.without_first(cut_blocks) for name, sums in all_sums.items()}
     autocorrelations = {name: autocorrelations_of(sums) for name, sums in all_sums.items()}
     slowest_time = slowest_time_of(chain.from_iterable(autocorrelations.values()))
 
@@ -82,13 +78,17 @@ def averages_of(
             warnings=(*_about_few_streams(streams, errors[name]), *trace.warnings),
             chains=chains[name],
             odd_streams=_odd_streams(sums, tally.numbers) if has_draws else (),
-            notes=trace.notes,
+            notes=(*trace.notes, *describe_late_transient(tally, cut_blocks)),
         )
         outcomes[name] = Outcome(average=average)
 
     @cache
     def variance_of(name: str) -> AnyAverage:
-        return _variance(tally, observables[name], outcomes[name], slowest_time)
+        columns = observables[name].columns
+        mean = outcomes[name].average
+        assert columns and mean
+        squares = tally.squares_of(columns).without_first(cut_blocks)
+        return _variance(squares, mean.estimate, slowest_time, tally)
 
     for name, observable in observables.items():
         if observable.derivation:
@@ -96,6 +96,22 @@ def averages_of(
                 observable.derivation, observables, outcomes, variance_of
             )
     return {name: outcomes[name] for name in observables if name in outcomes}
+
+
+def _sums_or_failures(
+    tally: Tally, observables: Mapping[str, Observable]
+) -> tuple[dict[str, Sums], dict[str, Outcome]]:
+    """Return the sums of the sampler's averages, and the errors of those that have none."""
+    all_sums = {}
+    failures = {}
+    for name, observable in observables.items():
+        if observable.columns:
+            over = observables[observable.denominator].columns if observable.denominator else None
+            try:
+                all_sums[name] = tally.sums_of(observable.columns, over)
+            except InputError as error:
+                failures[name] = Outcome(error=error)
+    return all_sums, failures
 
 
 def _draw(sums: Sums, errors: Errors, deviations: np.ndarray, tally: Tally) -> np.ndarray:
@@ -122,16 +138,12 @@ def _estimate(
     )
 
 
-def _variance(
-    tally: Tally, observable: Observable, mean: Outcome, slowest_time: float
-) -> AnyAverage:
+def _variance(sums: Sums, mean: AnyAverage, slowest_time: float, tally: Tally) -> AnyAverage:
     """Return the variance of an observable. Σ(v − ⟨v⟩)² lacks that of the mean, which is added."""
-    assert observable.columns and mean.average
-    sums = tally.squares_of(observable.columns)
     errors = errors_of(sums, autocorrelations_of(sums), Convergence(is_short=False))
     drawn = _draw(sums, errors, deviations_for_draws(sums, slowest_time), tally)
-    shape = observable.columns.shape
-    variance_of_mean = np.square(mean.average.estimate.error)
+    shape = np.shape(mean.value)
+    variance_of_mean = np.square(mean.error)
     return average_from(
         sums.values.reshape(shape) + variance_of_mean,
         errors.errors.reshape(shape),
@@ -143,11 +155,9 @@ def _worst_convergence(sums: Sums, observables: int) -> Convergence:
     """Test some entries. So many `observables` share the chance of a false alarm."""
     if sums.timelines is None:
         return UNTESTED
-    varying = np.flatnonzero(~sums.is_constant)
-    if not varying.size:
+    tested = sums.entries_to_test
+    if not tested.size:
         return Convergence(is_short=False)
-    evenly_spaced = np.linspace(0, varying.size - 1, MAX_TESTED_ENTRIES).astype(int)
-    tested = varying[np.unique(evenly_spaced)]
     results = [convergence_of(sums.timelines_of(i), observables * tested.size) for i in tested]
     return Convergence(*(max(field) for field in zip(*results, strict=True)))
 

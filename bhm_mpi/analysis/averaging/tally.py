@@ -40,6 +40,7 @@ from bhm_mpi.errors import InputError, TooLittleData
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.welford import Moments, merge, merge_rows
 
+MAX_TESTED_ENTRIES = 8  # The chains are tested for this many entries of an array.
 CONSTANT_ROUNDING = 1e-12  # Values that scatter by less than this share of their size are constant.
 VARIANCE_ROUNDING = 1e-12  # A var y below this share of its positive terms is lost in rounding.
 
@@ -63,6 +64,28 @@ class Sums(NamedTuple):
     def entries(self) -> int:
         """The number of entries, which is 1 unless the average is an array."""
         return self.sums.shape[1]
+
+    @property
+    def entries_to_test(self) -> np.ndarray:
+        """A few evenly spaced entries, among those that are not constant."""
+        varying = np.flatnonzero(~self.is_constant)
+        count = min(varying.size, MAX_TESTED_ENTRIES)
+        return varying[np.linspace(0, varying.size - 1, count).astype(int)]
+
+    def without_first(self, blocks: int) -> "Sums":
+        """Return the sums without so many blocks. The variance of a step stays that of all."""
+        if not blocks or self.timelines is None:
+            return self
+        timelines = self.timelines._replace(
+            sums=self.timelines.sums[:, blocks:], steps=self.timelines.steps[blocks:]
+        )
+        totals = timelines.sums.sum(axis=1)
+        return self._replace(
+            sizes=totals[:, STEPS],
+            norms=totals[:, NORM],
+            sums=totals[:, SUMS][:, : self.entries],
+            timelines=timelines,
+        )
 
     def timelines_of(self, entry: int) -> Timelines | None:
         """Return the blocks in time of one entry alone."""

@@ -38,6 +38,7 @@ class Observable:
     function: Measure | Callable[[np.ndarray], np.ndarray] | None = None  # that `over` stands for
     target_error: float = 0.0  # a round that seems to reach it gets all tests
     derivation: Derivation | None = None
+    cuts_transient: bool = False  # Whether an average leaves out first blocks that drift.
 
     @property
     def is_average(self) -> bool:

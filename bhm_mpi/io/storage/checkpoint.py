@@ -154,7 +154,12 @@ def _entry(observable: Observable) -> Json:
     if derivation := observable.derivation:
         return derivation._asdict() | {"formula": derivation.formula.text}
     shape = observable.columns and observable.columns.shape
-    return {"is_average": shape is not None, "shape": shape, "fit": asdict(observable.options)}
+    return {
+        "is_average": shape is not None,
+        "shape": shape,
+        "fit": asdict(observable.options),
+        "cuts_transient": observable.cuts_transient,
+    }
 
 
 def read_header(path: Path) -> Header:
@@ -198,7 +203,8 @@ def _observable(entry: Json, columns: Columns | None, group: h5py.Group | None) 
         derivation = Derivation(Formula(entry["formula"]), entry["parameters"], entry["prefix"])
         return Observable(FitOptions(), derivation=derivation)
     function = None if group is None else hdf5.get_measure(group)
-    return Observable(checked_options(entry["fit"]), columns, function)
+    options = checked_options(entry["fit"])
+    return Observable(options, columns, function, cuts_transient=entry.get("cuts_transient", False))
 
 
 def _get_guide(file: h5py.Group) -> Guide:

@@ -156,7 +156,8 @@ def _after_stage(plan: Plan, surveys: Sequence[Survey]) -> tuple[Chosen, dict[st
             return replace(chosen, stage=(steps, steps)), {}
         notes.append(f"run.thermalization = {steps}")
         doubts += _about_pilot(signs.drifting, steps)
-        discard_notes = describe_discarded([steps] * plan.streams, chosen.has_drifted)
+        has_outlasted_transient = chosen.has_drifted and signs.drifting is None
+        discard_notes = describe_discarded([steps] * plan.streams, has_outlasted_transient)
         chosen = replace(chosen, discard_notes=discard_notes)
     axes: dict[str, Binning] = {}
     for name in chosen.curves:

@@ -72,7 +72,11 @@ class Plan:
 
     @cached_property
     def observables(self) -> dict[str, Observable]:
-        return self.layout.observables(self.kinds)
+        observables = self.layout.observables(self.kinds)
+        # Curves and reweighting cannot leave out blocks, and need the averages' warning of a drift.
+        if self.chosen.discard_notes and not self.curves and not self.given.reweight:
+            return {name: replace(one, cuts_transient=True) for name, one in observables.items()}
+        return observables
 
     @cached_property
     def curves(self) -> list[str]:

@@ -49,6 +49,26 @@ class Tilted:
 """
 
 
+HIDDEN = """
+import numpy as np
+
+class Hidden:
+    def __init__(self, rng):
+        self.steps = 0
+
+    def sample(self, rng, n):
+        times = self.steps + np.arange(n)
+        self.steps += n
+        return {"x": rng.normal(size=n) + 0.1 * np.exp(-times / 700)}
+
+    def get_state(self):
+        return {"steps": self.steps}
+
+    def set_state(self, state):
+        self.steps = state["steps"]
+"""
+
+
 @pytest.fixture
 def relaxing(model):
     shutil.copy(Path(support.__file__).with_name("relaxing.py"), "relaxing.py")
@@ -60,6 +80,18 @@ def test_a_run_discards_a_transient_by_default_and_says_so(cli, relaxing):
     x = bhm.load("out")["x"]
     assert abs(x) < 3 * x.error and not x.warnings
     assert x.notes[0].startswith("discarded a transient of") and x.notes[0] in done.out
+
+
+def test_a_transient_that_hides_from_the_pilot_is_cut_from_the_averages(cli, model):
+    # It shifts the mean of 7,812 steps by 0.009, which is 9 errors.
+    Path("hidden.py").write_text(HIDDEN)
+    words = model("hidden.py:Hidden", 'derived.spread = "var(x)"')
+    cli(*words)
+    x, spread = bhm.load("out").values()
+    assert abs(x) < 3 * x.error and "more steps" in x.notes[-1] and not x.warnings
+    assert abs(spread - 1) < 3 * spread.error
+    assert bhm.load("out/checkpoint.h5")["x"] == pytest.approx(x)
+    assert "have not settled" in cli(*words, "--restart", "--set", "run.thermalization=0").err
 
 
 def test_chains_in_equilibrium_spend_little_on_the_pilot(cli, relaxing):
