@@ -42,7 +42,8 @@ class Errors(NamedTuple):
 
 def has_few_streams(sizes: np.ndarray) -> bool:
     """Return whether streams with these numbers of steps are too few to judge by their scatter."""
-    return np.count_nonzero(sizes >= MIN_LENGTH_SHARE * sizes.max()) < FEW_STREAMS
+    long_streams = int(np.count_nonzero(sizes >= MIN_LENGTH_SHARE * sizes.max()))
+    return long_streams < FEW_STREAMS
 
 
 def autocorrelations_of(sums: Sums) -> list[Autocorrelation]:

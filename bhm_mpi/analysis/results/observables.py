@@ -127,7 +127,7 @@ def _is_one_number(observable: Observable) -> bool:
 
 def denominators_of(observables: Mapping[str, Observable]) -> Denominators | None:
     """Return what each entry of the averages is divided by, or None if none is a ratio."""
-    bins = {}
+    bins: dict[int, int] = {}
     is_weighted = False
     for observable in observables.values():
         if observable.columns:

@@ -78,6 +78,8 @@ def with_pilot(plan: Plan, shapes: Mapping[str, tuple[int, ...]]) -> Plan:
         # A power of 16, so that a run that is made longer mostly has the bins of an unbroken one.
         steps = max(16 ** ((int(plan.samples).bit_length() - 1) // 4 - 1), _STEPS)
         length = max(length, min(steps // plan.streams, quota, _LONGEST))
+        if plan.thermalization is None:  # The chains' very first steps must not set the domain.
+            start = max(start, min(_STEPS // plan.streams, quota))
     return replace(plan, chosen=replace(plan.chosen, stage=(start, length), curves=curves))
 
 

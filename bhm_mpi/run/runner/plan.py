@@ -258,7 +258,7 @@ def plan_of(
     if chunk is None and sampler.suggests("chunk") is not None:
         chunk = whole("the sampler's chunk", sampler.suggests("chunk"), 1)
     if warming is None:
-        warming = _default_thermalization(sampler)
+        warming = _default_thermalization(sampler, is_guided=bool(settings.guide))
     if settings.tempering and settings.reweight:
         couplings = [coupling_of(settings.reweight.coupling, own) for own in layout.rungs.values()]
         sampler = ladder_of(
@@ -279,12 +279,15 @@ def plan_of(
     ).with_usual_rounds()
 
 
-def _default_thermalization(sampler: Sampler) -> int | str:
-    """Return what the sampler suggests, or else leave it to the pilot. A function needs none."""
+def _default_thermalization(sampler: Sampler, is_guided: bool) -> int | str:
+    """Return what the sampler suggests, or else leave it to the pilot.
+
+    A function has no transient. A guided run discards all the steps of its learning anyway.
+    """
     suggested = sampler.suggests("thermalization")
     if suggested is not None:
         return thermalization_of(suggested, "the sampler's thermalization")
-    return AUTO if sampler.has_state else 0
+    return AUTO if sampler.has_state and not is_guided else 0
 
 
 def rungs_of(settings: Settings) -> dict[str, Json]:

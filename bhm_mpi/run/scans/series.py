@@ -104,7 +104,7 @@ def reweight(
         doubts=(*family.doubts, *_about_length(couplings, lengths, times)),
     )
     settings: Json = {"derived": {}, "reweight": {"parameter": "beta"}, "constants": {}}
-    index = Index({"beta": couplings}, places, settings, [])
+    index = Index({"beta": list(couplings)}, places, settings, [])
     return Scan(InMemory(index, observables_of(kinds), tallies, family))
 
 
@@ -177,7 +177,7 @@ def _windows(
     windows = []
     for table, beta in zip(tables, betas, strict=True):
         steps = table.shape[1]
-        equally_long = np.flatnonzero(lengths == steps)
+        equally_long = np.flatnonzero(lengths == steps).tolist()
         slowest_time = max(times[k] for k in equally_long)
         blocks = block_count(steps, slowest_time, MIN_BLOCKS, min(MAX_BLOCKS, steps))
         windows.append(_window(table, blocks, energy, beta, _seed(tables[equally_long[0]])))

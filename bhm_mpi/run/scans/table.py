@@ -34,9 +34,9 @@ def rows_in(source: Source, places: Sequence[Place] = ()) -> list[Row]:
         entries = found["observables"]
         for name, one in entries.items():
             if "value" in one:
-                average = average_from(
-                    one["value"], one["error"], None, one["tau"], one["tau_error"]
-                )
+                times = one["tau"], one["tau_error"]
+                is_constant = one.get("is_constant", False)  # Older summaries lack it.
+                average = average_from(one["value"], one["error"], None, *times, is_constant)
                 numbers |= entries_by_name(name, average)
         texts = [f"failed: {found['failure']}"] if found["failure"] else []
         texts += joint_warnings(

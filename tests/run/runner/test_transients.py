@@ -10,6 +10,7 @@ import support
 from support.relaxing import Relaxing, integrated_time
 
 import bhm_mpi as bhm
+from bhm_mpi.io.storage.latest import latest_outcomes
 
 pytestmark = pytest.mark.usefixtures("no_picture")
 
@@ -90,7 +91,8 @@ def test_a_transient_that_hides_from_the_pilot_is_cut_from_the_averages(cli, mod
     x, spread = bhm.load("out").values()
     assert abs(x) < 3 * x.error and "more steps" in x.notes[-1] and not x.warnings
     assert abs(spread - 1) < 3 * spread.error
-    assert bhm.load("out/checkpoint.h5")["x"] == pytest.approx(x)
+    refitted = latest_outcomes(Path("out/checkpoint.h5"))["x"].average
+    assert refitted.estimate == pytest.approx(x)
     assert "have not settled" in cli(*words, "--restart", "--set", "run.thermalization=0").err
 
 
@@ -109,7 +111,7 @@ def test_a_stored_run_keeps_its_thermalization(cli, relaxing):
 def test_new_points_of_a_stored_scan_keep_its_thermalization(cli, relaxing, monkeypatch):
     words = relaxing("run = { samples = 2e4, streams = 16 }\nscan.mean = [0.0]")
     with monkeypatch.context() as released:
-        released.setattr("bhm_mpi.run.runner.plan._default_thermalization", lambda sampler: 0)
+        released.setattr("bhm_mpi.run.runner.plan._default_thermalization", lambda *_, **__: 0)
         cli(*words)
     assert "1 are done already" in cli(*words, "--set", "scan.mean=[0.0, 1.0]").err
     summaries = [json.loads(path.read_text()) for path in Path("out").glob("*=*/summary.json")]
