@@ -54,16 +54,13 @@ def column_averages(chains: Sequence[Series], settings: Preparation) -> ColumnAv
     samples = sum(chain.count for chain in chains)
     require_memory(BYTES_PER_SAMPLE * len(variables) * samples, "the chains")
 
-    is_automatic = settings.discard == AUTO
-    # The order of independent samples means nothing, so they have no transient.
-    discard = 0 if is_automatic and settings.independent else settings.discard
-    dropped = burn_ins(Team(), chains, discard)
+    dropped = burn_ins(Team(), chains, settings.effective_discard)
     kept = [chain.without_first(count) for chain, count in zip(chains, dropped, strict=True)]
     kept, bias_notes, bias_warnings = with_bias_as_weights(Team(), kept)
     x, weights = _read_all(kept, settings.independent)
 
     names = _names_of(variables)
-    notes = [*bias_notes, *describe_discarded(dropped, is_automatic)]
+    notes = [*bias_notes, *describe_discarded(dropped, is_transient=settings.discard == AUTO)]
     columns = {}
     for name, variable, values in zip(names, variables, x.T, strict=True):
         if variable.is_periodic:

@@ -17,7 +17,7 @@ import numpy as np
 
 from bhm_mpi.analysis.reduction import reduce_timelines
 from bhm_mpi.data.chains.autocorrelation import Blocks
-from bhm_mpi.data.chains.convergence import ratio_in_blocks
+from bhm_mpi.data.chains.quantities import ratio_in_blocks
 from bhm_mpi.data.grouping import group_of
 from bhm_mpi.data.histogram.averages import FIRST_PRODUCT, SQUARED_WEIGHT, Columns
 from bhm_mpi.data.histogram.ensemble import Ensemble
@@ -282,8 +282,8 @@ def _merge_into_groups(
         rows = np.flatnonzero(places_in_group == place)
         so_far = Moments(*(part[owners[rows]] for part in merged))
         added = Moments(*(part[rows] for part in stacked))
-        for whole, part in zip(merged, merge(so_far, added), strict=True):
-            whole[owners[rows]] = part
+        for destination, part in zip(merged, merge(so_far, added), strict=True):
+            destination[owners[rows]] = part
     return merged
 
 

@@ -79,14 +79,15 @@ def reweight(
     entries = entries_in(columns)
     energy_entry = int(entries["energy"])
     tables = [as_table([series[name][k] for name in entries]) for k in range(len(couplings))]
-    dropped = _steps_to_discard(tables, energy_entry, checked_discard(discard))
+    setting = checked_discard(discard)
+    dropped = _steps_to_discard(tables, energy_entry, setting)
     tables = [table[:, count:] for table, count in zip(tables, dropped, strict=True)]
 
     places = [Place({"beta": beta}, str(k)) for k, beta in enumerate(couplings)]
     tallies = {}
     times = []
     for place, table, count in zip(places, tables, dropped, strict=True):
-        notes = describe_discarded([count], is_transient=discard == AUTO)
+        notes = describe_discarded([count], is_transient=setting == AUTO)
         with located(f"at beta = {place.parameters['beta']:g}"):
             if table.shape[1] < MIN_BLOCKS:
                 raise TooLittleData(f"too few samples: discard leaves only {table.shape[1]}")
@@ -100,7 +101,7 @@ def reweight(
     lengths = [table.shape[1] for table in tables]
     family = replace(
         family,
-        note="; ".join([family.note, *describe_discarded(dropped, is_transient=discard == AUTO)]),
+        note="; ".join([family.note, *describe_discarded(dropped, is_transient=setting == AUTO)]),
         doubts=(*family.doubts, *_about_length(couplings, lengths, times)),
     )
     settings: Json = {"derived": {}, "reweight": {"parameter": "beta"}, "constants": {}}
@@ -148,7 +149,8 @@ def _steps_to_discard(tables: Sequence[np.ndarray], energy: int, discard: Discar
         return [0] * len(tables)  # They are refused later, with the beta that has the fault.
     evenly_spaced = np.linspace(0, len(tables[0]) - 1, MAX_TESTED_ENTRIES).astype(int)
     tested = np.union1d(evenly_spaced, energy)
-    counts = burn_ins(Team(), [_standardised(table[tested]) for table in tables], discard)
+    chains = [_standardised(table[tested]) for table in tables]
+    counts = burn_ins(Team(), chains, discard, with_scatter=False)
     longest_by_length: dict[int, int] = {}
     for table, count in zip(tables, counts, strict=True):
         length = table.shape[1]
