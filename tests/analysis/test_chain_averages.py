@@ -80,17 +80,17 @@ def test_columns_keep_their_correlation_however_short_the_chain(count, steps):
     rng = np.random.default_rng(steps)
     common = chains(rng, count, steps, 0.9)
     difference = 0.02 * chains(rng, count, steps, 0.9)
-    found = bhm.averages({"up": common + difference, "down": common}, discard=0)
-    assert np.corrcoef(found["up"].draws(), found["down"].draws())[0, 1] > 0.99
+    results = bhm.averages({"up": common + difference, "down": common}, discard=0)
+    assert np.corrcoef(results["up"].draws(), results["down"].draws())[0, 1] > 0.99
     exact = 0.02 * np.sqrt(2 * integrated_time(0.9) / common.size)
-    assert 0.4 < bhm.derive(lambda a, b: a - b, *found.values()).error / exact < 2.5
+    assert 0.4 < bhm.derive(lambda a, b: a - b, *results.values()).error / exact < 2.5
 
 
 def test_a_ratio_of_short_columns_has_the_error_of_its_residual():
-    found = bhm.averages(outside_data("inputs", "derive-short-columns", "series.dat"))
-    ratio = bhm.derive(lambda a, b: a / b, found["num"], found["den"])
-    assert 0.5 < ratio.error / (found["rest"].error / found["den"]) < 2
-    assert np.corrcoef(found["up"].draws(), found["down"].draws())[0, 1] > 0.98
+    results = bhm.averages(outside_data("inputs", "derive-short-columns", "series.dat"))
+    ratio = bhm.derive(lambda a, b: a / b, results["num"], results["den"])
+    assert 0.5 < ratio.error / (results["rest"].error / results["den"]) < 2
+    assert np.corrcoef(results["up"].draws(), results["down"].draws())[0, 1] > 0.98
 
 
 def test_a_slow_mode_under_fast_noise_widens_the_error():
@@ -128,9 +128,9 @@ def test_a_constant_column_is_exact_and_gets_no_warning(is_weighted, count):
     x = chains(rng, count, 3000, 0.2)
     weights = rng.random(x.shape) if is_weighted else None
     with warnings.catch_warnings(action="error"):
-        found = averages_of_file({"x": x, "T": np.full(x.shape, 298.15)}, weights)
-    assert tuple(found["T"]) == (298.15, 0) and found["T"].tau is None
-    assert found["T"].is_constant and not found["x"].is_constant
+        results = averages_of_file({"x": x, "T": np.full(x.shape, 298.15)}, weights)
+    assert tuple(results["T"]) == (298.15, 0) and results["T"].tau is None
+    assert results["T"].is_constant and not results["x"].is_constant
 
 
 def test_the_command_marks_a_constant_column(cli):
@@ -160,5 +160,6 @@ def test_reweighting_discards_a_transient_by_default():
     curve = scan.curve("energy")
     assert abs(curve(0.7) + 0.7) < 3 * curve.error(0.7) < 0.1
     assert "discarded a transient" in scan.at(beta=0.5)["energy"].notes[0]
+    assert "discarded a transient" in curve.notes[0]
     kept = bhm.reweight([0, 1e-3], energy=energies[:2], discard=0).at(beta=0)["energy"]
     assert kept == pytest.approx(energies[0].mean())

@@ -159,8 +159,10 @@ def _after_stage(plan: Plan, surveys: Sequence[Survey]) -> tuple[Chosen, dict[st
         notes.append(f"run.thermalization = {steps}")
         doubts += _about_pilot(signs.drifting, steps)
         has_outlasted_transient = chosen.has_drifted and signs.drifting is None
-        discard_notes = describe_discarded([steps] * plan.streams, has_outlasted_transient)
-        chosen = replace(chosen, discard_notes=discard_notes)
+        (note,) = describe_discarded([steps] * plan.streams, has_outlasted_transient)
+        if not chosen.has_drifted:
+            note += ", in case they hold a transient"
+        chosen = replace(chosen, discard_notes=[note])
     axes: dict[str, Binning] = {}
     for name in chosen.curves:
         kin = _with_same_bins(plan, name)

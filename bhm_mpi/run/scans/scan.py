@@ -154,7 +154,8 @@ def curve_in(source: Source, quantity: str, places: list[Place], fixed: Collecti
     derivation = Derivation(
         Formula(quantity), source.index.settings["constants"] | places[0].parameters
     )
-    return reweighted_curve(source.reweighted(places[0]), own, derivation, doubts)
+    curve = reweighted_curve(source.reweighted(places[0]), own, derivation, doubts)
+    return replace(curve, notes=source.notes)
 
 
 def _about_points(rows: list[Row]) -> Iterator[str]:

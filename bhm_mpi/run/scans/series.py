@@ -99,14 +99,11 @@ def reweight(
     family = reweighted(Team(), windows, entries, "beta", np.asarray, None)
     assert family
     lengths = [table.shape[1] for table in tables]
-    family = replace(
-        family,
-        note="; ".join([family.note, *describe_discarded(dropped, is_transient=setting == AUTO)]),
-        doubts=(*family.doubts, *_about_length(couplings, lengths, times)),
-    )
+    family = replace(family, doubts=(*family.doubts, *_about_length(couplings, lengths, times)))
+    notes = describe_discarded(dropped, is_transient=setting == AUTO)
     settings: Json = {"derived": {}, "reweight": {"parameter": "beta"}, "constants": {}}
     index = Index({"beta": list(couplings)}, places, settings, [])
-    return Scan(InMemory(index, observables_of(kinds), tallies, family))
+    return Scan(InMemory(index, observables_of(kinds), tallies, family, notes))
 
 
 def _checked_betas(betas: ArrayLike) -> list[float]:

@@ -27,6 +27,7 @@ class Source(ABC):
     """Observables have the names that the sampler has for them, also on a ladder."""
 
     index: Index
+    notes: tuple[str, ...] = ()  # What was done to the chains of all points.
 
     @abstractmethod
     def outcomes(self, place: Place) -> dict[str, Outcome]: ...
@@ -113,6 +114,7 @@ class InMemory(Source):
     observables: dict[str, Observable]
     tallies: dict[str, Tally]  # by a place's `folder`
     family: Reweighted
+    notes: tuple[str, ...] = ()
     _found: dict[str, dict[str, Outcome]] = field(default_factory=dict)
 
     def outcomes(self, place: Place) -> dict[str, Outcome]:

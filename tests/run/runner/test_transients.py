@@ -99,7 +99,7 @@ def test_a_transient_that_hides_from_the_pilot_is_cut_from_the_averages(cli, mod
 def test_chains_in_equilibrium_spend_little_on_the_pilot(cli, relaxing):
     summary = cli(*relaxing("sampler.params.memory = 0.99"), "--json").json()
     assert summary["thermalization"] * summary["streams"] < 0.02 * summary["samples"]
-    assert "transient" not in summary["notes"][0]
+    assert "in case they hold a transient" in summary["notes"][0]
 
 
 def test_a_stored_run_keeps_its_thermalization(cli, relaxing):
@@ -124,13 +124,13 @@ def test_a_ratio_of_independent_samples_has_a_tau_of_one_half(cli, model, stream
     tables = f"run = {{ samples = 1e5, streams = {streams} }}\n"
     tables += 'observables.x.fit.over = "sign"\nobservables.one.fit.over = "sign"'
     cli(*model("ratios.py:draw", tables))
-    found = bhm.load("out")
-    x = found["x"]
+    results = bhm.load("out")
+    x = results["x"]
     assert x[0].tau == pytest.approx(0.5, abs=3 * x[0].tau_error)
     assert x[1].tau == pytest.approx(0.5, abs=3 * x[1].tau_error)
     assert x.error == pytest.approx(0.1 / 0.4 / np.sqrt(1e5), rel=0.35)
     for name in ("one", "T"):
-        assert found[name].is_constant and found[name].error == 0 and not found[name].warnings
+        assert results[name].is_constant and results[name].error == 0 and not results[name].warnings
 
 
 def test_tau_is_unknown_after_over_has_changed(cli, model):
@@ -138,17 +138,17 @@ def test_tau_is_unknown_after_over_has_changed(cli, model):
     words = model("ratios.py:draw", "run = { samples = 2e4, streams = 16 }")
     cli(*words, "--set", "observables.one.fit.over=sign")
     cli(*words, "--set", "observables.x.fit.over=sign", "--set", "run.samples=4e4")
-    found = bhm.load("out")
-    assert found["x"].tau is None and found["sign"].tau
-    assert found["x"].value == pytest.approx([0, 50], abs=0.01)
+    results = bhm.load("out")
+    assert results["x"].tau is None and results["sign"].tau
+    assert results["x"].value == pytest.approx([0, 50], abs=0.01)
 
 
 def test_tau_under_a_guide_does_not_depend_on_the_zero(cli, model):
     Path("tilted.py").write_text(TILTED)
     cli(*model("tilted.py:Tilted", "run = { samples = 1e5, streams = 16 }\n[guide]"))
-    found = bhm.load("out")
-    assert found["x"].tau == pytest.approx(0.5, abs=3 * found["x"].tau_error)
-    assert found["shifted"].tau == pytest.approx(found["x"].tau, rel=1e-4)
+    results = bhm.load("out")
+    assert results["x"].tau == pytest.approx(0.5, abs=3 * results["x"].tau_error)
+    assert results["shifted"].tau == pytest.approx(results["x"].tau, rel=1e-4)
 
 
 @pytest.mark.parametrize("streams", [2, 16])
@@ -169,3 +169,11 @@ def test_a_run_agrees_with_its_samples_from_python_and_from_files(cli, relaxing,
     assert run.tau == pytest.approx(from_python.tau, abs=2 * run.tau_error)
     assert run.tau == pytest.approx(integrated_time(0.9), abs=3 * run.tau_error)
     assert run.error == pytest.approx(from_python.error, rel=run.tau_error / run.tau)
+
+
+def test_the_note_on_a_transient_reaches_a_curve(cli, relaxing):
+    tables = "sampler.params = { start = 30.0, curve = true }\nfit.replicates = 0\n"
+    cli(*relaxing(tables + "run = { samples = 1e5, streams = 16 }"))
+    results = bhm.load("out")
+    assert "transient" in results["x"].notes[0]
+    assert results["x"].notes[0] in results["density"].notes
