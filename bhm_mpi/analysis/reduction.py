@@ -40,6 +40,7 @@ from bhm_mpi.likelihoods.kinds import Merged
 from bhm_mpi.parallel.team import Team
 
 FIT_BYTES_PER_BIN = 600  # The peak memory of a fit, on the root.
+SNAPSHOTS_TO_GATHER = 16  # The root compares so many first histograms, if their totals grow.
 
 
 class LocalStreams(NamedTuple):
@@ -120,14 +121,8 @@ def refuse_copies(team: Team, streams: Sequence[Data], files: Sequence[str] | No
     for stream, name in zip(streams, names, strict=True):
         local_marks += [(mark, name) for mark in fingerprints_of(stream)]
     marks_by_rank = team.gather(local_marks)
+    _refuse_snapshots(team, streams, names)
     with team.collective_errors():
-        if are_cumulative([stream for stream in streams if isinstance(stream, Histogram)]):
-            raise InputError(
-                f"each of the histograms from {names[0]} to {names[-1]} contains the one before, "
-                "so they are cumulative snapshots of one chain, and no independent streams. Give "
-                "them as that chain: bhm.fit([snapshots]) in Python, or --chain 'FILES' in a "
-                "command"
-            )
         copies = find_first_duplicate(itertools.chain(*marks_by_rank))
         if copies:
             pair = " and ".join(copies)
@@ -136,6 +131,30 @@ def refuse_copies(team: Team, streams: Sequence[Data], files: Sequence[str] | No
                 f"{subject} hold the same samples. They are copies of one another, which would "
                 "make the errors too small: leave one out, and give each stream its own seed"
             )
+
+
+def _refuse_snapshots(team: Team, streams: Sequence[Data], names: Sequence[str]) -> None:
+    """Refuse cumulative snapshots, whether a rank has its own or they are spread over the ranks."""
+    named = [
+        (name, stream)
+        for name, stream in zip(names, streams, strict=True)
+        if isinstance(stream, Histogram)
+    ]
+    first_histogram = team.exscan(len(named))
+    examined = named[: max(SNAPSHOTS_TO_GATHER - first_histogram, 0)]
+    totals_by_rank = team.gather([histogram.total for _, histogram in examined])
+    is_growing = bool(np.all(np.diff(list(itertools.chain(*totals_by_rank))) > 0))
+    is_growing = team.broadcast(is_growing)
+    examined_by_rank = team.gather(examined if is_growing else [])
+    with team.collective_errors():
+        for candidates in (named, list(itertools.chain(*examined_by_rank))):
+            if are_cumulative([histogram for _, histogram in candidates]):
+                raise InputError(
+                    f"each of the histograms from {candidates[0][0]} to {candidates[-1][0]} "
+                    "contains the one before, so they are cumulative snapshots of one chain, and "
+                    "no independent streams. Give them as that chain: bhm.fit([snapshots]) in "
+                    "Python, or --chain 'FILES' in a command"
+                )
 
 
 def require_room_to_fit(binning: Binning) -> None:

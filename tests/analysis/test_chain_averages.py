@@ -145,7 +145,7 @@ def test_a_transient_is_discarded_by_default_and_a_note_says_so():
     squares = chains(np.random.default_rng(7), 32, 2000, 0.95, start=5) ** 2
     cut = bhm.averages({"x2": squares})["x2"]
     assert abs(cut - 1) < 3 * cut.error and not cut.warnings
-    assert cut.notes[0].startswith("discarded a transient of")
+    assert cut.notes[0].endswith("as a transient")
     for keywords in ({"discard": 0}, {"independent": True}):
         kept = bhm.averages({"x2": squares}, **keywords)["x2"]
         assert kept == pytest.approx(squares.mean()) and kept.notes == ()
@@ -159,7 +159,7 @@ def test_reweighting_discards_a_transient_by_default():
     scan = bhm.reweight(betas, energy=energies)
     curve = scan.curve("energy")
     assert abs(curve(0.7) + 0.7) < 3 * curve.error(0.7) < 0.1
-    assert "discarded a transient" in scan.at(beta=0.5)["energy"].notes[0]
-    assert "discarded a transient" in curve.notes[0]
+    assert "as a transient" in scan.at(beta=0.5)["energy"].notes[0]
+    assert "as a transient" in curve.notes[0]
     kept = bhm.reweight([0, 1e-3], energy=energies[:2], discard=0).at(beta=0)["energy"]
     assert kept == pytest.approx(energies[0].mean())

@@ -10,6 +10,7 @@ import json
 import os
 import sys
 import time
+import traceback
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from types import SimpleNamespace
@@ -79,6 +80,9 @@ def _answer(request):
             exec(request["source"], {})
         except SystemExit as stop:
             code = stop.code
+        except Exception:  # Otherwise this rank would end, and the test would wait for it.
+            traceback.print_exc()
+            code = 1
     return {"code": code, "err": err.getvalue()}
 
 

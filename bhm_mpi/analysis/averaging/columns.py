@@ -7,11 +7,11 @@ import numpy as np
 
 from bhm_mpi.analysis.averaging.estimates import averages_of
 from bhm_mpi.analysis.averaging.stored import observables_of, tally_of_chains
-from bhm_mpi.analysis.diagnoses.chains import describe_discarded, with_doubts
+from bhm_mpi.analysis.diagnoses.chains import with_doubts
 from bhm_mpi.analysis.results.estimate import AverageEstimate, ColumnAverage
 from bhm_mpi.analysis.results.observables import Average, Outcome
 from bhm_mpi.checks import MAX_VALUE, require_memory
-from bhm_mpi.data.chains.burn_in import AUTO, burn_ins
+from bhm_mpi.data.chains.burn_in import AUTO, burn_ins, describe_burn_in
 from bhm_mpi.data.chains.chains import Preparation, with_bias_as_weights
 from bhm_mpi.data.chains.series import Series, Variable
 from bhm_mpi.errors import InputError, TooLittleData
@@ -60,7 +60,7 @@ def column_averages(chains: Sequence[Series], settings: Preparation) -> ColumnAv
     x, weights = _read_all(kept, settings.independent)
 
     names = _names_of(variables)
-    notes = [*bias_notes, *describe_discarded(dropped, is_transient=settings.discard == AUTO)]
+    notes = [*bias_notes, *describe_burn_in(dropped, len(x), is_transient=settings.discard == AUTO)]
     columns = {}
     for name, variable, values in zip(names, variables, x.T, strict=True):
         if variable.is_periodic:

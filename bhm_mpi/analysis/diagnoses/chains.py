@@ -1,6 +1,6 @@
 """Warnings about the chains. The observables of a run share their chains, and so these doubts."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from bhm_mpi.analysis.results.observables import Outcome
@@ -20,18 +20,6 @@ def with_doubts(outcomes: Mapping[str, Outcome]) -> dict[str, Outcome]:
         _about_memory(max(found, key=lambda one: one.memory, default=UNTESTED))
     )
     return {name: _with_warnings(one, doubts) for name, one in outcomes.items()}
-
-
-def describe_discarded(steps: Sequence[int], is_transient: bool) -> tuple[str, ...]:
-    """Return a note on the `steps` that were cut from the start of each chain, if any were."""
-    if not any(steps):
-        return ()
-    amount = f"{min(steps):,}"
-    if max(steps) > min(steps):
-        amount += f" to {max(steps):,}"
-    what = "a transient of" if is_transient else "the first"
-    where = " of each chain" if len(steps) > 1 else ""
-    return (f"discarded {what} {amount} steps{where}",)
 
 
 def _odd_streams(outcome: Outcome) -> tuple[int, ...]:
@@ -55,8 +43,8 @@ def _about_drift(chains: Convergence) -> Iterator[str]:
             f"the chains have not settled: {chains.name or 'the curve'} drifts, so all results may "
             f"be off by many errors. Discard {'at least' if is_open else 'about'} "
             f"{chains.discard:,} more steps of each chain{', and sample longer' * is_open}. In a "
-            "run, add them to run.thermalization and say --restart; for raw samples, add them to "
-            "--discard, or say --discard auto"
+            "run, add them to run.thermalization and say --restart; for stored chains, add them "
+            "to --discard"
         )
 
 

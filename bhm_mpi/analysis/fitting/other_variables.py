@@ -17,7 +17,13 @@ from scipy import special
 from bhm_mpi.checks import require_memory
 from bhm_mpi.data.chains.block_length import are_too_short, block_count, too_short
 from bhm_mpi.data.chains.blocks import histogram_of_block, slowest_time_of_series
-from bhm_mpi.data.chains.burn_in import Discard, about_drift_of_windows, burn_ins, describe_burn_in
+from bhm_mpi.data.chains.burn_in import (
+    AUTO,
+    Discard,
+    about_drift_of_windows,
+    burn_ins,
+    describe_burn_in,
+)
 from bhm_mpi.data.chains.series import Series
 from bhm_mpi.data.grouping import group_bounds
 from bhm_mpi.data.histogram.axis import Binning
@@ -71,7 +77,7 @@ def pool_windows(
     warnings += about_drift_of_windows(Team(), chains)
     if are_too_short(lengths[slowest], times[slowest], count):
         warnings.append(too_short(chains[slowest].count, times[slowest], count, names[slowest]))
-    notes = describe_burn_in(dropped, int(lengths.sum()), discard)
+    notes = describe_burn_in(dropped, int(lengths.sum()), discard == AUTO)
     group_ends = np.cumsum([0, *(len(group.x) for group in groups)]).tolist()
 
     def make_streams(series: Series, binning: Binning) -> list[Histogram]:

@@ -15,7 +15,7 @@ import numpy as np
 
 from bhm_mpi.checks import real
 from bhm_mpi.data.chains.autocorrelation import Blocks
-from bhm_mpi.data.chains.drift import MIN_BLOCKS_TO_TEST, transient_blocks
+from bhm_mpi.data.chains.drift import DISCARD_SAFETY_FACTOR, MIN_BLOCKS_TO_TEST, transient_blocks
 from bhm_mpi.data.chains.series import Series
 from bhm_mpi.data.chains.time_order import is_in_order_of_time
 from bhm_mpi.data.grouping import group_bounds
@@ -36,6 +36,10 @@ MIN_KEPT_SAMPLES = 2  # Of a chain that is shorter than the transient of the oth
 LATE_PREVIEW_SAMPLES = 1024  # From each chain's second half, to show where equilibrium lies.
 LATE_QUANTILES = (0.001, 0.5, 0.999)  # The lower end, the median and the upper end of those.
 CLIP_FACTOR = 2  # Samples are clipped at this multiple of the distance from the median to an end.
+FAR_FACTOR = 1.5  # A start beyond this multiple of that distance is far outside,
+MIN_FAR_SAMPLES = 3  # if so many samples are. A single one may belong to a long tail.
+MAX_APPROACH_SHARE = 1 / 32  # Of a chain. A longer approach is left to the test of the blocks.
+MAX_APPROACH_SAMPLES = 2**16  # So that the start fits into memory.
 
 
 class BlockMeans(NamedTuple):
@@ -86,7 +90,9 @@ def burn_ins(
     chains = _with_equilibria(team, local_chains, with_scatter)
     transients = find_transients(team, chains, SIGNIFICANCE_LEVEL, with_scatter)
     counts = []
-    for series, transient in zip(local_chains, transients, strict=True):
+    for chain, transient in zip(chains, transients, strict=True):
+        series = chain.series
+        transient = max(transient, chain.approach())
         if transient and is_in_order_of_time(series, transient):
             counts.append(max(min(transient, series.count - MIN_KEPT_SAMPLES), 0))
         else:
@@ -116,18 +122,20 @@ def about_drift_of_windows(team: Team, local_windows: Sequence[Series]) -> tuple
 
 
 def describe_burn_in(
-    dropped: list[int], kept: int, discard: Discard, unit: str = "samples"
+    dropped: Sequence[int], kept: int | None, is_transient: bool, unit: str = "samples"
 ) -> tuple[str, ...]:
-    """Return a note on the samples that were `dropped` from each chain, if there are any."""
+    """Return a note on what was `dropped` from each chain, and its share if `kept` is known."""
     if not any(dropped):
         return ()
-    count = f"{min(dropped):,}"
+    note = f"discarded the first {min(dropped):,}"
     if max(dropped) > min(dropped):
-        count += f" to {max(dropped):,}"
-    of_each_chain = " of each chain" if len(dropped) > 1 else ""
-    fraction = sum(dropped) / (sum(dropped) + kept)
-    reason = ", as a transient" if discard == AUTO else ""
-    return (f"discarded the first {count} {unit}{of_each_chain}, {fraction:.1%} of all{reason}",)
+        note += f" to {max(dropped):,}"
+    note += f" {unit} of each chain" if len(dropped) > 1 else f" {unit}"
+    if kept is not None:
+        note += f", {sum(dropped) / (sum(dropped) + kept):.1%} of all"
+    if is_transient:
+        note += ", as a transient"
+    return (note,)
 
 
 def find_transients(
@@ -217,6 +225,25 @@ class _SeriesInTime(NamedTuple):
     @property
     def length(self) -> int:
         return self.series.count
+
+    def approach(self) -> int:
+        """Return the samples to discard if the chain begins far outside its later range, or 0.
+
+        Such a start may be too brief to move the mean of a block. It is over when the chain first
+        reaches its median.
+        """
+        lower, median, upper = self.quantiles
+        longest = min(int(MAX_APPROACH_SHARE * self.length), MAX_APPROACH_SAMPLES)
+        if longest < MIN_FAR_SAMPLES:
+            return 0
+        x, _ = self.series.read(0, longest)
+        offsets = x - median
+        is_above = offsets[:MIN_FAR_SAMPLES] > FAR_FACTOR * (upper - median)
+        is_below = offsets[:MIN_FAR_SAMPLES] < FAR_FACTOR * (lower - median)
+        has_crossed = offsets * offsets[0] <= 0
+        counts = (is_above.all(axis=0) | is_below.all(axis=0)) & has_crossed.any(axis=0)
+        crossings = has_crossed.argmax(axis=0)[counts & (upper > lower)]
+        return DISCARD_SAFETY_FACTOR * int(crossings.max(initial=0))
 
     def block_means(self, units: int, blocks: int) -> BlockMeans:
         lower, median, upper = self.quantiles

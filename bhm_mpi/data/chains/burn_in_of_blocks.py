@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bhm_mpi.data.chains.burn_in import (
+    AUTO,
     SIGNIFICANCE_LEVEL,
     BlockMeans,
     Discard,
@@ -60,7 +61,7 @@ def describe_dropped_blocks(
     sizes_by_rank = team.gather(local_sizes)
     dropped = [first for first, _ in itertools.chain(*sizes_by_rank)]
     kept = sum(rest for _, rest in itertools.chain(*sizes_by_rank))
-    notes = describe_burn_in(dropped, kept, discard, "blocks" if has_tables else "samples")
+    notes = describe_burn_in(dropped, kept, discard == AUTO, "blocks" if has_tables else "samples")
     return team.broadcast(notes)
 
 

@@ -126,7 +126,7 @@ def try_binnings(
     candidates = team.on_root(partial(_candidate_bins, extent, settings))
     all_burn_ins = list(itertools.chain.from_iterable(burn_ins_by_rank))
     burn_in_notes = team.on_root(
-        lambda: describe_burn_in(all_burn_ins, extent.samples, settings.discard)
+        lambda: describe_burn_in(all_burn_ins, extent.samples, settings.discard == AUTO)
     )
 
     for number, (binning, bin_warnings) in enumerate(candidates, 1):

@@ -14,7 +14,7 @@ from bhm_mpi.data.chains.burn_in_of_blocks import blocks_to_drop, describe_dropp
 from bhm_mpi.data.chains.histogram_blocks import MergePlan, merge_blocks
 from bhm_mpi.data.chains.snapshots import are_cumulative, differences_of
 from bhm_mpi.data.histogram.header_norms import sum_header_norms
-from bhm_mpi.data.histogram.histogram import Histogram, axis_of, steps_of, with_notes
+from bhm_mpi.data.histogram.histogram import Histogram, axis_of, steps_of, trace_of, with_notes
 from bhm_mpi.data.measurements.build import Data, split_by_kind
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS
 from bhm_mpi.errors import InputError
@@ -59,6 +59,7 @@ def prepare_chains(
     chain_count = team.allreduce_count(len(chains))
     first_chain = team.exscan(len(chains))
 
+    earlier_notes = [trace_of(chain[0]).notes for chain in chains]
     has_snapshots = False
     with team.collective_errors():
         for number, chain in enumerate(chains):
@@ -86,7 +87,8 @@ def prepare_chains(
                 label = first_chain + number + 1
                 blocks = list(merge_blocks(_histograms(blocks), plan, label))
                 below = list(merge_blocks(_histograms(below), plan, label)) if below else []
-            prepared.chains.append([with_notes(blocks[0], notes), *blocks[1:]])
+            blocks[0] = with_notes(blocks[0], (*earlier_notes[number], *notes))
+            prepared.chains.append(blocks)
             prepared.denominators.append(below)
     return prepared
 

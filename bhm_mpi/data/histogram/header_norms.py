@@ -22,8 +22,7 @@ from bhm_mpi.parallel.team import Team
 T = TypeVar("T")
 
 NOTE = (
-    "the files' values were added up first, and then divided by the mean of the norms in their "
-    "headers"
+    "the values were divided by the norm in the file's header, or by the mean of those of all files"
 )
 
 

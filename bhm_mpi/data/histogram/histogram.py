@@ -85,7 +85,7 @@ class Histogram(Binned):
 
     _timeline: Timeline | None = None  # If a chain is cut into blocks, only the first has it.
     _chain = 0  # A label that all blocks of one chain share; 0 for an independent stream.
-    _history: History | None = None  # Only a histogram that a user fills from the start has one.
+    _history: History | None = None  # A user's has one, and that of a run with few streams.
     _filled = 0  # The samples that went through the history.
     _is_plain = True  # Whether all of them had the value 1.
     _header_norm: float | None = None  # See the module `header_norms`.
@@ -291,7 +291,7 @@ class Histogram(Binned):
         if other == 0:
             result = combine(self._axis, [self])
             result._header_norm = self._header_norm
-            _continue_history(result, self._history, self._is_plain)
+            set_history(result, self._history, self._is_plain)
             return result
         return NotImplemented
 
@@ -413,6 +413,17 @@ def keep_history(histogram: Histogram) -> None:
     histogram._history = History.for_bins(histogram._axis.bins)
 
 
+def history_of(histogram: Histogram) -> History | None:
+    return histogram._history
+
+
+def set_history(histogram: Histogram, history: History | None, is_plain: bool = False) -> None:
+    """Give a histogram the history of its samples. `is_plain` says that all had the value 1."""
+    histogram._history = history
+    histogram._filled = steps_of(histogram)
+    histogram._is_plain = is_plain
+
+
 def ends_of_blocks(histogram: Histogram) -> list[Snapshot]:
     """Return the snapshot at the end of each block in time. Without a history there are none."""
     if histogram._history is None:
@@ -446,19 +457,13 @@ def without_first_blocks(histogram: Histogram, count: int) -> Histogram:
     result = combine(histogram._axis, blocks_of_history(histogram)[count:])
     result._trace = histogram._trace
     start = ends_of_blocks(histogram)[count - 1]
-    _continue_history(result, histogram._history.since(start), histogram._is_plain)
+    set_history(result, histogram._history.since(start), histogram._is_plain)
     return result
 
 
 def _snapshot_now(histogram: Histogram) -> Snapshot:
     slots = histogram._slots
     return take_snapshot(steps_of(histogram), histogram._norm, slots, histogram._is_plain)
-
-
-def _continue_history(histogram: Histogram, history: History | None, is_plain: bool) -> None:
-    histogram._history = history
-    histogram._filled = steps_of(histogram)
-    histogram._is_plain = is_plain
 
 
 def _concatenate(first: Histogram, second: Histogram) -> Histogram:
@@ -468,7 +473,7 @@ def _concatenate(first: Histogram, second: Histogram) -> Histogram:
     result = combine(first._axis, [first, second])
     if first._history is not None and second._history is not None:
         history = first._history.followed_by(_snapshot_now(first), second._history, second._filled)
-        _continue_history(result, history, first._is_plain and second._is_plain)
+        set_history(result, history, first._is_plain and second._is_plain)
     return result
 
 
@@ -496,6 +501,11 @@ def fill_steps(
     old_steps = steps_of(histogram)
     histogram._add_samples(x, values, norm)
     histogram._steps = old_steps + steps
+    if histogram._history is not None:
+        history = histogram._history.with_room_for(histogram._steps)
+        set_history(histogram, history)
+        if histogram._steps >= history.due:
+            histogram._history = history.extended((_snapshot_now(histogram),))
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -628,7 +638,9 @@ def copy_of(histogram: Histogram) -> Histogram:
     """Return a copy that later fills of the original do not change."""
     counts, means, m2 = histogram._slots
     slots = Moments(counts.copy(), means.copy(), m2.copy())
-    return with_slots(histogram, slots, histogram.norm)
+    result = with_slots(histogram, slots, histogram.norm)
+    result._history = histogram._history
+    return result
 
 
 def with_unit_values(histogram: Histogram) -> Histogram:

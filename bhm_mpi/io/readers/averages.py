@@ -11,6 +11,7 @@ import numpy as np
 from bhm_mpi.analysis.averaging.columns import column_averages
 from bhm_mpi.analysis.results.estimate import ColumnAverage
 from bhm_mpi.analysis.results.overview import joint_warnings
+from bhm_mpi.data.chains.burn_in import AUTO
 from bhm_mpi.data.chains.series import Series
 from bhm_mpi.errors import FitWarning, InputError
 from bhm_mpi.io.readers.arrays import object_sheet
@@ -94,6 +95,9 @@ def averages_in(source: Any, request: Request) -> Averages:
                 )
             chains += one.data.chains()
         _refuse_copies(chains)
+        is_sorted = any(found.is_sorted for found in inputs.values())
+        if is_sorted and request.preparation.discard == AUTO:
+            request = replace(request, discard=0)  # Such rows are not in the order of time.
         columns, notes = column_averages(chains, request.preparation)
     description = f"{sum(chain.count for chain in chains):,} samples"
     if len(inputs) > 1:

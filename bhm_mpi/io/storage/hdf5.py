@@ -30,7 +30,7 @@ from bhm_mpi.io.storage.atomic import replacing
 from bhm_mpi.io.storage.source import may_pass, open_bytes
 from bhm_mpi.version import __version__
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _LIBRARIES = ("numpy", "scipy", "h5py", "numba", "mpi4py")
 
 

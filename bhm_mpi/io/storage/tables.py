@@ -15,12 +15,15 @@ from bhm_mpi.data.histogram.histogram import (
     batches,
     ensemble_of,
     from_slots,
+    history_of,
+    set_history,
     set_timeline,
     stack,
     steps_of,
     timeline_of,
     trace_of,
 )
+from bhm_mpi.data.histogram.history import History, Snapshot
 from bhm_mpi.data.histogram.timeline import BLOCKS, Timeline
 from bhm_mpi.data.histogram.trace import DISABLED_TRACE, Trace
 from bhm_mpi.errors import InputError
@@ -39,6 +42,7 @@ class Block(NamedTuple):
     trace: Trace  # of the first one
     ensemble: Ensemble  # of all: they are of one run
     timelines: list[Timeline | None]
+    histories: list[History | None]
 
 
 def blocks_of(histograms: Sequence[Histogram]) -> Iterator[Block]:
@@ -52,6 +56,7 @@ def blocks_of(histograms: Sequence[Histogram]) -> Iterator[Block]:
             trace_of(batch[0]),
             ensemble_of(batch[0]),
             list(map(timeline_of, batch)),
+            list(map(history_of, batch)),
         )
 
 
@@ -87,6 +92,9 @@ class Table:
         ):
             table[rows] = part
         self._put_timelines(block.timelines)
+        for row, history in enumerate(block.histories, self._filled):
+            if history is not None:
+                _put_history(self._group.create_group(f"histories/{row}"), history)
         self._outside[rows] = block.slots.counts[:, -1]
         self._norms[rows], self._steps[rows], self._filled = block.norms, block.steps, rows.stop
 
@@ -144,4 +152,27 @@ def get_histograms(group: h5py.Group, axis: Binning, rows: range) -> list[Histog
         each = zip(histograms, group["marks"][part], group["timelines"][part].tolist(), strict=True)
         for histogram, marks, (count, *fields) in each:
             set_timeline(histogram, Timeline(marks[:count], *fields) if count else None)
+    if "histories" in group:
+        for row, histogram in zip(rows, histograms, strict=True):
+            if str(row) in group["histories"]:
+                set_history(histogram, _get_history(group["histories"][str(row)]))
     return histograms
+
+
+def _put_history(group: h5py.Group, history: History) -> None:
+    snapshots = history.snapshots
+    group.attrs["length"] = history.length
+    norms = [np.nan if snapshot.norm is None else snapshot.norm for snapshot in snapshots]
+    hdf5.put(group, "steps", np.array([snapshot.steps for snapshot in snapshots], np.int64))
+    hdf5.put(group, "norm", np.array(norms, float))
+    hdf5.put(group, "counts", np.array([snapshot.counts for snapshot in snapshots], np.int64))
+    hdf5.put(group, "sums", np.array([snapshot.value_sums for snapshot in snapshots], float))
+
+
+def _get_history(group: h5py.Group) -> History:
+    columns = [group[name][()] for name in ("steps", "norm", "counts", "sums")]
+    snapshots = [
+        Snapshot(int(steps), None if np.isnan(norm) else float(norm), counts, sums)
+        for steps, norm, counts, sums in zip(*columns, strict=True)
+    ]
+    return History(int(group.attrs["length"]), tuple(snapshots))

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhm_mpi.analysis.diagnoses.chains import describe_discarded
 from bhm_mpi.data.chains.autocorrelation import Blocks, spectrum_of
+from bhm_mpi.data.chains.burn_in import describe_burn_in
 from bhm_mpi.data.chains.drift import transient_blocks
 from bhm_mpi.data.histogram.axes import DEFAULT_BINS, MAX_AXES
 from bhm_mpi.data.histogram.axis import Binning
@@ -159,7 +159,7 @@ def _after_stage(plan: Plan, surveys: Sequence[Survey]) -> tuple[Chosen, dict[st
         notes.append(f"run.thermalization = {steps}")
         doubts += _about_pilot(signs.drifting, steps)
         has_outlasted_transient = chosen.has_drifted and signs.drifting is None
-        (note,) = describe_discarded([steps] * plan.streams, has_outlasted_transient)
+        (note,) = describe_burn_in([steps] * plan.streams, None, has_outlasted_transient, "steps")
         if not chosen.has_drifted:
             note += ", in case they hold a transient"
         chosen = replace(chosen, discard_notes=[note])

@@ -121,7 +121,8 @@ class Plan:
         denominators = denominators_of(self.observables) if self.keeps_products else None
         if denominators:
             axes[denominators.key] = denominators.axis
-        return Form(self.kinds, axes, layout.variables_of, energies, denominators)
+        keeps_history = self.streams < FEW_STREAMS
+        return Form(self.kinds, axes, layout.variables_of, energies, denominators, keeps_history)
 
     def round_end(self, done: int) -> int:
         """The samples of all streams at the end of the round that follows `done`."""

@@ -1,18 +1,22 @@
 """Keeping time in a stream's histograms, at next to no cost for the fill."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from bhm_mpi.data.grouping import group_bounds
 from bhm_mpi.data.histogram.histogram import (
     Histogram,
     axis_of,
     fill_average_rows,
     fill_steps,
+    history_of,
     mark_of,
     set_timeline,
     set_trace,
+    steps_of,
     timeline_of,
 )
 from bhm_mpi.data.histogram.timeline import BLOCKS, Timeline
@@ -53,8 +57,22 @@ def fill_curve(histogram: Histogram, entries: Entries, clock: Clock, steps: int)
     timeline = _timeline(histogram, clock, _SLABS[axis.variables])
     is_cut = steps > _UNCUT * timeline.length and _has_steps(entries, steps, axis.variables)
     start = mark_of(histogram, timeline.slabs) if is_cut else None
-    fill(histogram, entries, steps)
+    parts = _parts_for_history(histogram, entries, steps)
+    if parts == 1:
+        fill(histogram, entries, steps)
+    else:
+        for first, last in itertools.pairwise(group_bounds(steps, parts).tolist()):
+            fill(histogram, _between(entries, first, last), last - first)
     _mark(histogram, timeline, range(clock.kept, clock.kept + steps), start, sums_between)
+
+
+def _parts_for_history(histogram: Histogram, entries: Entries, steps: int) -> int:
+    """Return in how many parts to fill a chunk, so that a history gets snapshots inside it."""
+    history = history_of(histogram)
+    if history is None or not _has_steps(entries, steps, axis_of(histogram).variables):
+        return 1
+    block_length = history.with_room_for(steps_of(histogram) + steps).length
+    return max(steps // block_length, 1)
 
 
 def fill_averages(

@@ -16,6 +16,7 @@ from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.ensemble import Ensemble
 from bhm_mpi.data.histogram.histogram import (
     Histogram,
+    keep_history,
     set_ensemble,
     set_trace,
     steps_of,
@@ -54,6 +55,7 @@ class Form(NamedTuple):
     variables_of: Callable[[str], int]  # of a curve
     energies: Sequence[EnergyBins] = ()
     denominators: Denominators | None = None  # If the products for the τ of ratios are kept.
+    keeps_history: bool = False  # Whether the streams are so few that their blocks give the errors.
 
 
 class Steering(NamedTuple):
@@ -100,6 +102,8 @@ class Stream:
                     EMPTY_TRACE if name in form.kinds and not self._number else DISABLED_TRACE,
                 )
                 set_ensemble(histogram, self._ensemble)
+                if form.keeps_history and name.removesuffix(COUNTED) in form.kinds:
+                    keep_history(histogram)
 
     def draw(self, steps: int, known: Collection[str]) -> Drawn:
         """One call of the sampler. Nothing is kept."""

@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike
 
 from bhm_mpi.analysis.averaging.errors import autocorrelations_of, slowest_time_of
 from bhm_mpi.analysis.averaging.stored import observables_of, tally_of_chains
-from bhm_mpi.analysis.diagnoses.chains import describe_discarded
 from bhm_mpi.analysis.reweighting.reweighted import reweighted
 from bhm_mpi.analysis.reweighting.windows import EnergyWindow, entries_in
 from bhm_mpi.checks import MAX_VALUE, floats
 from bhm_mpi.data.chains.block_length import block_count
-from bhm_mpi.data.chains.burn_in import AUTO, Discard, burn_ins, checked_discard
+from bhm_mpi.data.chains.burn_in import AUTO, Discard, burn_ins, checked_discard, describe_burn_in
 from bhm_mpi.data.chains.series import Part, Series, Variable
 from bhm_mpi.data.grouping import group_of
 from bhm_mpi.data.histogram.averages import Shape, columns_of
@@ -87,7 +86,7 @@ def reweight(
     tallies = {}
     times = []
     for place, table, count in zip(places, tables, dropped, strict=True):
-        notes = describe_discarded([count], is_transient=setting == AUTO)
+        notes = describe_burn_in([count], table.shape[1], is_transient=setting == AUTO)
         with located(f"at beta = {place.parameters['beta']:g}"):
             if table.shape[1] < MIN_BLOCKS:
                 raise TooLittleData(f"too few samples: discard leaves only {table.shape[1]}")
@@ -100,7 +99,7 @@ def reweight(
     assert family
     lengths = [table.shape[1] for table in tables]
     family = replace(family, doubts=(*family.doubts, *_about_length(couplings, lengths, times)))
-    notes = describe_discarded(dropped, is_transient=setting == AUTO)
+    notes = describe_burn_in(dropped, sum(lengths), is_transient=setting == AUTO)
     settings: Json = {"derived": {}, "reweight": {"parameter": "beta"}, "constants": {}}
     index = Index({"beta": list(couplings)}, places, settings, [])
     return Scan(InMemory(index, observables_of(kinds), tallies, family, notes))

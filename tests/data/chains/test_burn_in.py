@@ -38,6 +38,14 @@ def test_a_raw_chain_loses_its_transient_by_default():
     assert fit_of(chain, discard=0).histogram.total == 60_000
 
 
+def test_a_brief_start_far_outside_is_dropped():
+    for seed in range(5):
+        chain = chains(np.random.default_rng(seed), 1, 8000, 0.95, start=15)[0]
+        (average,) = bhm.averages(chain).values()
+        assert "as a transient" in average.notes[0]
+        assert average.std == pytest.approx(chain[200:].std(), rel=0.03)
+
+
 @pytest.mark.parametrize("form", [np.asarray, study_case(in_blocks), study_case(filled)])
 def test_windows_that_began_on_one_side_lose_their_start(form):
     fit = fit_of([form(chain) for chain in windows(shift=2)], bias=BIASES)
@@ -65,7 +73,8 @@ rng = np.random.default_rng(comm.rank)
 bias, mean, width = (lambda x: (x - 1) ** 2 / 2, 0.5, 0.5**0.5) if comm.rank == 1 else (None, 0, 1)
 fit = fit_of([counted(rng.normal(mean, width, 2000)) for _ in range(8)], bias=bias, comm=comm)
 if comm.rank == 0:
-    fit.save("fit.h5")
+    import bhm_mpi as bhm
+    bhm.save("fit.h5", fit)
 """)
     fit = bhm.load("fit.h5")
     assert fit.histogram.total == 48_000

@@ -107,6 +107,17 @@ def test_the_error_of_an_average_from_few_long_streams(run, streams):
     assert sum("warning" in done.err for done, _ in runs) <= 1
 
 
+@pytest.mark.parametrize(("streams", "chunk"), [(1, 100_000), (3, 100)])
+def test_a_curve_from_few_streams_has_the_errors_of_many_and_resumes(run, cli, streams, chunk):
+    x = np.linspace(-2, 2, 21)
+    many = run("curve=true", out="many", streams=64, samples=128_000)[1]["density"]
+    few = run("curve=true", streams=streams, chunk=chunk, samples=128_000)[1]["density"]
+    assert not few.warnings
+    assert np.mean(few.error(x)) == pytest.approx(np.mean(many.error(x)), rel=0.3)
+    stored = bhm.fit(bhm.read("out")["density"], replicates=0)
+    np.testing.assert_allclose(stored.error(x), few.error(x), rtol=1e-6)
+
+
 def test_one_short_stream_is_told(run):
     assert "too short" in run("memory=0.99", streams=1, samples=4000)[0].err
 

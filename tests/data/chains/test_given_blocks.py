@@ -44,8 +44,9 @@ def test_a_transient_is_dropped_with_a_note_unless_it_is_to_be_kept():
     assert any("not settled" in warning for warning in kept.warnings)
 
 
-def test_a_drift_that_never_ends_gets_a_warning():
-    chain = normal_chain(0, 90_000) + np.linspace(-1, 1, 90_000)
+@pytest.mark.parametrize("amplitude", [0.4, 2])
+def test_a_drift_that_never_ends_gets_a_warning(amplitude):
+    chain = normal_chain(0, 90_000) + np.linspace(-amplitude, amplitude, 90_000)
     assert any("not settled" in warning for warning in fit_of([in_blocks(chain)]).warnings)
 
 
@@ -81,6 +82,19 @@ def test_cumulative_snapshots_give_the_fit_of_their_differences():
         fit_of(snapshots)
 
 
+def test_snapshots_that_are_spread_over_the_ranks_are_refused(three_ranks):
+    done = three_ranks.execute(
+        """
+from mpi4py.MPI import COMM_WORLD as comm
+from support.markov import counted, fit_of, normal_chain
+chain = normal_chain(0, 60_000)
+fit_of([counted(chain[: 10_000 * (2 * comm.rank + k)]) for k in (1, 2)], comm=comm)
+""",
+        codes=(1,),
+    )
+    assert "from 0 to 5 contains the one before" in done.err
+
+
 def test_independent_blocks_of_growing_size_are_no_snapshots():
     rng = np.random.default_rng(0)
     blocks = [counted(rng.uniform(-3, 3, 4000 * 2**power)) for power in range(6)]
@@ -96,7 +110,7 @@ def test_the_norms_of_blocks_are_added_before_they_divide():
         for row, norm in zip(counts, norms, strict=True)
     ]
     fit = fit_of([blocks], discard=0)
-    assert fit.integral() == pytest.approx(counts.sum() / norms.sum(), rel=1e-3)
+    assert fit.integral(-3, 3)[0] == pytest.approx(counts.sum() / norms.sum(), rel=1e-3)
 
 
 def test_a_chain_without_samples_or_with_other_bins_is_refused():
@@ -119,8 +133,9 @@ chains = [in_blocks(with_transient(normal_chain(k, n), 1000)) for k, n in enumer
 owners = np.random.default_rng({seed}).integers(comm.size, size=len(chains))
 shared = fit_of([c for c, owner in zip(chains, owners) if owner == comm.rank], comm=comm)
 if comm.rank == 0:
-    shared.save("shared.h5")
-    fit_of(chains).save("alone.h5")
+    import bhm_mpi as bhm
+    bhm.save("shared.h5", shared)
+    bhm.save("alone.h5", fit_of(chains))
 """)
     shared, alone = bhm.load("shared.h5"), bhm.load("alone.h5")
     assert shared.notes == alone.notes != ()

@@ -38,9 +38,9 @@ def test_a_fit_of_given_integrals_loads_whole():
 
 def test_a_later_format_asks_for_an_upgrade(fit):
     with h5py.File("result.h5", "r+") as file:
-        assert file.attrs["format_version"] == 4
+        assert file.attrs["format_version"] == 5
         assert json.loads(file["versions"][0])["numpy"] == np.__version__
-        file.attrs["format_version"] = 5
+        file.attrs["format_version"] = 6
     with pytest.raises(bhm.InputError, match="format version 5.*upgrade"):
         bhm.load("result.h5")
 

@@ -80,7 +80,7 @@ def test_a_run_discards_a_transient_by_default_and_says_so(cli, relaxing):
     done = cli(*relaxing("sampler.params = { memory = 0.99, start = 30.0 }\nrun.streams = 32"))
     x = bhm.load("out")["x"]
     assert abs(x) < 3 * x.error and not x.warnings
-    assert x.notes[0].startswith("discarded a transient of") and x.notes[0] in done.out
+    assert x.notes[0].endswith("as a transient") and x.notes[0] in done.out
 
 
 def test_a_transient_that_hides_from_the_pilot_is_cut_from_the_averages(cli, model):
