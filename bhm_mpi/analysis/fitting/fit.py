@@ -141,8 +141,8 @@ def fit(
         For each histogram or raw chain, the u(x) in kT under which it ran, as an umbrella window
         does; None for no bias. The fit is then the normalised density without the bias.
     discard : float, int or "auto"
-        The start that is dropped from each chain of samples or of blocks: a share, a number of
-        samples, or by default its transient. `Fit.notes` says how much that was.
+        The start that is dropped from each chain, in whatever form it is given: a share, a number
+        of samples, or by default its transient. `Fit.notes` says how much that was.
     independent : bool
         Whether the order of the samples means nothing, as in nested sampling, or in a histogram
         that was filled from one source after another.

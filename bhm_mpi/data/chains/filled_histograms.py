@@ -73,6 +73,12 @@ def drop_transients(
 
     chains = [blocks_of_history(streams[number]) for number in cuttable]
     dropped_blocks = blocks_to_drop(team, chains, discard)
+    if discard == AUTO:
+        # A change that goes on may be one source after another, unless the samples show otherwise.
+        for index, number in enumerate(cuttable):
+            is_endless = dropped_blocks[index] >= len(chains[index]) // 2
+            if is_endless and not trace_of(streams[number]).is_correlated:
+                dropped_blocks[index] = 0
     notes = describe_dropped_blocks(team, chains, dropped_blocks, discard)
     streams, denominators = list(streams), list(denominators)
     for number, count in zip(cuttable, dropped_blocks, strict=True):
@@ -141,20 +147,20 @@ def needs_blocks(histogram: Histogram, chance: float = SIGNIFICANCE_LEVEL) -> bo
     return trace_of(histogram).is_correlated or _p_value_of_independence(histogram) < chance
 
 
-def _p_value_of_independence(histogram: Histogram) -> float:
-    """Test whether the blocks scatter more than those of independent samples.
+def _p_value_of_independence(histogram: Histogram, stretch: slice = slice(None)) -> float:
+    """Test whether a `stretch` of the blocks scatters more than independent samples would.
 
     A sum S of the N samples' values v has the variance V = Σv² − S²/N, and a block with the share p
     of them deviates from p·S with the variance p·V. That gives a χ² for the location, for the
     spread and for all slabs together, along each axis.
     """
     ends = ends_of_blocks(histogram)
-    shares = np.diff([end.steps for end in ends], prepend=0) / ends[-1].steps
+    shares = np.diff([end.steps for end in ends], prepend=0)[stretch] / ends[-1].steps
     squares = histogram.m2 + histogram.counts * histogram.means**2
     p_values = []
     for axis in range(squares.ndim):
         cumulative = [_slabs(end.value_sums[:-1].reshape(squares.shape), axis) for end in ends]
-        sums = np.diff(cumulative, axis=0, prepend=0)  # [block, slab]
+        sums = np.diff(cumulative, axis=0, prepend=0)[stretch]  # [block, slab]
         counts = _slabs(histogram.counts, axis)
         scores = normal_scores(counts)
         single_slabs = np.eye(counts.size)[counts >= len(ends)]
@@ -163,9 +169,10 @@ def _p_value_of_independence(histogram: Histogram) -> float:
             feature_squares = features**2 @ _slabs(squares, axis)
             variances = feature_squares - totals**2 / trials_of(histogram)
             is_noisy = variances > 1e-9 * feature_squares
-            residuals = (sums @ features.T - np.outer(shares, totals))[:, is_noisy]
+            expected = np.outer(shares / shares.sum(), features @ sums.sum(axis=0))
+            residuals = (sums @ features.T - expected)[:, is_noisy]
             chi2 = np.sum(residuals**2 / np.outer(shares, variances[is_noisy]))
-            dof = (len(ends) - 1) * np.count_nonzero(is_noisy)
+            dof = (len(sums) - 1) * np.count_nonzero(is_noisy)
             p_values.append(special.chdtrc(dof, chi2) if dof else 1.0)
     return min(p_values) * len(p_values)
 
@@ -197,11 +204,20 @@ def _is_sorted(histogram: Histogram) -> bool:
 
 
 def _is_markov_chain(histogram: Histogram) -> bool:
-    """Return whether the first samples are correlated, and the later ones are so too."""
-    if not trace_of(histogram).is_correlated:
+    """Return whether the samples are correlated throughout, and do not just change at some time.
+
+    The second half must scatter too much. If the first samples show no correlation, as when they
+    are many particles at one time, each of its two quarters must do so by itself.
+    """
+    blocks = len(ends_of_blocks(histogram))
+    second_half = slice(blocks // 2, None)
+    quarters = [slice(blocks // 2, 3 * blocks // 4), slice(3 * blocks // 4, None)]
+    stretches = [second_half] if trace_of(histogram).is_correlated else quarters
+    if blocks < MIN_BLOCKS_TO_TEST:
         return False
-    second_half = without_first_blocks(histogram, len(ends_of_blocks(histogram)) // 2)
-    return _p_value_of_independence(second_half) < SIGNIFICANCE_LEVEL
+    return all(
+        _p_value_of_independence(histogram, stretch) < SIGNIFICANCE_LEVEL for stretch in stretches
+    )
 
 
 def _is_norm_shared_out(histogram: Histogram) -> bool:

@@ -1,4 +1,4 @@
-"""How far the bins can be trusted: their variances, and the convergence of the chains.
+"""How far the bins can be trusted: their variances.
 
 `model` has the `Noise` of the bins, and `rules` chooses it. They rest on these modules:
 
@@ -6,6 +6,4 @@
 - `variances` gives the variances by which a fit weights the finest bins.
 - `pooling` estimates a bin's variance from its neighbours.
 - `heavy_tails` deals with weights of which a few are much larger than the rest.
-
-`convergence` tests the Markov chains themselves, with a model of their autocorrelation.
 """

@@ -92,7 +92,7 @@ def test_a_given_discard_needs_an_order_in_time():
 
 
 @pytest.mark.parametrize("form", ["samples", "histogram"])
-@pytest.mark.parametrize("share", [0.02, 0.3])
+@pytest.mark.parametrize("share", [0.02, 0.3, 0.6])
 def test_independent_samples_from_two_sources_in_turn_all_count(form, share):
     rng = np.random.default_rng(0)
     first = round(share * 50_000)
@@ -111,6 +111,16 @@ def test_frames_of_many_particles_get_the_errors_of_long_blocks(histograms):
         return fit_of(streams)
 
     assert has_errors_of(fit_in(histograms), fit_in(16))
+
+
+def test_frames_of_many_particles_lose_their_transient():
+    frames = chains(np.random.default_rng(0), 3000, 640, 0.9, start=np.full(3000, 2.0)).T
+    histogram = bhm.Histogram(EDGES)
+    for frame in frames:
+        histogram.fill(frame)
+    fit = fit_of(histogram)
+    assert has_note(fit, "as a transient")
+    assert rms(pulls_of(fit)) < 2
 
 
 def test_signs_a_norm_and_a_denominator_are_cut_at_the_same_steps():

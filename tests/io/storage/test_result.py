@@ -41,7 +41,7 @@ def test_a_later_format_asks_for_an_upgrade(fit):
         assert file.attrs["format_version"] == 5
         assert json.loads(file["versions"][0])["numpy"] == np.__version__
         file.attrs["format_version"] = 6
-    with pytest.raises(bhm.InputError, match="format version 5.*upgrade"):
+    with pytest.raises(bhm.InputError, match="format version 6.*upgrade"):
         bhm.load("result.h5")
 
 
