@@ -1,4 +1,4 @@
-"""Do the errors hold for 1, 2, 4 and 16 Markov chains? The table "Few chains" of docs/coverage.md."""
+"""Do the errors hold for 1, 2, 4 and 16 Markov chains? See "Few chains" in docs/coverage.md."""
 
 import argparse
 import warnings

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from support.data import streams, wave, weighted
+from support.markov import without_history
 
 import bhm_mpi as bhm
 from benchmarks import pitfalls
@@ -35,7 +36,7 @@ def filled(x, lower, upper, bins=1024, values=1.0, transform=None):
 
 def test_one_chain_as_an_array():
     series = pitfalls.autoregressive(np.random.default_rng(0), 50)
-    advice(bhm.fit(filled(series, -3, 3)), "samples themselves as an array")
+    advice(bhm.fit(without_history(filled(series, -3, 3))), "samples themselves as an array")
     assert_good(bhm.fit(series), 4 * X - 2, stats.norm.pdf(4 * X - 2))
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from support.data import CONFIGS, streams, wave
+from support.markov import without_history
 from support.marks import study_case
 
 import bhm_mpi as bhm
@@ -77,8 +78,8 @@ def test_samples_that_come_nine_times_each_have_a_variance_ratio_of_nine():
 
 
 @pytest.mark.parametrize("step", [0.2, study_case(1.0)])
-def test_one_correlated_histogram_fails_and_says_why(step):
-    fit = bhm.fit(sum(metropolis(np.random.default_rng(0), step, [10_000] * 100)))
+def test_one_correlated_histogram_without_blocks_fails_and_says_why(step):
+    fit = bhm.fit(without_history(sum(metropolis(np.random.default_rng(0), step, [10_000] * 100))))
     assert not fit.accepted
     assert "correlated samples" in fit.warnings[0] and "separate histograms" in fit.warnings[0]
 

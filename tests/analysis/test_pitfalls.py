@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support.markov import without_history
 from support.marks import study_case
 
 import bhm_mpi as bhm
@@ -59,7 +60,8 @@ def test_a_chain_is_noticed_however_it_is_filled(walkers):
         [pitfalls.autoregressive(rng, 20, 4000 // walkers) for _ in range(walkers)]
     ):
         histogram.fill(step)
-    assert any("samples are correlated" in text for text in bhm.fit(histogram).warnings)
+    assert bhm.fit(histogram).streams.bin_errors == "streams"
+    assert "samples are correlated" in str(bhm.fit(without_history(histogram)).warnings)
 
 
 @pytest.mark.study
@@ -82,10 +84,10 @@ def test_a_series_that_is_too_short_warns_from_an_array_and_from_a_file(cli):
     assert done.err.count("too short") == 1 and "too short" in done.json()["warnings"][0]
 
 
-def test_the_warning_about_one_chain_survives_saving_and_resuming(cli, chain, no_picture):
+def test_the_errors_of_one_chain_survive_saving_and_resuming(cli, chain, no_picture):
     words = (*chain, "--set", "run.streams=1", "--set", "histogram.bins=8")
-    for done in (cli(*words), cli(*words), cli("fit", "runs/chain/result.h5")):
-        assert "samples are correlated" in done.err
+    for done in (cli(*words), cli(*words), cli("fit", "runs/chain")):
+        assert "from the scatter between streams" in " ".join(done.out.split())
 
 
 @pytest.mark.parametrize(
@@ -129,7 +131,8 @@ def test_chains_that_crossed_a_barrier_are_not_called_stuck():
     assert "0, 1" in text and "no cure" in text and "stuck" not in text
 
 
-def test_few_chains_are_told_that_the_test_is_weak():
-    fit = bhm.fit(pitfalls.two_sectors(np.random.default_rng(0), False, count=6), replicates=0)
+def test_few_chains_without_blocks_are_told_that_the_test_is_weak():
+    streams = pitfalls.two_sectors(np.random.default_rng(0), False, count=6)
+    fit = bhm.fit(list(map(without_history, streams)), replicates=0)
     assert any("test is weak" in text for text in fit.warnings)
     assert fit(0.5) / fit(X[:60]).mean() == pytest.approx(1.4, abs=0.2)

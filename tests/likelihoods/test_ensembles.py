@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support.markov import without_history
 from support.marks import study_case
 from support.umbrella import pulls, windows
 
@@ -39,8 +40,9 @@ def test_a_window_with_one_histogram_leaves_the_others_their_scatter():
         streams, each = [], []
         for chain, u, count in zip(chains, biases, counts, strict=True):
             for samples in np.split(chain, count):
-                streams.append(bhm.Histogram.regular(-1.6, 1.6, 100))
-                streams[-1].fill(samples)
+                histogram = bhm.Histogram.regular(-1.6, 1.6, 100)
+                histogram.fill(samples)
+                streams.append(without_history(histogram) if count == 1 else histogram)
                 each.append(u)
         return bhm.fit(streams, bias=each)
 

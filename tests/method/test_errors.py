@@ -8,6 +8,7 @@ from scipy import integrate
 from scipy.interpolate import BSpline
 from support.data import streams, weighted
 from support.dense import DenseFit
+from support.markov import without_history
 
 import bhm_mpi as bhm
 from bhm_mpi.analysis.fitting.fit import fit_one_curve
@@ -111,7 +112,7 @@ def test_evolution_is_the_scatter_of_the_papers_increments(parts):
 
 def test_evolution_notices_a_drift():
     parts = [weighted(k, 3000, lambda x, k=k: 1 + 0.01 * k + x) for k in range(40)]
-    fit = fit_with_history([sum(parts)], FitOptions(), list(np.cumsum(parts)))
+    fit = fit_with_history([without_history(sum(parts))], FitOptions(), list(np.cumsum(parts)))
     assert not fit.evolution.stable and "not thermalised" in fit.warnings[-1]
 
 

@@ -15,4 +15,6 @@ RELEASED = json.loads(Path(__file__).with_name("fits.json").read_text())
 @pytest.mark.parametrize("name", CASES)
 def test_a_fit_agrees_with_the_released_one(name):
     make_data, options = CASES[name]
+    if name == "chains, few":  # Their blocks in time now give the errors; see docs/upgrading.md.
+        options = options | {"independent": True}
     assert_within_errors(bhm.fit(make_data(), **options | {"replicates": 0}), RELEASED[name])

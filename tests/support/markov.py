@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 import bhm_mpi as bhm
+from bhm_mpi.data.histogram.histogram import axis_of, combine
 from support.relaxing import chains
 
 EDGES = np.linspace(-3, 3, 129)
@@ -53,3 +54,8 @@ def rms(numbers):
 
 def has_note(fit, words):
     return any(words in note for note in fit.notes)
+
+
+def without_history(histogram):
+    """The same histogram as a file would give it back: with its first samples, but no blocks."""
+    return combine(axis_of(histogram), [histogram])

@@ -16,7 +16,7 @@ from bhm_mpi.method.extensions.residuals import Residuals
 _KEPT, _TRIMMED_CHI2 = 0.9, 0.623  # the mean χ² of one bin, without its highest tenth
 USE_BLOCKS = (
     f"Fit at least {FEW_STREAMS} independent chains as separate histograms, or give bhm.fit the "
-    "samples themselves as an array, which it cuts into blocks"
+    "chain's blocks in time as [[h1, h2, …]], or the samples themselves as an array"
 )
 
 

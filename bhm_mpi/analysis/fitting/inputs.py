@@ -4,6 +4,8 @@ No later stage of a fit sees raw samples, or the objects of other libraries.
 """
 
 import itertools
+import math
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
@@ -22,7 +24,7 @@ from bhm_mpi.data.chains.histogram_blocks import MergePlan, merge_blocks
 from bhm_mpi.data.chains.series import Series
 from bhm_mpi.data.histogram import foreign
 from bhm_mpi.data.histogram.biasing import Bias, make_window
-from bhm_mpi.data.histogram.histogram import Histogram, blocks_of_history
+from bhm_mpi.data.histogram.histogram import Histogram, blocks_of_history, ensemble_of
 from bhm_mpi.data.measurements.build import Data, IndependentStreams
 from bhm_mpi.errors import InputError
 from bhm_mpi.method.options import FitOptions
@@ -84,15 +86,16 @@ def convert_input(
         return FitStreams(_bin(team, series, preparation, options), denominators.streams)
 
     if not chain_count:
-        local, denominators = _without_transients(team, local, denominators, preparation, options)
+        local, denominators = _without_transients(
+            team, local, denominators, preparation, options, has_bias
+        )
     chains = local.chains or [[stream] for stream in local.streams]
     denominator_chains = denominators.chains or [[stream] for stream in denominators.streams]
     if chain_count and not preparation.independent:
         prepared = prepare_chains(team, chains, preparation.discard, denominator_chains, has_bias)
         chains, denominator_chains = prepared
     if has_bias:
-        with team.collective_errors():
-            chains = _make_windows(chains, bias, first_window, preparation.independent)
+        chains = _make_windows(team, chains, bias, first_window, preparation.independent)
     return FitStreams(list(itertools.chain(*chains)), list(itertools.chain(*denominator_chains)))
 
 
@@ -149,7 +152,12 @@ def _recognise_binned(data: object) -> _Input:
 
 
 def _without_transients(
-    team: Team, local: _Input, denominators: _Input, preparation: Preparation, options: FitOptions
+    team: Team,
+    local: _Input,
+    denominators: _Input,
+    preparation: Preparation,
+    options: FitOptions,
+    are_windows: bool,
 ) -> tuple[_Input, _Input]:
     """Drop the start of histograms that a user has filled from Markov chains."""
     discard = preparation.effective_discard
@@ -168,6 +176,7 @@ def _without_transients(
         cast(list[Histogram], local.streams),
         cast(list[Histogram], denominators.streams),
         discard,
+        are_windows,
     )
     return local._replace(streams=list(streams)), denominators._replace(streams=list(below))
 
@@ -180,20 +189,31 @@ def _bin(
 
 
 def _make_windows(
-    chains: list[list[Data]], bias: object, first_window: int, is_unordered: bool
+    team: Team, chains: list[list[Data]], bias: object, first_window: int, is_unordered: bool
 ) -> list[list[Data]]:
-    """Make the histograms of each chain one umbrella window, which is named by its number."""
-    if not all(isinstance(block, Histogram) for chain in chains for block in chain):
-        raise InputError("a bias is for histograms and raw chains, not for tables with errors")
-    biases = _one_bias_for_each(bias, len(chains), "stream")
-    windows: list[list[Data]] = []
-    for number, blocks in enumerate(cast(list[list[Histogram]], chains)):
-        if len(blocks) == 1 and not is_unordered and needs_blocks(blocks[0]):
+    """Make the histograms of each chain one umbrella window, which is named by its number.
+
+    A filled histogram is cut into its blocks, unless enough others have the same bias.
+    """
+    histograms = cast(list[list[Histogram]], chains)
+    names = [f"stream {first_window + number}" for number in range(len(chains))]
+    with team.collective_errors():
+        if not all(isinstance(block, Histogram) for chain in chains for block in chain):
+            raise InputError("a bias is for histograms and raw chains, not for tables with errors")
+        biases = _one_bias_for_each(bias, len(chains), "stream")
+        windows = list(map(make_window, histograms, biases, names))
+    keys = [ensemble_of(window).windows[0].key for window in windows]
+    keys_by_rank = team.gather(keys)
+    chains_with_bias = team.broadcast(Counter(itertools.chain(*keys_by_rank)))
+    with team.collective_errors():
+        for number, blocks in enumerate(histograms):
+            fewest = math.ceil(MIN_BLOCKS_PER_WINDOW / chains_with_bias[keys[number]])
+            if len(blocks) > 1 or fewest == 1 or is_unordered or not needs_blocks(blocks[0]):
+                continue
             blocks = blocks_of_history(blocks[0])
-            plan = MergePlan.of(blocks, MIN_BLOCKS_PER_WINDOW, most=len(blocks))
-            blocks = merge_blocks(blocks, plan, label=1)
-        windows.append([make_window(blocks, biases[number], f"stream {first_window + number}")])
-    return windows
+            blocks = merge_blocks(blocks, MergePlan.of(blocks, fewest, len(blocks)), label=1)
+            windows[number] = make_window(blocks, biases[number], names[number])
+    return [[window] for window in windows]
 
 
 def _as_windows(chains: list[Series], bias: object, first_window: int) -> list[Series]:

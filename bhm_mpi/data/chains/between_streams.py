@@ -30,7 +30,10 @@ def allow_for_autocorrelation(measured: Measurements) -> Measurements:
         return measured
     if deviations.chains is not None:
         factor = _factor_for_blocks(measured, deviations)
-        return replace(measured, deviations=replace(deviations, variance_factor=factor))
+        # Blocks that are far too short may scatter as little as independent samples would.
+        needs_streams = measured.needs_streams or measured.trace.is_correlated
+        deviations = replace(deviations, variance_factor=factor)
+        return replace(measured, deviations=deviations, needs_streams=needs_streams)
     is_from_a_run = bool(measured.ensemble.seeds)  # Its streams are independent by their seeds.
     if is_from_a_run or deviations.groups < FEW_STREAMS:
         return measured

@@ -274,9 +274,20 @@ def _with_equilibria(
             x, _ = series.without_first(series.count // 2).preview(LATE_PREVIEW_SAMPLES)
             previews.append(x)
     if not is_shared:
-        equilibria = [np.quantile(x, LATE_QUANTILES, axis=0) for x in previews]
+        with team.collective_errors():
+            equilibria = list(map(_own_equilibrium, local_chains, previews))
         return list(map(_SeriesInTime, local_chains, equilibria))
     previews_by_rank = team.gather(previews)
     all_previews = list(itertools.chain(*previews_by_rank))
     quantiles = team.on_root(lambda: np.quantile(np.vstack(all_previews), LATE_QUANTILES, axis=0))
     return [_SeriesInTime(series, quantiles) for series in local_chains]
+
+
+def _own_equilibrium(series: Series, late_samples: np.ndarray) -> np.ndarray:
+    """Return the ends of a chain's second half, with the median of the whole chain between them.
+
+    About the second half's median, every chain would seem to spread more in its first half.
+    """
+    lower, _, upper = np.quantile(late_samples, LATE_QUANTILES, axis=0)
+    x, _ = series.preview(2 * LATE_PREVIEW_SAMPLES)
+    return np.array([lower, np.clip(np.median(x, axis=0), lower, upper), upper])

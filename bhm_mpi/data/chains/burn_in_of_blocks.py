@@ -16,7 +16,7 @@ from bhm_mpi.data.chains.burn_in import (
     fixed_burn_in,
 )
 from bhm_mpi.data.chains.histogram_blocks import slab_sums
-from bhm_mpi.data.chains.quantities import normal_scores
+from bhm_mpi.data.chains.quantities import RESIDUAL_ROUNDING, quantities_of_curve
 from bhm_mpi.data.grouping import sum_in_groups
 from bhm_mpi.data.histogram.histogram import Histogram, axis_of, steps_of
 from bhm_mpi.data.histogram.timeline import NORM, STEPS, SUMS
@@ -24,16 +24,22 @@ from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.errors import InputError
 from bhm_mpi.parallel.team import Team
 
-RESIDUAL_ROUNDING = 1e-10  # A residual below this share of the largest sum is rounding.
 
-
-def blocks_to_drop(team: Team, chains: Sequence[Sequence[Data]], discard: Discard) -> list[int]:
+def blocks_to_drop(
+    team: Team, chains: Sequence[Sequence[Data]], discard: Discard, are_windows: bool
+) -> list[int]:
     """Return how many of each chain's blocks hold its transient, or the samples to `discard`."""
     with team.collective_errors():
         sums = [slab_sums(chain) for chain in chains]
     if isinstance(discard, str):
         variables = axis_of(chains[0][0]).variables if chains else 1
-        in_time = [_BlocksInTime.of(chain_sums, variables) for chain_sums in sums]
+        totals = [chain_sums[:, SUMS].sum(axis=0) for chain_sums in sums]
+        if not are_windows:
+            totals = _pool(team, totals)
+        in_time = [
+            _BlocksInTime.of(chain_sums, total, variables)
+            for chain_sums, total in zip(sums, totals, strict=True)
+        ]
         counts = find_transients(team, in_time, SIGNIFICANCE_LEVEL, with_scatter=False)
         return [min(count, len(chain) - 1) for count, chain in zip(counts, chains, strict=True)]
     counts = []
@@ -46,6 +52,22 @@ def blocks_to_drop(team: Team, chains: Sequence[Sequence[Data]], discard: Discar
                 raise InputError(f"discard = {discard:g} leaves none of a chain's {count} blocks")
             counts.append(count)
     return counts
+
+
+def _pool(team: Team, totals: list[np.ndarray]) -> list[np.ndarray]:
+    """Give each chain the sums of all chains.
+
+    Measured against its own sums, a short chain seems to spread more at its ends. In many chains
+    together that would look like a transient.
+    """
+    shape = team.broadcast_first(totals[0].shape if totals else None)
+    if shape is None:
+        return []
+    with team.collective_errors():
+        if any(total.shape != shape for total in totals):
+            raise InputError("the chains have different bins")
+    pooled = team.allreduce_sum(sum(totals, np.zeros(shape)))
+    return [pooled] * len(totals)
 
 
 def describe_dropped_blocks(
@@ -72,13 +94,12 @@ class _BlocksInTime(NamedTuple):
     steps: np.ndarray  # [block]
 
     @classmethod
-    def of(cls, sums: np.ndarray, variables: int) -> "_BlocksInTime":
+    def of(cls, sums: np.ndarray, total: np.ndarray, variables: int) -> "_BlocksInTime":
+        """The slabs get their normal scores from the sums in `total`."""
         late = slice(len(sums) // 2, None)
-        columns = []
-        for slabs in np.split(sums[:, SUMS], variables, axis=1):
-            scores = normal_scores(slabs[late].sum(axis=0))
-            columns += [slabs @ scores, slabs @ np.abs(scores)]
-        quantities = np.column_stack([*columns, slabs.sum(axis=1)])
+        columns = [quantity.sums for quantity in quantities_of_curve(sums, total, variables)]
+        quantities = np.zeros((len(sums), 2 * variables + 1))  # A chain may lack the last one.
+        quantities[:, : len(columns)] = np.transpose(columns)
         norms = sums[:, NORM]
         ratios = quantities[late].sum(axis=0) / (norms[late].sum() or 1)
         residuals = quantities - np.outer(norms, ratios)

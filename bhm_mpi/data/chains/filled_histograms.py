@@ -49,7 +49,11 @@ NO_ORDER_IN_TIME = (
 
 
 def drop_transients(
-    team: Team, streams: Sequence[Histogram], denominators: Sequence[Histogram], discard: Discard
+    team: Team,
+    streams: Sequence[Histogram],
+    denominators: Sequence[Histogram],
+    discard: Discard,
+    are_windows: bool,
 ) -> tuple[Sequence[Histogram], Sequence[Histogram]]:
     """Return this rank's streams and any denominators without their first blocks. All ranks call.
 
@@ -72,7 +76,7 @@ def drop_transients(
         team.raise_on_all(InputError(NO_ORDER_IN_TIME))
 
     chains = [blocks_of_history(streams[number]) for number in cuttable]
-    dropped_blocks = blocks_to_drop(team, chains, discard)
+    dropped_blocks = blocks_to_drop(team, chains, discard, are_windows)
     if discard == AUTO:
         # A change that goes on may be one source after another, unless the samples show otherwise.
         for index, number in enumerate(cuttable):
@@ -80,7 +84,8 @@ def drop_transients(
             if is_endless and not trace_of(streams[number]).is_correlated:
                 dropped_blocks[index] = 0
     notes = describe_dropped_blocks(team, chains, dropped_blocks, discard)
-    streams, denominators = list(streams), list(denominators)
+    streams = list(streams)
+    denominators = list(denominators)
     for number, count in zip(cuttable, dropped_blocks, strict=True):
         streams[number] = with_notes(without_first_blocks(streams[number], count), notes)
         if denominators:

@@ -69,7 +69,7 @@ def prepare_chains(
                     data[number] = list(differences_of(_histograms(data[number])))
     has_snapshots = team.allreduce_count(has_snapshots) > 0
 
-    dropped_blocks = blocks_to_drop(team, chains, discard)
+    dropped_blocks = blocks_to_drop(team, chains, discard, are_windows)
     notes = describe_dropped_blocks(team, chains, dropped_blocks, discard)
     if has_snapshots:
         notes = (SNAPSHOT_NOTE, *notes)

@@ -25,11 +25,10 @@ from bhm_mpi.data.histogram.histogram import (
     set_timeline,
     set_trace,
     steps_of,
-    sums_in_slabs,
     trace_of,
 )
 from bhm_mpi.data.histogram.integrals import norm_of, numbers_of
-from bhm_mpi.data.histogram.timeline import BLOCKS, STEPS, Timeline
+from bhm_mpi.data.histogram.timeline import BLOCKS, STEPS, Timeline, sums_in_slabs
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.data.measurements.measurements import Timelines
 from bhm_mpi.data.measurements.tables import widths_of

@@ -47,7 +47,7 @@ def ratio_in_blocks(timelines: Timelines, sums: np.ndarray) -> Blocks | None:
     return Blocks(residuals / steps * steps_per_norm, steps)
 
 
-class _Quantity(NamedTuple):
+class Quantity(NamedTuple):
     """The sums of something that the tests look at."""
 
     sums: np.ndarray  # [chain, block]
@@ -60,7 +60,8 @@ def quantities_to_test(timelines: Timelines) -> list[Blocks]:
     norms = timelines.sums[..., NORM]
     is_unweighted = np.array_equal(norms, timelines.sums[..., STEPS])
     if timelines.slabs:
-        quantities = _quantities_of_curve(sums, norms, timelines.variables, is_unweighted)
+        all_masses = sums.sum(axis=(0, 1))
+        quantities = quantities_of_curve(timelines.sums, all_masses, timelines.variables)
     else:
         quantities = _quantities_of_average(sums, norms, is_unweighted)
 
@@ -72,36 +73,39 @@ def quantities_to_test(timelines: Timelines) -> list[Blocks]:
     return noisy_quantities
 
 
-def _quantities_of_curve(
-    sums: np.ndarray, norms: np.ndarray, variables: int, is_unweighted: bool
-) -> list[_Quantity]:
+def quantities_of_curve(
+    blocks: np.ndarray, all_masses: np.ndarray, variables: int
+) -> list[Quantity]:
     """Return the location and the spread of a curve along each axis, and its total.
 
-    `sums` is [chain, block, slab], with the slabs of one axis after those of the other. Each slab
-    gets the normal score z of its quantile, as in rank-normalised R̂, so that long tails do no
-    harm. The location is the sum of z, and the spread that of |z|.
+    `blocks` is [..., column], with the columns of a `Timeline`. Each slab gets the normal score z
+    of its quantile in `all_masses`, as in rank-normalised R̂, so that long tails do no harm. The
+    location is the sum of z, and the spread that of |z|.
     """
-    sums_by_axis = np.split(sums, variables, axis=-1)
+    sums_by_axis = np.split(blocks[..., SUMS], variables, axis=-1)
+    totals = sums_by_axis[-1].sum(axis=-1)  # The slabs of any one axis cover the whole domain.
+    steps = blocks[..., STEPS]
+    is_unweighted = np.array_equal(blocks[..., NORM], steps)
+    are_counts = is_unweighted and np.isclose(totals.sum(), steps.sum(), rtol=COUNT_TOLERANCE)
+
     quantities = []
-    for slab_sums in sums_by_axis:
-        masses = np.abs(slab_sums.sum(axis=(0, 1))) + TINY
-        shares = masses / masses.sum()
+    for slab_sums, masses in zip(sums_by_axis, np.split(all_masses, variables), strict=True):
+        shares = (np.abs(masses) + TINY) / (np.abs(masses) + TINY).sum()
         location = normal_scores(masses)
-        # The variance of one step is known only if each step adds one count.
-        are_counts = is_unweighted and np.isclose(masses.sum(), norms.sum(), rtol=COUNT_TOLERANCE)
         for scores in (location, np.abs(location)):
             step_variance = 0.0
-            if are_counts:
+            if are_counts:  # The variance of one step is known only if each step adds one count.
                 step_variance = shares @ scores**2 - (shares @ scores) ** 2
-            quantities.append(_Quantity(slab_sums @ scores, step_variance))
-    totals = sums_by_axis[-1].sum(axis=-1)  # The slabs of any one axis cover the whole domain.
-    quantities.append(_Quantity(totals))
+            quantities.append(Quantity(slab_sums @ scores, step_variance))
+    # The total of counts varies only by rare trips out of the domain, which would pass for a drift.
+    if not are_counts:
+        quantities.append(Quantity(totals))
     return quantities
 
 
 def _quantities_of_average(
     sums: np.ndarray, norms: np.ndarray, is_unweighted: bool
-) -> list[_Quantity]:
+) -> list[Quantity]:
     """Return an average's Σv, and its spread Σ(v − mean)² if it is unweighted and not constant.
 
     `sums` is [chain, block, Σv or Σv²].
@@ -112,6 +116,6 @@ def _quantities_of_average(
     squared_deviations = square_sums - 2 * mean * value_sums + mean**2 * norms
     has_spread = is_unweighted and squared_deviations.sum() > SPREAD_ROUNDING * square_sums.sum()
     if not has_spread:
-        return [_Quantity(value_sums)]
+        return [Quantity(value_sums)]
     step_variance = squared_deviations.sum() / norms.sum()
-    return [_Quantity(value_sums, step_variance), _Quantity(squared_deviations)]
+    return [Quantity(value_sums, step_variance), Quantity(squared_deviations)]

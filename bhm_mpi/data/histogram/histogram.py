@@ -8,7 +8,7 @@ import copy
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache
 from importlib import import_module
 from types import ModuleType
 from typing import Self, TypeVar
@@ -21,7 +21,7 @@ from bhm_mpi.data.histogram.axes import Transforms, is_untransformed, regular, w
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.ensemble import UNBIASED, Ensemble
 from bhm_mpi.data.histogram.history import History, Snapshot, moments_between, take_snapshot
-from bhm_mpi.data.histogram.timeline import Timeline
+from bhm_mpi.data.histogram.timeline import Timeline, sums_in_slabs
 from bhm_mpi.data.histogram.trace import EMPTY_TRACE, Trace, merge_traces
 from bhm_mpi.data.histogram.transform import Transform
 from bhm_mpi.errors import InputError
@@ -557,27 +557,6 @@ def mark_of(histogram: Histogram, slabs: int) -> np.ndarray:
     return np.concatenate(
         [(steps, norm), sums_in_slabs(sums.reshape(histogram._axis.shape), slabs)]
     )
-
-
-def sums_in_slabs(bins: np.ndarray, slabs: int) -> np.ndarray:
-    """Return the sums of a grid in so many slabs along each axis, one axis after the other."""
-    slab_sums = []
-    for other_axes, first_bins in _lay_out_slabs(bins.shape, slabs):
-        marginal = bins.sum(axis=other_axes) if other_axes else bins
-        slab_sums.append(np.add.reduceat(marginal, first_bins))
-    return np.concatenate(slab_sums)
-
-
-@lru_cache(maxsize=256)
-def _lay_out_slabs(shape: tuple[int, ...], slabs: int) -> list[tuple[tuple[int, ...], np.ndarray]]:
-    """Return for each axis the numbers of the other axes, and the first bin of each slab."""
-    slabs = min(slabs, *shape)
-    layout = []
-    for axis, bins in enumerate(shape):
-        other_axes = tuple(other for other in range(len(shape)) if other != axis)
-        first_bins = np.arange(slabs) * bins // slabs
-        layout.append((other_axes, first_bins))
-    return layout
 
 
 def blocks_in_time(histogram: Histogram) -> np.ndarray | None:

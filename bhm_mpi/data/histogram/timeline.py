@@ -1,6 +1,7 @@
 """A chain keeps a few of its sums in consecutive blocks, which show autocorrelation and drift."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -69,3 +70,24 @@ class Timeline:
         """Return a final timeline with these blocks, which no longer follows its histogram."""
         marks = np.concatenate([self.marks[:1], blocks]).cumsum(axis=0)
         return replace(self, marks=marks, length=0)
+
+
+def sums_in_slabs(bins: np.ndarray, slabs: int) -> np.ndarray:
+    """Return the sums of a grid in so many slabs along each axis, one axis after the other."""
+    slab_sums = []
+    for other_axes, first_bins in _lay_out_slabs(bins.shape, slabs):
+        marginal = bins.sum(axis=other_axes) if other_axes else bins
+        slab_sums.append(np.add.reduceat(marginal, first_bins))
+    return np.concatenate(slab_sums)
+
+
+@lru_cache(maxsize=256)
+def _lay_out_slabs(shape: tuple[int, ...], slabs: int) -> list[tuple[tuple[int, ...], np.ndarray]]:
+    """Return for each axis the numbers of the other axes, and the first bin of each slab."""
+    slabs = min(slabs, *shape)
+    layout = []
+    for axis, bins in enumerate(shape):
+        other_axes = tuple(other for other in range(len(shape)) if other != axis)
+        first_bins = np.arange(slabs) * bins // slabs
+        layout.append((other_axes, first_bins))
+    return layout

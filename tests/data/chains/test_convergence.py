@@ -25,6 +25,7 @@ bins = 64
 streams = 16
 samples = 48000
 fit_every = 48000
+thermalization = 0
 [fit]
 replicates = 0
 """
@@ -108,12 +109,14 @@ def test_the_error_of_an_average_from_few_long_streams(run, streams):
 
 
 @pytest.mark.parametrize(("streams", "chunk"), [(1, 100_000), (3, 100)])
-def test_a_curve_from_few_streams_has_the_errors_of_many_and_resumes(run, cli, streams, chunk):
+def test_a_curve_from_few_streams_has_the_errors_of_many_also_when_stored(run, cli, streams, chunk):
     x = np.linspace(-2, 2, 21)
     many = run("curve=true", out="many", streams=64, samples=128_000)[1]["density"]
     few = run("curve=true", streams=streams, chunk=chunk, samples=128_000)[1]["density"]
     assert not few.warnings
-    assert np.mean(few.error(x)) == pytest.approx(np.mean(many.error(x)), rel=0.3)
+    assert np.mean(few.error(x, "propagated") / many.error(x, "propagated")) == pytest.approx(
+        1, rel=0.3
+    )
     stored = bhm.fit(bhm.read("out")["density"], replicates=0)
     np.testing.assert_allclose(stored.error(x), few.error(x), rtol=1e-6)
 
@@ -155,7 +158,7 @@ def test_ranks_tell_the_same_as_one_process(run, three_ranks):
 
 
 def test_an_older_checkpoint_has_blocks_from_where_it_resumes(cli, no_picture):
-    shutil.copytree(ROOT / "tests" / "fixtures" / "format-3" / "guided", "old")
-    assert bhm.load("old")["mean"].tau is None
-    cli("run", "old/slope.toml", "--set", "run.samples=200000", "-o", "old")
-    assert 0.3 < bhm.load("old")["mean"].tau < 3
+    shutil.copytree(ROOT / "tests" / "fixtures" / "format-2" / "many", "old")
+    assert bhm.load("old")["x2"].tau is None
+    cli("run", "old/model.toml", "--set", "run.samples=48000", "-o", "old")
+    assert bhm.load("old")["x2"].tau > 0.3

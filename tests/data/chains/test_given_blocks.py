@@ -9,6 +9,7 @@ from support.markov import (
     EDGES,
     X,
     counted,
+    filled,
     fit_of,
     has_note,
     in_blocks,
@@ -18,6 +19,7 @@ from support.markov import (
     with_transient,
 )
 from support.marks import study_case
+from support.relaxing import chains
 
 import bhm_mpi as bhm
 
@@ -44,10 +46,19 @@ def test_a_transient_is_dropped_with_a_note_unless_it_is_to_be_kept():
     assert any("not settled" in warning for warning in kept.warnings)
 
 
-@pytest.mark.parametrize("amplitude", [0.4, 2])
+@pytest.mark.parametrize("amplitude", [0.25, 2])
 def test_a_drift_that_never_ends_gets_a_warning(amplitude):
     chain = normal_chain(0, 90_000) + np.linspace(-amplitude, amplitude, 90_000)
     assert any("not settled" in warning for warning in fit_of([in_blocks(chain)]).warnings)
+
+
+@pytest.mark.parametrize("form", ["blocks", "filled", study_case("raw")])
+@pytest.mark.parametrize("are_windows", [False, study_case(True)])
+def test_many_short_chains_in_equilibrium_lose_nothing(form, are_windows):
+    samples = chains(np.random.default_rng(0), 96, 2000, 0.9)
+    convert = {"blocks": lambda x: in_blocks(x, 16), "filled": filled, "raw": np.asarray}[form]
+    bias = [np.zeros_like] * len(samples) if are_windows else None
+    assert fit_of(list(map(convert, samples)), bias=bias).histogram.total == samples.size
 
 
 def test_a_short_chain_does_not_hide_the_transient_of_the_others():
@@ -110,7 +121,7 @@ def test_the_norms_of_blocks_are_added_before_they_divide():
         for row, norm in zip(counts, norms, strict=True)
     ]
     fit = fit_of([blocks], discard=0)
-    assert fit.integral(-3, 3)[0] == pytest.approx(counts.sum() / norms.sum(), rel=1e-3)
+    assert fit.integral(-3, 3).value == pytest.approx(counts.sum() / norms.sum(), rel=1e-3)
 
 
 def test_a_chain_without_samples_or_with_other_bins_is_refused():

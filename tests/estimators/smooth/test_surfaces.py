@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.interpolate import NdBSpline
+from support.markov import without_history
 
 import bhm_mpi as bhm
 from benchmarks.fields import REPORTED
@@ -221,7 +222,7 @@ def test_slow_chains_and_one_series():
         assert fit.streams.bin_errors == "streams" and fit.streams.variance_ratio > 2
         assert_covers(fit, x, truth)
     with pytest.warns(bhm.FitWarning) as told:
-        bhm.fit(sum(streams))
+        bhm.fit(without_history(sum(streams)))
     assert any("correlated" in str(one.message) for one in told)
 
 

@@ -156,3 +156,18 @@ def test_a_scan_of_format_4_opens_and_goes_on(cli, no_picture):
     longer = bhm.load("scan").table()
     assert longer["samples"].tolist() == [8000, 8000]
     assert (np.abs(longer["E"] - [10, 12]) < 4 * longer["E_error"]).all()
+
+
+def test_what_format_5_has_added_opens_whole_and_goes_on(cli, no_picture):
+    shutil.copytree(ROOT / "tests" / "fixtures" / "format-5" / "run", "run")
+    stored = json.loads(Path("run/summary.json").read_text())["observables"]
+    opened = bhm.load("run")
+    assert list(opened["x2"].notes) == stored["x2"]["notes"] != []
+    assert opened["x2"].tau == stored["x2"]["tau"]
+    longer = ("run", "run/run.toml", "--set=run.samples=48000")
+    cli(*longer, "-o", "run")
+    cli(*longer, "--set=run.thermalization=64", "-o", "unbroken")
+    resumed, unbroken = bhm.load("run"), bhm.load("unbroken")
+    assert resumed["density"].streams.count >= 16  # These are the two streams' blocks in time.
+    assert_same_fit(resumed["density"], unbroken["density"])
+    assert abs(resumed["x2"].tau - unbroken["x2"].tau) < unbroken["x2"].tau_error
