@@ -18,7 +18,8 @@ from bhm_mpi.data.chains.arrays import are_raw, chains_of, unpack_container
 from bhm_mpi.data.chains.blocks import MIN_BLOCKS_PER_WINDOW
 from bhm_mpi.data.chains.burn_in import AUTO
 from bhm_mpi.data.chains.chains import Preparation
-from bhm_mpi.data.chains.filled_histograms import NO_ORDER_IN_TIME, drop_transients, needs_blocks
+from bhm_mpi.data.chains.fill_order import needs_blocks
+from bhm_mpi.data.chains.filled_histograms import NO_ORDER_IN_TIME, drop_transients
 from bhm_mpi.data.chains.given_blocks import prepare_chains
 from bhm_mpi.data.chains.histogram_blocks import MergePlan, merge_blocks
 from bhm_mpi.data.chains.series import Series

@@ -9,7 +9,9 @@ Every chain is analysed as sums in consecutive blocks:
 - `between_streams` allows for the correlation that is left between the streams.
 
 Blocks that are histograms come from `given_blocks`, `snapshots` and `filled_histograms`, and
-`histogram_blocks` merges them. For raw samples, `chains` has the pipeline, with these steps:
+`histogram_blocks` merges them. `fill_order` tells whether a filled histogram needs its blocks.
+
+For raw samples, `chains` has the pipeline, with these steps:
 
 - `containers` and `arrays` take the chains out of what a user gives.
 - `series` holds one chain, and reads it in parts. `time_order` checks that it is one.

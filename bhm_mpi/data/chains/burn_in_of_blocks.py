@@ -18,40 +18,52 @@ from bhm_mpi.data.chains.burn_in import (
 from bhm_mpi.data.chains.histogram_blocks import slab_sums
 from bhm_mpi.data.chains.quantities import RESIDUAL_ROUNDING, quantities_of_curve
 from bhm_mpi.data.grouping import sum_in_groups
-from bhm_mpi.data.histogram.histogram import Histogram, axis_of, steps_of
+from bhm_mpi.data.histogram.histogram import Histogram, axis_of
 from bhm_mpi.data.histogram.timeline import NORM, STEPS, SUMS
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.errors import InputError
 from bhm_mpi.parallel.team import Team
 
 
+class ChainSums(NamedTuple):
+    """All that the burn-in needs of a chain's blocks. It is far smaller than they are."""
+
+    sums: np.ndarray  # [block, column], as `slab_sums` returns them. A table counts as one step.
+    variables: int
+    has_tables: bool
+
+    @classmethod
+    def of(cls, blocks: Sequence[Data]) -> "ChainSums":
+        has_tables = not isinstance(blocks[0], Histogram)
+        return cls(slab_sums(blocks), axis_of(blocks[0]).variables, has_tables)
+
+
 def blocks_to_drop(
-    team: Team, chains: Sequence[Sequence[Data]], discard: Discard, are_windows: bool
+    team: Team, chains: Sequence[ChainSums], discard: Discard, are_windows: bool
 ) -> list[int]:
     """Return how many of each chain's blocks hold its transient, or the samples to `discard`."""
-    with team.collective_errors():
-        sums = [slab_sums(chain) for chain in chains]
-    if isinstance(discard, str):
-        variables = axis_of(chains[0][0]).variables if chains else 1
-        totals = [chain_sums[:, SUMS].sum(axis=0) for chain_sums in sums]
-        if not are_windows:
-            totals = _pool(team, totals)
-        in_time = [
-            _BlocksInTime.of(chain_sums, total, variables)
-            for chain_sums, total in zip(sums, totals, strict=True)
-        ]
-        counts = find_transients(team, in_time, SIGNIFICANCE_LEVEL, with_scatter=False)
-        return [min(count, len(chain) - 1) for count, chain in zip(counts, chains, strict=True)]
-    counts = []
-    with team.collective_errors():
-        for chain_sums in sums:
-            ends = chain_sums[:, STEPS].cumsum()
-            starts = ends - chain_sums[:, STEPS]
-            count = int(np.count_nonzero(starts < fixed_burn_in(int(ends[-1]), discard)))
-            if count == len(chain_sums):
-                raise InputError(f"discard = {discard:g} leaves none of a chain's {count} blocks")
-            counts.append(count)
-    return counts
+    if not isinstance(discard, str):
+        with team.collective_errors():
+            counts = [_fixed_blocks(chain.sums[:, STEPS], discard) for chain in chains]
+        return counts
+    totals = [chain.sums[:, SUMS].sum(axis=0) for chain in chains]
+    if not are_windows:
+        totals = _pool(team, totals)
+    in_time = [
+        _BlocksInTime.of(chain.sums, total, chain.variables)
+        for chain, total in zip(chains, totals, strict=True)
+    ]
+    counts = find_transients(team, in_time, SIGNIFICANCE_LEVEL, with_scatter=False)
+    return [min(count, chain.length - 1) for count, chain in zip(counts, in_time, strict=True)]
+
+
+def _fixed_blocks(steps: np.ndarray, discard: float) -> int:
+    """Return how many blocks of these lengths begin within the steps to `discard`."""
+    starts = steps.cumsum() - steps
+    count = int(np.count_nonzero(starts < fixed_burn_in(int(steps.sum()), discard)))
+    if count == steps.size:
+        raise InputError(f"discard = {discard:g} leaves none of a chain's {count} blocks")
+    return count
 
 
 def _pool(team: Team, totals: list[np.ndarray]) -> list[np.ndarray]:
@@ -71,15 +83,14 @@ def _pool(team: Team, totals: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def describe_dropped_blocks(
-    team: Team, chains: Sequence[Sequence[Data]], dropped_blocks: list[int], discard: Discard
+    team: Team, chains: Sequence[ChainSums], dropped_blocks: list[int], discard: Discard
 ) -> tuple[str, ...]:
-    """Return the note on what all ranks have discarded. A table counts as one block."""
+    """Return the note on what all ranks have discarded."""
     local_sizes = []
     for chain, count in zip(chains, dropped_blocks, strict=True):
-        sizes = [steps_of(block) if isinstance(block, Histogram) else 1 for block in chain]
-        local_sizes.append((sum(sizes[:count]), sum(sizes[count:])))
-    has_tables = any(not isinstance(chain[0], Histogram) for chain in chains)
-    has_tables = team.allreduce_count(has_tables) > 0
+        steps = chain.sums[:, STEPS]
+        local_sizes.append((int(steps[:count].sum()), int(steps[count:].sum())))
+    has_tables = team.allreduce_count(any(chain.has_tables for chain in chains)) > 0
     sizes_by_rank = team.gather(local_sizes)
     dropped = [first for first, _ in itertools.chain(*sizes_by_rank)]
     kept = sum(rest for _, rest in itertools.chain(*sizes_by_rank))

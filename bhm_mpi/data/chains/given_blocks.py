@@ -10,7 +10,7 @@ from bhm_mpi.data.chains.burn_in import (
     AUTO,
     Discard,
 )
-from bhm_mpi.data.chains.burn_in_of_blocks import blocks_to_drop, describe_dropped_blocks
+from bhm_mpi.data.chains.burn_in_of_blocks import ChainSums, blocks_to_drop, describe_dropped_blocks
 from bhm_mpi.data.chains.histogram_blocks import MergePlan, merge_blocks
 from bhm_mpi.data.chains.snapshots import are_cumulative, differences_of
 from bhm_mpi.data.histogram.header_norms import sum_header_norms
@@ -69,8 +69,10 @@ def prepare_chains(
                     data[number] = list(differences_of(_histograms(data[number])))
     has_snapshots = team.allreduce_count(has_snapshots) > 0
 
-    dropped_blocks = blocks_to_drop(team, chains, discard, are_windows)
-    notes = describe_dropped_blocks(team, chains, dropped_blocks, discard)
+    with team.collective_errors():
+        sums = [ChainSums.of(chain) for chain in chains]
+    dropped_blocks = blocks_to_drop(team, sums, discard, are_windows)
+    notes = describe_dropped_blocks(team, sums, dropped_blocks, discard)
     if has_snapshots:
         notes = (SNAPSHOT_NOTE, *notes)
     fewest = math.ceil(FEW_STREAMS / max(chain_count, 1))

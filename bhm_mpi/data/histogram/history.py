@@ -21,7 +21,7 @@ class Snapshot(NamedTuple):
 
     steps: int
     norm: float | None
-    counts: np.ndarray  # [slot]
+    counts: np.ndarray  # [slot], in the smallest type of integer that holds them.
     sums: np.ndarray | None  # [slot]: of the values. None means that all values were 1.
     is_norm_shared_out: bool = False  # Whether it lies inside a fill that gave only its total norm.
 
@@ -91,7 +91,7 @@ class History:
 def take_snapshot(steps: int, norm: float | None, slots: Moments, is_plain: bool) -> Snapshot:
     """Copy what a history needs of a histogram. `is_plain` says that all values so far were 1."""
     sums = None if is_plain else slots.counts * slots.means
-    return Snapshot(steps, norm, slots.counts.copy(), sums)
+    return Snapshot(steps, norm, _compact(slots.counts), sums)
 
 
 def moments_between(ends: list[Snapshot], total: Moments) -> Moments:
@@ -100,12 +100,17 @@ def moments_between(ends: list[Snapshot], total: Moments) -> Moments:
     The snapshots have no M2. So what is left of the total M2, after the scatter of the blocks' own
     means, is shared out by the counts. The blocks then add up to the total again.
     """
-    counts = np.diff([end.counts for end in ends], axis=0, prepend=0)
+    counts = np.diff(np.array([end.counts for end in ends], np.int64), axis=0, prepend=0)
     sums = np.diff([end.value_sums for end in ends], axis=0, prepend=0)
     means = np.where(counts > 0, sums / np.maximum(counts, 1), 0)
     between_blocks = (counts * (means - total.means) ** 2).sum(axis=0)
     within_blocks = np.maximum(total.m2 - between_blocks, 0)
     return Moments(counts, means, counts * (within_blocks / np.maximum(total.counts, 1)))
+
+
+def _compact(counts: np.ndarray) -> np.ndarray:
+    """Return a copy that takes as little memory as it can. Its type has a sign, for differences."""
+    return counts.astype(np.min_scalar_type(-1 - int(counts.max())))
 
 
 def _add(first: Snapshot, second: Snapshot) -> Snapshot:
@@ -114,7 +119,7 @@ def _add(first: Snapshot, second: Snapshot) -> Snapshot:
     return Snapshot(
         steps=first.steps + second.steps,
         norm=(first.norm or 0.0) + (second.norm or 0.0) if has_norm else None,
-        counts=first.counts + second.counts,
+        counts=_compact(np.add(first.counts, second.counts, dtype=np.int64)),
         sums=None if is_plain else first.value_sums + second.value_sums,
         is_norm_shared_out=second.is_norm_shared_out,
     )
