@@ -17,7 +17,7 @@ def with_doubts(outcomes: Mapping[str, Outcome]) -> dict[str, Outcome]:
     scattered = max(found, key=lambda one: one.scatter, default=UNTESTED)
     doubts = (*_about_drift(drifting), *_about_scatter(scattered, odd))
     doubts = doubts or tuple(
-        _about_memory(max(found, key=lambda one: one.memory, default=UNTESTED))
+        _about_short_chains(max(found, key=lambda one: one.least_tau, default=UNTESTED))
     )
     return {name: _with_warnings(one, doubts) for name, one in outcomes.items()}
 
@@ -48,13 +48,14 @@ def _about_drift(chains: Convergence) -> Iterator[str]:
         )
 
 
-def _about_memory(chains: Convergence) -> Iterator[str]:
-    if chains.memory:
+def _about_short_chains(chains: Convergence) -> Iterator[str]:
+    if chains.least_tau:
         yield (
             f"the chains are too short to have forgotten their start: {chains.name or 'the curve'} "
-            f"has an autocorrelation time of at least {chains.memory:,} steps, and each has "
+            f"has an autocorrelation time of at least {chains.least_tau:,} steps, and each has "
             f"{chains.length:,}. Unless they began in equilibrium, all results may be off by many "
-            f"errors. Discard {10 * chains.memory:,} steps of each, or use fewer and longer chains"
+            f"errors. Discard {10 * chains.least_tau:,} steps of each, or use fewer and longer "
+            "chains"
         )
 
 

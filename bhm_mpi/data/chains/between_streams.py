@@ -35,7 +35,7 @@ def allow_for_autocorrelation(measured: Measurements) -> Measurements:
         deviations = replace(deviations, variance_factor=factor)
         return replace(measured, deviations=deviations, needs_streams=needs_streams)
     is_from_a_run = bool(measured.ensemble.seeds)  # Its streams are independent by their seeds.
-    if is_from_a_run or deviations.groups < FEW_STREAMS:
+    if is_from_a_run or deviations.groups < MIN_BLOCKS_TO_TEST:
         return measured
     return _merge_correlated_neighbours(measured, deviations)
 
@@ -116,10 +116,10 @@ def _merge_correlated_neighbours(measured: Measurements, deviations: Deviations)
 def _about_short_sequence(deviations: Deviations, time: float) -> str:
     streams_in_time = time * deviations.streams / deviations.groups
     return (
-        f"the series is too short for its correlations: its {deviations.streams:,} streams have an "
-        f"autocorrelation time of about {streams_in_time:.2g} streams. The errors are widened for "
-        "that, but are rough. If these are blocks in time, give them as a chain, and any transient "
-        "is dropped"
+        f"consecutive blocks are correlated: the {deviations.streams:,} streams have an "
+        f"autocorrelation time of about {streams_in_time:.2g} streams, as running averages or the "
+        "blocks of a short run do. The errors are widened for that, but are rough. Write "
+        "independent averages over longer times, or give the blocks as a chain"
     )
 
 

@@ -35,7 +35,7 @@ class Convergence(NamedTuple):
     discard: int = 0  # If they drift: the steps to leave out at the start of each.
     length: int = 0  # The steps of a typical chain, or 0 if the chains were not tested.
     # If they are too short to have equilibrated: a lower bound on their autocorrelation time.
-    memory: int = 0
+    least_tau: int = 0
     is_short: bool = True  # Whether they are too short for the tests to be conclusive.
     name: str = ""  # The name of the observable.
 
@@ -76,7 +76,7 @@ def convergence_of(timelines: Timelines | None, observables: int = 1) -> Converg
         scatter=scatter,
         discard=discard,
         length=round(last_step),
-        memory=round(time_in_steps) if is_unequilibrated else 0,
+        least_tau=round(time_in_steps) if is_unequilibrated else 0,
         is_short=is_short,
     )
 

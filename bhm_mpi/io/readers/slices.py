@@ -4,7 +4,6 @@ import numpy as np
 
 from bhm_mpi.checks import MIN_BINS
 from bhm_mpi.data.histogram.integrals import Integrals, Points, Table
-from bhm_mpi.data.measurements.measurements import FEW_STREAMS
 from bhm_mpi.errors import InputError
 from bhm_mpi.io.readers import names
 from bhm_mpi.io.readers.blocks import all_rows
@@ -27,7 +26,6 @@ def read_slices(sheet: Sheet, request: Request) -> Input:
             "the file does not say where its slices lie: give the first and the last point, as in "
             "--range 0 10, or put the points in a comment above the rows"
         )
-    values, warnings = independent_rows(values, sheet.name)
     tables: list[Table]
     if request.points is False:
         if x is not None:
@@ -37,7 +35,7 @@ def read_slices(sheet: Sheet, request: Request) -> Input:
     else:
         x = np.linspace(ends[0], ends[-1], len(used)) if x is None else x
         tables, kind = [Points(x, row) for row in values], f"points from {x[0]:g} to {x[-1]:g}"
-    return Input(tables, f"{len(values)} streams of {len(used)} slices, as {kind}", warnings)
+    return Input(tables, f"{len(values)} streams of {len(used)} slices, as {kind}")
 
 
 def mesh_in(sheet: Sheet, used: list[int]) -> np.ndarray | None:
@@ -65,31 +63,3 @@ def _is_mesh(values: np.ndarray) -> bool:
         return False
     typical = np.median(values[1:], axis=0)
     return bool(np.std(values[0] - typical) > 8 * np.std(values[1:] - typical))
-
-
-def independent_rows(rows: np.ndarray, name: str) -> tuple[np.ndarray, list[str]]:
-    """Consecutive rows may be of one chain. Neighbours are averaged for as long as that shows."""
-    while len(rows) >= 2 * FEW_STREAMS and _memory(rows) > 2:
-        rows = rows[len(rows) % 2 :].reshape(-1, 2, rows.shape[1]).mean(axis=1)
-    return rows, memory_warnings(rows, name)
-
-
-def memory_warnings(rows: np.ndarray, name: str) -> list[str]:
-    message = (
-        f"{name}: consecutive blocks are correlated, as running averages or those of a short run "
-        "are, so the errors are too small. Write independent averages over longer times"
-    )
-    return [message] * (len(rows) >= 8 and _memory(rows) > 3.5)
-
-
-def _memory(rows: np.ndarray) -> float:
-    """The correlation between neighbouring rows, in standard deviations."""
-    centred = rows - rows.mean(axis=0)
-    centred /= centred.std(axis=0) + 1e-300
-    gram = centred @ centred.T if len(rows) < rows.shape[1] else centred.T @ centred
-    if not (total := np.trace(gram)):
-        return 0.0
-    # Slices that move together count as one.
-    squares = max(np.vdot(gram, gram) - total**2 / (len(rows) - 1), total**2 / rows.shape[1])
-    correlation = np.vdot(centred[1:], centred[:-1]) / total + 1 / len(rows)
-    return float(correlation * np.sqrt(len(rows) * min(total**2 / squares, 8)))

@@ -101,3 +101,17 @@ def test_tables_on_one_grid_combine_by_their_weights():
     ):
         with pytest.raises(bhm.InputError, match=message):
             bhm.fit([tables[0], other])
+
+
+@pytest.mark.filterwarnings("ignore::bhm_mpi.FitWarning")
+def test_consecutive_rows_of_one_chain_get_its_errors_and_running_averages_a_warning():
+    rng = np.random.default_rng(0)
+    slow_mode = lfilter([np.sqrt(1 - 0.8**2)], [1, -0.8], rng.normal(size=2000))
+    rows = GREEN * (1 + 0.02 * slow_mode[:, None]) + 0.001 * rng.normal(size=(2000, TAU.size))
+    np.savetxt("rows.dat", rows, header=" ".join(map(str, TAU)))
+    fit = bhm.fit(bhm.read("rows.dat"))
+    exact_error = 0.02 * np.sqrt((1 + 0.8) / (1 - 0.8) / 2000)
+    area = fit.integral(TAU[0], TAU[-1])
+    assert area.error / abs(area.value) == pytest.approx(exact_error, rel=0.3)
+    running = rows[:64].cumsum(axis=0) / np.arange(1, 65)[:, None]
+    assert "consecutive blocks are correlated" in str(bhm.fit(bhm.Points(TAU, running)).warnings)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bhm_mpi.data.grouping import sum_in_groups
 from bhm_mpi.data.histogram.histogram import Histogram
 from bhm_mpi.errors import InputError
 from bhm_mpi.io.readers.blocks import Rows, all_rows
@@ -13,7 +14,6 @@ from bhm_mpi.io.readers.columns import Columns
 from bhm_mpi.io.readers.program_headers import Header
 from bhm_mpi.io.readers.request import Input, Request
 from bhm_mpi.io.readers.sheet import Sheet
-from bhm_mpi.io.readers.slices import independent_rows, memory_warnings
 from bhm_mpi.io.readers.table import edges_around, read_table
 from bhm_mpi.io.readers.text import Text
 
@@ -69,12 +69,11 @@ def read_lammps(text: Text, request: Request) -> Input:
     if is_per_atom:
         atoms = np.array([rows.values[:, words.index("Ncount")] for rows in sections])
         means, part = _per_atom(means, atoms, sections[0], x)
-    means, warnings = independent_rows(means, text.name)
     pairs = (replace(sections[0][part], values=np.c_[first[part, x], row]) for row in means)
     plain = Columns(("x", "value"), (x, value), columns.source)
     tables, notes = zip(*(read_table(rows, plain, request.points) for rows in pairs), strict=True)
     note = f"{len(tables)} times of LAMMPS, each a {notes[0]}" + _PER_ATOM * is_per_atom
-    return Input(list(tables), note, warnings)
+    return Input(list(tables), note)
 
 
 def _per_atom(means: np.ndarray, atoms: np.ndarray, rows: Rows, x: int) -> tuple[np.ndarray, slice]:
@@ -128,15 +127,12 @@ def _histograms(heads: Rows, sections: list[Rows]) -> Input:
         [table[:, :-1][:, inner], table.sum(axis=1) - table[:, :-1][:, inner].sum(axis=1)]
     )
     table, window = _each_once(table)
-    table = np.add.reduceat(
-        table, np.unique(np.arange(_MOST_STREAMS) * len(table) // _MOST_STREAMS)
-    )
+    table = sum_in_groups(table, min(len(table), _MOST_STREAMS))
     streams = [Histogram.from_moments(edges, row[:-1], outside=row[-1]) for row in table]
     note = f"{len(sections)} histograms of LAMMPS" + f", each the sum of up to {window} times" * (
         window > 1
     )
-    shares = table / np.maximum(table.sum(axis=1, keepdims=True), 1)
-    return Input(streams, f"{note}, as {len(streams)} streams", memory_warnings(shares, heads.name))
+    return Input(streams, f"{note}, as {len(streams)} streams")
 
 
 def _inner_bins(centres: np.ndarray, heads: Rows, table: np.ndarray) -> slice:
