@@ -110,8 +110,15 @@ def pitfall_rows(seeds: int) -> Iterator[list[str]]:
 
 def series_rows(seeds: int) -> Iterator[list[str]]:
     for time in (0, 10, 1000, 2500, 5000, 10_000):
-        *shares, covers = np.mean(over_seeds(pitfalls.one_chain, seeds, time), axis=0)
-        yield [str(time), *(f"{share:.0%}" for share in shares), f"{covers:.2f}"]
+        *shares, as_array, as_histogram = np.mean(
+            over_seeds(pitfalls.one_chain, seeds, time), axis=0
+        )
+        yield [
+            str(time),
+            *(f"{share:.0%}" for share in shares),
+            f"{as_array:.2f}",
+            f"{as_histogram:.2f}",
+        ]
 
 
 def chain_rows(seeds: int) -> Iterator[list[object]]:

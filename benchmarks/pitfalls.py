@@ -85,15 +85,18 @@ def autoregressive(rng: np.random.Generator, time: float, size: int = 10**6) -> 
     return signal.lfilter([1], [1, -memory], kicks, zi=[memory * rng.normal()])[0]
 
 
-def one_chain(time: float, seed: int) -> tuple[bool, bool, bool, float]:
-    """Whether its histogram warns; and for the array, the verdict, a warning, the 2σ coverage."""
+def one_chain(time: float, seed: int) -> tuple[bool, bool, float, float]:
+    """The array's verdict and warning, and the 2σ coverage of the array and of one histogram."""
     series, x = autoregressive(np.random.default_rng(seed), time), 5 * X - 2.5
     histogram = bhm.Histogram.regular(-3, 3)
     histogram.fill(series)
-    warns = any("correlated" in message for message in bhm.fit(histogram).warnings)
     fit = bhm.fit(bhm.read(series, range=(-3, 3)), replicates=0)
     is_short = any("too short" in message for message in fit.warnings)
-    return warns, fit.accepted, is_short, np.mean(np.abs(pulls(fit, x, stats.norm.pdf(x))) < 2)
+
+    def coverage(result: bhm.Fit) -> float:
+        return np.mean(np.abs(pulls(result, x, stats.norm.pdf(x))) < 2)
+
+    return fit.accepted, is_short, coverage(fit), coverage(bhm.fit(histogram, replicates=0))
 
 
 def effective_mass(streams: int, samples: float, seed: int) -> np.ndarray:

@@ -50,9 +50,9 @@ def test_a_longer_series():
 @pytest.mark.study
 def test_chains_apart_with_their_scatter_and_enough_of_them():
     chains, x = metropolis(np.random.default_rng(0), 0.5, [10_000] * 32), EXPONENTIAL.points()
-    advice(bhm.fit(sum(chains)), "as separate histograms")
+    advice(bhm.fit(without_history(sum(chains))), "as separate histograms")
     advice(bhm.fit(chains, bin_errors="samples"), "Set bin_errors = 'streams'")
-    advice(bhm.fit(chains[:4]), "use at least 16")
+    advice(bhm.fit(list(map(without_history, chains[:4]))), "use at least 16")
     for fit in (bhm.fit(chains, bin_errors="streams"), bhm.fit(chains[:16])):
         assert_good(fit, x, EXPONENTIAL.truth(x))
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import stats
+from support.markov import fit_of
 
 import bhm_mpi as bhm
 
@@ -37,16 +38,16 @@ def test_the_density_of_one_or_two_other_variables():
 
 
 @pytest.mark.study
-@pytest.mark.filterwarnings("ignore::bhm_mpi.FitWarning")
 def test_the_errors_hold_those_of_the_free_energies():
-    pulls = []
+    pulls, warned = [], 0
     for seed in range(60):
         x = windows(seed, 2000)[0]
-        found = bhm.fit(list(x), bias=springs(), of=list(x), bins=128).free_energy(
-            [-3.5, 3.5], zero=0
-        )
+        fit = fit_of(list(x), bias=springs(), of=list(x), bins=128)
+        found = fit.free_energy([-3.5, 3.5], zero=0)
+        warned += bool(fit.warnings)
         pulls.append((found.value - 3.5**2 / 2) / found.error)
     assert 0.7 < np.std(pulls) < 1.3 and abs(np.mean(pulls)) < 0.5
+    assert warned <= 0.05 * len(pulls)
 
 
 def test_a_wrong_spring_a_stuck_variable_and_a_gap_are_told():

@@ -48,9 +48,10 @@ def test_a_step_is_named_with_its_place(height):
 
 @pytest.mark.parametrize("time", [10, 1000])
 @pytest.mark.study
-def test_one_chain_warns_as_a_histogram_and_is_covered_as_an_array(time):
-    warns, accepted, is_short, covered = over(8, pitfalls.one_chain, time).T
-    assert warns.all() and accepted.all() and not is_short.any() and covered.mean() >= 0.88
+def test_one_chain_is_covered_as_a_histogram_and_as_an_array(time):
+    accepted, is_short, *coverages = over(8, pitfalls.one_chain, time).T
+    assert accepted.all() and not is_short.any()
+    assert np.mean(coverages, axis=1).min() >= 0.88
 
 
 @pytest.mark.parametrize("walkers", [1, 100])

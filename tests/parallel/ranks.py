@@ -35,7 +35,9 @@ cases = {
     "mean": lambda: bhm.fit(share(world, idle=1), comm=world, over="counts"),
     "ratio": lambda: bhm.fit(share(world), comm=world, over=share(world, of=others)),
     "factor": lambda: bhm.fit(share(world), comm=world, over=lambda x: 1 + x),
-    "edges": lambda: bhm.fit(bhm.Histogram.regular(0, 2) if rank == last else parts[0], comm=world),
+    "edges": lambda: bhm.fit(
+        bhm.Histogram.regular(0, 2) if rank == last else parts[rank], comm=world
+    ),
     "type": lambda: bhm.fit(3.5 if rank == last else parts[0], comm=world),
     "option": lambda: bhm.fit(parts[rank], comm=world, order=9 if rank == last else 3),
     "too few": lambda: bhm.fit(weighted(rank, 3), comm=world),

@@ -120,6 +120,8 @@ def _describe_streams(sampling: SamplingError) -> Streams:
         return Streams(1, "samples", None, float(measured.samples or 0), ())
     ratio = sampling.variance_ratio if sampling.uses_streams else sampling.measured_ratio
     inefficiency = statistical_inefficiency(measured) if noise.uses_streams else 1
+    if measured.ensemble.windows:  # Each keeps to its place, so their sum scatters too little.
+        inefficiency = max(inefficiency, sampling.variance_ratio, 1)
     return Streams(
         count=deviations.streams,
         bin_errors="streams" if noise.uses_streams else "samples",

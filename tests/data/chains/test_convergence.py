@@ -79,8 +79,8 @@ def test_chains_that_differ_as_their_memory_explains_do_not(count, times):
 def test_the_burn_in_of_walkers_that_began_in_a_small_ball():
     paths = chains(np.random.default_rng(0), 32, 2000, 0.95)
     paths *= np.minimum(1e-4 * 1.05 ** np.arange(2000), 1)  # their mean is right from the start
-    assert "have not settled" in str(bhm.fit(list(paths), estimator="positive").warnings)
-    fit = bhm.fit(list(paths), estimator="positive", discard="auto")
+    assert "have not settled" in str(bhm.fit(list(paths), estimator="positive", discard=0).warnings)
+    fit = bhm.fit(list(paths), estimator="positive")
     assert not fit.warnings and abs(fit(0) - stats.norm.pdf(0)) < 4 * fit.error(0) < 0.05
 
 

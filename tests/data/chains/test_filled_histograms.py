@@ -38,11 +38,11 @@ def test_the_errors_are_those_of_the_blocks_that_the_user_could_have_kept(fills)
 
 
 @pytest.mark.study
-@pytest.mark.parametrize(("chain_count", "steps"), [(1, 80_000), (2, 40_000), (1, 1000), (1, 200)])
+@pytest.mark.parametrize(("chain_count", "steps"), [(1, 80_000), (2, 40_000), (1, 5000), (1, 1000)])
 def test_the_errors_cover_the_truth(chain_count, steps):
     pulls = []
     for seed in range(30):
-        samples = chains(np.random.default_rng(seed), chain_count, steps, 0.9)
+        samples = chains(np.random.default_rng(seed), chain_count, steps, 0.98)
         pulls.append(pulls_of(fit_of([filled(chain) for chain in samples])))
     assert np.mean(np.abs(pulls) < 2) >= 0.9
     assert rms(pulls) > 0.6
