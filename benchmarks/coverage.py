@@ -142,7 +142,7 @@ def independent_rows(seeds: int) -> Iterator[list[object]]:
 def main() -> None:
     seeds = seeds_argument(__doc__, 100)
     print_table("Pitfalls", ["Case", "Default", '`acceptance="paper"`'], pitfall_rows(seeds))
-    header = ["τ", "One histogram: warned", "Array: accepted", "Warned as too short", "2σ coverage"]
+    header = ["τ", "Accepted", "Warned as too short", "2σ coverage", "That of one histogram"]
     print_table("One chain of 1e6 samples", header, series_rows(seeds))
     print_table(
         "Each method at 1e6 samples: ratio to the robust error, and coverage",

@@ -42,7 +42,7 @@ def test_the_errors_hold_those_of_the_free_energies():
     pulls, warned = [], 0
     for seed in range(60):
         x = windows(seed, 2000)[0]
-        fit = fit_of(list(x), bias=springs(), of=list(x), bins=128)
+        fit = fit_of(list(x), bias=springs(), of=list(x), bins=128, range=(-4, 4))
         found = fit.free_energy([-3.5, 3.5], zero=0)
         warned += bool(fit.warnings)
         pulls.append((found.value - 3.5**2 / 2) / found.error)

@@ -36,6 +36,7 @@ TARGET_STREAMS = 128  # For all chains together. Their scatter gives an error to
 MAX_STREAM_BYTES = 2**28  # For all streams together. With very many bins there are fewer streams.
 BYTES_PER_BIN = 24  # A count, a mean and an M2.
 PREFERRED_MIN_BLOCK_SAMPLES = 100  # Blocks are shorter only if there would be too few otherwise.
+PREFERRED_MIN_WINDOW_BLOCK_SAMPLES = 200  # The same for an umbrella window, which needs fewer.
 MIN_BLOCK_SAMPLES = 10  # Even a short chain is not cut into shorter blocks.
 MIN_BLOCKS_PER_WINDOW = 4  # So few are enough, since the windows' degrees of freedom add up.
 MAX_BLOCKS_PER_WINDOW = 16  # A window has more only if the windows are too few for TARGET_STREAMS.
@@ -119,7 +120,7 @@ def _limits_on_blocks(series: Series, binning: Binning, chain_count: int) -> tup
         if series.count < 2 * fewest:
             raise TooLittleData(f"too few samples: {name} has only {series.count}")
         most = max(MAX_BLOCKS_PER_WINDOW, TARGET_STREAMS // chain_count)
-        return fewest, max(min(most, series.count // PREFERRED_MIN_BLOCK_SAMPLES), fewest)
+        return fewest, max(min(most, series.count // PREFERRED_MIN_WINDOW_BLOCK_SAMPLES), fewest)
 
     affordable_streams = MAX_STREAM_BYTES // (BYTES_PER_BIN * binning.bins)
     total_streams = min(max(affordable_streams, FEW_STREAMS), TARGET_STREAMS)

@@ -209,9 +209,7 @@ class _Solved:
         regression = linear.regression(products)
         gram = regression.information
         is_free = bins.is_logarithmic & (penalties < 1e4 / _UNPENALISED)
-        # Where the samples leave corners empty, rounding could otherwise make the matrix singular.
-        least_penalties = np.where(is_free, 1e-13, 1e-12) * gram.diagonal()
-        penalties = np.append(0, np.maximum(penalties, least_penalties)[1:])
+        penalties = np.append(0, np.maximum(penalties, 1e-12 * gram.diagonal() * ~is_free)[1:])
         modes = inverse_root(gram + np.diag(penalties))
         inverse = linalg.lapack.dlauum(modes)[0]
         inverse += np.triu(inverse, 1).T
