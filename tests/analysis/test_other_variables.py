@@ -63,6 +63,7 @@ def test_a_wrong_spring_a_stuck_variable_and_a_gap_are_told():
         bhm.fit(list(x), bias=springs([-5, 5]), of=list(r[:, 1:]))
 
 
+@pytest.mark.cluster
 def test_the_command_takes_a_column_on_any_number_of_ranks(cli, three_ranks):
     for i, (x, r, _) in enumerate(zip(*windows(3), strict=True)):
         np.savetxt(f"w{i}", np.c_[np.arange(x.size), x, r], header="time x r")

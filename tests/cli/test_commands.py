@@ -83,6 +83,7 @@ def on_a_terminal(words, stream):
     return shown
 
 
+@pytest.mark.study
 def test_progress_is_a_bar_on_a_terminal_and_plain_lines_in_a_log(cli, chain, no_picture):
     log = cli(*chain, "-o", "logged").err
     assert "100%  120k of 120k samples" in log and "\r" not in log

@@ -127,6 +127,7 @@ def test_published_tables(name):
     assert np.abs((fit(tau) - values) / errors).max() < 3
 
 
+@pytest.mark.study
 def test_a_run_stores_its_estimator_and_its_conditions(cli, no_picture):
     cli("init", "--example", "polaron")
     settings = [

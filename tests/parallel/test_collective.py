@@ -70,6 +70,7 @@ def test_a_study_does_not_depend_on_the_number_of_ranks(mpi, cli):
     assert mpi.run(3, *words).expect(0).out == cli(*words).out
 
 
+@pytest.mark.cluster
 def test_files_are_shared_out_among_the_ranks(mpi, cli, no_picture):
     from bhm_mpi.io.storage.cpp_files import histogram_lines
 
@@ -93,12 +94,14 @@ def test_a_wrong_flag_is_reported_although_the_first_rank_starts_late(mpi):
     assert job.err.count("bhm-mpi run: error:") == 1
 
 
+@pytest.mark.cluster
 def test_a_wrong_setting_or_flag_is_reported_once(mpi):
     for words, cause in ((["--set", "run.sample=1"], "did you mean"), (["--sett"], "unrecognized")):
         job = mpi.run(3, "run", CONFIGS / "cubic.toml", *words).expect(2)
         assert job.err.count(cause) == 1 and "Traceback" not in job.err
 
 
+@pytest.mark.cluster
 def test_one_process_loads_no_mpi():
     script = (
         "import sys; from bhm_mpi.cli import main; "

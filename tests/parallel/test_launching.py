@@ -45,11 +45,13 @@ def samples():
     np.save("x.npy", np.random.default_rng(1).random(5000))
 
 
+@pytest.mark.cluster
 def test_a_command_called_from_one_rank_of_an_mpi_program(mpi, samples):
     job = mpi.run(2, "-c", CALLER, program=[sys.executable]).expect(0)
     assert job.out.count('"ranks": 1') == job.err.count("absent: cannot be read") == 2
 
 
+@pytest.mark.cluster
 def test_a_wrapper_script_and_a_port_still_give_one_team(samples):
     Path("wrapper").write_text(f'{sys.executable} -m bhm_mpi "$@"; exit $?')
     for program in (["sh", "wrapper"], ["-pmi-port", sys.executable, "-m", "bhm_mpi"]):

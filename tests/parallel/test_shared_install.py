@@ -14,6 +14,7 @@ print(max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()))
 """
 
 
+@pytest.mark.cluster
 def test_processes_that_start_at_once_compile_once():
     env = {"NUMBA_CACHE_DIR": str(Path("cache").resolve()), "NUMBA_DEBUG_CACHE": "1"}
     jobs = [Job(sys.executable, "-c", FILL, env=env) for _ in range(4)]
@@ -22,6 +23,7 @@ def test_processes_that_start_at_once_compile_once():
     assert sum("data saved" in out for out in outputs) == 1
 
 
+@pytest.mark.cluster
 def test_no_place_for_a_cache_is_no_failure():
     Path("file").touch()
     job = Job(sys.executable, "-c", FILL, env={"NUMBA_CACHE_DIR": "file/cache"})

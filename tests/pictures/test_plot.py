@@ -31,6 +31,7 @@ def test_a_doubtful_fit_says_so_on_the_picture(function, noise, flag):
     pyplot.close(ax.figure)
 
 
+@pytest.mark.study
 def test_a_run_is_drawn_with_its_evolution_in_each_format(cli):
     cli("run", CONFIGS / "divergent.toml", "-o", "run")
     assert Path("run/fit.png").read_bytes().startswith(b"\x89PNG")

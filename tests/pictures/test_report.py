@@ -88,6 +88,7 @@ def test_a_hundred_observables_whose_messages_stay_text(cli, no_picture):
     assert np.array_equal(table["value"], bhm.load("a<b>/flat")(table["x"]))
 
 
+@pytest.mark.study
 def test_a_live_run(cli, chain):
     job = alone(*chain, "--set", "run.checkpoint_interval=1", env={"CHAIN_PAUSE": "0.02"})
     job.until(lambda: stored_status("runs/chain")["checkpoint_samples"] > 1000)

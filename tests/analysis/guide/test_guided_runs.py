@@ -58,6 +58,7 @@ def assert_guide_is_frozen(cli, words):
     assert "The bias and the counts" in Path("report.html").read_text()
 
 
+@pytest.mark.study
 def test_every_observable_comes_out_unbiased(cli):
     more = """
     [observables.y]
@@ -86,6 +87,7 @@ def test_every_observable_comes_out_unbiased(cli):
     )
 
 
+@pytest.mark.cluster
 def test_killed_while_it_learns_it_resumes_on_other_ranks_bit_for_bit(cli, three_ranks):
     words = config(PLAIN)
     mpi = three_ranks.launcher

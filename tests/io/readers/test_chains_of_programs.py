@@ -94,6 +94,7 @@ def test_the_advice_for_a_point_mass_fits_the_rest(cli):
     assert_right([0.3, 1, 2], stats.norm(1).pdf)
 
 
+@pytest.mark.study
 def test_the_advice_for_a_ridge_fits_it(cli):
     message = cli("fit", *files("narrow-ridge"), "--x", "a,b", code=4).err
     assert "correlation of 0.9996" in message and "b − a" in message and "x1" not in message

@@ -125,6 +125,7 @@ def test_every_advised_command_works(cli):
             cli(*command)
 
 
+@pytest.mark.study
 def test_one_of_thousands_of_columns_beside_text():
     table = pd.DataFrame(np.random.default_rng(1).normal(size=(150, 3000))).add_prefix("theta.")
     table.insert(0, "when", "2024-01-01 12:00:00")

@@ -116,6 +116,7 @@ def test_a_checkpoint_alone_gives_the_results_without_running_any_code(done, cli
     assert cli("status", "run", "--json").json()["accepted"]
 
 
+@pytest.mark.study
 def test_runs_of_other_seeds_are_fitted_together(done, cli, many):
     cli(*many, "-o", "other", "--set", "run.seed=2", "--set", "run.fit_every=2e5")
     cli("fit", done, "other", "-o", "all")

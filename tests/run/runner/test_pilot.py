@@ -137,6 +137,7 @@ def test_two_variables_get_a_domain_once_their_number_is_told(cli, model):
     assert abs(fit([0.5, 0.0]) - stats.norm.pdf(0)) < 4 * fit.error([0.5, 0.0])
 
 
+@pytest.mark.cluster
 def test_stopped_in_its_pilot_it_goes_on_as_an_unbroken_run(cli, model, three_ranks):
     words = model("Slow", RELAXING + "run.samples = 64000\nfit.replicates = 0")
     Path("models.py").write_text(
@@ -196,6 +197,7 @@ def test_large_states_get_fewer_streams_or_a_refusal(cli, model, monkeypatch):
     )
 
 
+@pytest.mark.study
 def test_a_run_leaves_numbas_cache_fit_for_a_plain_import(model):
     Path("cached.py").write_text(
         "import numba\n@numba.njit(cache=True)\ndef k(rng, n): return rng.random(n)\n"

@@ -43,6 +43,7 @@ def test_a_signal_stops_a_run_with_a_checkpoint(cli, chain, name):
 
 
 @pytest.mark.parametrize("target", ["the launcher", cluster_case("one rank")])
+@pytest.mark.cluster
 def test_a_signal_stops_all_ranks(mpi, cli, chain, target):
     job = mpi.start(3, *chain, env=SLOW).until(under_way)
     os.kill(job.process.pid if target == "the launcher" else job.family()[-1], signal.SIGUSR1)
@@ -65,6 +66,7 @@ def test_a_checkpoint_is_written_in_the_middle_of_a_round(cli, chain):
     assert_ends_like_an_unbroken_run(cli, words)
 
 
+@pytest.mark.cluster
 def test_a_second_job_is_refused_while_status_follows_the_first(cli, chain):
     job = alone(*chain, env=SLOW).until(under_way)
     assert "already running" in cli(*chain, "--restart", code=2).err

@@ -87,6 +87,7 @@ def test_an_unfit_library_gets_one_clear_message(cli, old, new, words, cause):
 
 
 @pytest.mark.parametrize("death", [cluster_case("*(volatile int *)0 = 1"), "exit(0)"])
+@pytest.mark.cluster
 def test_a_death_in_the_library_ends_the_job_and_leaves_the_checkpoint(cli, mpi, no_picture, death):
     when = 'getenv("DIE") && (!strcmp(getenv("DIE"), "all") || chain->x > 1.3)'
     build(cli, "c", "    double *energies", f"    if ({when}) {death};\n    double *energies")
@@ -112,6 +113,7 @@ def test_a_starter_takes_a_guide(cli, no_picture, language):
     assert abs(value - 20) < 4 * error < 0.4
 
 
+@pytest.mark.study
 def test_under_a_guide_a_norm_is_given_for_each_step(cli, no_picture):
     average = 'host->average("energy", energies);'
     build(cli, "c", average, average + 'host->norm("density", 1);')

@@ -147,6 +147,7 @@ def test_a_ladder_that_does_not_mix_or_whose_states_carry_t_is_told(cli, model):
     assert "carry its temperature" in cli(*words, "--restart", code=4).err
 
 
+@pytest.mark.cluster
 def test_a_ladder_resumes_on_other_ranks_bit_for_bit(cli, model, three_ranks):
     words = model("Gas", GAS.replace("64000", "6400") + "tempering.every = 7\nrun.chunk = 25")
     job = alone(*words, env={"CHAIN_PAUSE": "0.003"}).until(

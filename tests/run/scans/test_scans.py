@@ -151,6 +151,7 @@ def test_scans_of_other_seeds_are_fitted_together(cli, model, no_picture):
     assert 0.5 < both.curve("E").error(1.1) / each[0].curve("E").error(1.1) < 0.95
 
 
+@pytest.mark.cluster
 def test_ranks_join_the_last_point_and_change_no_result(cli, model, three_ranks, no_picture):
     words = model(
         "Gas", "run = { samples = 3200, chunk = 10 }\nscan.pause = [0.0, 1e-5, 2e-5, 2e-3]"
@@ -161,6 +162,7 @@ def test_ranks_join_the_last_point_and_change_no_result(cli, model, three_ranks,
     assert_same_tables("out", "alone")
 
 
+@pytest.mark.cluster
 def test_a_signal_to_one_rank_stops_all_points(cli, model, mpi, no_picture):
     words = model("Gas", SCAN)
     words = (*words, "--set", "run.chunk=200")

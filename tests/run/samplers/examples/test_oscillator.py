@@ -14,6 +14,7 @@ def test_the_closed_forms_are_those_of_the_inverse_of_the_action():
     np.testing.assert_allclose(truth["x2"], green[0], rtol=1e-12)
 
 
+@pytest.mark.study
 def test_a_run_agrees_with_them():
     pulls = oscillator(1e5, seed=0)
     assert list(pulls) == ["density", "green", "x2"]
