@@ -31,6 +31,7 @@ def verdict(average):
 @pytest.mark.parametrize("is_weighted", [False, True])
 @pytest.mark.parametrize(("count", "steps"), [(1, 600), (1, 20_000), (4, 3000), (20, 1000)])
 @pytest.mark.parametrize(("shift", "scale"), [(-76.4, 1), (1e8, 1), (0, 1e-30), (7, -1e3)])
+@pytest.mark.study
 def test_shifting_or_scaling_a_column_changes_nothing_else(is_weighted, count, steps, shift, scale):
     rng = np.random.default_rng(count)
     x = chains(rng, count, steps, 0.9)

@@ -18,6 +18,7 @@ def over(seeds, work, *arguments):
 
 
 @pytest.mark.parametrize("has_norm", [False, study_case(True)])
+@pytest.mark.study
 def test_a_peak_under_a_slow_mode_is_found(has_norm):
     accepted, ratios, pulls = over(10, pitfalls.slow_mode, has_norm, {}).T
     assert accepted.all() and abs(ratios.mean() - 1.4) < 0.05 and np.abs(pulls).max() < 4

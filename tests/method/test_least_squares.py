@@ -95,6 +95,7 @@ def test_units_change_the_fit_only_as_they_should(shift, stretch, scale):
 
 @settings(max_examples=25)
 @given(st.integers(0, 1000), st.floats(-5, 5), st.floats(-5, 5))
+@pytest.mark.study
 def test_a_fit_is_linear_in_the_values(seed, a, b):
     rng = np.random.default_rng(seed)
     one, other, errors = rng.uniform(0.5, 1.5, (3, 100))

@@ -85,6 +85,7 @@ def test_files_are_shared_out_among_the_ranks(mpi, cli, no_picture):
     assert job.err.count("rank19.dat, line 3: the count -5 is negative") == 1
 
 
+@pytest.mark.cluster
 def test_a_wrong_flag_is_reported_although_the_first_rank_starts_late(mpi):
     late = (
         "import time; from bhm_mpi.parallel.launch import is_first_task; "

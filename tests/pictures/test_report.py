@@ -45,6 +45,7 @@ def in_a_browser(path):
     return page, re.search(r'data-found="(.*?)"', page)[1]
 
 
+@pytest.mark.study
 def test_a_hundred_observables_whose_messages_stay_text(cli, no_picture):
     Path("model.py").write_text(
         "def draw(rng, n, note):\n"

@@ -15,7 +15,12 @@ import numpy as np
 
 from bhm_mpi.checks import real
 from bhm_mpi.data.chains.autocorrelation import Blocks
-from bhm_mpi.data.chains.drift import DISCARD_SAFETY_FACTOR, MIN_BLOCKS_TO_TEST, transient_blocks
+from bhm_mpi.data.chains.drift import (
+    DISCARD_SAFETY_FACTOR,
+    MIN_BLOCKS_TO_TEST,
+    has_steady_trend,
+    transient_blocks,
+)
 from bhm_mpi.data.chains.series import Series
 from bhm_mpi.data.chains.time_order import is_in_order_of_time
 from bhm_mpi.data.grouping import group_bounds
@@ -111,7 +116,9 @@ def fixed_burn_in(steps: int, discard: float) -> int:
 def about_drift_of_windows(team: Team, local_windows: Sequence[Series]) -> tuple[str, ...]:
     """Return a warning if what is kept of these umbrella windows drifts. All ranks call this."""
     chains = _with_equilibria(team, local_windows, is_shared=False)
-    transients = find_transients(team, chains, WARNING_SIGNIFICANCE_LEVEL, with_scatter=False)
+    transients = find_transients(
+        team, chains, WARNING_SIGNIFICANCE_LEVEL, with_scatter=False, includes_trends=True
+    )
     longest = team.allreduce_max(max(transients, default=0))
     if longest == 0:
         return ()
@@ -139,12 +146,17 @@ def describe_burn_in(
 
 
 def find_transients(
-    team: Team, local_chains: Sequence[ChainInTime], chance: float, with_scatter: bool = True
+    team: Team,
+    local_chains: Sequence[ChainInTime],
+    chance: float,
+    with_scatter: bool = True,
+    includes_trends: bool = False,
 ) -> list[int]:
     """Return the units in each local chain's transient, but at most half of a typical chain.
 
     A chain that is much shorter than the others has no say in the test of all chains together, and
-    may lie wholly inside their transient.
+    may lie wholly inside their transient. A steady trend has no end. Unless the result
+    `includes_trends`, it is then 0, so that the chains stay whole and get their warning.
     """
     lengths_by_rank = team.gather([chain.length for chain in local_chains])
     lengths = list(itertools.chain(*lengths_by_rank))
@@ -158,6 +170,8 @@ def find_transients(
             local_means = [chain.block_means(prefix, min(BLOCKS, prefix)) for chain in long_chains]
         means_by_rank = team.gather(local_means)
         means = list(itertools.chain(*means_by_rank))
+        if prefix == common_length and team.on_root(partial(_drift_steadily, means)):
+            return [common_length // 2 if includes_trends else 0] * len(local_chains)
         test = partial(_transient_length, means, prefix, chance / len(prefixes), with_scatter)
         transient = team.on_root(test)
         common_transient = max(common_transient, transient)
@@ -199,18 +213,23 @@ def _transient_length(
     chains: Sequence[BlockMeans], prefix: int, chance: float, with_scatter: bool
 ) -> int:
     """Return the units to discard, given the block means of the first `prefix` units of chains."""
-    by_quantity = np.dstack([chain.means for chain in chains]).transpose(
-        1, 2, 0
-    )  # [quantity, chain, block]
-    sizes = np.array([chain.sizes for chain in chains], float)
-    varying_quantities = [means for means in by_quantity if np.ptp(means, axis=1).any()]
+    quantities = _varying_quantities(chains)
     longest = 0
-    for means in varying_quantities:
-        blocks = transient_blocks(
-            Blocks(means, sizes), chance / len(varying_quantities), with_scatter
-        )
-        longest = max(longest, blocks)
-    return math.ceil(longest * prefix / sizes.shape[1])
+    for blocks in quantities:
+        longest = max(longest, transient_blocks(blocks, chance / len(quantities), with_scatter))
+    return math.ceil(longest * prefix / chains[0].sizes.size)
+
+
+def _drift_steadily(chains: Sequence[BlockMeans]) -> bool:
+    return any(map(has_steady_trend, _varying_quantities(chains)))
+
+
+def _varying_quantities(chains: Sequence[BlockMeans]) -> list[Blocks]:
+    """Return the blocks of all chains for each quantity that is not constant."""
+    means = np.array([chain.means for chain in chains])  # [chain, block, quantity]
+    sizes = np.array([chain.sizes for chain in chains], float)
+    by_quantity = np.moveaxis(means, -1, 0)
+    return [Blocks(means, sizes) for means in by_quantity if np.ptp(means, axis=1).any()]
 
 
 class _SeriesInTime(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from bhm_mpi.data.chains.autocorrelation import Blocks, mode_shapes, spectrum_of
-from bhm_mpi.data.chains.drift import MIN_BLOCKS_TO_TEST, transient_blocks
+from bhm_mpi.data.chains.drift import MIN_BLOCKS_TO_TEST, has_steady_trend, transient_blocks
 from bhm_mpi.data.chains.quantities import quantities_to_test
 from bhm_mpi.data.measurements.measurements import Timelines
 
@@ -96,6 +96,8 @@ def _steps_to_discard(
     quantities: list[Blocks], block_boundaries: np.ndarray, significance_level: float
 ) -> int:
     """Return the step at which the longest transient is over, or 0 if no quantity drifts."""
+    if any(map(has_steady_trend, quantities)):
+        return round(block_boundaries[-1])
     block_counts = [transient_blocks(blocks, significance_level) for blocks in quantities]
     block_count = max(block_counts, default=0)
     if block_count == 0:

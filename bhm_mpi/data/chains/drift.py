@@ -11,7 +11,7 @@ MIN_BLOCKS_TO_TEST = 8  # Chains with fewer blocks are not tested.
 MIN_CHAINS_FOR_SCATTER = 4  # The scatter of fewer chains is too rough to judge a drift by.
 MAX_STATIONARY_DRIFT_SIGMAS = 2.3  # Below this drift, the rest of a chain counts as stationary.
 PLAINLY_STATIONARY_SIGMAS = 2.0
-TREND_SHARE_OF_CHANCE = 0.1  # The test for a steady trend adds this share to the false alarms.
+TREND_SIGNIFICANCE_LEVEL = 1e-4  # The chance that stationary chains seem to drift steadily.
 DISCARD_SAFETY_FACTOR = 2  # The end of a transient hides in the noise.
 
 
@@ -29,7 +29,7 @@ def transient_blocks(blocks: Blocks, chance: float, with_scatter: bool = True) -
     split_count = (block_count // 2).bit_length()  # The first 1, 2, 4, … blocks against the rest.
     critical_sigmas = -special.ndtri(chance / 2 / split_count)  # Each of these tests is two-sided.
     if sigmas[0] < critical_sigmas:
-        return block_count if _has_steady_trend(blocks, chance * TREND_SHARE_OF_CHANCE) else 0
+        return 0
     for dropped in range(1, sigmas.size):
         if sigmas[dropped] < MAX_STATIONARY_DRIFT_SIGMAS:
             return DISCARD_SAFETY_FACTOR * dropped
@@ -54,13 +54,12 @@ def _is_plainly_stationary(blocks: Blocks) -> bool:
     return bool(((weights @ means) ** 2 <= PLAINLY_STATIONARY_SIGMAS**2 * variances).all())
 
 
-def _has_steady_trend(blocks: Blocks, chance: float) -> bool:
+def has_steady_trend(blocks: Blocks) -> bool:
     """Return whether the blocks follow a sloping line, and scatter freely about it.
 
-    The main test takes its noise from the second half of the chains, so it mistakes a drift that
-    goes on for a long autocorrelation time. But a slow chain would also wander about the line. With
-    the residuals' correlation ρ, raised by two of its errors, the slope's variance therefore grows
-    by (1 + ρ)/(1 − ρ).
+    No cut can cure such a drift, and `transient_blocks` may mistake it for a long autocorrelation
+    time. But a slow chain would also wander about the line. With the residuals' correlation ρ,
+    raised by two of its errors, the slope's variance therefore grows by (1 + ρ)/(1 − ρ).
     """
     sizes = blocks.sizes.sum(axis=0)
     means = (blocks.means * blocks.sizes).sum(axis=0) / sizes
@@ -72,7 +71,8 @@ def _has_steady_trend(blocks: Blocks, chance: float) -> bool:
     if correlation >= 1:
         return False
     variance = max(covariance[0, 0] * (1 + correlation) / (1 - correlation), TINY)
-    return bool(2 * special.stdtr(means.size - 2, -abs(line[0]) / np.sqrt(variance)) < chance)
+    p_value = 2 * special.stdtr(means.size - 2, -abs(line[0]) / np.sqrt(variance))
+    return bool(p_value < TREND_SIGNIFICANCE_LEVEL)
 
 
 def _drift_sigmas(blocks: Blocks, with_scatter: bool) -> np.ndarray:

@@ -153,6 +153,7 @@ def test_mistakes_are_refused_before_the_run_starts(cli, settings, words):
     assert not Path("out").exists()
 
 
+@pytest.mark.study
 def test_two_variables(cli):
     text = PLAIN.replace('Walker"\nparams = {form = "plain"}', 'Plane"').replace("128", "32")
     assert "warning" not in cli(*config(text)).err

@@ -47,9 +47,10 @@ def test_a_transient_is_dropped_with_a_note_unless_it_is_to_be_kept():
 
 
 @pytest.mark.parametrize("amplitude", [0.25, 2])
-def test_a_drift_that_never_ends_gets_a_warning(amplitude):
+@pytest.mark.parametrize("form", [in_blocks, np.asarray])
+def test_a_drift_that_never_ends_gets_a_warning(form, amplitude):
     chain = normal_chain(0, 90_000) + np.linspace(-amplitude, amplitude, 90_000)
-    assert any("not settled" in warning for warning in fit_of([in_blocks(chain)]).warnings)
+    assert any("not settled" in warning for warning in fit_of([form(chain)]).warnings)
 
 
 @pytest.mark.parametrize("form", ["blocks", "filled", study_case("raw")])

@@ -231,6 +231,7 @@ def test_noise_is_consistent_with_zero():
         assert bhm.fit(streams_of(weighted(lambda x: 0 * x[:, 0]))).consistent_with_zero
 
 
+@pytest.mark.study
 def test_an_edge_inside_the_domain_is_not_passed_in_silence():
     streams = streams_of(lambda rng, n: (np.sort(rng.random((n, 2))),), bins=32)
     with pytest.warns(bhm.FitWarning) as told:

@@ -110,6 +110,7 @@ def test_an_error_goes_with_its_own_observable(cli):
             bhm.read("data", **keywords)
 
 
+@pytest.mark.study
 def test_every_advised_command_works(cli):
     samples = np.random.default_rng(2).normal([1, 4], 0.5, (3000, 2))
     for names, columns in (

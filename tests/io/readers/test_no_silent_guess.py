@@ -180,6 +180,7 @@ def windows(row, second, head=""):
         (lambda c: f",{c},4", lambda x, y: (x,), 1),
     ],
 )
+@pytest.mark.study
 def test_whams_rows_are_read_in_the_one_way_that_fits(cli, row, second, variables):
     assert "as chosen" not in cli(*windows(row, second), *QUICK).out
     assert_standard(variables)
@@ -192,6 +193,7 @@ def test_whams_rows_are_read_in_the_one_way_that_fits(cli, row, second, variable
         (lambda c: f" {c} 4", lambda x, y: (4 + y / 50, x), "# step r14 phi", 1),
     ],
 )
+@pytest.mark.study
 def test_where_two_ways_fit_it_asks(cli, row, second, head, count):
     commands = suggested(cli(*windows(row, second, head), code=2).err)
     assert len(commands) == count

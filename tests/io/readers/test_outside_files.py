@@ -58,6 +58,7 @@ def test_refusals_and_warnings_name_their_cause(cli):
     assert abs(fit(-2.3) - norm.pdf(2.3)) < 0.03
 
 
+@pytest.mark.study
 def test_real_output(cli):
     real = outside_data("real", "README.md").parent
     stan = sorted(real.glob("stan_logistic_*.csv"))

@@ -54,6 +54,7 @@ def test_a_transient_is_dropped_unless_the_user_says_otherwise(kind):
 
 
 @pytest.mark.parametrize("of", [None, 3])
+@pytest.mark.study
 def test_windows_lose_their_transients_unless_the_user_says_otherwise(of):
     lines = []
     for number, noise in enumerate(unsettled(count=3)):

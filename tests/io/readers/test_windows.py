@@ -76,6 +76,7 @@ def test_a_bad_row_is_named(cli, row, words):
     assert words in cli("fit", path, "--kT", KT, code=2).err
 
 
+@pytest.mark.study
 def test_valine_agrees_with_the_published_profile(cli):
     folder = outside_data("real", "valine")
     cli("fit", folder / "metadata.dat", "--kT", KT, "--range", -180, 180, "--periodic", "-o", "out")

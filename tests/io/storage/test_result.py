@@ -166,7 +166,7 @@ def test_what_format_5_has_added_opens_whole_and_goes_on(cli, no_picture):
     assert opened["x2"].tau == stored["x2"]["tau"]
     longer = ("run", "run/run.toml", "--set=run.samples=48000")
     cli(*longer, "-o", "run")
-    cli(*longer, "--set=run.thermalization=64", "-o", "unbroken")
+    cli(*longer, "-o", "unbroken")
     resumed, unbroken = bhm.load("run"), bhm.load("unbroken")
     assert resumed["density"].streams.count >= 16  # These are the two streams' blocks in time.
     assert_same_fit(resumed["density"], unbroken["density"])

@@ -39,6 +39,7 @@ def suspend_while_saving(job):
 
 
 @pytest.mark.parametrize("is_saving", [False, True])
+@pytest.mark.study
 def test_a_job_that_has_lost_its_folder_never_writes_there_again(cli, chain, is_saving):
     job = alone(*chain, "--set", "run.checkpoint_interval=0.1", env={"CHAIN_PAUSE": "0.02"})
     job.until((RUN / "checkpoint.previous.h5").exists)
@@ -56,6 +57,7 @@ def test_a_job_that_has_lost_its_folder_never_writes_there_again(cli, chain, is_
 
 
 @pytest.mark.parametrize("name", ["SIGUSR1", cluster_case("SIGTERM")])
+@pytest.mark.study
 def test_a_signal_that_also_reaches_a_samplers_program(cli, chain, name):
     env = {"CHAIN_PAUSE": "0.3", "CHAIN_PROGRAM": "sleep"}
     job = alone(*chain, env=env, process_group=0).until((RUN / "status.json").exists)

@@ -183,6 +183,7 @@ def test_the_target_error_must_be_reached_by_all(cli):
     assert status["observables"]["hard"]["last_round"]["relative_error"] <= 0.03
 
 
+@pytest.mark.study
 def test_a_study_covers_each_observable(cli):
     found = cli("study", write('{"curve": (x, 1), "mean": x}')[1], "--runs", 30, "--json").json()
     for one in found["observables"].values():

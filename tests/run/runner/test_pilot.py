@@ -34,6 +34,7 @@ def test_the_pilot_outlasts_a_slow_start_and_says_what_it_chose(cli, model):
     assert found["P"].histogram.edges[-1] < 8 and "for P, 1024 bins" in cli("status", "out").out
 
 
+@pytest.mark.study
 def test_a_pilot_that_never_sees_rest_gives_up_with_a_warning(cli, model):
     tables = AUTO + "sampler.params = { memory = 0.99999, start = 1e4 }\nrun.samples = 2000"
     tables += "\nrun.streams = 16\nrun.fit_every = 2000\nfit.replicates = 0"
@@ -52,6 +53,7 @@ def test_a_pilot_that_never_sees_rest_gives_up_with_a_warning(cli, model):
         ("rng.standard_cauchy(n)", stats.cauchy(), None),
     ],
 )
+@pytest.mark.study
 def test_a_domain_has_a_margin_beyond_a_tail_and_none_beyond_a_bound(cli, model, drawn, law, ends):
     done = cli(*returning(model, f"{drawn}, 1.0"), "--set", "fit.estimator=smooth")
     fit, x = bhm.load("out"), law.ppf(np.linspace(0.002, 0.998, 30))
@@ -170,6 +172,7 @@ def test_an_array_of_averages_loads_with_its_errors_and_draws(cli, model):
     cli("plot", "out", "-o", "report.html")
 
 
+@pytest.mark.study
 def test_a_slow_sampler_gets_a_chunk_and_stops_in_time_while_it_thermalises(cli, model):
     words = model(
         "Slow", "sampler.params.pause = 0.25\nrun = { samples = 300, thermalization = 200 }"

@@ -58,6 +58,7 @@ def test_a_run_stops_before_its_walltime(cli, chain, monkeypatch):
     assert_ends_like_an_unbroken_run(cli, chain)
 
 
+@pytest.mark.cluster
 def test_a_checkpoint_is_written_in_the_middle_of_a_round(cli, chain):
     words = (*chain, "--set", "run.fit_every=120000", "--set", "run.checkpoint_interval=0.2")
     alone(*words, env=SLOW).until((RUN / "checkpoint.previous.h5").exists).kill()

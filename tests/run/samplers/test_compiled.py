@@ -103,6 +103,7 @@ def test_a_death_in_the_library_ends_the_job_and_leaves_the_checkpoint(cli, mpi,
 
 
 @pytest.mark.parametrize("language", ["c", "c++", "fortran"])
+@pytest.mark.study
 def test_a_starter_takes_a_guide(cli, no_picture, language):
     build(cli, language)
     Path("config.toml").write_text(Path("config.toml").read_text().replace("# [guide]", "[guide]"))

@@ -75,6 +75,7 @@ def test_a_faulty_sampler_is_reported_at_the_start(cli, source, code, cause):
     assert not Path("out/checkpoint.h5").exists()
 
 
+@pytest.mark.cluster
 def test_a_late_failure_on_one_rank_ends_the_job_and_spares_the_checkpoint(mpi, cli):
     failing = "assert self.steps < 1500 or rng.bit_generator.seed_seq.spawn_key != (13,), 'lost'"
     words = own(CLASS.format(failing, "self.steps"))
@@ -85,6 +86,7 @@ def test_a_late_failure_on_one_rank_ends_the_job_and_spares_the_checkpoint(mpi, 
     assert_same_streams(bhm.read("out"), before)
 
 
+@pytest.mark.study
 def test_a_samplers_garbage_is_collected_and_its_open_file_is_not_lost():
     source = """\
 import weakref

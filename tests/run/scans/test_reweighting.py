@@ -60,6 +60,7 @@ def test_free_energies_may_span_a_million_kt(cli, model):
 
 
 @pytest.mark.parametrize("coupling", ["T", "1.3 / T", "0.01 / T", "1 / T**2"])
+@pytest.mark.study
 def test_a_wrong_coupling_is_caught(cli, model, coupling):
     done = cli(*model("gas", GAS), "--set", f"reweight.coupling={coupling}", code=4)
     assert "the points contradict each other" in done.err
@@ -74,6 +75,7 @@ def test_a_gap_and_a_range_beyond_the_points_are_told_and_in_the_error(cli, mode
     assert energy.sampled([0.81, 1.02, 1.4]).tolist() == [False, True, False] and "overlap" in err
 
 
+@pytest.mark.study
 def test_a_guide_on_the_energy_gives_all_temperatures(cli, model):
     Path("s.py").write_text(
         "from bhm_mpi.run.samplers.examples.ising import Ising\nclass Hot(Ising):\n"
@@ -115,6 +117,7 @@ def test_what_cannot_be_combined_is_refused_before_sampling(cli, model, name, ta
     assert cause in cli(*model(name, tables), code=2).err and not Path("out").exists()
 
 
+@pytest.mark.study
 def test_tempering_solves_a_glass_where_plain_runs_fail(cli, model):
     words = model(GLASS, LADDER + "run = { samples = 64000, thermalization = 500, streams = 16 }")
     cli(*words)

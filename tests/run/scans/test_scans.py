@@ -91,6 +91,7 @@ def test_a_point_that_fails_costs_only_itself(cli, model, monkeypatch, no_pictur
     cli(*words)
 
 
+@pytest.mark.study
 def test_text_stays_text(cli, model):
     names = ["a", "A", "../up", "<b>$x^{$", 'a,"b"\n', "1", "x" * 300, ""]
     tables = f"run.samples = 3200\n[scan]\nflag = [true, false]\nname = {json.dumps(names)}"

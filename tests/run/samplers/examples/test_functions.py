@@ -34,6 +34,7 @@ def test_an_example_samples_its_function_over_the_integral_of_its_size(name):
     np.testing.assert_allclose(sampler.truth(x[:99]), function(x[:99]) / mass, rtol=1e-6)
 
 
+@pytest.mark.study
 def test_the_sign_problem_is_noise_at_first_and_then_its_function(cli, no_picture):
     words = ["run", CONFIGS / "sign_problem.toml", "-o", "run", "--set", "run.fit_every=5e6"]
     early = cli(*words, "--set", "run.samples=1e5", "--json", code=3)

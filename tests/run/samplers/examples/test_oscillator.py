@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from benchmarks.observables import oscillator
 from bhm_mpi.run.samplers.examples.oscillator import Oscillator

@@ -27,6 +27,7 @@ def test_all_orders_agree_with_a_path_integral(cli, no_picture):
 
 
 @pytest.mark.parametrize(("alpha", "mu", "lower"), [(2.0, -0.5, 0.0), (0.5, 0.1, 0.25)])
+@pytest.mark.study
 def test_the_first_order_has_its_closed_form(cli, no_picture, alpha, mu, lower):
     params = f"sampler.params={{alpha={alpha}, mu={mu}, max_order=1}}"
     fit = run(cli, "run.samples=2e6", params, f"histogram.lower={lower}")
