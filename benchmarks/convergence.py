@@ -43,7 +43,8 @@ def measured(streams: list[Histogram]) -> Measurements:
 
 def verdicts(paths: np.ndarray) -> tuple[bool, bool]:
     """Whether we, and R̂ > 1.05, find that the chains disagree or drift."""
-    found = convergence_of(measured(bhm.read(list(paths), bins=64, range=(-8, 8))).timelines)
+    streams = bhm.read(list(paths), bins=64, range=(-8, 8), discard=0)
+    found = convergence_of(measured(streams).timelines)
     return bool(found.scatter or found.discard), bool(arviz.rhat(paths) > 1.05)
 
 

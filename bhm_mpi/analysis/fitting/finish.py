@@ -9,6 +9,7 @@ from bhm_mpi.analysis.fitting.alternatives import accepted_alternatives
 from bhm_mpi.analysis.fitting.assemble import assemble
 from bhm_mpi.analysis.fitting.constraints import apply_constraints
 from bhm_mpi.analysis.fitting.disagreement import add_disagreement_of_windows
+from bhm_mpi.analysis.fitting.few_streams import add_floor_for_few_streams
 from bhm_mpi.analysis.fitting.model_error import add_model_error
 from bhm_mpi.analysis.fitting.sampling_error import SamplingError
 from bhm_mpi.analysis.fitting.task import ReducedCurve
@@ -31,12 +32,18 @@ MANY_CURVES = 16  # If a run has more, their full fits would take longer than mo
 @within_doubles()
 def solve_curve(curve: ReducedCurve) -> Solved:
     """Turn the merged streams into integrals over the bins of all levels, and find the spline."""
-    options = curve.task.options
-    function = curve.task.observable.function
-    measured = measured_over(curve.merged, curve.denominator, function, options.over == COUNTS)
-    if curve.task.looks_for_autocorrelation:
+    return solve(_measure(curve), curve.task.options)
+
+
+def _measure(curve: ReducedCurve) -> Measurements:
+    task = curve.task
+    is_over_counts = task.options.over == COUNTS
+    measured = measured_over(
+        curve.merged, curve.denominator, task.observable.function, is_over_counts
+    )
+    if task.looks_for_autocorrelation:
         measured = allow_for_autocorrelation(measured)
-    return solve(measured, options)
+    return measured
 
 
 @within_doubles()
@@ -67,6 +74,8 @@ def finish_fit(
 
     if not solved.options.follows_paper:
         fit = add_model_error(fit, sampling)
+        if fit.streams.are_few and fit.streams.bin_errors == "streams":
+            fit = add_floor_for_few_streams(fit, _measure(curve), task.options)
     fit = add_disagreement_of_windows(fit, solved)
     fit = apply_constraints(fit, solved.observed)
     if task.is_round:

@@ -112,17 +112,44 @@ def _second_fit(second: Method, problem: Problem) -> Solved | None:
     return None
 
 
+def raised_to(floor: Sequence[Curve], bias: Curve, noise: Curve, options: FitOptions) -> Curve:
+    """Return a `bias` that, with the `noise`, is nowhere below the error with the modes `floor`.
+
+    It gains those modes, with the least factor that does this.
+    """
+    bias = _on_knots_of(bias, max(floor, key=lambda modes: modes.pieces))
+    y = _points(bias, [])
+    wanted = sum(_variance(modes, y) for modes in floor)
+    lacking = wanted - _variance(noise, y) - _variance(bias, y)
+    share = np.max(lacking / np.maximum(wanted, 1e-300))
+    if share <= 0:
+        return bias
+    added = _projected(lambda y: np.hstack([modes.in_y(y) for modes in floor]), bias, options)
+    return bias.like(np.hstack([bias.coefficients, np.sqrt(share) * added]))
+
+
 def _way_to(other: Solution, first: FirstFit, basis: Curve) -> np.ndarray:
     """Modes on the knots of `basis`: the distance to the other fit, and that one's own bias."""
+
+    def modes_at(y: np.ndarray) -> np.ndarray:
+        theirs, mine, bias = (
+            cast(Curve, one).in_y(y) for one in (other.curve, first.solution.curve, other.bias)
+        )
+        return np.c_[theirs - mine, bias]
+
+    return _projected(modes_at, basis, first.options)
+
+
+def _projected(
+    modes_at: Callable[[np.ndarray], np.ndarray], basis: Curve, options: FitOptions
+) -> np.ndarray:
+    """Return the coefficients of the nearest splines on `basis` that keep the conditions."""
     y, weights = gauss_points_between(np.unique(basis.knots), _POINTS)
-    theirs, mine, bias = (
-        cast(Curve, one).in_y(y) for one in (other.curve, first.solution.curve, other.bias)
-    )
-    if (allowed := _free(basis, first.options)) is None:
+    if (allowed := _free(basis, options)) is None:
         return np.zeros((len(basis.coefficients), 0))
     roots = np.sqrt(weights)[:, None]
     design = design_matrix(basis.knots, basis.order, y) @ allowed.free
-    return allowed.free @ np.linalg.lstsq(design * roots, np.c_[theirs - mine, bias] * roots)[0]
+    return allowed.free @ np.linalg.lstsq(design * roots, modes_at(y) * roots)[0]
 
 
 def _free(basis: Curve, options: FitOptions) -> FreeCoefficients | None:

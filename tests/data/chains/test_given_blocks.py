@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from support.data import assert_same_bins, assert_same_fit
+from support.data import assert_same_bins, assert_same_fit, outside_data
 from support.markov import (
     EDGES,
     X,
@@ -162,3 +162,11 @@ def test_two_streams_never_give_less_than_the_error_of_independent_samples():
         pair = [bhm.Histogram.from_moments(EDGES, h.counts, norm=20_000) for h in pair]
         independent = fit_of(pair, bin_errors="samples").error(X, "covariance")
         assert rms(fit_of(pair).error(X)) > 0.7 * rms(independent)
+
+
+def test_two_real_streams_have_at_least_the_error_of_their_sum():
+    pair = bhm.read([outside_data("inputs", "two-streams", f"rank{k}.dat") for k in (0, 1)])
+    fit = fit_of(pair)
+    x = np.linspace(0.02, 3.9, 50)
+    assert (fit.error(x) > 0.99 * fit_of(pair[0] + pair[1]).error(x)).all()
+    assert abs(fit(0.1) - np.exp(-0.15)) < 2 * fit.error(0.1)
