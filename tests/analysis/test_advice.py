@@ -107,6 +107,7 @@ def test_other_seeds_for_identical_streams():
     assert_good(bhm.fit(streams(0, 20)), X, wave(X))
 
 
+@pytest.mark.study
 def test_larger_moves_for_chains_that_disagree():
     def chains(step):
         rng = np.random.default_rng(0)

@@ -32,6 +32,7 @@ def test_quantiles_have_the_errors_of_order_statistics(law):
     assert np.corrcoef(below.draws(), median.draws())[0, 1] < -0.9
 
 
+@pytest.mark.study
 def test_an_interval_has_a_piece_for_each_mode_and_ends_at_a_bound():
     rng = np.random.default_rng(2)
     two = fitted(rng.normal(rng.choice([-4, 4], N))).interval(0.95)

@@ -50,6 +50,7 @@ def test_the_errors_hold_those_of_the_free_energies():
     assert warned <= 0.05 * len(pulls)
 
 
+@pytest.mark.study
 def test_a_wrong_spring_a_stuck_variable_and_a_gap_are_told():
     x, r, _ = windows(1)
     for bias, other in ((springs(k=2 * K), r), (springs(), r + 1.0 * (CENTRES == 1)[:, None])):
@@ -78,6 +79,7 @@ def test_the_command_takes_a_column_on_any_number_of_ranks(cli, three_ranks):
     assert np.interp(3, x, energy) == pytest.approx(2.5 * 3**2 / 2, abs=1)
 
 
+@pytest.mark.study
 def test_windows_at_several_temperatures_are_joined_by_their_energies(cli):
     rng, kB, rows = np.random.default_rng(4), 8.314462e-3, []
     for i, c in enumerate(CENTRES):

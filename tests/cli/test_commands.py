@@ -35,6 +35,7 @@ def test_help_and_status_import_nothing_heavy(cli, no_picture):
         assert "bhm_mpi.cli" in job.err and not re.search("numpy|h5py|mpi4py", job.err)
 
 
+@pytest.mark.study
 def test_init_writes_files_that_run_as_they_are_and_overwrites_nothing(cli, no_picture):
     cli("init", "new")
     before = contents("new")
@@ -52,6 +53,7 @@ def test_init_gives_each_example(cli):
     assert contents(".") == contents(CONFIGS) and len(contents(".")) == 14
 
 
+@pytest.mark.study
 def test_a_closed_pipe_gives_no_traceback():
     bhm.save("result.h5", bhm.fit(weighted(0)))
     job = alone("export", "result.h5", "--points", 100_000)
@@ -91,6 +93,7 @@ def test_progress_is_a_bar_on_a_terminal_and_plain_lines_in_a_log(cli, chain, no
     assert b"\r100%|" in shown and b"samples/s" in shown and b"00:00 left" in shown
 
 
+@pytest.mark.study
 def test_json_on_a_terminal_has_no_escape_codes():
     np.save("x.npy", np.random.default_rng(1).random(10_000))
     assert json.loads(on_a_terminal(["fit", "x.npy", "--json"], "stdout"))["accepted"]

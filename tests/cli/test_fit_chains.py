@@ -58,6 +58,7 @@ def test_discard_drops_whole_blocks(cli, discard, kept):
 
 
 @pytest.mark.parametrize("count", [1, 4])
+@pytest.mark.cluster
 def test_the_ranks_do_not_change_the_result(cli, three_ranks, count):
     words = []
     for seed, name in enumerate("abcd"[:count]):

@@ -76,6 +76,7 @@ def test_the_opinion_keeps_the_boundary_conditions(estimator):
     np.testing.assert_allclose(rows[:, 0], rows[:, 1], rtol=1e-9)
 
 
+@pytest.mark.study
 def test_the_break_that_is_advised_for_a_kink():
     histogram = bhm.Histogram.regular(-1, 1, 40)
     histogram.fill(LAWS["roof"].draw(np.random.default_rng(0), 1e7))

@@ -46,6 +46,7 @@ def test_histograms_with_equal_biases_are_one_window():
     assert pulls(bhm.fit(histograms(chains, 1), bias=biases, range=(-1.28, 1.28))).max() < 3.5
 
 
+@pytest.mark.study
 def test_hundreds_of_kt_and_biases_of_thousands():
     def ramp(x):
         return 60 * x + 3 * np.sin(3 * x)
@@ -84,6 +85,7 @@ def test_a_missing_half_in_all_springs_is_seen():
     assert "most windows disagree" in str(caught[0].message)
 
 
+@pytest.mark.study
 def test_a_stored_fit_keeps_its_windows_and_takes_conditions(cli):
     chains, biases = windows(1, energy=lambda x: well(x) - x)
     fit = bhm.fit(chains, bias=biases, range=(-1.6, 1.6), symmetry="even", conditions=["f'(1) = 0"])

@@ -70,6 +70,7 @@ def test_more_knots_leave_a_spline_as_it_was(order):
 
 
 @pytest.mark.filterwarnings("ignore:the table is far smoother")  # it has no noise
+@pytest.mark.study
 def test_given_errors_propagate_as_independent():
     rng, edges = np.random.default_rng(0), np.linspace(0, 1, 51)
     errors = rng.uniform(0.5, 2, 50) * 1e-3

@@ -76,6 +76,7 @@ def test_launchers_that_give_no_size_and_the_override(cli, no_picture, monkeypat
     assert bhm.load("out").accepted
 
 
+@pytest.mark.cluster
 def test_messages_travel_in_pieces(mpi):
     mpi.run(3, "-c", PIECES.format(largest=64, size=640), program=[sys.executable]).expect(0)
 

@@ -166,6 +166,7 @@ def test_two_variables(cli):
     cli("plot", "out", "-o", "report.html")
 
 
+@pytest.mark.study
 def test_a_hundred_kt(cli):
     settings = sets("sampler.params.barrier=100", "run.samples=3e6", "run.fit_every=1e7")
     assert "warning" not in cli("run", CONFIGS / "double_well.toml", "-o", "out", *settings).err

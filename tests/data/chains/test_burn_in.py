@@ -64,6 +64,7 @@ def test_windows_in_equilibrium_lose_nothing():
     assert (fit.histogram.total, fit.warnings) == (180_000, ())
 
 
+@pytest.mark.cluster
 def test_a_rank_without_a_bias_keeps_its_histograms(three_ranks):
     three_ranks.execute("""
 import numpy as np

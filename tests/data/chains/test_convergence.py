@@ -140,6 +140,7 @@ def test_streams_in_different_wells_put_all_observables_in_doubt(run):
     assert all("the chains disagree" in warnings for warnings in warnings_by_name())
 
 
+@pytest.mark.study
 def test_a_target_error_ends_no_run_that_drifts(run, cli):
     size = {"samples": 64_000, "fit_every": 320, "target_error": 0.2}
     run("memory=0.0, mean=1.0", **size)
@@ -148,6 +149,7 @@ def test_a_target_error_ends_no_run_that_drifts(run, cli):
     assert early < 8000 and cli("status", "out", "--json").json()["samples"] == 64_000
 
 
+@pytest.mark.cluster
 def test_ranks_tell_the_same_as_one_process(run, three_ranks):
     alone = run("memory=0.99, start=8.0, curve=true")[1]
     model = "--set=sampler.params={memory=0.99, start=8.0, curve=true}"

@@ -80,6 +80,7 @@ def test_a_denominator_that_may_be_zero_is_named():
         bhm.fit(above, over=parts(np.zeros_like))
 
 
+@pytest.mark.study
 def test_the_command_takes_counts_a_function_or_files(cli, no_picture):
     above, below = streams(0, 16), streams(0, 16, function=lambda x: 1 + x)
     for name, parts in (("a", above), ("b", below)):

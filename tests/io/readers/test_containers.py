@@ -65,6 +65,7 @@ def test_an_array_with_other_named_dimensions_is_not_read_as_columns(cli):
     assert "the dimensions are site, shot" in cli("fit", "a.h5", code=2).err
 
 
+@pytest.mark.study
 def test_emcee_is_read_as_far_as_it_has_run():
     np.random.seed(0)
     backend = emcee.backends.HDFBackend("walk.h5")

@@ -201,6 +201,7 @@ def test_where_two_ways_fit_it_asks(cli, row, second, head, count):
     assert_standard()
 
 
+@pytest.mark.study
 def test_a_name_like_tex_is_drawn_as_text(cli):
     cli(*windows(lambda c: f" {c} 4", lambda x, y: (x,), r"#! FIELDS time $\bm{r}$"), *QUICK)
     cli("plot", "out", "-o", "report.html")

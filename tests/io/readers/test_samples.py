@@ -60,6 +60,7 @@ def test_memory_does_not_grow_with_the_samples():
     assert peaks[2] < 1.2 * peaks[1]
 
 
+@pytest.mark.study
 def test_standard_input_is_read():
     np.savetxt("a.txt", PAIRS)
     with open("a.txt") as file:

@@ -40,6 +40,7 @@ def test_points_are_values_and_not_means(estimator, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::bhm_mpi.FitWarning")
 @pytest.mark.parametrize("kind", ["exponential", study_case("gaussian")])
+@pytest.mark.study
 def test_correlated_slices_are_covered(kind):
     fits = [bhm.fit(bhm.Points(TAU, slices(seed, kind))) for seed in range(25)]
     pulls = np.abs([(fit(TAU) - GREEN) / fit.error(TAU) for fit in fits])
@@ -49,6 +50,7 @@ def test_correlated_slices_are_covered(kind):
     assert sum(fit.accepted for fit in fits) >= 23
 
 
+@pytest.mark.study
 def test_a_row_or_a_file_is_a_stream(cli, no_picture):
     rows, names = slices(1), [f"g{i}.dat" for i in range(40)]
     expected = bhm.fit(bhm.Points(TAU, rows))
@@ -104,6 +106,7 @@ def test_tables_on_one_grid_combine_by_their_weights():
 
 
 @pytest.mark.filterwarnings("ignore::bhm_mpi.FitWarning")
+@pytest.mark.study
 def test_consecutive_rows_of_one_chain_get_its_errors_and_running_averages_a_warning():
     rng = np.random.default_rng(0)
     slow_mode = lfilter([np.sqrt(1 - 0.8**2)], [1, -0.8], rng.normal(size=2000))

@@ -37,6 +37,7 @@ def test_the_free_energy_comes_in_the_units_of_kt(cli, more):
     assert abs(row["value"] - KT * (well(0) - well(-1))) < 3.5 * row["error"]
 
 
+@pytest.mark.study
 def test_kt_is_asked_for_and_python_reads_the_same(cli):
     (words,) = advised(cli, metadata())
     cli(*words, "-o", "out")
@@ -44,6 +45,7 @@ def test_kt_is_asked_for_and_python_reads_the_same(cli):
     assert "no usual units" in cli("fit", metadata("1 400"), "--kT", KT).err
 
 
+@pytest.mark.cluster
 def test_the_ranks_share_the_windows(three_ranks):
     three_ranks.run("fit", metadata(), "--kT", KT, "-o", "out")
     assert bhm.fit(bhm.read("runs/meta.dat", kT=KT))(0) == pytest.approx(bhm.load("out")(0))

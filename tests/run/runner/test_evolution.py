@@ -32,6 +32,7 @@ def test_the_evolution_error_agrees_with_the_bootstrap(cli, name):
     assert ratio == pytest.approx(1, abs=0.25) and fit.evolution.stable
 
 
+@pytest.mark.study
 def test_rounds_shorter_than_the_autocorrelation_time_fail_the_check(cli, chain):
     slow = ("--set", "sampler.params.memory=0.9995", "--set", "run.streams=100")
     cli(*chain, *slow, "--set", "run.fit_every=2000")

@@ -93,6 +93,7 @@ def test_a_binder_ratio_from_the_draws_has_the_jackknifes_error(done):
     assert np.corrcoef(moment.draws(), found["flat"].integral(-2, 2).draws())[0, 1] > 0.3
 
 
+@pytest.mark.study
 def test_status_plot_and_export_know_the_observables(done, cli):
     shutil.copytree(done, "run")
     assert set(cli("status", "run", "--json").json()["observables"]) == set(TRUTH)
@@ -143,6 +144,7 @@ def test_killed_and_resumed_on_other_ranks_it_ends_as_an_unbroken_run(done, mpi,
     assert_same_results(bhm.load("out"), bhm.load(done))
 
 
+@pytest.mark.study
 def test_a_run_in_format_2_opens_and_resumes(cli):
     shutil.copytree(ROOT / "tests/fixtures/format-2/many", "old")
     stored = json.loads(Path("old/summary.json").read_text())["observables"]

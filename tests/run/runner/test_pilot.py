@@ -185,6 +185,7 @@ def test_a_slow_sampler_gets_a_chunk_and_stops_in_time_while_it_thermalises(cli,
     assert json.loads(Path("out/summary.json").read_text())["chunk"] in (4, 8)
 
 
+@pytest.mark.study
 def test_compiling_is_not_taken_for_a_slow_step(cli, model):
     tables = "sampler.params.compiling = 1.0\nrun = { samples = 64000, streams = 16 }"
     assert cli(*model("Slow", tables), "--json").json()["chunk"] is None
@@ -211,6 +212,7 @@ def test_a_run_leaves_numbas_cache_fit_for_a_plain_import(model):
     Job(sys.executable, "-c", code).finish().expect(0)
 
 
+@pytest.mark.study
 def test_the_bias_of_an_angle_is_periodic(cli):
     done = cli("run", outside_data("inputs", "guide-periodic", "ring.toml"), "-o", "out")
     jumps = [float(one) for one in re.findall(r"u\(pi\) - u\(-pi\) = (\S+)", done.out)]

@@ -78,11 +78,13 @@ def test_exports(cli, plane, no_picture):
         ("observables.line.lower=[0,0]", r"shape [..., 2]"),
     ],
 )
+@pytest.mark.study
 def test_bad_settings_are_refused_at_once(cli, plane, setting, message):
     assert message in cli(*plane, "--set", setting, "--set", "run.streams=4096", code=2).err
     assert not list(Path().rglob("*.h5"))
 
 
+@pytest.mark.study
 def test_the_moving_polaron_to_first_order(cli, no_picture):
     """The one-line diagram, after the integral over the phonon's momentum."""
     cli("init", "--example", "polaron_k")

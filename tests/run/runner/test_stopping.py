@@ -51,6 +51,7 @@ def test_a_signal_stops_all_ranks(mpi, cli, chain, target):
     assert_ends_like_an_unbroken_run(cli, chain)
 
 
+@pytest.mark.cluster
 def test_a_run_stops_before_its_walltime(cli, chain, monkeypatch):
     monkeypatch.setenv("CHAIN_PAUSE", "0.02")
     assert "run.walltime" in cli(*chain, "--set", "run.walltime=1", code=75).err

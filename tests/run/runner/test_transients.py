@@ -143,6 +143,7 @@ def test_tau_is_unknown_after_over_has_changed(cli, model):
     assert results["x"].value == pytest.approx([0, 50], abs=0.01)
 
 
+@pytest.mark.study
 def test_tau_under_a_guide_does_not_depend_on_the_zero(cli, model):
     Path("tilted.py").write_text(TILTED)
     cli(*model("tilted.py:Tilted", "run = { samples = 1e5, streams = 16 }\n[guide]"))

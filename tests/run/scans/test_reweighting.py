@@ -32,6 +32,7 @@ def gamma_chains(rng, betas, steps, size=10, memory=0.0):
     return list(quantiles / np.c_[betas])
 
 
+@pytest.mark.study
 def test_a_curve_is_a_fit_with_a_fraction_of_the_points_error(cli, model):
     done = cli(*model("Gas", GAS + "derived.heat = 'var(E) / T**2'"))
     scan, T = bhm.load("out"), np.linspace(1, 1.4, 17)
@@ -169,6 +170,7 @@ def test_a_ladder_resumes_on_other_ranks_bit_for_bit(cli, model, three_ranks):
     )
 
 
+@pytest.mark.study
 def test_stored_series_give_the_values_of_mbar_on_every_sample():
     betas = np.linspace(0.7, 1.3, 5)
     chains = gamma_chains(np.random.default_rng(1), betas, 4000)

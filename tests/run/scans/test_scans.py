@@ -62,6 +62,7 @@ def test_a_scan_gives_one_table_and_a_run_for_each_point(cli, model):
             scan.at(**wrong)
 
 
+@pytest.mark.study
 def test_only_new_points_are_sampled_and_old_ones_keep_their_folders(
     cli, model, monkeypatch, no_picture
 ):
@@ -128,6 +129,7 @@ def test_a_wrong_scan_is_refused_once_and_at_once(cli, model, tables, cause):
     assert cause in err and err.count("error") == 1 and not Path("out").exists()
 
 
+@pytest.mark.study
 def test_parameters_reach_a_compiled_sampler(cli, no_picture):
     from support.jobs import Job
 
@@ -199,6 +201,7 @@ def test_kills_on_changing_ranks_lose_nothing(cli, model, no_picture):
     assert_same_tables("out", "unbroken")
 
 
+@pytest.mark.study
 def test_the_ising_study_agrees_with_kaufman(cli, no_picture):
     cli("run", CONFIGS / "ising_scan.toml", "--set", "scan.L=[6]", "--set", "run.samples=1e5")
     scan = bhm.load("runs/ising_scan")

@@ -12,6 +12,7 @@ X = np.linspace(-2.5, 2.5, 51)
 
 @pytest.mark.filterwarnings("ignore:no acceptable fit")
 @pytest.mark.parametrize("estimator", ["fewest", study_case("smooth"), study_case("positive")])
+@pytest.mark.study
 def test_it_halves_the_variance_and_the_errors_hold(estimator):
     truth, pulls, ratios = (stats.norm.pdf(X - 1.2) + stats.norm.pdf(X + 1.2)) / 2, [], []
     for seed in range(10):
