@@ -6,7 +6,7 @@ they disagree, the error is the largest of all estimates.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -81,11 +81,6 @@ def errors_of(sums: Sums, autocorrelations: list[Autocorrelation], chains: Conve
         is_too_short=bool(is_too_short.any()),
         needed_steps=float(needed_steps[is_too_short].max(initial=0)),
     )
-
-
-def slowest_time_of(autocorrelations: Iterable[Autocorrelation]) -> float:
-    """Return the time in steps that a block must outlast for all of these quantities."""
-    return max((quantity.slowest_time for quantity in autocorrelations), default=0.0)
 
 
 def deviations_for_draws(sums: Sums, slowest_time: float) -> np.ndarray:

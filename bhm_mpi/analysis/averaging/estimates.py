@@ -15,14 +15,13 @@ from bhm_mpi.analysis.averaging.errors import (
     deviations_for_draws,
     errors_of,
     has_few_streams,
-    slowest_time_of,
 )
 from bhm_mpi.analysis.averaging.tally import Sums, Tally
 from bhm_mpi.analysis.averaging.transient import describe_late_transient, late_transient_blocks
 from bhm_mpi.analysis.results.estimate import AnyAverage, average_from
 from bhm_mpi.analysis.results.observables import Average, Observable, Outcome
 from bhm_mpi.analysis.results.rounds import misses
-from bhm_mpi.data.chains.autocorrelation import Autocorrelation
+from bhm_mpi.data.chains.autocorrelation import Autocorrelation, slowest_time_among
 from bhm_mpi.data.chains.convergence import UNTESTED, Convergence, convergence_of
 from bhm_mpi.data.histogram.averages import Shape
 from bhm_mpi.data.histogram.histogram import ensemble_of, trace_of
@@ -53,7 +52,7 @@ def averages_of(
         cut_blocks = late_transient_blocks(tally, all_sums.values())
         all_sums = {name: sums.without_first(cut_blocks) for name, sums in all_sums.items()}
     autocorrelations = {name: autocorrelations_of(sums) for name, sums in all_sums.items()}
-    slowest_time = slowest_time_of(chain.from_iterable(autocorrelations.values()))
+    slowest_time = slowest_time_among(chain.from_iterable(autocorrelations.values()))
 
     chains = {}
     errors = {}

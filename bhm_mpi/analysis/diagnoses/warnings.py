@@ -14,6 +14,7 @@ from bhm_mpi.analysis.diagnoses.windows import about_disagreement, about_windows
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.records import details_of, few_streams_warning
 from bhm_mpi.analysis.results.windows import window_report
+from bhm_mpi.data.chains.filled_histograms import about_noise_of_norm
 from bhm_mpi.data.histogram.axes import range_pairs
 from bhm_mpi.data.histogram.histogram import Histogram, axis_of
 from bhm_mpi.data.measurements.build import sampled
@@ -119,7 +120,7 @@ def _about_streams(fit: Fit, solved: Solved) -> Iterator[str]:
         if fit.replicates is not None:
             yield few_streams_warning(streams.count)
         if has_norm and streams.count == 1:
-            yield "one histogram cannot tell the noise of its norm, so the errors leave it out"
+            yield about_noise_of_norm()
         elif has_norm or streams.bin_errors == "streams":
             yield (
                 f"the errors rest on the scatter of only {streams.count} streams, so they are "

@@ -98,8 +98,12 @@ def autocorrelation_of(blocks: Blocks, with_scatter: bool = True) -> Autocorrela
 
 def slowest_time_of(quantities: Iterable[Blocks], with_scatter: bool = True) -> float:
     """Return the slowest decay time of any of these quantities, in steps."""
-    times = [autocorrelation_of(blocks, with_scatter).slowest_time for blocks in quantities]
-    return max(times, default=0.0)
+    return slowest_time_among(autocorrelation_of(blocks, with_scatter) for blocks in quantities)
+
+
+def slowest_time_among(autocorrelations: Iterable[Autocorrelation]) -> float:
+    """Return the time in steps that a block must outlast for all of these estimates."""
+    return max((estimate.slowest_time for estimate in autocorrelations), default=0.0)
 
 
 class Spectrum(NamedTuple):

@@ -109,7 +109,7 @@ def _merge_correlated_neighbours(measured: Measurements, deviations: Deviations)
     )
     trace = replace(measured.trace, notes=(*measured.trace.notes, note))
     if are_too_short(deviations.groups, time, groups):
-        trace = replace(trace, warnings=(*trace.warnings, _about_short_sequence(deviations, time)))
+        trace = trace.with_warning(_about_short_sequence(deviations, time))
     return replace(measured, deviations=merged, trace=trace, timelines=None, needs_streams=True)
 
 

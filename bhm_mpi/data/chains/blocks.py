@@ -26,7 +26,7 @@ from bhm_mpi.data.histogram.histogram import (
     set_trace,
     trace_of,
 )
-from bhm_mpi.data.histogram.timeline import BLOCKS, Timeline
+from bhm_mpi.data.histogram.timeline import BLOCKS, CHAIN_SLABS, Timeline
 from bhm_mpi.data.histogram.trace import DISABLED_TRACE, Trace, lattice_of
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS
 from bhm_mpi.errors import TooLittleData, located
@@ -42,7 +42,6 @@ MIN_BLOCKS_PER_WINDOW = 4  # So few are enough, since the windows' degrees of fr
 MAX_BLOCKS_PER_WINDOW = 16  # A window has more only if the windows are too few for TARGET_STREAMS.
 
 # The timeline, for the tests of convergence.
-TIMELINE_SLABS = 64  # It keeps the sums in this many slabs along each axis.
 MIN_TIMELINE_SAMPLES = 2 * BLOCKS  # Each of its blocks needs two samples.
 CHAIN_ID_BYTES = 7  # So an identifier fits into a signed 64-bit integer.
 
@@ -232,12 +231,12 @@ def attach_timeline(series: Series, streams: Sequence[Histogram]) -> None:
     if series.survey.is_sorted[0] or series.count < MIN_TIMELINE_SAMPLES:
         return
     running_total = _empty_histogram(series, axis_of(streams[0]), keeps_trace=False)
-    marks = [mark_of(running_total, TIMELINE_SLABS)]
+    marks = [mark_of(running_total, CHAIN_SLABS)]
     for start, stop in itertools.pairwise(group_bounds(series.count, BLOCKS).tolist()):
         for x, values in series.parts(start, stop):
             _fill(running_total, series, x, values)
-        marks.append(mark_of(running_total, TIMELINE_SLABS))
-    set_timeline(streams[0], Timeline(np.array(marks), length=0, slabs=TIMELINE_SLABS))
+        marks.append(mark_of(running_total, CHAIN_SLABS))
+    set_timeline(streams[0], Timeline(np.array(marks), length=0, slabs=CHAIN_SLABS))
 
     first_positions, _ = series.read(0, MIN_TIMELINE_SAMPLES)
     fingerprint = first_positions.tobytes() + marks[-1].tobytes()

@@ -170,8 +170,11 @@ def find_transients(
             local_means = [chain.block_means(prefix, min(BLOCKS, prefix)) for chain in long_chains]
         means_by_rank = team.gather(local_means)
         means = list(itertools.chain(*means_by_rank))
-        if prefix == common_length and team.on_root(partial(_drift_steadily, means)):
-            return [common_length // 2 if includes_trends else 0] * len(local_chains)
+        if prefix == common_length:
+            has_trend = team.on_root(partial(_drift_steadily, means))
+            if has_trend:
+                transient = common_length // 2 if includes_trends else 0
+                return [transient] * len(local_chains)
         test = partial(_transient_length, means, prefix, chance / len(prefixes), with_scatter)
         transient = team.on_root(test)
         common_transient = max(common_transient, transient)
@@ -260,8 +263,9 @@ class _SeriesInTime(NamedTuple):
         is_above = offsets[:MIN_FAR_SAMPLES] > FAR_FACTOR * (upper - median)
         is_below = offsets[:MIN_FAR_SAMPLES] < FAR_FACTOR * (lower - median)
         has_crossed = offsets * offsets[0] <= 0
-        counts = (is_above.all(axis=0) | is_below.all(axis=0)) & has_crossed.any(axis=0)
-        crossings = has_crossed.argmax(axis=0)[counts & (upper > lower)]
+        begins_far = is_above.all(axis=0) | is_below.all(axis=0)  # [axis]
+        has_approach = begins_far & has_crossed.any(axis=0) & (upper > lower)
+        crossings = has_crossed.argmax(axis=0)[has_approach]
         return DISCARD_SAFETY_FACTOR * int(crossings.max(initial=0))
 
     def block_means(self, units: int, blocks: int) -> BlockMeans:

@@ -36,6 +36,13 @@ def transient_blocks(blocks: Blocks, chance: float, with_scatter: bool = True) -
     return DISCARD_SAFETY_FACTOR * sigmas.size
 
 
+def _pool_chains(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and the steps of each block, for all chains together."""
+    sizes = blocks.sizes.sum(axis=0)
+    means = (blocks.means * blocks.sizes).sum(axis=0) / sizes
+    return means, sizes
+
+
 def _is_plainly_stationary(blocks: Blocks) -> bool:
     """Return whether the start would pass even if the blocks were independent.
 
@@ -43,8 +50,7 @@ def _is_plainly_stationary(blocks: Blocks) -> bool:
     one.
     """
     block_count = blocks.means.shape[1]
-    sizes = blocks.sizes.sum(axis=0)
-    means = (blocks.means * blocks.sizes).sum(axis=0) / sizes
+    means, sizes = _pool_chains(blocks)
     late = slice(block_count // 2, None)
     # Differences of neighbours show the noise, and not any drift that goes on.
     pair_variances = 1 / sizes[late][1:] + 1 / sizes[late][:-1]
@@ -61,8 +67,7 @@ def has_steady_trend(blocks: Blocks) -> bool:
     time. But a slow chain would also wander about the line. With the residuals' correlation ρ,
     raised by two of its errors, the slope's variance therefore grows by (1 + ρ)/(1 − ρ).
     """
-    sizes = blocks.sizes.sum(axis=0)
-    means = (blocks.means * blocks.sizes).sum(axis=0) / sizes
+    means, sizes = _pool_chains(blocks)
     times = sizes.cumsum() - sizes / 2
     line, covariance = np.polyfit(times / times[-1], means, 1, w=np.sqrt(sizes), cov=True)
     residuals = (means - np.polyval(line, times / times[-1])) * np.sqrt(sizes)

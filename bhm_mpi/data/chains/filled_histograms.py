@@ -6,9 +6,9 @@ give the errors by their own scatter, and their blocks only serve the tests of c
 """
 
 import copy
+import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 from bhm_mpi.data.chains.burn_in import AUTO, Discard
 from bhm_mpi.data.chains.burn_in_of_blocks import ChainSums, blocks_to_drop, describe_dropped_blocks
@@ -36,7 +36,6 @@ from bhm_mpi.data.measurements.measurements import FEW_STREAMS
 from bhm_mpi.errors import InputError
 from bhm_mpi.parallel.team import Team
 
-NORM_WARNING = "one histogram cannot tell the noise of its norm, so the errors leave it out"
 NO_ORDER_IN_TIME = (
     "discard needs the order in time, and these data have none. It is for raw samples, for "
     "histograms that you have filled, and for chains that are given as lists of their blocks. For "
@@ -57,21 +56,25 @@ def drop_transients(
     the way may have come from several sources in turn, and all of those count.
     """
     below = [[denominator] for denominator in denominators] or [[]] * len(streams)
-    cuttable = [
+    candidates = (
         number
         for number, stream in enumerate(streams)
-        if len(ends_of_blocks(stream)) > 1 and _are_in_step(stream, *below[number])
-    ]
+        if _can_be_cut(stream, below[number], discard)
+    )
+    # The first few speak for all, so the others are only looked at if these are Markov chains.
+    cuttable = list(itertools.islice(candidates, FEW_STREAMS))
     if discard == AUTO:
-        cuttable = [number for number in cuttable if not is_sorted(streams[number])]
         first_chain = team.exscan(len(cuttable))
-        examined = cuttable[: max(FEW_STREAMS - first_chain, 0)]  # The first few speak for all.
-        has_chains = any(is_markov_chain(streams[number]) for number in examined)
-        has_chains = team.allreduce_count(has_chains) > 0
-        if not has_chains:
+        examined = cuttable[: max(FEW_STREAMS - first_chain, 0)]
+        has_local_chains = any(is_markov_chain(streams[number]) for number in examined)
+        ranks_with_chains = team.allreduce_count(has_local_chains)
+        if not ranks_with_chains:
             return streams, denominators
-    elif team.allreduce_count(len(streams) - len(cuttable)):
-        team.raise_on_all(InputError(NO_ORDER_IN_TIME))
+    cuttable += candidates
+    if discard != AUTO:
+        without_blocks = team.allreduce_count(len(streams) - len(cuttable))
+        if without_blocks:
+            team.raise_on_all(InputError(NO_ORDER_IN_TIME))
 
     chains = [ChainSums.of(blocks_of_history(streams[number])) for number in cuttable]
     dropped_blocks = blocks_to_drop(team, chains, discard, are_windows)
@@ -129,11 +132,22 @@ def use_blocks_in_time(
             plan = MergePlan.of(blocks, fewest, most=len(blocks))
             merged = merge_blocks(blocks, plan, label)
             if chain_count == 1 and is_norm_shared_out(stream):
-                trace = trace_of(merged[0])
-                set_trace(merged[0], replace(trace, warnings=(*trace.warnings, NORM_WARNING)))
+                set_trace(merged[0], trace_of(merged[0]).with_warning(about_noise_of_norm()))
             new_streams += merged
             new_denominators += merge_blocks(below, plan, label) if below else []
     return new_streams, None if denominators is None else new_denominators
+
+
+def about_noise_of_norm() -> str:
+    """Return the warning for a norm that no streams or blocks show the noise of."""
+    return "one histogram cannot tell the noise of its norm, so the errors leave it out"
+
+
+def _can_be_cut(stream: Histogram, denominators: Sequence[Histogram], discard: Discard) -> bool:
+    """Return whether a stream has blocks in time, in step with any denominator's."""
+    if len(ends_of_blocks(stream)) < 2 or not _are_in_step(stream, *denominators):
+        return False
+    return discard != AUTO or not is_sorted(stream)
 
 
 def _are_in_step(*histograms: Histogram) -> bool:

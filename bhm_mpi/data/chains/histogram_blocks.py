@@ -6,7 +6,6 @@ Neighbours are merged until they are long enough to be independent.
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,12 +27,11 @@ from bhm_mpi.data.histogram.histogram import (
     trace_of,
 )
 from bhm_mpi.data.histogram.integrals import norm_of, numbers_of
-from bhm_mpi.data.histogram.timeline import BLOCKS, STEPS, Timeline, sums_in_slabs
+from bhm_mpi.data.histogram.timeline import BLOCKS, CHAIN_SLABS, STEPS, Timeline, sums_in_slabs
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.data.measurements.measurements import Timelines
 from bhm_mpi.data.measurements.tables import widths_of
 
-SLABS = 64  # On each axis. The tests see a block only through its sums in these.
 MAX_BLOCKS_TO_JUDGE = 1024  # More are merged before their autocorrelation is estimated.
 
 
@@ -45,10 +43,10 @@ def slab_sums(blocks: Sequence[Data]) -> np.ndarray:
     rows = []
     for block in blocks:
         if isinstance(block, Histogram):
-            rows.append(mark_of(block, SLABS))
+            rows.append(mark_of(block, CHAIN_SLABS))
         else:
             norm = norm_of(block)
-            sums = sums_in_slabs(numbers_of(block) * widths_of(block), SLABS)
+            sums = sums_in_slabs(numbers_of(block) * widths_of(block), CHAIN_SLABS)
             rows.append(np.concatenate([(1, 1 if norm is None else norm), sums]))
     return np.array(rows)
 
@@ -59,7 +57,7 @@ def slowest_time(blocks: Sequence[Histogram]) -> float:
         return 0.0
     sums = sum_in_groups(slab_sums(blocks), min(len(blocks), MAX_BLOCKS_TO_JUDGE))
     steps = np.append(0, sums[:, STEPS].cumsum())
-    timelines = Timelines(sums[None], steps, SLABS, axis_of(blocks[0]).variables)
+    timelines = Timelines(sums[None], steps, CHAIN_SLABS, axis_of(blocks[0]).variables)
     return slowest_time_of(quantities_to_test(timelines))
 
 
@@ -89,9 +87,8 @@ def merge_blocks(blocks: Sequence[Histogram], plan: MergePlan, label: int) -> li
     set_timeline(streams[0], timeline_of_blocks(blocks))
     steps = sum(map(steps_of, blocks))
     if plan.streams > 1 and are_too_short(steps, plan.time, plan.streams):
-        trace = trace_of(streams[0])
         warning = too_short(steps, plan.time, plan.streams)
-        set_trace(streams[0], replace(trace, warnings=(*trace.warnings, warning)))
+        set_trace(streams[0], trace_of(streams[0]).with_warning(warning))
     return streams
 
 
@@ -99,4 +96,4 @@ def timeline_of_blocks(blocks: Sequence[Histogram]) -> Timeline:
     """Return the closed timeline of a chain with these blocks."""
     sums = sum_in_groups(slab_sums(blocks), min(len(blocks), BLOCKS))
     marks = np.vstack([np.zeros(sums.shape[1]), sums.cumsum(axis=0)])
-    return Timeline(marks, length=0, slabs=SLABS)
+    return Timeline(marks, length=0, slabs=CHAIN_SLABS)

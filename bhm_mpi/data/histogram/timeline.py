@@ -6,6 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 BLOCKS = 32  # A timeline has at most this many blocks, so its size does not grow with the run.
+# Chains from samples and from blocks have so many slabs on each axis, and can be tested together.
+CHAIN_SLABS = 64
 
 # These are the columns of a mark, and of a block.
 STEPS = 0

@@ -55,6 +55,10 @@ class Trace:
         all_values = np.append(self.values, values.reshape(-1)[:room])
         return replace(self, x=all_x, values=all_values)
 
+    def with_warning(self, warning: str) -> "Trace":
+        """Return the trace with one more warning."""
+        return replace(self, warnings=(*self.warnings, warning))
+
     @property
     def is_sorted(self) -> bool:
         """Return whether the samples are in the order of some variable."""

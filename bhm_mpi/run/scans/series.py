@@ -8,11 +8,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bhm_mpi.analysis.averaging.errors import autocorrelations_of, slowest_time_of
+from bhm_mpi.analysis.averaging.errors import autocorrelations_of
 from bhm_mpi.analysis.averaging.stored import observables_of, tally_of_chains
 from bhm_mpi.analysis.reweighting.reweighted import reweighted
 from bhm_mpi.analysis.reweighting.windows import EnergyWindow, entries_in
 from bhm_mpi.checks import MAX_VALUE, floats
+from bhm_mpi.data.chains.autocorrelation import slowest_time_among
 from bhm_mpi.data.chains.block_length import block_count
 from bhm_mpi.data.chains.burn_in import AUTO, Discard, burn_ins, checked_discard, describe_burn_in
 from bhm_mpi.data.chains.series import Part, Series, Variable
@@ -92,7 +93,7 @@ def reweight(
                 raise TooLittleData(f"too few samples: discard leaves only {table.shape[1]}")
             tally = tally_of_chains([table], thermalisation_steps=count, notes=notes)
         tallies[place.folder] = tally
-        times.append(slowest_time_of(autocorrelations_of(tally.sums_of(columns["energy"]))))
+        times.append(slowest_time_among(autocorrelations_of(tally.sums_of(columns["energy"]))))
 
     windows = _windows(tables, couplings, times, energy_entry)
     family = reweighted(Team(), windows, entries, "beta", np.asarray, None)
