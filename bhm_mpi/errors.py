@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -52,6 +52,22 @@ class FitWarning(UserWarning):
     >>> import warnings
     >>> warnings.simplefilter("error", bhm.FitWarning)
     """
+
+
+class Objection(str):
+    """The text of a warning that a result may be wrong. A result that has one is not accepted.
+
+    Any other warning is a plain string, and is for a result that is right.
+    """
+
+
+def objections_among(warnings: Iterable[str]) -> list[str]:
+    return [warning for warning in warnings if isinstance(warning, Objection)]
+
+
+def with_objections(warnings: Iterable[str], objections: Container[str]) -> tuple[str, ...]:
+    """Return stored warnings, of which those that are among the `objections` are such again."""
+    return tuple(Objection(text) if text in objections else text for text in warnings)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -57,11 +57,12 @@ def _deliver(arguments: argparse.Namespace) -> int:
     text = {"csv": _as_csv, "json": _as_json}.get(form, _as_text)(found)
     output.write_lines(text.splitlines(), arguments.output)
     output.warn(found.warnings)
-    return exits.DONE
+    is_accepted = all(column.accepted for column in found.columns.values())
+    return exits.DONE if is_accepted else exits.NO_FIT
 
 
 def _data(one: ColumnAverage) -> Json:
-    names = ("std", "effective_samples", "drifts", "disagrees")
+    names = ("std", "effective_samples", "drifts", "disagrees", "accepted")
     quantiles = {f"q{100 * level:g}": value for level, value in one.quantiles.items()}
     return average_data(one) | {name: getattr(one, name) for name in names} | quantiles
 

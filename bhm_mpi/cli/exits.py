@@ -20,7 +20,7 @@ WORST_FIRST = (FAILURE, BAD_INPUT, NO_FIT, ZERO)
 EXIT_CODES = """\
 exit codes:
   0 done, 1 failure, 2 bad usage or input, 3 consistent with zero,
-  4 no acceptable fit, 75 stopped early and resumable
+  4 a result is not accepted, 75 stopped early and resumable
 """
 
 

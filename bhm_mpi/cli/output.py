@@ -54,9 +54,11 @@ def warn_of(outcomes: "Mapping[str, Outcome]") -> None:
 def exit_code(outcomes: "Mapping[str, Outcome]") -> int:
     """The worst. Noise may also fail a fit, and then it is the cause."""
     codes = {exits.explained(found.error)[1] for found in outcomes.values() if found.error}
-    for fit in (found.fit for found in outcomes.values() if found.fit):
-        if fit.consistent_with_zero or not fit.accepted:
-            codes.add(exits.ZERO if fit.consistent_with_zero else exits.NO_FIT)
+    for outcome in outcomes.values():
+        if outcome.fit and outcome.fit.consistent_with_zero:
+            codes.add(exits.ZERO)
+        elif not (outcome.accepted or outcome.error):
+            codes.add(exits.NO_FIT)
     return next((code for code in exits.WORST_FIRST if code in codes), exits.DONE)
 
 

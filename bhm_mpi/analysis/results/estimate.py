@@ -8,7 +8,7 @@ from typing import Any, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from bhm_mpi.errors import InputError, Json, with_error
+from bhm_mpi.errors import InputError, Json, objections_among, with_error
 
 _NO_DRAWS = "only the total error has draws"
 
@@ -56,6 +56,11 @@ class AverageEstimate(Estimate):
     is_constant: bool = False
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+
+    @property
+    def accepted(self) -> bool:
+        """Whether it can be quoted. If not, its `warnings` say why."""
+        return not objections_among(self.warnings)
 
 
 class ColumnAverage(AverageEstimate):
@@ -144,6 +149,11 @@ class AverageArray(ArrayEstimate):
     is_constant: np.ndarray
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+
+    @property
+    def accepted(self) -> bool:
+        """Whether it can be quoted. If not, its `warnings` say why."""
+        return not objections_among(self.warnings)
 
     def __getitem__(self, index: Any) -> "AnyAverage":
         draws = None if self._draws is None else _entries_of_draws(self, index)

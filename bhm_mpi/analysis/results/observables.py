@@ -14,7 +14,7 @@ from bhm_mpi.data.chains.convergence import UNTESTED, Convergence
 from bhm_mpi.data.histogram.averages import WEIGHT, Columns, Denominators, Kinds
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.data.measurements.measure import Measure
-from bhm_mpi.errors import InputError, Json, suggest
+from bhm_mpi.errors import InputError, Json, objections_among, suggest
 from bhm_mpi.formulas import Formula
 from bhm_mpi.method.options import COUNTS, FitOptions
 
@@ -63,6 +63,10 @@ class Average:
     notes: tuple[str, ...] = ()  # What was done to the samples, such as discarding a transient.
 
     @property
+    def accepted(self) -> bool:
+        return not objections_among(self.warnings)
+
+    @property
     def annotated(self) -> AnyAverage:
         """The estimate as a user gets it, with the warnings and the notes."""
         estimate = copy.copy(self.estimate)
@@ -84,6 +88,11 @@ class Outcome:
     def warnings(self) -> tuple[str, ...]:
         found = self.fit or self.average
         return found.warnings if found else ()
+
+    @property
+    def accepted(self) -> bool:
+        result = self.fit or self.average
+        return result.accepted if result else False
 
     @property
     def chains(self) -> Convergence:

@@ -36,15 +36,17 @@ def notes_of_averages(outcomes: Mapping[str, Outcome]) -> list[str]:
 def in_a_line(outcome: Outcome) -> str:
     count = len(outcome.warnings)
     warnings = f"; {count} warning{'s' * (count != 1)}" * bool(count)
-    if outcome.average:
+    if outcome.average and outcome.accepted:
         return value_of(outcome) + warnings
     return ": ".join(filter(None, [state_of(outcome), value_of(outcome)])) + warnings
 
 
 def state_of(outcome: Outcome) -> str:
     """The verdict in a word or two. What is wrong is in capitals."""
+    if outcome.average:
+        return "average" if outcome.accepted else "NOT ACCEPTED"
     if (fit := outcome.fit) is None:
-        return "average" if outcome.average else "NO RESULT"
+        return "NO RESULT"
     return (
         "accepted" if fit.accepted else "NOT ACCEPTED"
     ) + ", CONSISTENT WITH ZERO" * fit.consistent_with_zero

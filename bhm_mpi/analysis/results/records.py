@@ -13,7 +13,7 @@ from bhm_mpi.data.histogram.histogram import axis_of
 from bhm_mpi.data.measurements.build import Data, sampled
 from bhm_mpi.data.measurements.measure import Measure
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS
-from bhm_mpi.errors import InputError, Json, suggest
+from bhm_mpi.errors import InputError, Json, objections_among, suggest
 from bhm_mpi.estimators.model_error.records import Feature
 from bhm_mpi.method.errors.evolution import MIN_ROUNDS, Evolution
 from bhm_mpi.method.extensions import draws
@@ -219,6 +219,10 @@ class Record:
     evolution: Evolution | None
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if objections_among(self.warnings):  # This holds whoever adds a warning, and whenever.
+            object.__setattr__(self, "accepted", False)
 
     @property
     def consistent_with_zero(self) -> bool:

@@ -66,15 +66,13 @@ def _verdict(fit: Record) -> str:
     if fit.consistent_with_zero:
         state = "accepted, but" if fit.accepted else "NOT ACCEPTED, and"
         return f"{state} CONSISTENT WITH ZERO: the data may be pure noise"
-    if not fit.levels:  # it was reweighted, and not fitted
-        state = "accepted" + ", but see below" * bool(fit.warnings)
-        return state if fit.accepted else "NOT ACCEPTED: the points contradict each other"
     if not fit.accepted:
-        return "NOT ACCEPTED: no curve was found that agrees with the data. Do not use these values"
-    how = "within its errors" if _is_widened(fit) else "at every scale"
-    return f"accepted: the curve agrees with the data {how}" + ", but see below" * bool(
-        fit.warnings
-    )
+        return "NOT ACCEPTED, for the reason below. Do not use these values"
+    verdict = "accepted"
+    if fit.levels:  # A reweighted curve has none.
+        how = "within its errors" if _is_widened(fit) else "at every scale"
+        verdict += f": the curve agrees with the data {how}"
+    return f"{verdict}, but see below" if fit.warnings else verdict
 
 
 def _is_widened(fit: Record) -> bool:

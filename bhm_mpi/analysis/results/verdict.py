@@ -16,7 +16,7 @@ def verdict_of(outcome: "Outcome") -> Json:
     from bhm_mpi.analysis.results.estimate import average_data
 
     if average := outcome.average:
-        return {"accepted": True} | average_data(average.estimate)
+        return {"accepted": average.accepted} | average_data(average.estimate)
     if (fit := outcome.fit) is None:
         return NO_VERDICT | {"failure": str(outcome.error)}
     return {

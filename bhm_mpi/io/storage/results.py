@@ -12,7 +12,7 @@ from bhm_mpi.analysis.results.estimate import AnyAverage, average_data, average_
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.observables import PLAIN, Average, Outcome
 from bhm_mpi.analysis.results.records import details_of, sound_methods
-from bhm_mpi.errors import FitWarning, InputError, Json
+from bhm_mpi.errors import FitWarning, InputError, Json, objections_among, with_objections
 from bhm_mpi.io.storage import fence, hdf5
 from bhm_mpi.io.storage.atomic import remove, to_json, write_text
 from bhm_mpi.io.storage.export import RESULT_FILES, joined, summary_data, table_lines, usual_points
@@ -56,6 +56,7 @@ def _write_index(path: Path, outcomes: Mapping[str, Outcome]) -> None:
             if average := outcome.average:
                 entries[name] = average_data(average.estimate)
                 entries[name] |= {"streams": average.streams, "warnings": average.warnings}
+                entries[name]["objections"] = objections_among(average.warnings)
                 entries[name]["notes"] = average.notes
                 hdf5.put(file, f"draws/{name}", average.estimate.draws())
         hdf5.put_json(file, "observables", entries)
@@ -92,7 +93,8 @@ def _stored_average(entry: Json, draws: np.ndarray) -> Average:
         entry.get("is_constant", False),
     )
     notes = tuple(entry.get("notes", ()))
-    return Average(estimate, entry["streams"], tuple(entry["warnings"]), notes=notes)
+    stored_warnings = with_objections(entry["warnings"], entry.get("objections", ()))
+    return Average(estimate, entry["streams"], stored_warnings, notes=notes)
 
 
 def curve_folders(folder: Path) -> list[str]:
