@@ -40,12 +40,6 @@ def about_negative_density(fit: Fit, solved: Solved) -> Iterator[str]:
 
 
 def about_sharp_features(fit: Fit, solved: Solved) -> Iterator[str]:
-    if fit.accepted and solved.verdict.is_too_rough:
-        yield (
-            "the function has more detail than a fit in several variables can hold, so it may be "
-            "off by more than its error where it changes fastest. Fit a smaller `range` at a time. "
-            + sharp_remedies(solved)
-        )
     features = details_of(fit).features
     unresolved = None if details_of(fit).is_vouched_for else solved.verdict.unresolved
     if fit.accepted and not features and unresolved is not None:
@@ -54,9 +48,11 @@ def about_sharp_features(fit: Fit, solved: Solved) -> Iterator[str]:
             "as the usable bins, so the curve may be off there by more than its error. "
             f"{sharp_remedies(solved)}"
         )
+    if solved.measured.axis.variables > 1:
+        return
     for feature in features:
-        places = [in_words(solved.measured.axis, x) for x in _rounded(feature, solved)]
-        yield _at_a_point(feature, *places) if len(places) == 1 else _along_a_line(feature, *places)
+        (place,) = _rounded(feature, solved)
+        yield _at_a_point(feature, in_words(solved.measured.axis, place))
 
 
 def _rounded(feature: Feature, solved: Solved) -> np.ndarray:
@@ -78,13 +74,4 @@ def _at_a_point(feature: Feature, place: str) -> str:
         f"the function seems to have a {feature.kind} near {place}. A smooth curve is wrong beside "
         f"a {feature.kind} by many times its error: give breaks=[({place[4:]}, "
         f"{feature.power:g})], or its exact place"
-    )
-
-
-def _along_a_line(feature: Feature, start: str, end: str) -> str:
-    return (
-        f"the function seems to have a {feature.kind}, an edge or a divergence along the line "
-        f"between {start} and {end}. A smooth surface is wrong beside it by many times its error: "
-        "fit each side in a `range` of its own, in variables in which the line is a boundary. At a "
-        "boundary, use a transform with a power"
     )

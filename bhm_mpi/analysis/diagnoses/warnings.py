@@ -12,6 +12,7 @@ from bhm_mpi.analysis.diagnoses.features import about_negative_density, about_sh
 from bhm_mpi.analysis.diagnoses.green import about_mesh, about_moments
 from bhm_mpi.analysis.diagnoses.knowledge import about_knowledge
 from bhm_mpi.analysis.diagnoses.sampling import about_samples, about_streams
+from bhm_mpi.analysis.diagnoses.surfaces import about_surface
 from bhm_mpi.analysis.diagnoses.windows import about_disagreement, about_windows
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.records import details_of
@@ -54,6 +55,7 @@ def _warnings(fit: Fit, solved: Solved, others: Alternatives) -> Iterator[str]:
         )
     if not fit.options.follows_paper:
         yield from about_samples(fit, solved)
+        yield from about_surface(fit, solved)
         yield from about_sharp_features(fit, solved)
         yield from (text + _cure(others.positive) for text in about_negative_density(fit, solved))
     if len(temperatures := solved.measured.ensemble.temperatures) > 1:
