@@ -4,9 +4,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
+from bhm_mpi.data.histogram.transform import inverse
 from bhm_mpi.data.measurements.measurements import Measurements
 from bhm_mpi.data.noise.model import Noise
 from bhm_mpi.data.noise.rules import pool_variances
+from bhm_mpi.estimators.singularity import (
+    DIVERGENCE,
+    Singularity,
+    divergences_among,
+    divergent_measure,
+    with_divergent_factor,
+)
 from bhm_mpi.likelihoods.plain import Observation
 from bhm_mpi.method.extensions.sparse_bins import hierarchies_to_try
 from bhm_mpi.method.extensions.verdict import AcceptanceTest, Verdict
@@ -22,6 +32,7 @@ class Problem:
 
     observed: Observation
     options: FitOptions
+    singularities: tuple[Singularity, ...] = ()  # Those that were found. See `solve_by`.
 
     @property
     def measured(self) -> Measurements:
@@ -55,6 +66,24 @@ class Problem:
         pooled = pool_variances(self.noise, self.options.min_count)
         return self if pooled is None else self.with_measurements(pooled)
 
+    @cached_property
+    def smooth_part(self) -> "Problem":
+        """The problem as an estimator takes it: with its singularities as breaks and a measure."""
+        if not self.singularities:
+            return self
+        axis = self.measured.line
+        breaks = list(self.options.breaks)
+        for singularity in self.singularities:
+            if singularity.kind != DIVERGENCE:
+                x = inverse(axis.transform, np.array(singularity.place))
+                breaks.append((float(x), int(singularity.power)))
+        problem = Problem(self.observed, replace(self.options, breaks=tuple(sorted(breaks))))
+        divergences = divergences_among(self.singularities)
+        if not divergences:
+            return problem
+        measure = divergent_measure(divergences, axis)
+        return problem.with_measurements(replace(self.measured, measure=measure))
+
     def with_measurements(self, measured: Measurements) -> "Problem":
         """Return the same problem with other variances or counts."""
         noise = replace(self.noise, measured=measured)
@@ -70,6 +99,7 @@ class Solved:
     verdict: Verdict
     # Makes the fit by another prior on the same knots, if the estimator has one.
     alternative: Callable[[], Solution | None] = lambda: None
+    unfitted: tuple[Singularity, ...] = ()  # Clear singularities that are only in the error.
 
     @property
     def observed(self) -> Observation:
@@ -86,3 +116,15 @@ class Solved:
     @property
     def options(self) -> FitOptions:
         return self.problem.options
+
+
+Method = Callable[[Problem], Solved]
+
+
+def solve_by(method: Method, problem: Problem) -> Solved:
+    """Return an estimator's fit of a problem. The estimator need not know of singularities."""
+    solved = method(problem.smooth_part)
+    solution = solved.solution
+    if divergences := divergences_among(problem.singularities):
+        solution = with_divergent_factor(solution, divergences)
+    return replace(solved, problem=problem, solution=solution)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from bhm_mpi.data.measurements.measurements import Measurements
 from bhm_mpi.data.noise.rules import choose_noise, choose_noise_for_paper
 from bhm_mpi.estimators.problem import Problem, Solved
+from bhm_mpi.estimators.singularities.search import with_singularities
 from bhm_mpi.estimators.table import (
     Estimator,
     allowed_by,
@@ -16,8 +17,11 @@ from bhm_mpi.likelihoods.kinds import observe
 from bhm_mpi.method.options import FitOptions
 
 
-def solve(measured: Measurements, options: FitOptions) -> Solved:
-    """Choose the bins' errors and the estimator, and let that find the spline."""
+def solve(measured: Measurements, options: FitOptions, is_quick: bool = False) -> Solved:
+    """Choose the bins' errors and the estimator, and let that find the spline.
+
+    A quick fit looks for singularities only if no smooth spline is accepted.
+    """
     if options.follows_paper:
         noise = choose_noise_for_paper(measured, options.bin_errors, options.min_count)
     else:
@@ -28,6 +32,10 @@ def solve(measured: Measurements, options: FitOptions) -> Solved:
     require_few_levels(measured.axis, options)
     estimator = estimator_for(options, measured.axis)
     solved = estimator.estimate(Problem(observed, options))
+    can_be_singular = "breaks" in estimator.options and not observed.is_steep
+    is_final = options.follows_paper or (is_quick and solved.verdict.accepted)
+    if can_be_singular and not is_final:
+        solved = with_singularities(solved, estimator.estimate)
     return replace(solved, solution=observed.normalised(solved.solution))
 
 

@@ -89,7 +89,7 @@ def sharp_remedies(solved: Solved) -> str:
         return "Use finer bins there"
     is_finest = solved.verdict.hierarchy.depth == solved.measured.depth
     edge = (
-        "a step or a kink `breaks`"
+        "a step or a kink its place in `breaks`"
         if "breaks" in estimator_of(solved).options
         else "a step or an edge a `range` or other variables, in which it lies on the boundary"
     )

@@ -1,77 +1,100 @@
-"""Warnings about places where an accepted curve may be wrong."""
+"""Warnings and notes about places where a function is not smooth, or its fit is negative."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from bhm_mpi.analysis.diagnoses.causes import sharp_remedies
 from bhm_mpi.analysis.results.fit import Fit
-from bhm_mpi.analysis.results.records import Errors, details_of, is_density
+from bhm_mpi.analysis.results.records import details_of, is_density
 from bhm_mpi.data.histogram.axes import in_words
-from bhm_mpi.estimators.model_error.records import Feature
+from bhm_mpi.data.histogram.transform import inverse
+from bhm_mpi.errors import Objection
 from bhm_mpi.estimators.problem import Solved
+from bhm_mpi.estimators.singularity import DIVERGENCE, Singularity, divergences_among
 
 # Errors, by the number of variables. In several, an empty corner has many chances.
 _NEGATIVE = {1: 3.0, 2: 4.5, 3: 4.5, 4: 4.5}
+_NEAR_ZERO_BINS = 0.05
+NEGATIVE_DENSITY_NOTE = (
+    "the spline dips below zero in a tail, which a density cannot. The estimator 'positive' avoids "
+    "that"
+)
 
 
-def negative_dip(fit: Fit, solved: Solved) -> tuple[float, np.ndarray] | None:
-    """By how many errors a density is clearly below zero, and where."""
+class Dip(NamedTuple):
+    sigmas: float
+    place: np.ndarray
+
+
+def negative_dip(fit: Fit) -> Dip | None:
+    """Return where a density is clearly below zero, by the total error that it has so far."""
     details = details_of(fit)
-    if details.is_vouched_for or not is_density(fit):
+    if not is_density(fit):
         return None
-    # The second opinion would excuse a dip by the very fact that other fits do not have it.
-    curve, total = details.curve, Errors([details.errors["propagated"], solved.solution.bias])
-    x = curve.fine_points()
-    if (values := curve(x)).min() >= 0:
+    x = details.curve.fine_points()
+    values = details.curve(x)
+    if values.min() >= 0:
         return None
-    errors = total.at(x)
+    errors = details.errors_by("total").at(x)
     sigmas = np.divide(-values, errors, out=np.zeros(len(x)), where=errors > 1e-9 * errors.max())
-    is_clear = sigmas.max() > _NEGATIVE[curve.axis.variables]
-    return (sigmas.max(), x[sigmas.argmax()]) if is_clear else None
+    is_clear = sigmas.max() > _NEGATIVE[details.curve.axis.variables]
+    return Dip(sigmas.max(), x[sigmas.argmax()]) if is_clear else None
 
 
-def about_negative_density(fit: Fit, solved: Solved) -> Iterator[str]:
-    if dip := negative_dip(fit, solved):
-        yield (
-            f"the curve is negative by {dip[0]:.1f}σ near "
-            f"{in_words(solved.measured.axis, dip[1])}, which a density cannot be"
+def about_negative_density(fit: Fit, cure: str) -> Iterator[str]:
+    if dip := negative_dip(fit):
+        place = in_words(details_of(fit).curve.axis, dip.place)
+        yield Objection(
+            f"the curve is negative by {dip.sigmas:.1f}σ near {place}, which a density cannot "
+            f"be{cure}"
         )
 
 
 def about_sharp_features(fit: Fit, solved: Solved) -> Iterator[str]:
-    features = details_of(fit).features
-    unresolved = None if details_of(fit).is_vouched_for else solved.verdict.unresolved
-    if fit.accepted and not features and unresolved is not None:
-        yield (
+    details = details_of(fit)
+    unresolved = None if details.is_vouched_for else solved.verdict.unresolved
+    divergences = divergences_among(solved.unfitted)
+    if fit.accepted and not (details.features or divergences) and unresolved is not None:
+        yield Objection(
             f"a feature near {solved.measured.place(unresolved)} is about as narrow "
             "as the usable bins, so the curve may be off there by more than its error. "
             f"{sharp_remedies(solved)}"
         )
-    if solved.measured.axis.variables > 1:
-        return
-    for feature in features:
-        (place,) = _rounded(feature, solved)
-        yield _at_a_point(feature, in_words(solved.measured.axis, place))
-
-
-def _rounded(feature: Feature, solved: Solved) -> np.ndarray:
-    """Its place. Samples of a divergence at 0 only begin very near it."""
-    edges = solved.measured.axis.axes[0].edges
-    is_zero = feature.kind == "divergence" and abs(edges[0]) < 0.05 * (edges[1] - edges[0])
-    return np.where(is_zero & (feature.place == edges[0]), 0.0, feature.place)
-
-
-def _at_a_point(feature: Feature, place: str) -> str:
-    if feature.kind == "divergence":
-        return (
-            f"the function seems to diverge near {place}, about as the power {feature.power:g} of "
-            "the distance. A smooth curve is wrong there by many times its error: bin the samples "
-            f"with transform=Transform(power={-feature.power:g}, origin={place[4:]}), which is "
-            f"--power {-feature.power:g} --origin {place[4:]}; or better with the exact numbers"
+    for divergence in divergences:
+        origin = _place_of(divergence, solved).removeprefix("x = ")
+        power = f"{-divergence.power:.1g}"
+        yield Objection(
+            f"the function seems to diverge at x = {origin}, which cannot be fitted with these "
+            f"options. Bin the samples with transform=Transform(power={power}, origin={origin}), "
+            f"which is --power {power} --origin {origin}; or better with the exact numbers"
         )
-    return (
-        f"the function seems to have a {feature.kind} near {place}. A smooth curve is wrong beside "
-        f"a {feature.kind} by many times its error: give breaks=[({place[4:]}, "
-        f"{feature.power:g})], or its exact place"
-    )
+
+
+def notes_on_singularities(solved: Solved) -> Iterator[str]:
+    for singularity in sorted(solved.problem.singularities, key=lambda one: one.place):
+        place = _place_of(singularity, solved)
+        if singularity.kind == DIVERGENCE:
+            yield (
+                f"fitted a divergence at {place}, as the power {singularity.power:.2f} of the "
+                "distance. Inside the bin at that end the curve is extrapolated, and its error "
+                "grows. If you know the power, give it as a transform"
+            )
+        else:
+            yield (
+                f"fitted a {singularity.kind} at {place}. The error beside it allows for the "
+                "uncertainty of that place. If you know the place, give it in `breaks`"
+            )
+    for singularity in solved.unfitted:
+        if singularity.kind != DIVERGENCE:
+            place = _place_of(singularity, solved)
+            yield f"widened the error for a {singularity.kind} at {place}, which the spline lacks"
+
+
+def _place_of(singularity: Singularity, solved: Solved) -> str:
+    """Return its place in words. Samples of a divergence at 0 only begin very near it."""
+    axis = solved.measured.line
+    x = inverse(axis.transform, np.array(singularity.place))
+    is_zero = abs(x) < _NEAR_ZERO_BINS * np.diff(axis.edges).min()
+    return "x = 0" if singularity.kind == DIVERGENCE and is_zero else axis.place(singularity.place)

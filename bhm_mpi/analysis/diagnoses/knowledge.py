@@ -8,6 +8,7 @@ from bhm_mpi.analysis.results.estimate import Estimate
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.records import details_of
 from bhm_mpi.data.histogram.axes import in_words
+from bhm_mpi.errors import Objection
 
 _MISSED = 4.0  # errors
 _ASYMMETRY_CHANCE = 1e-5  # at each of the places that are tested
@@ -16,7 +17,7 @@ _ASYMMETRY_CHANCE = 1e-5  # at each of the places that are tested
 def about_knowledge(fit: Fit) -> Iterator[str]:
     details = details_of(fit)
     for miss in (one for one in details.misses if one.sigmas > _MISSED):
-        yield (
+        yield Objection(
             f'the data contradict the condition "{miss.condition.text}" by '
             f"{miss.sigmas:.3g} errors: they give {Estimate(miss.value, miss.error)}, and it asks "
             f"for {miss.condition.value:g}. Check the normalisation, the sign and any other "
@@ -26,7 +27,7 @@ def about_knowledge(fit: Fit) -> Iterator[str]:
     if (found := details.asymmetry) and found.sigmas > -special.stdtrit(
         max(dof, 15), _ASYMMETRY_CHANCE / 2
     ):
-        yield (
+        yield Objection(
             f"the data break the symmetry, by {found.sigmas:.3g} errors near "
             f"{in_words(details.curve.axis, found.place)}. Either the function is not symmetric "
             "about the middle of the domain, or the chains have not converged"

@@ -8,7 +8,11 @@ import numpy as np
 
 from bhm_mpi.analysis.diagnoses.causes import about_lattice, failure
 from bhm_mpi.analysis.diagnoses.domain import about_outside
-from bhm_mpi.analysis.diagnoses.features import about_negative_density, about_sharp_features
+from bhm_mpi.analysis.diagnoses.features import (
+    about_negative_density,
+    about_sharp_features,
+    notes_on_singularities,
+)
 from bhm_mpi.analysis.diagnoses.green import about_mesh, about_moments
 from bhm_mpi.analysis.diagnoses.knowledge import about_knowledge
 from bhm_mpi.analysis.diagnoses.sampling import about_samples, about_streams
@@ -18,6 +22,7 @@ from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.records import details_of
 from bhm_mpi.analysis.results.windows import window_report
 from bhm_mpi.data.histogram.axes import range_pairs
+from bhm_mpi.errors import Objection
 from bhm_mpi.estimators.problem import Solved
 
 
@@ -32,7 +37,7 @@ def with_warnings(fit: Fit, solved: Solved, others: Alternatives) -> Fit:
     warnings = tuple(_warnings(fit, solved, others))
     if report := window_report(fit):
         warnings = (*about_disagreement(report), *warnings, *about_windows(report))
-    return replace(fit, warnings=warnings)
+    return replace(fit, warnings=warnings, notes=(*fit.notes, *notes_on_singularities(solved)))
 
 
 def _cure(estimator: str | None) -> str:
@@ -42,14 +47,14 @@ def _cure(estimator: str | None) -> str:
 def _warnings(fit: Fit, solved: Solved, others: Alternatives) -> Iterator[str]:
     yield from about_outside(fit)
     if levels := about_lattice(fit, solved):  # all else would only be its symptoms
-        yield levels
+        yield Objection(levels)
         return
     yield from about_moments(solved)
     yield from about_mesh(fit, solved)
     if not (fit.accepted or solved.verdict.accepted):
-        yield failure(solved) + _cure(others.penalised)
+        yield Objection(failure(solved) + _cure(others.penalised))
     if fit.consistent_with_zero:
-        yield (
+        yield Objection(
             f"the data are consistent with zero (p = {fit.zero_test.p_value:.2g}): "
             "the fit shows noise, so sample more before using it"
         )
@@ -57,14 +62,14 @@ def _warnings(fit: Fit, solved: Solved, others: Alternatives) -> Iterator[str]:
         yield from about_samples(fit, solved)
         yield from about_surface(fit, solved)
         yield from about_sharp_features(fit, solved)
-        yield from (text + _cure(others.positive) for text in about_negative_density(fit, solved))
+        yield from about_negative_density(fit, _cure(others.positive))
     if len(temperatures := solved.measured.ensemble.temperatures) > 1:
         yield (
             f"the streams ran at different kT, {temperatures[0]:g} and {temperatures[1]:g}. Unless "
             "that is one temperature in two units, they sample different functions: fit them apart"
         )
     if undefined := solved.measured.undefined:
-        yield (
+        yield Objection(
             f"the denominator is consistent with zero {solved.measured.stretches(undefined)}. The "
             "ratio is not determined there: fit a range without it, or sample more"
         )

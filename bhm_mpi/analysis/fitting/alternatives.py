@@ -9,7 +9,7 @@ from bhm_mpi.analysis.diagnoses.features import negative_dip
 from bhm_mpi.analysis.diagnoses.warnings import Alternatives
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.errors import InputError
-from bhm_mpi.estimators.problem import Problem, Solved
+from bhm_mpi.estimators.problem import Solved, solve_by
 from bhm_mpi.estimators.table import Estimator, estimator_for, estimators_for
 
 # Beyond these sizes, another fit would take too long for the sake of a message.
@@ -28,7 +28,7 @@ def accepted_alternatives(fit: Fit, solved: Solved) -> Alternatives:
     ]
     penalised = [estimator for estimator in others if estimator.is_penalised]
     logarithmic = [estimator for estimator in others if estimator.is_logarithmic]
-    is_negative = bool(logarithmic) and negative_dip(fit, solved) is not None
+    is_negative = bool(logarithmic) and negative_dip(fit) is not None
     return Alternatives(
         penalised=None if fit.accepted else _first_accepted(solved, penalised),
         positive=_first_accepted(solved, logarithmic) if is_negative else None,
@@ -48,7 +48,7 @@ def _first_accepted(solved: Solved, estimators: Iterable[Estimator]) -> str | No
         options = replace(solved.options, estimator=estimator.name, suppress_jumps=False)
         with suppress(InputError):
             checked = estimator_for(options, solved.measured.axis)  # It may refuse an option.
-            verdict = checked.estimate(Problem(solved.observed, options)).verdict
+            verdict = solve_by(checked.estimate, replace(solved.problem, options=options)).verdict
             if verdict.accepted and verdict.unresolved is None:
                 return estimator.name
     return None

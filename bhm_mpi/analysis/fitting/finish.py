@@ -32,7 +32,9 @@ MANY_CURVES = 16  # If a run has more, their full fits would take longer than mo
 @within_doubles()
 def solve_curve(curve: ReducedCurve) -> Solved:
     """Turn the merged streams into integrals over the bins of all levels, and find the spline."""
-    return solve(_measure(curve), curve.task.options)
+    task = curve.task
+    is_quick = task.is_round and not task.observable.target_error
+    return solve(_measure(curve), task.options, is_quick)
 
 
 def _measure(curve: ReducedCurve) -> Measurements:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bhm_mpi.analysis.diagnoses.causes import is_beyond_any_estimator
-from bhm_mpi.analysis.diagnoses.features import negative_dip
+from bhm_mpi.analysis.diagnoses.features import NEGATIVE_DENSITY_NOTE, negative_dip
 from bhm_mpi.analysis.fitting.sampling_error import SamplingError
 from bhm_mpi.analysis.results.fit import Fit, with_details
 from bhm_mpi.analysis.results.records import details_of
@@ -31,6 +31,7 @@ def add_model_error(fit: Fit, sampling: SamplingError) -> Fit:
             return details.errors["propagated"]
         return solution.error_modes(sampling.covariance(solution))
 
+    is_negative_density = negative_dip(fit) is not None
     first = FirstFit(
         problem=solved.problem,
         solution=solved.solution,
@@ -38,7 +39,9 @@ def add_model_error(fit: Fit, sampling: SamplingError) -> Fit:
         alternative=solved.alternative,
         bias=details.errors["resolution"],
         noise_of=noise_of,
-        is_doubtful=_is_too_stiff(fit, solved),
+        is_doubtful=_is_too_stiff(solved, is_negative_density),
+        is_negative_density=is_negative_density,
+        is_penalised=estimator.is_penalised,
     )
     review = estimator.review(first)
     poles = details.poles
@@ -47,8 +50,11 @@ def add_model_error(fit: Fit, sampling: SamplingError) -> Fit:
     unsampled = None
     if estimator.is_penalised and not estimator.assumption:  # Only its prior fills the gaps.
         unsampled = unsampled_error(first)
+    notes = fit.notes
+    if is_negative_density and not review.is_vouched_for:
+        notes += (NEGATIVE_DENSITY_NOTE,)
     return with_details(
-        replace(fit, accepted=fit.accepted or review.is_vouched_for),
+        replace(fit, accepted=fit.accepted or review.is_vouched_for, notes=notes),
         errors=details.errors | {"resolution": review.bias},
         poles=poles,
         unsampled=unsampled,
@@ -57,11 +63,11 @@ def add_model_error(fit: Fit, sampling: SamplingError) -> Fit:
     )
 
 
-def _is_too_stiff(fit: Fit, solved: Solved) -> bool:
+def _is_too_stiff(solved: Solved, is_negative_density: bool) -> bool:
     """Return whether the fewest knots could not follow the data, where a smooth fit might."""
     if estimator_of(solved).is_penalised or solved.options.knots is not None:
         return False
     verdict = solved.verdict
-    if verdict.accepted and verdict.unresolved is None and not negative_dip(fit, solved):
+    if verdict.accepted and verdict.unresolved is None and not is_negative_density:
         return False
     return not is_beyond_any_estimator(solved)

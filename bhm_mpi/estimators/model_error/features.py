@@ -10,7 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhm_mpi.data.measurements import tree
+from bhm_mpi.data.noise.pooling import POOLED_SAMPLES, variance_for_tests
+from bhm_mpi.data.noise.variances import independent_variances
 from bhm_mpi.estimators.model_error import tuning
+from bhm_mpi.likelihoods.plain import Observation
+from bhm_mpi.method.extensions.residuals import Residuals
+from bhm_mpi.splines.curve import Curve
 
 _FEWEST_BINS, _FINER, _PLACES = 12, 7, 64  # a window has up to 2·2^_FINER bins
 _POWERS = np.array([k / 10 for k in range(-9, 9) if k])
@@ -46,7 +52,7 @@ class LocalFit(NamedTuple):
         return is_needed and self.power <= 0
 
 
-class _Window(NamedTuple):
+class Window(NamedTuple):
     bounds: np.ndarray  # of its bins
     weights: np.ndarray  # turn the plain integral over a bin into units of its error
     data: np.ndarray  # in those units
@@ -67,7 +73,7 @@ class Profile:
     variances: np.ndarray  # smoothed, as for independent samples
     ratios: np.ndarray  # by which the streams multiply them
 
-    def window(self, n: int, j: int) -> _Window | None:
+    def window(self, n: int, j: int) -> Window | None:
         """The bins j and j + 1 of level n, on a finer level; None if too few have a weight."""
         depth = self.values.size.bit_length() - 2
         finer = min(_FINER, depth - n)
@@ -86,7 +92,32 @@ class Profile:
         powers = np.diff(primitives, axis=0) * weights[:, None] * half / np.arange(1, 6)
         quartic = np.linalg.qr(powers)[0]
         rest = data - quartic[:, :3] @ (data @ quartic[:, :3])
-        return _Window(bounds, weights, data, chi2, powers, quartic, rest)
+        return Window(bounds, weights, data, chi2, powers, quartic, rest)
+
+
+def profile_of(observed: Observation, curve: Curve) -> Profile:
+    """Return the data of one variable, with the residuals of a curve."""
+    measured = observed.measured
+    usual = tree.sums(independent_variances(measured, measured))
+    bounds, masses = measured.bounds(measured.depth), measured.masses(measured.depth)
+    residuals, values = Residuals(observed, curve, measured.depth).values, measured.values
+    if measured.measure:  # as if it were even within each bin, which a point is not
+        means = curve.bin_integrals(bounds, None) / np.maximum(np.diff(bounds), 1e-300)
+        values = residuals + tree.sums(means * masses)
+    ratios = np.broadcast_to(observed.noise.weighted.ratios, usual.shape)
+    if measured.is_sum and (is_filled := tree.leaves(measured.counts) >= POOLED_SAMPLES).any():
+        # The noise of a bin is at most that of its finest parts, all moving together. Streams may
+        # scatter by more if only some of them have the feature.
+        finest = np.mean(tree.leaves(residuals)[is_filled] ** 2 / tree.leaves(usual)[is_filled])
+        ratios = np.minimum(ratios, 2 * max(finest, 1) * tree.sums(np.ones(masses.size)))
+    return Profile(
+        bounds=bounds,
+        values=values,
+        residuals=residuals,
+        masses=tree.sums(masses),
+        variances=np.maximum(usual, variance_for_tests(usual, measured.variances)),
+        ratios=ratios,
+    )
 
 
 def local_fits(bins: Profile, breaks: np.ndarray, is_periodic: bool) -> list[LocalFit]:
@@ -112,7 +143,7 @@ def local_fits(bins: Profile, breaks: np.ndarray, is_periodic: bool) -> list[Loc
     return best
 
 
-def _fits_in(window: _Window, ends: list[int]) -> list[LocalFit]:
+def _fits_in(window: Window, ends: list[int]) -> list[LocalFit]:
     """The best kink, the best step, and the best power at each of these ends of the window."""
     bounds = window.bounds
     inner = np.linspace(3, bounds.size - 4, _PLACES)
@@ -125,7 +156,7 @@ def _fits_in(window: _Window, ends: list[int]) -> list[LocalFit]:
 
 def _best(
     kind: str,
-    window: _Window,
+    window: Window,
     places: np.ndarray | float,
     powers: np.ndarray | float,
     side: int = 1,

@@ -18,6 +18,8 @@ class FirstFit(Solved):
     bias: Spline  # the modes of the bias, as its own estimator judges it
     noise_of: Callable[[Solution], Spline]  # the modes of the noise, in any fit of these data
     is_doubtful: bool = False  # if its pieces could not follow the data, as another fit's may
+    is_negative_density: bool = False  # if it is a density, and clearly below zero somewhere
+    is_penalised: bool = False
 
 
 class Feature(NamedTuple):

@@ -8,8 +8,9 @@ import numpy as np
 
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.model_error import tuning
-from bhm_mpi.estimators.model_error.curve import Method, review_curve
+from bhm_mpi.estimators.model_error.curve import review_curve
 from bhm_mpi.estimators.model_error.records import FirstFit, Review
+from bhm_mpi.estimators.problem import Method
 from bhm_mpi.splines.solution import Solution
 
 

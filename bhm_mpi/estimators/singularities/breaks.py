@@ -1,0 +1,270 @@
+"""Steps and kinks inside the domain.
+
+Near a break at y₀, f is a cubic plus terms (y − y₀)₊ᵏ, with k = 0 and 1 for a step, and 1 to 3 for
+a kink. That is fitted in the widest window in which it holds. The break is clear if it fits far
+better than a polynomial with as many parameters, and if the data allow only a slight rounding.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from bhm_mpi.estimators.model_error.features import Window
+from bhm_mpi.estimators.singularities import tuning
+from bhm_mpi.estimators.singularities.family import Bins, Family, Finding, Groups, fit_family
+from bhm_mpi.estimators.singularity import KINK, STEP, Singularity
+
+BACKGROUND_DEGREE = 3
+RIVAL_DEGREE = 6  # It has as many parameters as the cubic with a step. A kink has one more.
+TEST_DEGREE = 7  # The cubic holds if this background is no better.
+MAX_WINDOWS = 400  # That are searched for suspects.
+MAX_SUSPECTS = 16  # That are examined.
+MIN_SIDE_BINS = 4  # A break needs so many on each side.
+MIN_REACH_BINS = 6
+GROUP_GROWTH = 1.08  # Each group of bins ends this many times further from the break than the last.
+ZOOMS = 2  # Each makes the place 8 times as precise, starting from one group.
+ROUNDINGS = 16
+SHIFTS = 20  # On each side of the place.
+
+
+class Suspect(NamedTuple):
+    gain: float  # In χ², over the quartic of its window.
+    power: int
+    place: float
+    reach: int  # In bins: the width of that window.
+
+
+def find_breaks(bins: Bins, known: Sequence[float], are_points: bool) -> list[Finding]:
+    """Return the likely breaks, apart from the `known` places of breaks and divergences."""
+    findings = []
+    examined: list[Suspect] = []
+    for suspect in sorted(_suspects(bins, known), reverse=True):
+        if len(examined) == MAX_SUSPECTS:
+            break
+        if any(_are_alike(suspect, other, bins) for other in examined):
+            continue
+        examined.append(suspect)
+        finding = _examine(bins, suspect, known, are_points)
+        if finding is not None:
+            findings.append(finding)
+    return _without_repeats(findings)
+
+
+def _suspects(bins: Bins, known: Sequence[float]) -> Iterator[Suspect]:
+    """Yield the best step and kink of ever smaller windows, until a quartic follows the data."""
+    waiting = deque([(1, 0)])
+    for _ in range(MAX_WINDOWS):
+        if not waiting:
+            return
+        level, first = waiting.popleft()
+        window = bins.profile.window(level, first)
+        if window is None:
+            continue
+        rest = window.data - window.quartic @ (window.data @ window.quartic)
+        excess = rest @ rest - window.chi2  # By this much the quartic is worse than the spline.
+        if excess > tuning.CURVED:
+            halves = [(level + 1, 2 * first + k) for k in range(3)]
+            waiting.extend(half for half in halves if half not in waiting)
+        lower, upper = window.bounds[[0, -1]]
+        if any(lower <= place <= upper for place in known):
+            continue
+        reach = int(np.ptp(bins.bounds.searchsorted([lower, upper])))
+        for power in 0, 1:
+            gain, place = _best_place(window, rest, power)
+            if gain > max(tuning.SUSPECT[power], excess - tuning.SLACK):
+                yield Suspect(gain, power, place, reach)
+
+
+def _best_place(window: Window, rest: np.ndarray, power: int) -> tuple[float, float]:
+    """Return the largest χ² that one more term (y − edge)₊^power saves, and that edge."""
+    edges = window.bounds[3:-3]
+    distances = np.maximum(window.bounds[:, None] - edges, 0) / np.ptp(window.bounds)
+    shapes = np.diff(distances ** (power + 1), axis=0) * window.weights[:, None]
+    shapes -= window.quartic @ (window.quartic.T @ shapes)
+    norms = (shapes**2).sum(axis=0)
+    gains = np.divide((rest @ shapes) ** 2, norms, out=np.zeros(norms.size), where=norms > 0)
+    return float(gains.max()), float(edges[gains.argmax()])
+
+
+def _are_alike(first: Suspect, second: Suspect, bins: Bins) -> bool:
+    """Return whether two suspects are the same break, seen in two windows."""
+    distance = np.ptp(bins.bounds.searchsorted([first.place, second.place]))
+    return first.power == second.power and bool(distance < min(first.reach, second.reach) / 8)
+
+
+def _without_repeats(findings: list[Finding]) -> list[Finding]:
+    """Of the findings at one place, keep a clear one, and rather a step than a kink."""
+    kept: list[Finding] = []
+    for finding in sorted(findings, key=lambda one: (not one.is_clear, one.singularity.power)):
+        distances = [abs(finding.singularity.place - other.singularity.place) for other in kept]
+        if min(distances, default=np.inf) > np.ptp(finding.window) / 6:
+            kept.append(finding)
+    return kept
+
+
+def _examine(
+    bins: Bins, suspect: Suspect, known: Sequence[float], are_points: bool
+) -> Finding | None:
+    """Fit the suspect in ever smaller windows, and judge it in the first in which it holds."""
+    power = suspect.power
+    place = suspect.place
+    reach = suspect.reach
+    while reach >= MIN_REACH_BINS:
+        groups = _groups_around(bins, place, reach, known)
+        if groups is None:
+            return None
+        scan, place = _scan_places(groups, power, place)
+        if (
+            _polynomial_chi2(groups, BACKGROUND_DEGREE + 1) - scan.least_chi2
+            < tuning.SUSPECT[power]
+        ):
+            return None
+        flexible = _fit_breaks(groups, power, np.array([place]), degree=TEST_DEGREE)
+        if scan.least_chi2 - flexible.least_chi2 < tuning.MISFIT:
+            # The groups are finest at their centre, so they are laid anew around the better place.
+            groups = _groups_around(bins, place, reach, known)
+            return None if groups is None else _judge(groups, power, place, are_points)
+        reach //= 2
+    return None
+
+
+def _groups_around(bins: Bins, place: float, reach: int, known: Sequence[float]) -> Groups | None:
+    """Return groups that grow with their distance from `place`, and stop at `known` places."""
+    centre = int(bins.bounds.searchsorted(place))
+    below = [other for other in known if other < place]
+    above = [other for other in known if other > place]
+    first = max(centre - reach, bins.bounds.searchsorted(max(below, default=-np.inf)))
+    last = min(centre + reach, bins.bounds.searchsorted(min(above, default=np.inf), "right") - 1)
+    if min(centre - first, last - centre) < MIN_SIDE_BINS:
+        return None
+    steps = np.arange(np.log(reach) / np.log(GROUP_GROWTH) + 1)
+    distances = np.append(0, np.rint(GROUP_GROWTH**steps)).astype(int)
+    edges = np.unique(np.clip(centre + np.append(-distances, distances), first, last))
+    groups = bins.grouped(edges, noise_scales=reach / 8)
+    has_enough = np.count_nonzero(groups.weights) > TEST_DEGREE + 3
+    return groups if has_enough else None
+
+
+def _scan_places(groups: Groups, power: int, centre: float) -> tuple[Family, float]:
+    """Return the fits with a break at places near the centre, and the best of those places."""
+    edges = groups.bounds[MIN_SIDE_BINS - 1 : 1 - MIN_SIDE_BINS]
+    distances = np.abs(edges - centre)
+    places = edges[distances <= max(np.ptp(groups.bounds) / 6, distances.min())]
+    best = places[_fit_breaks(groups, power, places).best]
+    spacing = np.interp(best, groups.bounds[1:], np.diff(groups.bounds))
+    for _ in range(ZOOMS):
+        nearby = best + spacing * np.linspace(-1, 1, 17)
+        zoom = _fit_breaks(groups, power, nearby)
+        best = nearby[zoom.best]
+        spacing /= 8
+    return zoom, float(best)
+
+
+def _judge(groups: Groups, power: int, place: float, are_points: bool) -> Finding | None:
+    """Return the finding, unless a smooth function describes the window about as well."""
+    model, place = _scan_places(groups, power, place)
+    chi2 = model.least_chi2
+    lead = _polynomial_chi2(groups, RIVAL_DEGREE + power) - chi2
+    gain = _polynomial_chi2(groups, BACKGROUND_DEGREE + 1) - chi2
+    is_clear = lead > tuning.CLEAR_LEAD[power]
+    is_weak_step = power == 0 and lead > tuning.WEAK_LEAD
+    is_weak_step &= tuning.WEAK_GAINS[0] < gain < tuning.WEAK_GAINS[1]
+    if not (is_clear or is_weak_step):
+        return None
+
+    bin_width = np.interp(place, groups.bounds[1:], np.diff(groups.bounds))
+    half_window = np.ptp(groups.bounds) / 2
+    half_widths = np.geomspace(bin_width / 8, half_window / 2, ROUNDINGS).repeat(3)
+    centres = place + half_widths * np.tile([-0.5, 0, 0.5], ROUNDINGS)
+    rounded = _fit_breaks(groups, power, centres, half_widths)
+    if chi2 - rounded.least_chi2 > tuning.ROUNDED:
+        return None
+    widest = half_widths[rounded.chi2 < chi2 + tuning.ALLOWED_ROUNDING].max(initial=0)
+    is_clear &= _share_of_window(groups, place - widest, place + widest) < tuning.MAX_BLUR[power]
+    if is_clear and power == 0:  # A steep flank beside a kink is no step.
+        kinks, _ = _scan_places(groups, 1, place)
+        is_clear = kinks.least_chi2 - chi2 > tuning.ROUNDED
+    if not (is_clear or is_weak_step):
+        return None
+
+    shifts = np.geomspace(bin_width / 64, half_window / 3, SHIFTS)
+    shifts = np.append(-shifts, shifts)
+    shifted = _fit_breaks(groups, power, place + shifts)
+    if are_points:  # They cannot tell where between two of them a break lies.
+        shifted.chi2[np.abs(shifts) < bin_width] = chi2
+    return Finding(
+        singularity=Singularity(KINK if power else STEP, place, power),
+        is_clear=is_clear,
+        model=model,
+        alternatives=(model, shifted, rounded),
+        window=(groups.bounds[0], groups.bounds[-1]),
+        knots=place + shifts[np.abs(shifts) > bin_width / 8],
+    )
+
+
+def _share_of_window(groups: Groups, lower: float, upper: float) -> float:
+    """Return an interval's share of the window's width, or of its signal if that is larger."""
+    signal = np.append(0, np.cumsum(groups.data**2))
+    inside = np.ptp(np.interp([lower, upper], groups.bounds, signal))
+    return float(max(inside / signal[-1], (upper - lower) / np.ptp(groups.bounds)))
+
+
+def _fit_breaks(
+    groups: Groups,
+    power: int,
+    places: np.ndarray,
+    half_widths: np.ndarray | None = None,
+    degree: int = BACKGROUND_DEGREE,
+) -> Family:
+    """Return a member for each place. With `half_widths`, its break is smeared over that."""
+    middle = groups.bounds[[0, -1]].mean()
+    scale = np.ptp(groups.bounds) / 2
+
+    def terms(y: np.ndarray, integrations: int = 0) -> np.ndarray:
+        polynomials = _polynomials((y - middle) / scale, degree, integrations)
+        distances = (y - places[:, None]) / scale
+        widths = None if half_widths is None else half_widths[:, None] / scale
+        ramps = [_ramp(distances, power + k + integrations, widths) for k in range(2 + power)]
+        background = np.broadcast_to(polynomials, (places.size, *polynomials.shape))
+        return np.dstack([background, *ramps]) * scale**integrations
+
+    return fit_family(groups, terms, partial(terms, integrations=1))
+
+
+def _ramp(u: np.ndarray, power: int, half_widths: np.ndarray | None) -> np.ndarray:
+    """Return u₊ᵏ/k!, whose integral is the next such ramp; or its mean over u ± `half_widths`."""
+    if half_widths is not None:
+        rise = _ramp(u + half_widths, power + 1, None) - _ramp(u - half_widths, power + 1, None)
+        return rise / (2 * half_widths)
+    if power == 0:
+        return (u > 0).astype(float)
+    return np.maximum(u, 0) ** power / math.factorial(power)
+
+
+def _polynomials(u: np.ndarray, degree: int, integrations: int) -> np.ndarray:
+    """Return Legendre's polynomials, or their integrals, as [point, degree]."""
+    return np.vander(u, degree + integrations + 1, increasing=True) @ _in_powers(
+        degree, integrations
+    )
+
+
+@cache
+def _in_powers(degree: int, integrations: int) -> np.ndarray:
+    """Return the coefficients [power, degree] of those polynomials."""
+    coefficients = np.zeros((degree + integrations + 1, degree + 1))
+    for n in range(degree + 1):
+        powers = legendre.leg2poly(legendre.legint(np.eye(n + 1)[n], integrations))
+        coefficients[: powers.size, n] = powers
+    return coefficients
+
+
+def _polynomial_chi2(groups: Groups, degree: int) -> float:
+    u = np.interp(groups.bounds, groups.bounds[[0, -1]], [-1, 1])
+    design = np.diff(_polynomials(u, degree, 1), axis=0) * groups.weights[:, None]
+    coefficients, *_ = np.linalg.lstsq(design, groups.data)
+    return float(np.sum((design @ coefficients - groups.data) ** 2))

@@ -1,0 +1,151 @@
+"""Divergences at the ends of the domain.
+
+At the distance d from an end, f is (d + ε)ᵖ times a parabola. That is fitted to groups of bins that
+grow geometrically, as far as it holds. With ε next to zero and p < 0, it diverges. Its rivals stay
+finite: they have an ε of some bins, or a cusp, which is a constant plus a term with p > 0.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from bhm_mpi.data.histogram.axis import Axis
+from bhm_mpi.estimators.singularities import tuning
+from bhm_mpi.estimators.singularities.family import Bins, Family, Finding, Groups, fit_family
+from bhm_mpi.estimators.singularity import DIVERGENCE, Singularity, knots_towards
+
+POWERS = np.arange(-0.95, -0.02, 0.025)
+CUSP_POWERS = np.array([0.25, 0.5, 0.75])
+SMOOTH_POWERS = np.array([0, -0.5, -1.5, -2.5, -4.5])
+SMOOTH_SOFTENINGS_BINS = np.array([2.0, 8.0, 32.0, 128.0])
+HIDDEN_SOFTENINGS_BINS = np.geomspace(1e-5, 1, 11)  # Inside the first bin, f may level off.
+MIN_SOFTENING_BINS = 1e-8  # An integral over the first bin hardly feels this.
+MIN_RELATIVE_SOFTENING = 1e-10  # Of |y|, so that doubles resolve the knots.
+MIN_GROUPS = 6
+NEAR_GROUPS = slice(3, 8)  # They hold the bins 4 to 16, which the first ones must exceed.
+MIN_EXCESS_SIGMAS = 1.5
+
+
+def find_divergences(bins: Bins, axis: Axis) -> list[Finding]:
+    """Return the likely divergences at the two ends."""
+    octaves = np.log2(bins.count / 2)
+    distances = np.unique(np.append(0, np.rint(2 ** np.arange(0, octaves, 0.5)))).astype(int)
+    if distances.size <= MIN_GROUPS:
+        return []
+    findings = []
+    for edges in distances, bins.count - distances:
+        groups = bins.grouped(edges, noise_scales=np.diff(distances))
+        finding = _examine(groups, axis) if _rises_to_the_end(groups) else None
+        if finding is not None:
+            findings.append(finding)
+    return findings
+
+
+def _rises_to_the_end(groups: Groups) -> bool:
+    """Return whether |f| is larger in the first bin, or in the first two, than further inside."""
+    responses = groups.weights * np.diff(groups.bounds)  # What f = 1 would give in each group.
+    if not responses[:MIN_GROUPS].all():
+        return False
+
+    def mean_and_variance(part: slice) -> tuple[float, float]:
+        information = responses[part] @ responses[part]
+        return responses[part] @ groups.data[part] / information, 1 / information
+
+    inner, inner_variance = mean_and_variance(NEAR_GROUPS)
+    for count in 1, 2:
+        outer, outer_variance = mean_and_variance(slice(count))
+        if abs(outer) - abs(inner) > MIN_EXCESS_SIGMAS * np.sqrt(inner_variance + outer_variance):
+            return True
+    return False
+
+
+def _examine(all_groups: Groups, axis: Axis) -> Finding | None:
+    """Fit ever fewer groups, and judge the divergence on the first that it describes."""
+    for count in range(all_groups.data.size, MIN_GROUPS - 1, -1):
+        groups = all_groups.first(count)
+        power = _best_power(groups, axis)
+        powers = np.array([power])
+        model = _fit_powers(groups, powers, _softenings(groups, powers, axis))
+        dof = count - 4
+        if model.least_chi2 < dof + tuning.ADEQUATE_SIGMAS * np.sqrt(2 * dof):
+            return _judge(groups, power, model, axis)
+    return None
+
+
+def _best_power(groups: Groups, axis: Axis) -> float:
+    power = POWERS[_fit_powers(groups, POWERS, _softenings(groups, POWERS, axis)).best]
+    nearby = power + np.linspace(-0.02, 0.02, 41)
+    return float(nearby[_fit_powers(groups, nearby, _softenings(groups, nearby, axis)).best])
+
+
+def _softenings(groups: Groups, powers: np.ndarray, axis: Axis) -> np.ndarray:
+    """Return the ε of a true divergence, for each power.
+
+    A domain that ends at the outermost sample stops short of the divergence. One sample is expected
+    in that gap, so it is about n^(−1/(1 + p)) of a first bin with n independent samples.
+    """
+    bin_width = abs(groups.bounds[1] - groups.bounds[0])
+    least = max(MIN_SOFTENING_BINS * bin_width, MIN_RELATIVE_SOFTENING * abs(groups.bounds[0]))
+    if axis.ends != "samples":
+        return np.full(powers.size, least)
+    samples = max(groups.data[0] ** 2, 2)
+    return np.maximum(bin_width * samples ** (-1 / (1 + powers)), least)
+
+
+def _judge(groups: Groups, power: float, model: Family, axis: Axis) -> Finding | None:
+    """Return the finding, unless a finite function describes the groups about as well."""
+    bin_width = abs(groups.bounds[1] - groups.bounds[0])
+    smooth = _fit_grid(groups, SMOOTH_POWERS, bin_width * SMOOTH_SOFTENINGS_BINS)
+    cusps = _fit_grid(groups, CUSP_POWERS, np.zeros(1), has_constant=True)
+    lead = min(smooth.least_chi2, cusps.least_chi2) - model.least_chi2
+    if lead < -tuning.ROUNDED:
+        return None
+    # Few samples cannot rule out the rivals. But a strong rise that the spline misses counts too.
+    evidence = lead
+    if power < tuning.STRONG_POWER:
+        evidence = max(lead, groups.residuals @ groups.residuals - model.least_chi2)
+    if evidence < tuning.LIKELY_DIVERGENCE:
+        return None
+
+    softenings = _softenings(groups, POWERS, axis)
+    other_powers = _fit_powers(groups, POWERS, softenings)
+    on_a_background = _fit_powers(groups, POWERS, softenings, has_constant=True)
+    levelled = _fit_grid(groups, POWERS, bin_width * HIDDEN_SOFTENINGS_BINS)
+    softening = float(_softenings(groups, np.array([power]), axis)[0])
+    singularity = Singularity(DIVERGENCE, float(groups.bounds[0]), power, softening)
+    return Finding(
+        singularity=singularity,
+        is_clear=evidence > tuning.CLEAR_DIVERGENCE,
+        model=model,
+        alternatives=(other_powers, on_a_background, levelled, smooth, cusps),
+        window=(groups.bounds.min(), groups.bounds.max()),
+        knots=knots_towards(singularity, axis),
+    )
+
+
+def _fit_grid(
+    groups: Groups, powers: np.ndarray, softenings: np.ndarray, has_constant: bool = False
+) -> Family:
+    """Return a member for each combination of a power and an ε."""
+    all_powers = powers.repeat(softenings.size)
+    return _fit_powers(groups, all_powers, np.tile(softenings, powers.size), has_constant)
+
+
+def _fit_powers(
+    groups: Groups, powers: np.ndarray, softenings: np.ndarray, has_constant: bool = False
+) -> Family:
+    """Return a member for each pair of a power and an ε."""
+    end = groups.bounds[0]
+    scale = groups.bounds[-1] - end  # It is negative at the upper end.
+    exponents = powers[:, None] + np.arange(3)
+    if has_constant:
+        exponents = np.column_stack([exponents, np.zeros(powers.size)])
+    exponents = exponents[:, None, :]
+
+    def terms(y: np.ndarray, is_integrated: bool = False) -> np.ndarray:
+        u = (np.abs(y - end) + softenings[:, None])[..., None] / abs(scale)
+        if is_integrated:
+            return scale * u ** (exponents + 1) / (exponents + 1)
+        return u**exponents
+
+    return fit_family(groups, terms, partial(terms, is_integrated=True))

@@ -1,0 +1,72 @@
+"""Fitting a curve again, with the singularities that its data show."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from bhm_mpi.errors import InputError
+from bhm_mpi.estimators.problem import Method, Solved, solve_by
+from bhm_mpi.estimators.singularities.breaks import find_breaks
+from bhm_mpi.estimators.singularities.divergences import find_divergences
+from bhm_mpi.estimators.singularities.error import with_error_of
+from bhm_mpi.estimators.singularities.family import Bins, Finding
+from bhm_mpi.estimators.singularity import DIVERGENCE, Singularity
+from bhm_mpi.splines.curve import Curve
+
+MIN_ORDER_FOR_DIVERGENCE = 3  # A spline of a lower order cannot follow the product with g closely.
+
+
+def with_singularities(smooth: Solved, method: Method) -> Solved:
+    """Return the fit with the clear singularities, and with an error that covers the likely ones.
+
+    `smooth` is the fit by `method` without them.
+    """
+    findings = _find(smooth)
+    clear = [finding.singularity for finding in findings if finding.is_clear]
+    solved = _fit_with(tuple(one for one in clear if _can_be_fitted(one, smooth)), smooth, method)
+    fitted = solved.problem.singularities
+    solution = solved.solution
+    for finding in findings:
+        is_fitted = finding.singularity in fitted
+        solution = with_error_of(finding, solution, is_fitted, solved.options)
+    unfitted = tuple(singularity for singularity in clear if singularity not in fitted)
+    return replace(solved, solution=solution, unfitted=unfitted)
+
+
+def _find(smooth: Solved) -> list[Finding]:
+    curve = cast(Curve, smooth.solution.curve)
+    bins = Bins.of(smooth.observed, curve)
+    measured = smooth.measured
+    divergences = [] if smooth.options.periodic else find_divergences(bins, measured.line)
+    given_breaks = np.unique(curve.knots[1:][np.diff(curve.knots) == 0]).tolist()
+    known = given_breaks + [finding.singularity.place for finding in divergences]
+    are_points = measured.measure is not None and measured.samples is None
+    breaks = find_breaks(bins, known, are_points)
+    for divergence in divergences:  # Its power law holds in all of its window.
+        lower, upper = divergence.window
+        if divergence.is_clear:
+            breaks = [other for other in breaks if not lower < other.singularity.place < upper]
+    return divergences + breaks
+
+
+def _can_be_fitted(singularity: Singularity, smooth: Solved) -> bool:
+    """Return whether the user's options and the kind of data leave room for it."""
+    options = smooth.options
+    if options.knots is not None:
+        return False
+    if singularity.kind != DIVERGENCE:
+        return singularity.power < options.order
+    is_plain = smooth.measured.measure is None and not options.boundary
+    return is_plain and options.order >= MIN_ORDER_FOR_DIVERGENCE
+
+
+def _fit_with(singularities: tuple[Singularity, ...], smooth: Solved, method: Method) -> Solved:
+    """Return the fit with these singularities, unless that fails where the smooth one passed."""
+    if not singularities:
+        return smooth
+    try:
+        solved = solve_by(method, replace(smooth.problem, singularities=singularities))
+    except InputError:  # Too few bins lie on one side.
+        return smooth
+    return solved if solved.verdict.accepted or not smooth.verdict.accepted else smooth

@@ -1,0 +1,30 @@
+"""The tuned numbers of the search for singularities. Unless they say otherwise, they are in χ².
+
+`python -m benchmarks.honesty --tuning` measures them on the functions that they were chosen on.
+"""
+
+# Steps and kinks. A pair has the number for a step, and then that for a kink.
+CURVED = 9.0  # A window's halves are searched too if a quartic is this much worse than the spline.
+SUSPECT = (9.0, 30.0)  # What a break must gain over a quartic, to be examined.
+SLACK = 20.0  # By how much a suspect may fit its window worse than the spline does.
+MISFIT = 13.0  # What four more terms of the background may gain. Noise gains more in 1% of fits.
+CLEAR_LEAD = (20.0, 40.0)  # Over a polynomial with as many parameters. Then the break is fitted,
+MAX_BLUR = (0.1, 0.2)  # unless it may be rounded over more than this share of its window.
+ALLOWED_ROUNDING = 6.0  # The data allow a rounding that costs less than this.
+
+# A weak step goes into the error. One that gains more would be clear, so it is a smooth flank.
+WEAK_LEAD = 3.0
+WEAK_GAINS = (11.0, 50.0)  # The least and the most, over a quartic.
+
+# Divergences
+ADEQUATE_SIGMAS = 2.0  # By how many standard deviations the χ² of the power law may be too high.
+CLEAR_DIVERGENCE = 10.0  # Its lead over all finite shapes, from which it is fitted.
+LIKELY_DIVERGENCE = 5.0  # From this lead, it goes into the error.
+STRONG_POWER = -0.25  # Below this power, its lead over the spline counts too.
+
+# Both
+ROUNDED = 6.0  # If a rounded shape leads by this much, the function is smooth.
+MAX_EXCESS = 36.0  # An alternative that is worse than the best by more does not affect the error.
+# Most findings that are not clear are noise. So fewer alternatives count, and only in part.
+MAX_EXCESS_IF_UNCLEAR = 5.0
+SHARE_IF_UNCLEAR = 0.5
