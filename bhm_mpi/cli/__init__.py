@@ -12,6 +12,7 @@ from importlib import import_module
 from bhm_mpi.cli import collector
 from bhm_mpi.cli.arguments import Parser, join_numbers
 from bhm_mpi.cli.exits import EXIT_CODES, Session
+from bhm_mpi.io.storage.opened import forget_inputs
 from bhm_mpi.parallel.threads import limit_process
 from bhm_mpi.version import __version__
 
@@ -43,6 +44,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     def work() -> int:
         arguments = _parser(words[0] if words else None).parse_args(words)
+        arguments.words = words
+        forget_inputs()  # They are those of an earlier command in this process.
         return arguments.execute(arguments, session)
 
     return session.guard(work)

@@ -14,6 +14,7 @@ from bhm_mpi.analysis.averaging.columns import LEVELS
 from bhm_mpi.analysis.results.estimate import ColumnAverage, average_data
 from bhm_mpi.cli import exits, fit_flags, output
 from bhm_mpi.cli.arguments import add_json
+from bhm_mpi.cli.wildcards import refuse_input_as_output
 from bhm_mpi.errors import Json
 from bhm_mpi.io.readers.averages import Averages, averages_in
 from bhm_mpi.io.readers.columns import ROLES, WEIGHTS
@@ -46,6 +47,10 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
 
 
 def _deliver(arguments: argparse.Namespace) -> int:
+    if arguments.output:
+        output.note_inputs(arguments.files)
+        output.require_named_file(arguments.output)
+        refuse_input_as_output(arguments)
     given = vars(arguments)
     request = Request(
         chosen=chosen_columns({role: given[role] for role in ("x", *WEIGHTS)}),

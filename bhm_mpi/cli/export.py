@@ -5,7 +5,8 @@ json       knots, B-spline coefficients and their covariance
 spline     the C++ program's spline file, in powers of x
 histogram  the C++ program's histogram file, with the merged data
 
-A scan gives one table, or its JSON, with a row for each point.
+A scan gives one table, or its JSON, with a row for each point. If what is written is not accepted,
+the exit code is 4, or 3 if it is consistent with zero.
 """
 
 import argparse
@@ -23,7 +24,7 @@ from bhm_mpi.analysis.results.quantities import frequency_count
 from bhm_mpi.analysis.results.records import METHODS, details_of
 from bhm_mpi.analysis.results.verdict import verdict_of
 from bhm_mpi.checks import whole
-from bhm_mpi.cli import exits, output, scan
+from bhm_mpi.cli import exits, output, scan, stored
 from bhm_mpi.cli.arguments import (
     add_band,
     add_observable,
@@ -46,6 +47,7 @@ from bhm_mpi.io.storage import cpp_files
 from bhm_mpi.io.storage.atomic import to_json
 from bhm_mpi.io.storage.export import POINTS, TABLE_VERSION, spline_data, table_lines, usual_points
 from bhm_mpi.io.storage.latest import latest_outcomes
+from bhm_mpi.io.storage.opened import note_input
 from bhm_mpi.io.storage.quantities import free_energy_lines, matsubara_lines
 from bhm_mpi.run.scans.index import is_scan
 
@@ -61,6 +63,7 @@ _FLAGS = {
     "spline": ("method",),
     "histogram": (),
 }
+_NOT_IN_A_HISTOGRAM = "which one merged histogram cannot show, so a fit of it gets wrong errors"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -93,6 +96,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="K",
         help="tabulate this derivative; as 1,0 for two axes",
     )
+    text = "write a spline or histogram file even if it would give wrong values or errors"
+    add("--lossy", action="store_true", help=text)
 
 
 def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
@@ -100,19 +105,25 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
     if suffix in (".h5", ".hdf5"):
         raise InputError(f"{arguments.output}: export writes text, and never over a result")
     kind = arguments.format or ("json" if suffix == ".json" else "table")
-    if is_scan(Path(arguments.source)):
-        return scan.export(arguments, kind, _FLAGS["table"])
+    source = Path(arguments.source)
+    stored.note_inputs_of(source)
+    if arguments.at:
+        note_input(arguments.at)
+    output.require_named_file(arguments.output)
+    if is_scan(source):
+        scan.export(arguments, kind, _FLAGS["table"])
+        return stored.tell_verdict_of_scan(source, arguments.observable)
     for flag in _FLAGS["table"]:
         if getattr(arguments, flag) is not None and flag not in _FLAGS[kind]:
             raise InputError(f"--{flag} does not apply to the format '{kind}'")
     check_quantity(arguments)
-    outcomes = latest_outcomes(Path(arguments.source), arguments.observable)
+    outcomes = latest_outcomes(source, arguments.observable)
     output.warn_of(outcomes)
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # among those above
         fit = outcomes[PLAIN].fit if PLAIN in outcomes else None
         lines = _lines(fit, kind, arguments) if fit else _all_lines(outcomes, kind, arguments)
         output.write_lines(lines, arguments.output)
-    return exits.DONE
+    return stored.tell_verdict(outcomes)
 
 
 def _all_lines(outcomes: dict[str, Outcome], kind: str, arguments: argparse.Namespace) -> list[str]:
@@ -171,8 +182,8 @@ def _lines(fit: Fit, kind: str, arguments: argparse.Namespace) -> Iterable[str]:
         return matsubara_lines(fit, frequency_count(arguments.points), arguments.statistics)
     if arguments.quantity:
         if (fit(x := _points(fit, arguments)) < 0).any():
-            output.warn(
-                ["where the fit is negative, the free energy is nan: use --estimator positive"]
+            output.note(
+                "where the fit is negative, the free energy is nan: use --estimator positive"
             )
         return free_energy_lines(fit, x, arguments.kT, arguments.band)
     if kind == "table":
@@ -182,20 +193,28 @@ def _lines(fit: Fit, kind: str, arguments: argparse.Namespace) -> Iterable[str]:
     if kind == "json":
         return [to_json(spline_data(fit, method)).rstrip()]
     if not is_plain(cpp_files.line_of(fit).axis.transform):
-        output.warn([f"the file holds weight · f against y, for {fit.histogram.transform}"])
+        output.note(f"the file holds weight · f against y, for {fit.histogram.transform}")
     if kind == "spline":
-        output.warn(filter(None, [cpp_files.precision_warning(fit, method)]))
+        if loss := cpp_files.precision_loss(fit, method):
+            _require_lossy(loss, arguments)
         return cpp_files.spline_lines(fit, method)
     if (histogram := sampled(fit.histogram)) is None:
         raise InputError("this fit is of integrals with given errors, which make no histogram file")
     ensemble_of(histogram).require_plain_counts("a histogram file")
     if fit.options.over:
-        output.warn([f"the file holds the numerator alone, not its ratio to {fit.options.over}"])
+        output.note(f"the file holds the numerator alone, not its ratio to {fit.options.over}")
     if fit.streams.bin_errors == "streams":
-        output.warn(["the samples are correlated, which one merged histogram cannot show"])
+        _require_lossy(f"the samples are correlated, {_NOT_IN_A_HISTOGRAM}", arguments)
     elif has_noisy_norm(fit):
-        output.warn(["the norm has noise of its own, which one merged histogram cannot show"])
+        _require_lossy(f"the norm has noise of its own, {_NOT_IN_A_HISTOGRAM}", arguments)
     return cpp_files.histogram_lines(histogram)
+
+
+def _require_lossy(loss: str, arguments: argparse.Namespace) -> None:
+    """Refuse a file that would mislead whoever reads it, unless the user insists."""
+    if not arguments.lossy:
+        raise InputError(f"{loss}. Export a table or JSON, or say --lossy to write it all the same")
+    output.note(loss)
 
 
 def _points(fit: Fit, arguments: argparse.Namespace) -> np.ndarray:
@@ -219,10 +238,10 @@ def _points(fit: Fit, arguments: argparse.Namespace) -> np.ndarray:
     lower, upper = corners(binning)
     if outside := np.count_nonzero(((x < lower) | (x > upper)).any(axis=1)):
         domain = binning.domain_in_words()
-        output.warn([f"{outside} points are outside the domain {domain}, and get nan"])
+        output.note(f"{outside} points are outside the domain {domain}, and get nan")
     x = x.reshape(-1, *binning.point_shape)
     if (unsampled := np.count_nonzero(~details_of(fit).is_shown(x)) - outside) > 0:
-        output.warn([f"{unsampled} points lie where nothing was sampled, and get nan"])
+        output.note(f"{unsampled} points lie where nothing was sampled, and get nan")
     return x
 
 

@@ -10,26 +10,31 @@ are one chain's blocks in time are given with --chain.
 import argparse
 import itertools
 import sys
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
 
 from bhm_mpi.analysis.outcomes import fit_all
 from bhm_mpi.analysis.results.fit import with_origin
 from bhm_mpi.analysis.results.observables import PLAIN, Outcome
 from bhm_mpi.cli import collector, exits, fit_flags, fit_over, fit_parameters, output, scan, steps
 from bhm_mpi.cli.arguments import add_json, add_observable, add_verbose
+from bhm_mpi.cli.wildcards import refuse_input_as_output
 from bhm_mpi.data.histogram.histogram import steps_of
 from bhm_mpi.data.measurements.build import split_by_kind
 from bhm_mpi.errors import InputError
 from bhm_mpi.io.readers.chain_files import files_of_chains
 from bhm_mpi.io.readers.cpp_parameters import Parameters, parameters_in
 from bhm_mpi.io.readers.together import Inputs
+from bhm_mpi.io.storage import guard, opened, ownership
 from bhm_mpi.io.storage.export import summary_data
-from bhm_mpi.io.storage.results import write_results
+from bhm_mpi.io.storage.names import RESULT_FILES
+from bhm_mpi.io.storage.results import curve_folders, write_results
 from bhm_mpi.io.storage.source import STDIN
+from bhm_mpi.parallel.team import Team
 from bhm_mpi.run.runner import lock
+from bhm_mpi.run.scans import combining
+from bhm_mpi.run.scans.families import reweight_all
 from bhm_mpi.run.scans.index import is_scan
 
 EXAMPLES = """\
@@ -54,6 +59,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="DIR", type=Path, help=text)
     text = "the files of one chain, which are its blocks in time; repeat it for each chain"
     parser.add_argument("--chain", nargs="+", action="append", metavar="GLOB", help=text)
+    text = "fit runs together although their samplers differ, since they sample the same function"
+    parser.add_argument("--same-sampler", action="store_true", help=text)
     fit_flags.configure(parser)
     add_observable(parser)
     add_json(parser)
@@ -70,13 +77,22 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
         request = fit_flags.request_of(arguments, flags)
     chains = team.on_root(lambda: files_of_chains(arguments.chain or ()))
     request = replace(request, chain_lengths=[len(chain) for chain in chains])
+    request = replace(request, same_sampler=arguments.same_sampler)
     paths, parameters = team.on_root(lambda: _prepare(arguments, chains))
     flags = (parameters.options if parameters else {}) | flags
+    are_scans = not chains and team.on_root(lambda: any(is_scan(Path(path)) for path in paths))
+    if not are_scans:
+        team.on_root(lambda: _require_room(arguments.output, parameters))
 
     def fitted(files: list[str]) -> tuple[dict[str, Outcome], Inputs]:
         inputs, denominators = fit_over.read_inputs(team, files, request, arguments.over)
         data = fit_over.streams_of(team, inputs, denominators, request)
         observables = fit_over.resolve(team, inputs, data, flags, arguments)
+        if not are_scans:  # Only now are the curves known, and the files that the inputs name.
+            _collect_inputs_on_root(team)
+            names = [name for name, observable in observables.items() if not observable.is_average]
+            curves = [] if arguments.observable else names
+            team.on_root(lambda: _require_room(arguments.output, parameters, curves))
         if team.is_root:
             output.warn(inputs.warnings)
         with steps.shown():
@@ -87,19 +103,43 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
             for n, one in outcomes.items()
         }, inputs
 
-    def fit_point(files: list[str], folder: Path) -> None:
-        outcomes, inputs = fitted(files)
-        streams = split_by_kind(next(iter(inputs.items.values()))).histograms
-        samples = int(team.allreduce_sum(np.array([sum(map(steps_of, streams))]))[0])
-        with team.collective_errors():
-            if team.is_root:
-                folder.mkdir(exist_ok=True)
-                write_results(folder, outcomes, state="done", samples=samples)
-
-    if not chains and team.on_root(lambda: any(is_scan(Path(path)) for path in paths)):
-        return scan.fit_together(team, paths, arguments.output, fit_point, arguments.json)
+    if are_scans:
+        return _fit_scans(team, paths, fitted, arguments)
     outcomes = fitted(paths)[0]
     return team.on_root(lambda: _deliver(outcomes, parameters, arguments))
+
+
+def _fit_scans(
+    team: Team,
+    paths: list[str],
+    fitted: Callable[[list[str]], tuple[dict[str, Outcome], Inputs]],
+    arguments: argparse.Namespace,
+) -> int:
+    """Combine scans that differ in their seeds into one, point by point."""
+    folder = arguments.output
+    if folder is None:
+        team.raise_on_all(InputError("fitting scans needs a folder for the results: give -o DIR"))
+    index = team.on_root(lambda: combining.combined_index(paths, folder))
+    team.on_root(lambda: combining.require_room(folder, index))
+    places = {place.folder: place for place in index.places}  # The rungs of a ladder share one.
+    for number, place in enumerate(places.values()):
+        outcomes, inputs = fitted([str(Path(path, place.folder)) for path in paths])
+        streams = split_by_kind(next(iter(inputs.items.values()))).histograms
+        samples = team.allreduce_count(sum(map(steps_of, streams)))
+        with team.collective_errors():
+            if team.is_root:
+                if number == 0:  # What is wrong with the scans has been refused by now.
+                    curves = [name for name, outcome in outcomes.items() if not outcome.average]
+                    combining.require_room(folder, index, curves)
+                    combining.begin(folder, index)
+                (folder / place.folder).mkdir(exist_ok=True)
+                runs = combining.run_digests(folder, index, place)
+                write_results(
+                    folder / place.folder, outcomes, state="done", samples=samples, runs=runs
+                )
+    if index.settings["reweight"]:
+        reweight_all(team, folder, index, is_shared=False)
+    return team.on_root(lambda: scan.deliver(folder, None, arguments.json))
 
 
 def _prepare(
@@ -118,9 +158,37 @@ def _prepare(
         paths = list(itertools.chain(*chains))
     if not paths and sys.stdin.isatty():
         raise InputError("no data: name a FILE, or pipe it in")
-    if folder and lock.holder(folder):
-        raise InputError(f"a job is running in {folder}: choose another folder with -o")
-    return paths or [STDIN], parameters
+    paths = paths or [STDIN]
+    output.note_inputs(paths)
+    if folder:
+        if lock.holder(folder):
+            raise InputError(f"a job is running in {folder}: choose another folder with -o")
+        guard.require_separate(folder)
+        guard.require_no_run(folder)
+        refuse_input_as_output(arguments)
+    return paths, parameters
+
+
+def _collect_inputs_on_root(team: Team) -> None:
+    paths_by_rank = team.gather(opened.input_paths())
+    for path in itertools.chain(*paths_by_rank[1:]):
+        opened.note_input(path)
+
+
+def _require_room(
+    folder: Path | None, parameters: Parameters | None, curves: Iterable[str] = ()
+) -> None:
+    """Refuse outputs that would replace what must be kept."""
+    if parameters:
+        fit_parameters.require_outputs(parameters, folder)
+    if folder is None:
+        return
+    if ownership.holds_a_scan(folder):
+        raise InputError(
+            f"{folder} holds a scan, and this is one fit: choose another folder with -o"
+        )
+    guard.require_own_files(folder, RESULT_FILES)
+    guard.require_curve_folders(folder, [*curves, *curve_folders(folder)])
 
 
 def _deliver(

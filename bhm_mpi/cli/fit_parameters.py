@@ -6,10 +6,11 @@ from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.text import describe, describe_levels
 from bhm_mpi.cli import exits, output
 from bhm_mpi.data.histogram.histogram import axis_of
-from bhm_mpi.errors import InputError, Json
+from bhm_mpi.errors import InputError, Json, objections_among
 from bhm_mpi.io.readers.cpp_parameters import Parameters
 from bhm_mpi.io.storage import cpp_files
 from bhm_mpi.io.storage.atomic import to_json
+from bhm_mpi.io.storage.names import RESULT_FILES
 
 
 def data_files(parameters: Parameters, name: str, as_json: bool) -> list[str]:
@@ -29,6 +30,15 @@ def data_files(parameters: Parameters, name: str, as_json: bool) -> list[str]:
     return [parameters.data] if parameters.data else []
 
 
+def require_outputs(parameters: Parameters, folder: Path | None) -> None:
+    """Refuse outputs that would replace what must be kept, or the results in the `folder` of -o."""
+    results = [(folder / name).resolve() for name in RESULT_FILES] if folder else []
+    for path in filter(None, (parameters.spline, parameters.grid)):
+        output.require_named_file(path)
+        if Path(path).resolve() in results:
+            raise InputError(f"{path} is also a file of the results in {folder}: rename it")
+
+
 def deliver(fit: Fit, parameters: Parameters, summary: Json, as_json: bool) -> int:
     method = cpp_files.usual_method(fit)
     output.write_lines(cpp_files.spline_lines(fit, method), parameters.spline)
@@ -40,7 +50,24 @@ def deliver(fit: Fit, parameters: Parameters, summary: Json, as_json: bool) -> i
     elif parameters.verbose or parameters.print_fit_info:
         text = describe(fit, verbose=True) if parameters.verbose else describe_levels(fit)
         (print if parameters.spline else output.tell)(text)
-    output.warn([*fit.warnings, *filter(None, [cpp_files.precision_warning(fit, method)])])
+    output.warn(fit.warnings)
+    if loss := cpp_files.precision_loss(fit, method):
+        output.tell(
+            f"The spline file is NOT ACCEPTED: {loss}. Use GridOutput, or the results of -o"
+        )
     if fit.consistent_with_zero and parameters.fail_on_zero_fit:
         return exits.ZERO
-    return exits.NO_FIT if parameters.fail_on_bad_fit and not fit.accepted else exits.DONE
+    if parameters.fail_on_bad_fit and (loss or _is_bad(fit)):
+        return exits.NO_FIT
+    return exits.DONE
+
+
+def _is_bad(fit: Fit) -> bool:
+    """Return whether the fit is not accepted for another reason than being consistent with zero."""
+    if fit.accepted or not fit.consistent_with_zero:
+        return not fit.accepted
+    fails_a_level = any(level.deviation > fit.threshold for level in fit.levels)
+    objections = objections_among(fit.warnings)
+    return fails_a_level or any(
+        "the data are consistent with zero" not in text for text in objections
+    )

@@ -10,7 +10,10 @@ from typing import TYPE_CHECKING
 
 from bhm_mpi.cli import collector, exits
 from bhm_mpi.errors import Json, RunError
+from bhm_mpi.io.storage import guard
 from bhm_mpi.io.storage.atomic import replacing, to_json
+from bhm_mpi.io.storage.opened import note_input
+from bhm_mpi.io.storage.source import STDIN
 
 if TYPE_CHECKING:
     from bhm_mpi.analysis.results.fit import Fit
@@ -28,6 +31,10 @@ def tell(message: str) -> None:
 def warn(messages: Iterable[str]) -> None:
     for message in messages:
         tell(f"warning: {message}")
+
+
+def note(message: str) -> None:
+    tell(f"note: {message}")
 
 
 def show(outcomes: "Mapping[str, Outcome]", summary: Json, as_json: bool, verbose: bool) -> None:
@@ -103,12 +110,29 @@ def _write_pictures(pictures: Iterable[tuple[str, bytes | str]], folder: Path) -
             warn([f"{Path(name, 'fit.png')} could not be drawn: {error}"])
 
 
+def note_inputs(paths: Iterable[str]) -> None:
+    """Protect the files of the command line before any is read. One may be FILE:NAME."""
+    from bhm_mpi.io.readers.detect import split_path
+
+    for path in paths:
+        note_input("/dev/stdin" if path == STDIN else split_path(path)[0])
+
+
+def require_named_file(path: str | None) -> None:
+    """Refuse at once what `write_lines` would refuse once the work is done."""
+    if path and path != "-":
+        guard.require_named_file(Path(path))
+
+
 def write_lines(lines: Iterable[str], path: str | None) -> None:
     """To a file, whole or not at all, or to standard output."""
     if not path or path == "-":
         sys.stdout.writelines(line + "\n" for line in lines)
         return
-    with replacing(Path(path)) as partial, partial.open("w", encoding="utf-8") as file:
+    with (
+        replacing(Path(path), is_named=True) as partial,
+        partial.open("w", encoding="utf-8") as file,
+    ):
         file.writelines(line + "\n" for line in lines)
 
 

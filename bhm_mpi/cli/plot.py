@@ -3,13 +3,14 @@
 With -o FILE.html, all observables go on one page, with their verdicts, warnings and numbers.
 It needs no display, and works on a live run from its first checkpoint on.
 For a scan it draws each average along the last parameter, or along that of [reweight].
+If what is drawn is not accepted, the exit code is 4, or 3 if it is consistent with zero.
 """
 
 import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bhm_mpi.cli import exits, output
+from bhm_mpi.cli import exits, output, stored
 from bhm_mpi.cli.arguments import (
     add_band,
     add_observable,
@@ -20,6 +21,7 @@ from bhm_mpi.cli.arguments import (
 )
 from bhm_mpi.cli.status import guide_in_words, state_in_words
 from bhm_mpi.errors import InputError, TooLittleData
+from bhm_mpi.io.storage import guard
 from bhm_mpi.run.scans.index import is_scan, read_index
 
 if TYPE_CHECKING:
@@ -72,30 +74,35 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
         arguments.statistics,
         arguments.points,
     )
+    stored.note_inputs_of(source)
+    if arguments.output:
+        guard.require_named_file(arguments.output)
     if is_scan(source):
         return _plot_scan(source, arguments, choices)
     if arguments.output and arguments.output.suffix.lower() in (".html", ".htm"):
-        _write_report(source, arguments.observable, choices, arguments.output)
-        output.tell(f"The report is in {arguments.output}")
-        return exits.DONE
+        return _write_report(source, arguments.observable, choices, arguments.output)
     outcomes = latest_outcomes(source, arguments.observable)
     fits = {name: outcome.fit for name, outcome in outcomes.items() if outcome.fit}
     if not fits:
         raise InputError(f"{source} has no fitted curve to draw")
-    if arguments.output and "" not in fits:
-        save_overview(fits, arguments.output, choices)
+    if arguments.output:
+        if "" in fits:
+            save_picture(fits[""], arguments.output, choices)
+        else:
+            save_overview(fits, arguments.output, choices)
         output.tell(f"The picture is in {arguments.output}")
-        return exits.DONE
-    for name, fit in fits.items():
-        path = (
-            arguments.output
-            or folder / (arguments.observable or name) / f"{arguments.quantity or 'fit'}.png"
-        )
-        if not arguments.output:
+    else:
+        file_name = f"{arguments.quantity or 'fit'}.png"
+        paths = [folder / (arguments.observable or name) / file_name for name in fits]
+        for path in paths:
+            guard.require_own_files(path.parent, [file_name])
+        for fit, path in zip(fits.values(), paths, strict=True):
             path.parent.mkdir(exist_ok=True)
-        save_picture(fit, path, choices)
-        output.tell(f"The picture is in {path}")
-    return exits.DONE
+            save_picture(fit, path, choices)
+            output.tell(f"The picture is in {path}")
+    drawn = {name: outcomes[name] for name in fits}
+    output.warn_of(drawn)
+    return stored.tell_verdict(drawn)
 
 
 def _plot_scan(folder: Path, arguments: argparse.Namespace, choices: "Choices") -> int:
@@ -104,13 +111,15 @@ def _plot_scan(folder: Path, arguments: argparse.Namespace, choices: "Choices") 
 
     if arguments.quantity:
         raise InputError("--quantity does not apply to a scan: give the folder of a point")
+    if not arguments.output:
+        guard.require_own_files(folder, ["scan.png"])
     path = arguments.output or folder / "scan.png"
     save_scan(InFolder(folder, read_index(folder)), path, choices, arguments.observable)
     output.tell(f"The picture is in {path}")
-    return exits.DONE
+    return stored.tell_verdict_of_scan(folder, arguments.observable)
 
 
-def _write_report(source: Path, only: str | None, choices: "Choices", path: Path) -> None:
+def _write_report(source: Path, only: str | None, choices: "Choices", path: Path) -> int:
     from bhm_mpi.analysis.results.observables import Outcome
     from bhm_mpi.io.storage import checkpoint
     from bhm_mpi.io.storage.latest import latest_file, latest_outcomes, provenance
@@ -141,3 +150,6 @@ def _write_report(source: Path, only: str | None, choices: "Choices", path: Path
     outcomes = {name or only or "": outcome for name, outcome in outcomes.items()}
     page = report_page(f"bhm-mpi: {source.resolve().name}", outcomes, facts, choices)
     output.write_lines([page], str(path))
+    output.tell(f"The report is in {path}")
+    results = {name: outcome for name, outcome in outcomes.items() if not outcome.error}
+    return stored.tell_verdict(results)

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from bhm_mpi.cli import collector, exits, output
 from bhm_mpi.cli.arguments import add_config, add_json, add_verbose
 from bhm_mpi.errors import located
+from bhm_mpi.io.storage import guard
 from bhm_mpi.io.storage.atomic import to_json
 from bhm_mpi.run.runner.stopping import Stopper
 
@@ -33,6 +34,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--restart", action="store_true", help="move the run in DIR aside, and begin anew"
     )
+    text = "keep the samples although the sampler's code has changed, since the edit is harmless"
+    parser.add_argument("--same-sampler", action="store_true", help=text)
     add_json(parser)
     add_verbose(parser)
 
@@ -56,8 +59,10 @@ def _execute(arguments: argparse.Namespace, session: exits.Session, stopper: Sto
 
     # Only the root reads the config, so that all ranks have the same one.
     settings = team.on_root(lambda: read_settings(arguments.config, arguments.set))
-    config, restart = Path(arguments.config), arguments.restart
+    config = Path(arguments.config)
+    restart, same_sampler = arguments.restart, arguments.same_sampler
     folder = Path(arguments.output or Path("runs", config.stem))
+    team.on_root(lambda: guard.require_separate(folder))
     if settings.sampler.name in BUILT_IN:
         collector.skip_at_exit()
     if settings.is_scan:
@@ -69,12 +74,13 @@ def _execute(arguments: argparse.Namespace, session: exits.Session, stopper: Sto
             folder,
             stopper,
             restart,
+            same_sampler,
             lambda why: scan.deliver(folder, why, arguments.json),
         )
     with team.collective_errors(), located(config):
         plan = plan_of(settings, config.parent, team.size)
     team.on_root(lambda: make_room_for_a_run(folder, restart))
-    ending = run(team, plan, folder, stopper, arguments.restart, output.draw_together)
+    ending = run(team, plan, folder, stopper, restart, output.draw_together, same_sampler)
     return team.on_root(lambda: _report(ending, folder, arguments.json, arguments.verbose))
 
 

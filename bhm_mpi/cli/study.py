@@ -10,6 +10,7 @@ from pathlib import Path
 from bhm_mpi.cli import exits, output
 from bhm_mpi.cli.arguments import add_config, add_json, number
 from bhm_mpi.errors import InputError, Json, located
+from bhm_mpi.io.storage import guard
 from bhm_mpi.io.storage.atomic import to_json, write_text
 
 EXAMPLES = """\
@@ -44,6 +45,7 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
             )
         plan = plan_of(settings, Path(arguments.config).parent, ranks=1)
     if arguments.output:
+        team.on_root(lambda: guard.require_own_files(Path(arguments.output), ["study.json"]))
         team.on_root(lambda: Path(arguments.output).mkdir(parents=True, exist_ok=True))
     found = study(team, plan, runs)
     each = found.get("observables", {"": found})

@@ -13,6 +13,7 @@ from bhm_mpi.errors import InputError, TooLarge, TooLittleData, Unreadable
 from bhm_mpi.estimators.keywords import checked_options
 from bhm_mpi.io.readers.request import Input
 from bhm_mpi.io.storage import checkpoint, hdf5
+from bhm_mpi.io.storage.opened import note_input
 from bhm_mpi.io.storage.result import read_fit
 from bhm_mpi.io.storage.results import curve_folders
 
@@ -31,8 +32,9 @@ def read_folder(folder: Path) -> Input:
             except InputError as error:
                 damage = damage or error
                 continue
-            if damage:
-                return replace(found, warnings=[f"{damage}; using the earlier {path.name}"])
+            if path.name == checkpoint.PREVIOUS:
+                cause = damage or f"{checkpoint.NAME} is missing"
+                return replace(found, note=f"{found.note}; {cause}; using the earlier {path.name}")
             return found
     if damage:
         raise damage
@@ -45,7 +47,7 @@ def read_checkpoint(path: Path) -> Input:
     header = checkpoint.read_header(path)
     header.require_learnt()
     streams, _ = checkpoint.read_streams(path, header.axes, range(header.streams))
-    settings, seed = header.settings, header.settings["run"]["seed"]
+    settings, seed = header.provenance, header.settings["run"]["seed"]
     done, asked = header.samples, settings["run"]["samples"]
     note = f"checkpoint with {header.streams} streams, seed {seed}"
     note += f", at {done:,} of {asked:,} samples" * (done < asked)
@@ -54,6 +56,7 @@ def read_checkpoint(path: Path) -> Input:
 
 
 def read_result(path: Path) -> Input:
+    note_input(path)
     if hdf5.kind_at(path) == "results":
         raise InputError("this is only the index of several results: give the run's folder")
     fit = read_fit(path)

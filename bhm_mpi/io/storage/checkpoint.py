@@ -23,7 +23,7 @@ from bhm_mpi.estimators.keywords import checked_options
 from bhm_mpi.formulas import Formula
 from bhm_mpi.io.storage import fence, hdf5, old_formats
 from bhm_mpi.io.storage.atomic import sync
-from bhm_mpi.io.storage.names import check_names
+from bhm_mpi.io.storage.names import CHECKPOINTS, OWN_FILE, check_names
 from bhm_mpi.io.storage.parts import (
     PREFIX,
     Parcel,
@@ -32,13 +32,14 @@ from bhm_mpi.io.storage.parts import (
     Streams,
     group_of,
     histograms_in,
+    part_folders,
     put_streams,
     read_parts,
 )
 from bhm_mpi.io.storage.tables import Table, blocks_of
 from bhm_mpi.method.options import FitOptions
 
-NAME, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
+NAME, PREVIOUS = CHECKPOINTS
 LEARNING = "the run is still learning its guide, so it has no samples to fit yet"
 PILOTING = "the run is still in its pilot, so it has no samples to fit yet"
 
@@ -57,6 +58,11 @@ class Header:
     chosen: Json = field(default_factory=dict)  # by the trial and the pilot
     guide: Guide | None = None
     guided_counts: np.ndarray | None = None  # in its cells, since its learning
+    dependencies: Json = field(default_factory=dict)  # The other files of the sampler's code.
+
+    @property
+    def provenance(self) -> Json:
+        return settings_with_code(self.settings, self.fingerprint, self.dependencies)
 
     def require_learnt(self) -> None:
         """The samples of the learning are not kept for a fit."""
@@ -64,6 +70,14 @@ class Header:
             raise TooLittleData(PILOTING)
         if self.guide and self.guide.is_learning:
             raise TooLittleData(LEARNING)
+
+
+def settings_with_code(settings: Json, fingerprint: str | None, dependencies: Json) -> Json:
+    """Return a run's settings, and under `code` a hash of each file of the user's sampler."""
+    if fingerprint is None:
+        return settings
+    hashes = {name: file["sha256"] for name, file in dependencies.items()}
+    return settings | {"code": {OWN_FILE: fingerprint} | hashes}
 
 
 def write(
@@ -105,7 +119,7 @@ def commit(
 
 def _clear_old_parts(folder: Path) -> None:
     """Unless a checkpoint cannot be read just now: it may need any of them."""
-    if not (there := set(folder.glob(f"{PREFIX}*"))):
+    if not (there := set(part_folders(folder))):
         return
     with suppress(InputError):
         for path in (folder / NAME, folder / PREVIOUS):
@@ -127,6 +141,7 @@ def _put_header(file: h5py.Group, header: Header) -> None:
     file.attrs["samples"] = header.samples
     hdf5.put_json(file, "settings", header.settings)
     hdf5.put_json(file, "fingerprint", header.fingerprint)
+    hdf5.put_json(file, "dependencies", header.dependencies)
     if guide := header.guide:
         names = ("observable", "ends", "response", "periodic")
         hdf5.put_json(file, "guide/plan", {name: getattr(guide, name) for name in names})
@@ -195,7 +210,16 @@ def read_header(path: Path) -> Header:
             chosen=chosen,
             guide=_get_guide(file) if "guide" in file else None,
             guided_counts=hdf5.get(file, "guide/since") if "guide/since" in file else None,
+            dependencies=optional("dependencies", {}),
         )
+
+
+def newest_header(folder: Path) -> Header | None:
+    """Return the header of the folder's newest checkpoint that has a readable one."""
+    for name in CHECKPOINTS:
+        with suppress(InputError):
+            return read_header(folder / name)
+    return None
 
 
 def _observable(entry: Json, columns: Columns | None, group: h5py.Group | None) -> Observable:

@@ -18,7 +18,7 @@ from bhm_mpi.estimators.table import estimator_for
 from bhm_mpi.splines.basis import local_powers
 from bhm_mpi.splines.curve import Curve
 
-_TOLERATED = 0.01  # of an error bar
+TOLERATED_LOSS = 0.1  # Of an error bar, which is itself hardly known better than that.
 
 
 def line_of(fit: Fit) -> Curve:
@@ -62,7 +62,7 @@ def histogram_lines(histogram: Histogram) -> Iterator[str]:
     yield repr(grid[-1])
 
 
-def precision_warning(fit: Fit, method: str) -> str | None:
+def precision_loss(fit: Fit, method: str) -> str | None:
     """What evaluating the spline file would get wrong, if that matters."""
     values, variances = _powers_of_x(fit, method)
     knots = np.unique(line_of(fit).knots)
@@ -75,12 +75,11 @@ def precision_warning(fit: Fit, method: str) -> str | None:
             np.nan_to_num(loss[errors > 0], nan=np.inf, posinf=np.inf).max(initial=0)
             for loss in (value_loss, np.abs(written / errors - 1))
         ]
-    if max(losses) <= _TOLERATED:
+    if max(losses) <= TOLERATED_LOSS:
         return None
     return (
         f"the spline file's powers of x lose precision: its values are off by up to "
-        f"{losses[0]:.2g} error bars and its errors by up to {losses[1]:.0%}. "
-        "Export a table or JSON instead"
+        f"{losses[0]:.2g} error bars and its errors by up to {losses[1]:.0%}"
     )
 
 

@@ -21,7 +21,6 @@ TABLE_VERSION = 1
 SPLINE_VERSION = 2
 SUMMARY_VERSION = 3
 POINTS = {1: 1001, 2: 101, 3: 21, 4: 11}  # of a table, on each of so many axes
-RESULT_FILES = ("result.h5", "fit.csv", "summary.json", "fit.png")
 
 
 def usual_points(binning: Binning) -> np.ndarray:

@@ -7,6 +7,7 @@ the file system itself refuses each of those steps.
 """
 
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ from pathlib import Path
 from bhm_mpi.errors import RunError
 
 _PREFIX = ".job-"
+_NAME = re.compile(r"\.job-[0-9a-f]{12}(-closed)?")  # Any other with that prefix is the user's.
 _job_folders: list[Path] = []  # of this process
 
 
@@ -26,13 +28,17 @@ def fenced(folder: Path) -> Iterator[Path]:
     job_folder.mkdir()
     _job_folders.append(job_folder)
     try:
-        for other in list(job_folder.parent.glob(f"{_PREFIX}*")):
+        for other in job_folders_in(job_folder.parent):
             if other != job_folder:
                 _close(other)
         yield job_folder
     finally:
         _job_folders.remove(job_folder)
         shutil.rmtree(job_folder, ignore_errors=True)
+
+
+def job_folders_in(folder: Path) -> list[Path]:
+    return [path for path in folder.glob(f"{_PREFIX}*") if _NAME.fullmatch(path.name)]
 
 
 def _close(job_folder: Path) -> None:

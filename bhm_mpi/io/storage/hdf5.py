@@ -64,9 +64,11 @@ class _Sink(io.FileIO):
 
 
 @contextmanager
-def writing(path: Path, kind: str, previous: Path | None = None) -> Iterator[h5py.File]:
+def writing(
+    path: Path, kind: str, previous: Path | None = None, is_named: bool = False
+) -> Iterator[h5py.File]:
     """A new file of ours, which replaces `path` once it is whole."""
-    with replacing(path, previous) as partial, _Sink(partial, "w+") as sink:
+    with replacing(path, previous, is_named=is_named) as partial, _Sink(partial, "w+") as sink:
         try:
             with h5py.File(sink, "w", libver=("v110", "v110")) as file:
                 file.attrs["format"] = np.bytes_(f"bhm-mpi {kind}")
@@ -96,7 +98,7 @@ def opening(stream: IO[bytes] | str, name: object) -> Iterator[h5py.File]:
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[h5py.File]:
     """A file of ours."""
-    with open_bytes(path) as stream, opening(stream, path) as file:
+    with open_bytes(path, is_input=False) as stream, opening(stream, path) as file:
         if kind_of(file) != kind:
             found = f"a {kind_of(file)}" if kind_of(file) else "some other HDF5 file"
             raise InputError(f"expected a {kind} of bhm-mpi, but this is {found}")
@@ -127,7 +129,7 @@ def kind_of(file: h5py.Group) -> str | None:
 
 
 def kind_at(path: Path) -> str | None:
-    with open_bytes(path) as stream, opening(stream, path) as file:
+    with open_bytes(path, is_input=False) as stream, opening(stream, path) as file:
         return kind_of(file)
 
 

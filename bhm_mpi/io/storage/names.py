@@ -1,9 +1,16 @@
-"""The names that observables may have."""
+"""The names of our files in a folder, and those that are left for observables."""
 
 import re
 from collections.abc import Iterable
 
 from bhm_mpi.errors import InputError
+
+RESULT_FILES = ("result.h5", "fit.csv", "summary.json", "fit.png")
+PICTURES = ("fit.png", "free-energy.png", "matsubara.png")  # As `bhm-mpi plot` names them.
+CHECKPOINTS = ("checkpoint.h5", "checkpoint.previous.h5")
+RUN_FILES = (*RESULT_FILES, *CHECKPOINTS, "status.json", "run.lock")
+SCAN_FILES = ("scan.json", "table.csv", "summary.json", "scan.png")
+OWN_FILE = "(sampler)"  # It stands for the sampler's own file, among the modules of its code.
 
 _NAME = re.compile(r"\w[\w.+=^()-]{0,99}")
 # Whatever a run's folder holds, or may come to hold.

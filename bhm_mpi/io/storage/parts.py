@@ -1,6 +1,7 @@
 """The streams of a checkpoint. They lie in its own file, or in parts from the ranks."""
 
 import itertools
+import re
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -39,6 +40,12 @@ class Parts(NamedTuple):
 
     folder: str  # beside the checkpoint
     starts: list[int]
+
+
+def part_folders(folder: Path) -> list[Path]:
+    """Return the folders of parts in a run's folder, without any copies that the user has named."""
+    paths = folder.glob(f"{PREFIX}*")
+    return [path for path in paths if re.fullmatch("[0-9a-f]{12}", path.name.removeprefix(PREFIX))]
 
 
 def parcels_of(

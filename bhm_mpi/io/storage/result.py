@@ -1,6 +1,7 @@
 """A Fit in HDF5. docs/formats.md describes the layout."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -28,9 +29,9 @@ from bhm_mpi.data.histogram.integrals import (
     with_guessed_errors,
 )
 from bhm_mpi.data.measurements.build import Data
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, objections_among, with_objections
 from bhm_mpi.estimators.keywords import checked_options
-from bhm_mpi.io.storage import hdf5, old_formats
+from bhm_mpi.io.storage import guard, hdf5, old_formats, ownership
 from bhm_mpi.io.storage.hdf5 import get, get_json, put, put_json
 from bhm_mpi.method.errors.evolution import Evolution
 from bhm_mpi.method.extensions.verdict import Level
@@ -54,6 +55,9 @@ _EVOLUTION = ("samples", "increments", "checks")
 def save(path: str | os.PathLike[str], fit: Fit) -> None:
     """Write a fit, with its data and all its errors, to an HDF5 file, replacing it atomically.
 
+    It raises an InputError in place of writing over a checkpoint, a run's result, or a file that
+    `read` or `averages` has read. A fit that was saved earlier is replaced.
+
     Examples
     --------
     >>> fit = bhm.fit(np.random.default_rng(1).random(100_000), range=(0, 1))
@@ -61,8 +65,18 @@ def save(path: str | os.PathLike[str], fit: Fit) -> None:
     """
     if not isinstance(fit, Fit):
         raise InputError(f"save takes a path and then a Fit, not a {type(fit).__name__}")
+    path = Path(path)
+    guard.require_file_of_no_result(path)
+    is_saved_fit = ownership.hdf5_kind(path) == "result"
+    write_fit(path, fit, is_named=not is_saved_fit)
+
+
+def write_fit(
+    path: Path, fit: Fit, input_files: Sequence[str] = (), is_named: bool = False
+) -> None:
     details = details_of(fit)
-    with hdf5.writing(Path(path), "result") as file:
+    with hdf5.writing(path, "result", is_named=is_named) as file:
+        put_json(file, "input_files", input_files)
         file.attrs["accepted"] = fit.accepted
         file.attrs["threshold"] = fit.threshold
         file.attrs["consistent_with_zero"] = fit.consistent_with_zero
@@ -103,6 +117,7 @@ def save(path: str | os.PathLike[str], fit: Fit) -> None:
         put_json(file, "streams", asdict(fit.streams))
         put_json(file, "rounds", [record._asdict() for record in details.rounds])
         put_json(file, "warnings", fit.warnings)
+        put_json(file, "objections", objections_among(fit.warnings))
         put_json(file, "notes", fit.notes)
 
 
@@ -110,6 +125,7 @@ def read_fit(path: Path) -> Fit:
     with hdf5.reading(path, "result") as file:
         axis, streams = hdf5.get_axis(file), get_json(file, "streams")
         streams |= {name: tuple(value) for name, value in streams.items() if type(value) is list}
+        objections = get_json(file, "objections") if "objections" in file else ()
         evolution = None
         if "evolution" in file:
             group = file["evolution"]
@@ -129,7 +145,7 @@ def read_fit(path: Path) -> Fit:
             streams=Streams(**streams),
             replicates=get(file, "replicates") if "replicates" in file else None,
             evolution=evolution,
-            warnings=tuple(get_json(file, "warnings")),
+            warnings=with_objections(get_json(file, "warnings"), objections),
             notes=tuple(get_json(file, "notes")) if "notes" in file else (),
         )
         return fit if "shown" in file else old_formats.with_coarse_bins(fit)

@@ -1,5 +1,6 @@
 """The outcomes of all observables in a folder: a folder for each curve, and an index."""
 
+import os
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
@@ -13,36 +14,67 @@ from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.observables import PLAIN, Average, Outcome
 from bhm_mpi.analysis.results.records import details_of, sound_methods
 from bhm_mpi.errors import FitWarning, InputError, Json, objections_among, with_objections
-from bhm_mpi.io.storage import fence, hdf5
-from bhm_mpi.io.storage.atomic import remove, to_json, write_text
-from bhm_mpi.io.storage.export import RESULT_FILES, joined, summary_data, table_lines, usual_points
-from bhm_mpi.io.storage.names import check_names
-from bhm_mpi.io.storage.result import read_fit, save
+from bhm_mpi.io.storage import fence, hdf5, opened, ownership
+from bhm_mpi.io.storage.atomic import remove, remove_if_empty, to_json, write_text
+from bhm_mpi.io.storage.export import joined, summary_data, table_lines, usual_points
+from bhm_mpi.io.storage.names import PICTURES, RESULT_FILES, check_names
+from bhm_mpi.io.storage.result import read_fit, write_fit
 
 RESULT = "result.h5"
+FILES_OF_A_CURVE = tuple(dict.fromkeys([*RESULT_FILES, *PICTURES]))
 
 
 def write_results(folder: Path, outcomes: Mapping[str, Outcome], **facts: Any) -> Json:
     """What is not written anew is removed, so that the files always tell of the same fit."""
-    for name, outcome in outcomes.items():
-        if outcome.average is None and (outcome.fit or (folder / name).is_dir()):
+    curves = {name: outcome for name, outcome in outcomes.items() if outcome.average is None}
+    for name in set(curve_folders(folder)) - curves.keys():
+        remove_results(folder / name)
+    for name, outcome in curves.items():
+        if outcome.fit or (folder / name).is_dir():
             _write_curve(folder / name, outcome.fit, summary_data({PLAIN: outcome}, **facts))
     summary = summary_data(outcomes, **facts)
     if PLAIN not in outcomes:
         _write_index(folder / RESULT, outcomes)
-        for name in ("fit.csv", "fit.png"):
+        for name in ("fit.csv", *PICTURES):
             remove(folder / name)
         write_text(folder / "summary.json", to_json(summary))
     return summary
 
 
+def result_files(folder: Path) -> list[Path]:
+    """Return our files of the folder's result. Those of its curves come first."""
+    folders = [*(folder / name for name in curve_folders(folder)), folder]
+    paths = [subfolder / name for subfolder in folders for name in FILES_OF_A_CURVE]
+    return [path for path in paths if ownership.is_ours(path)]
+
+
+def remove_results(folder: Path) -> None:
+    """Remove a result that has been superseded, and its folders unless they hold anything else."""
+    for path in result_files(folder):
+        remove(path)
+        remove_if_empty(path.parent)
+
+
+def input_files(path: Path) -> list[Path]:
+    """Return the user's files from which a command made the result in this file."""
+    with suppress(InputError), hdf5.reading(path, hdf5.kind_at(path) or "result") as file:
+        names = hdf5.get_json(file, "input_files") if "input_files" in file else []
+        return [path.resolve().parent / name for name in names]
+    return []
+
+
+def _inputs_seen_from(folder: Path) -> list[str]:
+    """Return relative names, which stay right if the whole project is moved."""
+    return [os.path.relpath(path, folder.resolve()) for path in opened.input_paths()]
+
+
 def _write_curve(folder: Path, fit: Fit | None, summary: Json) -> None:
     fence.require_open(fence.job_folder_of(folder / RESULT))
     fence.through(folder).mkdir(exist_ok=True)
-    for name in RESULT_FILES if fit is None else ["fit.png"]:
+    for name in FILES_OF_A_CURVE if fit is None else PICTURES:
         remove(folder / name)
     if fit is not None:
-        save(folder / RESULT, fit)
+        write_fit(folder / RESULT, fit, _inputs_seen_from(folder))
         x = usual_points(details_of(fit).curve.axis)
         write_text(folder / "fit.csv", joined(table_lines(fit, x, sound_methods(fit))))
     write_text(folder / "summary.json", to_json(summary))
@@ -60,6 +92,7 @@ def _write_index(path: Path, outcomes: Mapping[str, Outcome]) -> None:
                 entries[name]["notes"] = average.notes
                 hdf5.put(file, f"draws/{name}", average.estimate.draws())
         hdf5.put_json(file, "observables", entries)
+        hdf5.put_json(file, "input_files", _inputs_seen_from(path.parent))
 
 
 def read_outcomes(path: Path) -> dict[str, Outcome]:
@@ -98,12 +131,17 @@ def _stored_average(entry: Json, draws: np.ndarray) -> Average:
 
 
 def curve_folders(folder: Path) -> list[str]:
-    """The names that the folder's index lists, if it has one."""
+    """Return the subfolders with the curves of the folder's result, which hold no run of their own.
+
+    The summary names them too, in case the index is damaged.
+    """
+    names = set(ownership.curves_in(folder))
     with suppress(InputError), hdf5.reading(folder / RESULT, "results") as file:
-        names = list(hdf5.get_json(file, "observables"))
-        check_names(names)
-        return [name for name in names if name and (folder / name).is_dir()]
-    return []
+        entries = hdf5.get_json(file, "observables")
+        check_names(entries)
+        names |= {name for name, entry in entries.items() if name and "value" not in entry}
+    existing = [name for name in sorted(names) if (folder / name).is_dir()]
+    return [name for name in existing if not ownership.holds_a_run(folder / name)]
 
 
 def results_in(outcomes: Mapping[str, Outcome]) -> Fit | dict[str, Fit | AnyAverage]:

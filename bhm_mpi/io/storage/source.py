@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from bhm_mpi.errors import InputError, Unreadable
+from bhm_mpi.io.storage.opened import note_input
 
 STDIN = "-"
 NOT_TEXT = (
@@ -46,9 +47,14 @@ def name_of(path: str | Path) -> str:
 
 
 @contextmanager
-def open_bytes(path: str | Path) -> Iterator[IO[bytes]]:
-    """The file's content, unpacked and seekable. Errors of reading become InputErrors."""
+def open_bytes(path: str | Path, is_input: bool = True) -> Iterator[IO[bytes]]:
+    """The file's content, unpacked and seekable. Errors of reading become InputErrors.
+
+    No output may later replace a file that `is_input`.
+    """
     name = name_of(path)
+    if is_input:
+        note_input("/dev/stdin" if path == STDIN else path)
     try:
         with ExitStack() as stack:
             stream: Any = (

@@ -1,10 +1,10 @@
 """Taking up what a folder holds, if it is the same problem, and never destroying any of it."""
 
-import itertools
 import time
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +13,12 @@ from bhm_mpi.analysis.results.observables import denominators_of, kinds_of
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.histogram import Histogram, share_axis
 from bhm_mpi.errors import InputError, Json, RunError, TooLarge, Unreadable
-from bhm_mpi.io.storage import checkpoint, fence, parts
-from bhm_mpi.io.storage.export import RESULT_FILES
+from bhm_mpi.io.storage import checkpoint, fence
 from bhm_mpi.io.storage.hdf5 import NewerFormat, is_there
-from bhm_mpi.io.storage.results import curve_folders
+from bhm_mpi.io.storage.names import CHECKPOINTS
 from bhm_mpi.parallel.team import Team
-from bhm_mpi.run.runner import saving, status
+from bhm_mpi.run.runner import saving
+from bhm_mpi.run.runner.folder import move_aside, require_room, run_files, unused_path
 from bhm_mpi.run.runner.history import History
 from bhm_mpi.run.runner.plan import Chosen, Plan
 from bhm_mpi.run.runner.progress import note
@@ -26,7 +26,6 @@ from bhm_mpi.run.runner.settings import flat
 from bhm_mpi.run.runner.trial import tried
 from bhm_mpi.run.samplers.stream import Stream
 
-_CHECKPOINTS = (checkpoint.NAME, checkpoint.PREVIOUS)
 _PAUSES = (0.5, 2, 5)  # seconds
 _Stored = tuple[checkpoint.Header, History, dict[str, list[Histogram]], Iterable[bytes]]
 _FIXED = ("sampler.", "histogram.", "guide.", "tempering.", "reweight.energy")
@@ -38,20 +37,22 @@ class Start:
     plan: Plan  # with the streams and the rounds of the run that is resumed
     streams: list[Stream]  # this rank's
     history: History
-    stored: Json | None = None  # the settings in checkpoint.h5, if that is whole
+    stored: Json | None = None  # the settings in checkpoint.h5, if that needs no saving
 
 
 def checkpoints_in(team: Team, folder: Path) -> list[str]:
-    return team.on_root(lambda: [name for name in _CHECKPOINTS if is_there(folder / name)])
+    return team.on_root(lambda: [name for name in CHECKPOINTS if is_there(folder / name)])
 
 
-def start(team: Team, plan: Plan, folder: Path, restart: bool) -> Start:
+def start(team: Team, plan: Plan, folder: Path, restart: bool, same_sampler: bool) -> Start:
+    """Begin or resume. `same_sampler` says that any edit of the sampler's code is harmless."""
     names = checkpoints_in(team, folder)
     if restart or not names:
         plan = plan if plan.kinds else tried(team, plan, lambda: None)
         with team.collective_errors():
             streams = plan.new_streams(team.share(plan.streams))
-        team.on_root(lambda: move_aside(folder))
+        team.on_root(lambda: require_room(folder, plan.curves))
+        team.on_root(lambda: move_aside(folder, run_files(folder)))
         return Start(plan, streams, History())
     faults = [] if checkpoint.NAME in names else [f"{folder / checkpoint.NAME} is missing"]
     for name in names:
@@ -64,13 +65,22 @@ def start(team: Team, plan: Plan, folder: Path, restart: bool) -> Start:
             continue
         with team.collective_errors():
             plan = continued(plan, header, folder)
+        edited = team.on_root(
+            partial(plan.sampler.edited_files, header.fingerprint, header.dependencies)
+        )
+        team.on_root(partial(require_room, folder, plan.curves))
+        with team.collective_errors():
+            if edited and not same_sampler:
+                raise edit_refusal(edited, folder)
+            if edited:
+                plan = _with_note_of_edit(plan, edited, header.samples)
             plan.require_memory(len(team.share(plan.streams)))
             streams = plan.new_streams(team.share(plan.streams))
             for i, (stream, state) in enumerate(zip(streams, states, strict=True)):
                 stream.restore(state, {name: histograms[name][i] for name in plan.form.axes})
             history.keep_only(plan.observables)
         team.on_root(lambda: _announce(plan, header, folder, faults))  # noqa: B023
-        return Start(plan, streams, history, None if faults else header.settings)
+        return Start(plan, streams, history, None if faults or edited else header.settings)
     team.raise_on_all(
         InputError(
             f"no checkpoint can be read, and nothing was overwritten. {'. '.join(faults)}. "
@@ -153,12 +163,18 @@ def continued(plan: Plan, header: checkpoint.Header, folder: Path) -> Plan:
     return plan
 
 
-def warn_of_changed_source(plan: Plan, header: checkpoint.Header) -> None:
-    if header.fingerprint != plan.sampler.fingerprint:
-        note(
-            "warning: the sampler's source has changed since the checkpoint. "
-            "If it now samples another function, begin anew with --restart"
-        )
+def edit_refusal(edited: list[str], folder: Path) -> InputError:
+    return InputError(
+        f"the sampler's source has changed since the samples in {folder} were drawn: "
+        f"{', '.join(edited)}. Move them aside and begin anew with --restart. If the edit is "
+        "harmless, so that it samples the same function as before, keep them with --same-sampler"
+    )
+
+
+def _with_note_of_edit(plan: Plan, edited: list[str], samples: int) -> Plan:
+    text = f"the first {samples:,} samples are kept, since the edit of {', '.join(edited)} was "
+    text += "declared harmless"
+    return replace(plan, chosen=replace(plan.chosen, notes=[*plan.chosen.notes, text]))
 
 
 def _is_like(one: Binning, other: Binning) -> bool:
@@ -172,34 +188,12 @@ def _is_like(one: Binning, other: Binning) -> bool:
 def _announce(plan: Plan, header: checkpoint.Header, folder: Path, faults: list[str]) -> None:
     if faults:
         note(
-            f"warning: {faults[0]}. Falling back to the previous checkpoint, {checkpoint.PREVIOUS}"
+            f"{faults[0]}. Falling back to the previous checkpoint, {checkpoint.PREVIOUS}, so the "
+            "samples since then are drawn again"
         )
         if (folder / checkpoint.NAME).exists():  # or it would become the next "previous"
             fence.through(folder / checkpoint.NAME).rename(
-                _unused(folder, "checkpoint.damaged-{}.h5")
+                unused_path(folder, "checkpoint.damaged-{}.h5")
             )
     if not plan.point:
-        warn_of_changed_source(plan, header)
-    if not plan.point:
         note(f"Resuming from the checkpoint in {folder}, at {header.samples:,} samples")
-
-
-def move_aside(folder: Path) -> None:
-    """Only our own files go: the folder may hold the user's too."""
-    names = [name for name in (*RESULT_FILES, *reversed(_CHECKPOINTS)) if (folder / name).exists()]
-    if names:
-        names = curve_folders(folder) + names + [p.name for p in folder.glob(f"{parts.PREFIX}*")]
-        move_to_old_run(folder, [status.NAME] * (folder / status.NAME).exists() + names)
-
-
-def move_to_old_run(folder: Path, names: list[str]) -> None:
-    aside = _unused(folder, "old-run-{}")
-    fence.through(aside).mkdir()
-    for name in names:
-        fence.through(folder / name).rename(aside / name)
-    note(f"Moved the old run to {aside}")
-
-
-def _unused(folder: Path, pattern: str) -> Path:
-    paths = (folder / pattern.format(number) for number in itertools.count(1))
-    return next(path for path in paths if not path.exists())

@@ -20,6 +20,7 @@ from bhm_mpi.io.storage import checkpoint, fence
 from bhm_mpi.io.storage.results import write_results
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.run.runner import lock, resume, saving
+from bhm_mpi.run.runner.folder import require_room
 from bhm_mpi.run.runner.phases import Phase
 from bhm_mpi.run.runner.pilot import first_phase
 from bhm_mpi.run.runner.plan import Plan
@@ -50,15 +51,18 @@ def run(
     stopper: Stops,
     restart: bool = False,
     draw: Callable[[Team, dict[str, Outcome], Path], None] | None = None,
+    same_sampler: bool = False,
 ) -> Ending:
     """Sample until the plan is met or the stopper says so, resuming whatever `folder` holds."""
     stop_reason = partial(stopper.reason, plan.given.run.walltime, None)
+    team.on_root(lambda: require_room(folder))
     if restart or not resume.checkpoints_in(team, folder):  # a refusal is to leave no folder
         team.on_root(lambda: lock.require_writable(folder))
         plan = tried(team, plan, stop_reason)
     with ExitStack() as stack:
         team.on_root(lambda: stack.enter_context(lock.holding(folder)))
-        job = _Run(team, resume.start(team, plan, folder, restart), folder, stopper)
+        start = resume.start(team, plan, folder, restart, same_sampler)
+        job = _Run(team, start, folder, stopper)
         try:
             ending = job.finish(job.sample())
         except BaseException as error:
@@ -80,6 +84,8 @@ class _Run:
             phase = first_phase(team, start.plan)
         self._begin(phase)
         done = self._count()
+        if dependencies := self.plan.sampler.dependencies:
+            dependencies.add_newly_loaded()  # The first calls may have imported more.
         self.is_saved = start.stored == self.plan.settings
         self.report = Report(team, self.plan, folder, done, self.history)
         self.saved_at = self.published_at = time.monotonic()
@@ -184,6 +190,7 @@ class _Run:
             observables=plan.observables,
             rounds={name: self.history.rounds.get(name, []) for name in plan.observables},
             chosen=asdict(plan.chosen),
+            dependencies=plan.sampler.stored_dependencies(),
         )
         mine = self.histograms, self.sampling.at_end_of(0).states
         header, size = self.phase.stored_in(header), self.sampling.state_bytes
@@ -212,9 +219,10 @@ class _Run:
             )
         facts: Json = {"samples": self._count(), "streams": plan.streams, "ranks": self.team.size}
         facts["target_samples"] = plan.samples + plan.learning
-        facts |= self.phase.facts | (
-            {"config": config_digest(plan.given, plan.sampler)} if plan.point else {}
-        )
+        facts |= self.phase.facts
+        if plan.point:  # These tell the next job whether this point is done.
+            facts["config"] = config_digest(plan.given, plan.sampler)
+            facts["dependencies"] = plan.sampler.stored_dependencies()
         with self.team.collective_errors():
             if self.team.is_root:
                 self.rounds.complete(outcomes, facts["samples"] - plan.learning)
@@ -231,7 +239,11 @@ class _Run:
         """The true function is stored as points, so that drawing a result never runs a sampler."""
         if outcome.fit is None:
             return outcome
-        origin: Json = {"settings": self.plan.settings, "seeds": [self.plan.seed]}
+        sampler = self.plan.sampler
+        settings = checkpoint.settings_with_code(
+            self.plan.settings, sampler.fingerprint, sampler.stored_dependencies()
+        )
+        origin: Json = {"settings": settings, "seeds": [self.plan.seed]}
         x = self.plan.layout.axis_for(name).centres(_TRUTH_POINTS)
         if x.ndim == 1 and (truth := self.plan.sampler.truth(x, name)) is not None:
             origin["truth"] = [x.tolist(), truth.tolist()]

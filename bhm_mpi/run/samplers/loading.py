@@ -1,6 +1,5 @@
 """Finding a sampler by its name, and checking it before it is used."""
 
-import hashlib
 import importlib
 import importlib.util
 import inspect
@@ -16,7 +15,14 @@ import numpy as np
 from bhm_mpi.analysis.results.observables import PLAIN
 from bhm_mpi.checks import vectorised
 from bhm_mpi.errors import InputError, Json, suggest
+from bhm_mpi.io.storage.opened import note_input
 from bhm_mpi.run.samplers import compiled
+from bhm_mpi.run.samplers.dependencies import (
+    Dependencies,
+    loaded_names,
+    loading_for_the_fit,
+    sha256_of,
+)
 from bhm_mpi.splines.quadrature import Weight
 
 BUILT_IN = {
@@ -46,6 +52,19 @@ class Sampler:
     target: Any
     params: Json
     fingerprint: str | None = None  # a hash of a user's file, as it was when it was loaded
+    dependencies: Dependencies | None = None  # The rest of a user's code.
+
+    def stored_dependencies(self) -> Json:
+        return self.dependencies.as_json() if self.dependencies else {}
+
+    def edited_files(self, fingerprint: str | None, dependencies: Json) -> list[str]:
+        """Return the files of its code that differ from what a run has stored."""
+        if self.dependencies is None:
+            return []
+        edited = self.dependencies.edited_since(dependencies)
+        if fingerprint != self.fingerprint:
+            edited.insert(0, self.name.rpartition(":")[0] or self.name)
+        return edited
 
     @property
     def has_state(self) -> bool:
@@ -110,6 +129,7 @@ class Sampler:
 def load_sampler(name: str, params: Json, folder: Path) -> Sampler:
     """A built-in sampler, a shared library, or the name of an object. `folder` is the config's."""
     source: Path | None = None
+    loaded_before = loaded_names()
     if name.endswith(compiled.SUFFIXES):
         target = compiled.load_library(source := folder / Path(name).expanduser())
     elif name in BUILT_IN:
@@ -121,8 +141,13 @@ def load_sampler(name: str, params: Json, folder: Path) -> Sampler:
             f"unknown sampler '{name}': {suggest(name, BUILT_IN)} (your own is 'file.py:name', "
             "'package.module:name' or 'library.so')"
         )
-    fingerprint = hashlib.sha256(source.read_bytes()).hexdigest() if source else None
-    return Sampler(name, target, {}, fingerprint).given(params)
+    if source is None:
+        return Sampler(name, target, {}).given(params)
+    note_input(source)
+    is_module = ":" in name and not name.rpartition(":")[0].endswith(".py")
+    package = name.partition(":")[0].partition(".")[0] if is_module else None
+    dependencies = Dependencies(source, package, loaded_before)
+    return Sampler(name, target, {}, sha256_of(source), dependencies).given(params)
 
 
 def load_object(name: str, folder: Path, what: str) -> tuple[Any, Path | None]:
@@ -144,7 +169,11 @@ def load_object(name: str, folder: Path, what: str) -> tuple[Any, Path | None]:
 
 def load_function(name: str, folder: Path) -> Weight:
     """The function that `over` names."""
-    function = vectorised(load_object(name, folder, "function")[0], f"over = '{name}'")
+    with loading_for_the_fit():
+        target, source = load_object(name, folder, "function")
+    if source:
+        note_input(source)
+    function = vectorised(target, f"over = '{name}'")
 
     def values(x: np.ndarray) -> np.ndarray:
         try:

@@ -1,6 +1,5 @@
 """Reweighting a *family*: the points of a scan that differ only in the parameter of [reweight]."""
 
-import itertools
 import json
 from contextlib import suppress
 from dataclasses import fields
@@ -19,10 +18,11 @@ from bhm_mpi.io.storage import checkpoint, fence, hdf5
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.run.runner.points import folder_of
 from bhm_mpi.run.samplers.by_energy import key_by
-from bhm_mpi.run.scans.index import Index, Place, own_entries, summary_in
+from bhm_mpi.run.scans.combining import checkpoints_of
+from bhm_mpi.run.scans.index import CACHE, Index, Place, own_entries, summary_in
 from bhm_mpi.welford import Moments
 
-_FOLDER, _KIND = "reweighted", "reweighting"
+_KIND = "reweighting"
 _LARGEST_TEAM = 16
 
 
@@ -40,7 +40,7 @@ def reweight_all(team: Team, folder: Path, index: Index, is_shared: bool) -> Non
     size = min(max(team.size // len(families), 1), _LARGEST_TEAM) if is_shared else team.size
     with team.split(size) as own:
         for name, places in families[team.rank // size :: -(-team.size // size)]:
-            path = folder / _FOLDER / f"{name}.h5"
+            path = folder / CACHE / f"{name}.h5"
             key = own.on_root(partial(_key, folder, index, places))
             if own.on_root(lambda: _stored(path, key) is not None):  # noqa: B023
                 continue
@@ -55,16 +55,21 @@ def reweight_all(team: Team, folder: Path, index: Index, is_shared: bool) -> Non
 def reweighted_in(folder: Path, index: Index, name: str) -> Reweighted:
     """As it is stored; or if the runs have gone on since, from their checkpoints."""
     places = families_of(index)[name]
-    stored = _stored(folder / _FOLDER / f"{name}.h5", _key(folder, index, places))
+    stored = _stored(folder / CACHE / f"{name}.h5", _key(folder, index, places))
     return cast(Reweighted, stored or _reweighted(Team(), folder, index, places))
 
 
 def _key(folder: Path, index: Index, places: list[Place]) -> str:
-    summaries = (summary_in(folder / place.folder) for place in places)
-    runs = [
-        (place.parameters, one.get("samples"), one.get("config"))
-        for place, one in zip(places, summaries, strict=True)
-    ]
+    """Return what tells the points' present results from any others."""
+    runs = []
+    for place in places:
+        summary = summary_in(folder / place.folder)
+        run = [place.parameters, summary.get("samples"), summary.get("config")]
+        if index.sources != ["."]:
+            run.append(summary.get("runs"))
+        if summary.get("dependencies"):
+            run.append(summary["dependencies"])
+        runs.append(run)
     return json.dumps([index.settings["reweight"], runs])
 
 
@@ -77,8 +82,9 @@ def _reweighted(team: Team, folder: Path, index: Index, places: list[Place]) -> 
 
     def read() -> tuple[list[EnergyWindow], dict[str, np.ndarray]]:
         windows, entries = [], {}
-        for source, place in itertools.product(index.sources, places):
-            if not (path := folder / source / place.folder / checkpoint.NAME).exists():
+        runs = [(path, place) for place in places for path in checkpoints_of(folder, index, place)]
+        for path, place in runs:
+            if not path.exists():
                 continue
             header, key = checkpoint.read_header(path), key_by(place.prefix + table["energy"])
             if (

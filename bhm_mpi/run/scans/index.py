@@ -11,6 +11,7 @@ from bhm_mpi.io.storage.atomic import to_json, write_text
 from bhm_mpi.run.runner import lock, status
 
 INDEX, _VERSION = "scan.json", 1
+CACHE = "reweighted"  # The subfolder in which the reweighting is kept.
 _FAILED = "failed: "
 
 

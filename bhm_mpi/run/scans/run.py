@@ -12,18 +12,22 @@ from typing import NamedTuple
 import numpy as np
 
 from bhm_mpi.errors import InputError, Interrupted, RunError
+from bhm_mpi.io.storage import checkpoint, fence, guard, ownership
+from bhm_mpi.io.storage.atomic import remove
+from bhm_mpi.io.storage.names import SCAN_FILES
+from bhm_mpi.io.storage.results import RESULT
 from bhm_mpi.parallel.team import T, Team
-from bhm_mpi.run.runner import lock, resume
+from bhm_mpi.run.runner import lock, resume, status
+from bhm_mpi.run.runner.folder import move_aside, require_room, run_files
 from bhm_mpi.run.runner.progress import note
 from bhm_mpi.run.runner.run import run
 from bhm_mpi.run.runner.saving import shared_job_folder
 from bhm_mpi.run.runner.stopping import TO_REGROUP, Stops
+from bhm_mpi.run.scans.combining import cache_files, require_room_for_cache
 from bhm_mpi.run.scans.families import reweight_all
-from bhm_mpi.run.scans.index import INDEX, is_scan, mark_failed, write_index
+from bhm_mpi.run.scans.index import is_scan, mark_failed, summary_in, write_index
 from bhm_mpi.run.scans.jobs import Job, Study, check_one, continued_in
 from bhm_mpi.run.scans.queue import PointStopper, Queue, first_size, full_size
-
-SCAN_FILES = (INDEX, "table.csv", "summary.json", "scan.png", "reweighted")
 
 
 class _Pause(NamedTuple):
@@ -37,10 +41,12 @@ def run_scan(
     folder: Path,
     stopper: Stops,
     restart: bool,
+    same_sampler: bool,
     deliver: Callable[[str | None], T],
 ) -> T:
     """At the end the root calls `deliver`, with any reason for an early stop."""
     stop_reason = partial(stopper.reason, study.settings.run.walltime, None)
+    team.on_root(lambda: guard.require_own_files(folder, [*SCAN_FILES, lock.NAME]))
     if resume.checkpoints_in(team, folder) and not restart:
         team.raise_on_all(
             InputError(_other_kind(folder, "a single run, and this config is a scan"))
@@ -48,9 +54,12 @@ def run_scan(
     if not restart:
         study = continued_in(team, study, folder)
     plan = check_one(team, study, Path(os.devnull) if restart else folder, stop_reason)
+    team.on_root(lambda: _require_room_for_points(study, folder, plan.curves))
     with ExitStack() as stack:
         team.on_root(lambda: stack.enter_context(lock.holding(folder)))
-        jobs = team.on_root(lambda: _prepare(study, folder, restart, plan.streams, team.size))
+        jobs = team.on_root(lambda: _prepare(study, folder, restart, same_sampler))
+        if team.is_root:
+            _introduce(study, len(jobs), plan.streams, team.size)
         shared = shared_job_folder(team, folder)
         full = full_size(team.size, plan.streams) if shared else team.size
         size, stopped_by = (
@@ -75,43 +84,80 @@ def run_scan(
 
 
 def make_room_for_a_run(folder: Path, restart: bool) -> None:
+    require_room(folder)
     if is_scan(folder):
         if not restart:
             raise InputError(_other_kind(folder, "a scan, and this config is a single run"))
         with lock.holding(folder):
-            _move_scan_aside(folder)
+            move_aside(folder, _scan_files(folder))
 
 
 def _other_kind(folder: Path, what: str) -> str:
     return f"{folder} holds {what}. Choose another folder with -o, or move it aside with --restart"
 
 
-def _move_scan_aside(folder: Path) -> None:
-    if is_scan(folder):
-        points = [path.name for path in folder.glob("*=*") if (path / "status.json").exists()]
-        resume.move_to_old_run(
-            folder, [name for name in (*points, *SCAN_FILES[::-1]) if (folder / name).exists()]
-        )
+def _require_room_for_points(study: Study, folder: Path, curves: list[str]) -> None:
+    for job in study.jobs:
+        require_room(folder / job.folder, curves)
+    if study.settings.reweight:
+        require_room_for_cache(folder)
 
 
-def _prepare(study: Study, folder: Path, restart: bool, streams: int, ranks: int) -> list[Job]:
-    """Those that are left to do."""
-    if restart:
-        _move_scan_aside(folder)
-        resume.move_aside(folder)
+def _scan_files(folder: Path) -> list[Path]:
+    """Return what a scan has left, also at points that it no longer lists."""
+    paths = []
+    for point in sorted(folder.glob("*=*")):
+        is_combined = "runs" in summary_in(point)
+        if is_combined or ownership.is_ours(point / status.NAME):
+            paths += fence.job_folders_in(point)  # Without these, a suspended job cannot write.
+            paths += run_files(point)
+            paths += filter(ownership.is_ours, [point / status.NAME, point / lock.NAME])
+    top_files = [*cache_files(folder), *(folder / name for name in reversed(SCAN_FILES))]
+    return [*paths, *filter(ownership.is_ours, top_files)]
+
+
+def _prepare(study: Study, folder: Path, restart: bool, same_sampler: bool) -> list[Job]:
+    """Make the folder that of this scan, and return the jobs that are left to do."""
+    holds_a_fit = not is_scan(folder) and ownership.is_ours(folder / RESULT)
+    if restart or ownership.is_combined_scan(folder):
+        move_aside(folder, [*_scan_files(folder), *run_files(folder)])
+    elif holds_a_fit:
+        move_aside(folder, run_files(folder))
+    jobs = [job for job in study.jobs if _is_left_to_do(study, job, folder, same_sampler)]
     write_index(folder, study.index)
-    jobs = [job for job in study.jobs if not study.is_done(job, folder)]
+    remove(folder / "scan.png")  # It is drawn anew only if the scan gets to its end.
+    return jobs
+
+
+def _is_left_to_do(study: Study, job: Job, folder: Path, same_sampler: bool) -> bool:
+    """Also refuse a stored point of another sampler, which would be in the table with the rest."""
+    point, sampler = folder / job.folder, study.sampler
+    is_done = study.is_done(job, folder)
+    if is_done:
+        edited = sampler.edited_files(
+            sampler.fingerprint, summary_in(point).get("dependencies", {})
+        )
+    elif header := checkpoint.newest_header(point):
+        resume.continued(study.plan(job), header, point)
+        edited = sampler.edited_files(header.fingerprint, header.dependencies)
+    else:
+        edited = []
+    if edited and not same_sampler:
+        raise resume.edit_refusal(edited, folder)
+    return bool(edited) or not is_done
+
+
+def _introduce(study: Study, jobs_left: int, streams: int, ranks: int) -> None:
     count, kind = len(study.jobs), "ladder" if study.settings.tempering else "point"
     note(
         f"Scanning '{study.sampler.name}': {count:,} {kind}{'s' * (count != 1)} of "
         f"{study.settings.run.samples:,} samples in {streams} streams, on {ranks} "
         f"rank{'s' * (ranks != 1)}"
-        + f"; {count - len(jobs):,} are done already"
-        * (len(jobs) < count)
+        + f"; {count - jobs_left:,} are done already"
+        * (jobs_left < count)
     )
     for name in study.settings.scan.keys() & study.settings.sampler.params.keys():
         note(f"The values in [scan] take the place of sampler.params.{name}")
-    return jobs
 
 
 def _work(
@@ -153,7 +199,8 @@ def _run_point(team: Team, study: Study, job: Job, folder: Path, stopper: Stops)
     try:
         with team.collective_errors():
             plan = study.plan(job)
-        ending = run(team, plan, folder / job.folder, stopper)
+        # Any edit of the sampler was refused or allowed for the whole scan.
+        ending = run(team, plan, folder / job.folder, stopper, same_sampler=True)
     except Exception as error:
         if team.size > 1 and not team.is_collective_error(error):
             raise

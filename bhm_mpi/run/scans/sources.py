@@ -19,6 +19,7 @@ from bhm_mpi.io.storage.latest import latest_outcomes
 from bhm_mpi.io.storage.results import RESULT
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.run.runner.points import folder_of
+from bhm_mpi.run.scans.combining import checkpoints_of
 from bhm_mpi.run.scans.families import reweighted_in
 from bhm_mpi.run.scans.index import Index, Place, own_entries, status_in, summary_in
 
@@ -97,9 +98,7 @@ class InFolder(Source):
         return tally_of(Team(), streams, with_time=True, products=products) if streams else None
 
     def _checkpoints(self, place: Place) -> list[Path]:
-        return [
-            self.folder / source / place.folder / checkpoint.NAME for source in self.index.sources
-        ]
+        return checkpoints_of(self.folder, self.index, place)
 
     def reweighted(self, place: Place) -> Reweighted:
         name = folder_of(place.parameters | {self.index.settings["reweight"]["parameter"]: "all"})

@@ -85,11 +85,13 @@ def test_an_exported_histogram_is_the_merged_data(fit, cli):
     assert_same_bins(bhm.read("h.dat"), fit.histogram)
 
 
-def test_powers_of_x_warn_only_where_they_lose_precision(fit, cli):
+def test_powers_of_x_are_refused_only_where_they_lose_precision(fit, cli):
     assert not cli("export", "result.h5", "--format", "spline").err
     h = weighted(0)
     bhm.save("far.h5", bhm.fit(bhm.Histogram.from_moments(h.edges + 100, h.counts, h.means, h.m2)))
-    assert "lose precision" in cli("export", "far.h5", "--format", "spline").err
+    words = ("export", "far.h5", "--format", "spline", "-o", "spline.dat")
+    assert "lose precision" in cli(*words, code=2).err and not Path("spline.dat").exists()
+    assert "lose precision" in cli(*words, "--lossy").err and Path("spline.dat").exists()
 
 
 @pytest.mark.parametrize(

@@ -70,12 +70,6 @@ def test_restart_moves_only_the_old_run_aside(cli, chain):
     assert bhm.load(RUN)(0.0) != bhm.load(RUN / "old-run-1")(0.0)
 
 
-def test_an_edited_sampler_is_pointed_out(cli, chain):
-    cli(*chain, *HALF)
-    Path("chain.py").write_text(Path("chain.py").read_text().replace("0.5, 1.5", "0.6, 1.4"))
-    assert "source has changed" in cli(*chain, *HALF).err
-
-
 def flip_a_count(path):
     with h5py.File(path) as file:
         place = file["streams/counts"].id.get_chunk_info(0).byte_offset

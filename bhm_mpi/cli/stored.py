@@ -1,0 +1,62 @@
+"""What `export` and `plot` have in common: they hand on a stored result, and its verdict."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bhm_mpi.analysis.results.verdict import verdict_of
+from bhm_mpi.cli import exits, output
+from bhm_mpi.errors import Json, point_in_words
+from bhm_mpi.io.storage.opened import note_input
+from bhm_mpi.run.scans.index import is_scan, read_index
+
+if TYPE_CHECKING:
+    from bhm_mpi.analysis.results.observables import Outcome
+
+MAX_NAMED = 5  # Of the results that are not accepted, the message names this many.
+
+
+def note_inputs_of(source: Path) -> None:
+    """Protect the data, or the config and the sampler, from which the result was made."""
+    from bhm_mpi.io.storage.results import RESULT, input_files
+
+    if is_scan(source):
+        source = source / read_index(source).places[0].folder
+    note_input(source)
+    for path in input_files(source / RESULT if source.is_dir() else source):
+        note_input(path)
+
+
+def tell_verdict(outcomes: "Mapping[str, Outcome]") -> int:
+    """Say which of these results are not accepted, and return the exit code."""
+    return _tell({name or "the fit": verdict_of(outcome) for name, outcome in outcomes.items()})
+
+
+def tell_verdict_of_scan(folder: Path, only: str | None) -> int:
+    """Do the same for all points of a scan. `only` has the observables that are asked for."""
+    from bhm_mpi.run.scans.sources import InFolder
+
+    source = InFolder(folder, read_index(folder))
+    asked = [word.partition("[")[0] for word in only.split(",")] if only else None
+    verdicts = {}
+    for place in source.index.places:
+        for name, verdict in source.row(place)["observables"].items():
+            if asked is None or name in asked:
+                verdicts[f"{name or 'the fit'} at {point_in_words(place.parameters)}"] = verdict
+    return _tell(verdicts)
+
+
+def _tell(verdicts: Mapping[str, Json]) -> int:
+    codes = {}
+    for name, verdict in verdicts.items():
+        if verdict.get("consistent_with_zero"):
+            codes[name] = exits.ZERO
+        elif not verdict["accepted"]:
+            codes[name] = exits.NO_FIT
+    if not codes:
+        return exits.DONE
+    names = "; ".join(list(codes)[:MAX_NAMED])
+    if len(codes) > MAX_NAMED:
+        names += f"; and {len(codes) - MAX_NAMED} more"
+    output.tell(f"NOT ACCEPTED, so do not quote it: {names}")
+    return min(codes.values(), key=exits.WORST_FIRST.index)

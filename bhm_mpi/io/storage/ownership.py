@@ -1,0 +1,156 @@
+"""Which files bhm-mpi has written, and which result they belong to.
+
+The content tells, since a user's program may also write a result.h5 or a summary.json.
+"""
+
+import json
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from bhm_mpi.errors import Json
+from bhm_mpi.io.storage.names import CHECKPOINTS, RESULT_FILES, RUN_FILES, SCAN_FILES
+from bhm_mpi.io.storage.source import HDF5
+
+PICTURE_MARK = "bhm-mpi picture"  # The entry "Software" of a PNG file.
+HEAD_BYTES = 2**12  # This holds the mark of a picture or of a JSON file.
+_PNG = b"\x89PNG"
+# Released versions drew with Matplotlib's own mark, at 110 dpi, which is 4331 dots a metre.
+_UNMARKED_PICTURE = (b"Matplotlib", b"pHYs" + 2 * (4331).to_bytes(4))
+# How our JSON files and run.lock begin, without their white space.
+_JSON_STARTS = (b'{"format":"bhm-mpi', b'{"format_version":1,"host":')
+_CSV_HEADER = re.compile(rb".*,format_version\r?\n")
+_STATE_OF_A_RUN = (*CHECKPOINTS, "status.json")
+
+
+def is_ours(path: Path) -> bool:
+    """Return whether we wrote this file. A damaged one counts if its neighbours vouch for it."""
+    if not os.path.isfile(path) or not os.access(path, os.R_OK):
+        return False
+    if kind := hdf5_kind(path):  # Under another name, it is a copy that the user keeps.
+        return path.suffix == ".h5" and (kind == "checkpoint") == (path.name in CHECKPOINTS)
+    if _has_our_mark(path):
+        return True
+    head = _head(path)
+    if not any(head) and not any(path.read_bytes()):  # A crash leaves files of zeros, or empty.
+        return True
+    if _hdf5_format(path) is not None:  # It is whole, and of another program.
+        return False
+    if path.name in _STATE_OF_A_RUN and _any_has_our_mark(path.parent, _STATE_OF_A_RUN):
+        return True
+    names = (*RUN_FILES, *SCAN_FILES)
+    return _begins_like_ours(path, head) and _any_has_our_mark(path.parent, names)
+
+
+def hdf5_kind(path: Path) -> str | None:
+    """Return "result", "checkpoint" or the like for an HDF5 file of ours, and else None."""
+    name = _hdf5_format(path) or ""
+    return name.removeprefix("bhm-mpi ") if name.startswith("bhm-mpi ") else None
+
+
+def holds_a_run(folder: Path) -> bool:
+    """Return whether `bhm-mpi run` has sampled into this folder, for one run or for a scan."""
+    if _any_has_our_mark(folder, _STATE_OF_A_RUN):
+        return True
+    return _our_json(folder / "scan.json").get("sources") == ["."]
+
+
+def has_results_of_a_run(folder: Path) -> bool:
+    """Return whether it holds a run, or what is left of one without its checkpoint."""
+    return holds_a_run(folder) or "target_samples" in _our_json(folder / "summary.json")
+
+
+def holds_a_scan(folder: Path) -> bool:
+    """Return whether the folder has a scan, which may be a combination of others."""
+    return _has_our_mark(folder / "scan.json")
+
+
+def is_combined_scan(folder: Path) -> bool:
+    """Return whether the folder's scan has its samples from other scans."""
+    return _our_json(folder / "scan.json").get("sources", ["."]) != ["."]
+
+
+def parent_result(folder: Path) -> Path | None:
+    """Return the folder above, if this one is that of one of its curves or of its points."""
+    folder = folder.resolve()
+    points = _our_json(folder.parent / "scan.json").get("places", [])
+    if folder.name in [*curves_in(folder.parent), *(point["folder"] for point in points)]:
+        return folder.parent
+    return None
+
+
+def curves_in(folder: Path) -> list[str]:
+    """Return the subfolders that the folder's summary or status has as those of its curves."""
+    names = set()
+    for name in ("summary.json", "status.json"):
+        entries = _our_json(folder / name).get("observables", {})
+        names |= {name for name, entry in entries.items() if "value" not in entry}
+    if not names:
+        return []
+    return sorted(path.name for path in folder.iterdir() if path.name in names and path.is_dir())
+
+
+def _any_has_our_mark(folder: Path, names: tuple[str, ...]) -> bool:
+    return any(_has_our_mark(folder / name) for name in names)
+
+
+def _has_our_mark(path: Path) -> bool:
+    head = _head(path)
+    if head.startswith(HDF5):
+        return hdf5_kind(path) is not None
+    if head.startswith(_PNG):
+        return PICTURE_MARK.encode() in head
+    if _without_spaces(head).startswith(_JSON_STARTS):
+        return True
+    return path.suffix == ".csv" and _CSV_HEADER.fullmatch(_first_line(path)) is not None
+
+
+def _begins_like_ours(path: Path, head: bytes) -> bool:
+    """Return whether a file without our mark may be one of ours that is cut short, or old."""
+    if path.suffix == ".h5":
+        return HDF5.startswith(head[: len(HDF5)])
+    if path.suffix == ".png":
+        return all(mark in head for mark in _UNMARKED_PICTURE)
+    if path.name in RESULT_FILES and path.suffix == ".csv":
+        return b"x,value,error,".startswith(head)
+    return any(start.startswith(_without_spaces(head)) for start in _JSON_STARTS)
+
+
+def _hdf5_format(path: Path) -> str | None:
+    """Return the attribute `format`, which may be empty; or None if HDF5 cannot open the file."""
+    if not _head(path).startswith(HDF5):
+        return None
+    import h5py
+
+    # Damage raises errors of many types.
+    with suppress(Exception), path.open("rb") as stream, h5py.File(stream, "r") as file:
+        name = file.attrs.get("format", "")
+        return name.decode(errors="replace") if isinstance(name, bytes) else str(name)
+    return None
+
+
+def _our_json(path: Path) -> Json:
+    if _has_our_mark(path):
+        with suppress(OSError, ValueError):
+            return json.loads(path.read_bytes())
+    return {}
+
+
+def _head(path: Path) -> bytes:
+    if not os.path.isfile(path) or not os.access(path, os.R_OK):
+        return b""
+    with suppress(FileNotFoundError), path.open("rb") as file:  # A job may have just removed it.
+        return file.read(HEAD_BYTES)
+    return b""
+
+
+def _first_line(path: Path) -> bytes:
+    if not _head(path):
+        return b""
+    with path.open("rb") as file:
+        return file.readline()
+
+
+def _without_spaces(text: bytes) -> bytes:
+    return b"".join(text.split())
