@@ -1,8 +1,6 @@
 """What the commands do with a scan."""
 
 import argparse
-import os
-from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -11,9 +9,8 @@ from bhm_mpi.cli import collector, exits, output
 from bhm_mpi.cli.output import aligned
 from bhm_mpi.errors import InputError, Json, point_in_words, text_of
 from bhm_mpi.io.storage.atomic import to_json, write_text
-from bhm_mpi.parallel.team import Team
-from bhm_mpi.run.scans.families import families_of, reweight_all
-from bhm_mpi.run.scans.index import Index, is_scan, read_index, scan_status, write_index
+from bhm_mpi.run.scans.families import families_of
+from bhm_mpi.run.scans.index import read_index, scan_status
 from bhm_mpi.run.scans.sources import InFolder
 from bhm_mpi.run.scans.table import (
     Row,
@@ -156,35 +153,3 @@ def export(arguments: argparse.Namespace, kind: str, flags: tuple[str, ...]) -> 
     )
     output.write_lines([text.removesuffix("\n")], arguments.output)
     return exits.DONE
-
-
-def fit_together(
-    team: Team,
-    paths: list[str],
-    out: Path | None,
-    fit_point: Callable[[list[str], Path], None],
-    as_json: bool,
-) -> int:
-    """Scans that differ in their seeds become one, point by point."""
-
-    def prepare() -> Index:
-        if out is None or any(out.resolve() == Path(path).resolve() for path in paths):
-            raise InputError("fitting scans needs another folder for the results: give -o DIR")
-        if others := [path for path in paths if not is_scan(Path(path))]:
-            raise InputError(f"a scan can only be fitted with other scans, and {others[0]} is none")
-        first, *rest = (read_index(Path(path)) for path in paths)
-        if any(one.places != first.places for one in rest):
-            raise InputError("the scans have different points")
-        out.mkdir(parents=True, exist_ok=True)
-        write_index(
-            out, index := first._replace(sources=[os.path.relpath(path, out) for path in paths])
-        )
-        return index
-
-    index = team.on_root(prepare)
-    assert out
-    for name in dict.fromkeys(place.folder for place in index.places):
-        fit_point([str(Path(path, name)) for path in paths], out / name)
-    if index.settings["reweight"]:
-        reweight_all(team, out, index, is_shared=False)
-    return team.on_root(lambda: deliver(out, None, as_json))

@@ -12,6 +12,7 @@ from bhm_mpi.analysis.results.records import Round, details_of
 from bhm_mpi.analysis.results.windows import WindowReport, window_report
 from bhm_mpi.errors import InputError, RunError
 from bhm_mpi.io.storage.atomic import replacing
+from bhm_mpi.io.storage.ownership import PICTURE_MARK
 from bhm_mpi.pictures.agreement import draw_levels, draw_residuals
 from bhm_mpi.pictures.curve import draw_fit
 from bhm_mpi.pictures.evolution import draw_convergence, draw_evolution
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SUFFIXES = (".png", ".pdf", ".svg")
+_PNG_METADATA = {"Software": PICTURE_MARK}  # This tells our pictures from the user's.
 
 
 def plot(
@@ -83,7 +85,7 @@ def png_of(draw: Callable[["Figure"], object], dpi: int) -> bytes:
     from matplotlib.figure import Figure
 
     draw(figure := Figure())
-    figure.savefig(file := io.BytesIO(), format="png", dpi=dpi)
+    figure.savefig(file := io.BytesIO(), format="png", dpi=dpi, metadata=_PNG_METADATA)
     return file.getvalue()
 
 
@@ -112,8 +114,10 @@ def figure_in(path: Path) -> Iterator["Figure"]:
     from matplotlib.figure import Figure
 
     yield (figure := Figure())
-    with replacing(path, durable=False) as partial:
-        figure.savefig(partial, format=path.suffix.lower()[1:], dpi=110)
+    kind = path.suffix.lower()[1:]
+    metadata = _PNG_METADATA if kind == "png" else None
+    with replacing(path, durable=False, is_named=True) as partial:
+        figure.savefig(partial, format=kind, dpi=110, metadata=metadata)
 
 
 def _require_matplotlib() -> None:

@@ -18,6 +18,7 @@ from bhm_mpi.errors import InputError
 from bhm_mpi.io.readers.arrays import draws_sheet, layout_of, sheet_of
 from bhm_mpi.io.readers.request import Request, one_of
 from bhm_mpi.io.readers.sheet import Sheet
+from bhm_mpi.io.storage.opened import note_input
 
 
 def hdf5_sheet(file: h5py.File, name: str, request: Request) -> Sheet:
@@ -124,4 +125,5 @@ def _require_file(file: h5py.File, other: str) -> Path:
     found = next(filter(Path.is_file, [Path(file.filename).parent / other, Path(other)]), None)
     if found is None:
         raise InputError(f"it refers to the file {other}, which is missing")
+    note_input(found)
     return found

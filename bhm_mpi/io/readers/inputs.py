@@ -51,6 +51,7 @@ def read(
     part: Literal["real", "imag"] | None = None,
     binned: bool | None = None,
     of: str | int | Sequence[str | int] | None = None,
+    same_sampler: bool = False,
     **roles: str | int | Sequence[str | int] | None,
 ) -> Data | list[Data] | dict[str, list[Data]] | dict[str, Points]:
     """Read data for `fit`. The content tells the format.
@@ -90,6 +91,8 @@ def read(
         As for `Points`. By default, only a G from TRIQS is.
     of : optional
         For WHAM's metadata: one or two other columns, whose density is wanted in place of x's.
+    same_sampler : bool, optional
+        Read runs together although their samplers differ, since they sample the same function.
     **roles
         A column's name, or its number from 1, for any of `x`, `value`, `integral`, `counts`,
         `weight`, `log_weight`, `bias`, `lower`, `upper`, `error`, `variance`, `relative_error` and
@@ -131,6 +134,7 @@ def read(
         part,
         binned,
         chosen_columns({"of": of}).get("of"),
+        same_sampler=same_sampler,
     )
     if triqs.are_greens_functions(source):
         return triqs.read_objects(source, request)

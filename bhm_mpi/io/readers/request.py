@@ -56,6 +56,7 @@ class Request:
     chain_lengths: Sequence[int] = ()  # If the files are blocks in time: how many each chain has.
     options: FitOptions | None = None  # of a fit that follows, which crops data that come in bins
     flags: Sequence[str] = ()  # of its command, for advice that repeats them
+    same_sampler: bool = False
 
     def __post_init__(self) -> None:
         if self.format not in (None, *FORMATS):
@@ -127,6 +128,7 @@ class Request:
     def allow_only(self, what: str, *names: str) -> None:
         """Refuse to ignore an option that does not apply to `what` was found."""
         names += ("binned", "wants_all", "is_window", "options", "flags", "files", "chain_lengths")
+        names += ("same_sampler",)
         if self.options:  # The fit that follows heeds these.
             names += ("range", "periodic", "independent")
         if self.chain_lengths or self.discard == 0:

@@ -23,6 +23,7 @@ from bhm_mpi.io.readers.chain_files import join_samples, refuse_copied_blocks, r
 from bhm_mpi.io.readers.detect import read_path
 from bhm_mpi.io.readers.metadata import is_metadata, windows_in
 from bhm_mpi.io.readers.request import Input, Request, split_by_lengths
+from bhm_mpi.io.readers.same_sampler import require_same_sampler
 from bhm_mpi.io.readers.samples import Spool
 from bhm_mpi.io.readers.windows import Row, joined_input, read_window
 from bhm_mpi.io.storage.source import STDIN, name_of
@@ -86,7 +87,7 @@ def read_together(team: Team, paths: Sequence[str], request: Request) -> Inputs:
                 require_each_once(names)
                 mine, names = [joined_input(rows, mine, request)], [name_of(paths[0])]
         mine = all_binned(team, mine, replace(request, discard=0) if is_joined else request)
-    inputs = _gathered(team, names, mine)
+    inputs = _gathered(team, names, mine, request.same_sampler)
     _refuse_copied_streams(team, names, mine)
     return replace(inputs, warnings=[*doubts, *inputs.warnings])
 
@@ -191,7 +192,9 @@ def _has_no_range(series: Series, request: Request) -> bool:
     return request.range is None and not np.isfinite([one[1:3] for one in series.variables]).any()
 
 
-def _gathered(team: Team, names: list[str], mine: list[Input]) -> Inputs:
+def _gathered(
+    team: Team, names: list[str], mine: list[Input], same_sampler: bool = False
+) -> Inputs:
     leading = (
         (names[0], {key: axis_of(items[0]) for key, items in mine[0].items.items()})
         if mine
@@ -213,7 +216,7 @@ def _gathered(team: Team, names: list[str], mine: list[Input]) -> Inputs:
             for name, found in zip(names, mine, strict=True)
         ]
     )
-    summary = team.on_root(lambda: _summary([x for part in parts for x in part]))
+    summary = team.on_root(lambda: _summary([x for part in parts for x in part], same_sampler))
     return replace(summary, mine=mine)
 
 
@@ -235,7 +238,7 @@ def require_each_once(names: Sequence[str]) -> None:
         files[path] = name
 
 
-def _summary(inputs: list[tuple[str, Input]]) -> Inputs:
+def _summary(inputs: list[tuple[str, Input]], same_sampler: bool) -> Inputs:
     seeds: dict[int, str] = {}
     require_each_once([name for name, _ in inputs])
     for name, found in inputs:
@@ -245,11 +248,11 @@ def _summary(inputs: list[tuple[str, Input]]) -> Inputs:
                     f"{seeds[seed]} and {name} share the seed {seed}, so they hold the same "
                     "samples and are not independent: give each run its own run.seed"
                 )
+    if not same_sampler:
+        require_same_sampler(inputs)
     first = inputs[0][1]
     alerts = [message for _, found in inputs for message in found.warnings]
     samplers = [found.settings and found.settings["sampler"] for _, found in inputs]
-    if different := [s for s in samplers if s and samplers[0] and s != samplers[0]]:
-        alerts.append(f"the runs have different samplers: {samplers[0]} and {different[0]}")
     notes = [f"{name}: {found.note}" for name, found in inputs]
     if len(inputs) > 1 and all(found.note == first.note for _, found in inputs):
         notes = [f"{len(inputs)} files, {inputs[0][0]} to {inputs[-1][0]}, each: {first.note}"]

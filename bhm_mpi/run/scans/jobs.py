@@ -170,7 +170,6 @@ def check_one(
     if found := team.on_root(lambda: _first_stored(study, folder)):
         with team.collective_errors():
             plan = resume.continued(study.plan(found[0]), found[1], folder / found[0].folder)
-        team.on_root(lambda: resume.warn_of_changed_source(plan, found[1]))
     for job in () if found else study.jobs[:_TRIED]:
         try:
             plan = tried(team, study.plan(job), stop_reason)

@@ -172,7 +172,9 @@ def test_one_file_is_divided_by_its_norm(norm, notes):
 def test_an_exported_histogram_has_the_summed_norm(cli):
     paths, ratio, _ = files_with_few_visits()
     cli("fit", *paths, "-o", "out")
-    assert "norm has noise" in cli("export", "out", "--format", "histogram", "-o", "all.txt").err
+    words = ("export", "out", "--format", "histogram", "-o", "all.txt")
+    assert "norm has noise" in cli(*words, code=2).err
+    cli(*words, "--lossy")
     assert bhm.fit(bhm.read("all.txt")).integral(0, 1).value == pytest.approx(ratio, rel=1e-3)
 
 
