@@ -86,13 +86,13 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
 
     def fitted(files: list[str]) -> tuple[dict[str, Outcome], Inputs]:
         inputs, denominators = fit_over.read_inputs(team, files, request, arguments.over)
-        data = fit_over.streams_of(team, inputs, denominators, request)
-        observables = fit_over.resolve(team, inputs, data, flags, arguments)
         if not are_scans:  # Only now are the curves known, and the files that the inputs name.
             _collect_inputs_on_root(team)
-            names = [name for name, observable in observables.items() if not observable.is_average]
+            names = [name for name, kind in inputs.observables.items() if not kind.is_average]
             curves = [] if arguments.observable else names
             team.on_root(lambda: _require_room(arguments.output, parameters, curves))
+        data = fit_over.streams_of(team, inputs, denominators, request)
+        observables = fit_over.resolve(team, inputs, data, flags, arguments)
         if team.is_root:
             output.warn(inputs.warnings)
         with steps.shown():

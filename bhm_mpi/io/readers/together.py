@@ -86,8 +86,10 @@ def read_together(team: Team, paths: Sequence[str], request: Request) -> Inputs:
             if is_joined and mine:
                 require_each_once(names)
                 mine, names = [joined_input(rows, mine, request)], [name_of(paths[0])]
+        if not request.same_sampler:
+            require_same_sampler(team, names, mine)
         mine = all_binned(team, mine, replace(request, discard=0) if is_joined else request)
-    inputs = _gathered(team, names, mine, request.same_sampler)
+    inputs = _gathered(team, names, mine)
     _refuse_copied_streams(team, names, mine)
     return replace(inputs, warnings=[*doubts, *inputs.warnings])
 
@@ -192,9 +194,7 @@ def _has_no_range(series: Series, request: Request) -> bool:
     return request.range is None and not np.isfinite([one[1:3] for one in series.variables]).any()
 
 
-def _gathered(
-    team: Team, names: list[str], mine: list[Input], same_sampler: bool = False
-) -> Inputs:
+def _gathered(team: Team, names: list[str], mine: list[Input]) -> Inputs:
     leading = (
         (names[0], {key: axis_of(items[0]) for key, items in mine[0].items.items()})
         if mine
@@ -216,7 +216,7 @@ def _gathered(
             for name, found in zip(names, mine, strict=True)
         ]
     )
-    summary = team.on_root(lambda: _summary([x for part in parts for x in part], same_sampler))
+    summary = team.on_root(lambda: _summary([x for part in parts for x in part]))
     return replace(summary, mine=mine)
 
 
@@ -238,7 +238,7 @@ def require_each_once(names: Sequence[str]) -> None:
         files[path] = name
 
 
-def _summary(inputs: list[tuple[str, Input]], same_sampler: bool) -> Inputs:
+def _summary(inputs: list[tuple[str, Input]]) -> Inputs:
     seeds: dict[int, str] = {}
     require_each_once([name for name, _ in inputs])
     for name, found in inputs:
@@ -248,8 +248,6 @@ def _summary(inputs: list[tuple[str, Input]], same_sampler: bool) -> Inputs:
                     f"{seeds[seed]} and {name} share the seed {seed}, so they hold the same "
                     "samples and are not independent: give each run its own run.seed"
                 )
-    if not same_sampler:
-        require_same_sampler(inputs)
     first = inputs[0][1]
     alerts = [message for _, found in inputs for message in found.warnings]
     samplers = [found.settings and found.settings["sampler"] for _, found in inputs]
