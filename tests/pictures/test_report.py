@@ -71,7 +71,7 @@ def test_a_hundred_observables_whose_messages_stay_text(cli, no_picture):
         "a<b>",
         code=2,
     )
-    cli("plot", "a<b>", "-o", "report.html")
+    cli("plot", "a<b>", "-o", "report.html", code=3)
     page, found = in_a_browser("report.html")
     assert found == "100,11,2,true,0,true"
     assert "<title>bhm-mpi: a&lt;b&gt;</title>" in page and "&lt;img src=x" in page

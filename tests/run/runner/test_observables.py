@@ -240,7 +240,7 @@ def test_bad_input_gets_one_clear_message(cli, returned, tables, cause):
 def test_a_change_of_names_or_bins_leaves_the_checkpoint_whole(cli):
     cli(*write('{"a": (x, 1)}'))
     before, more = contents("out")["checkpoint.h5"], ("--set", "run.samples=8e4")
-    assert "the curve 'b'" in cli(*write('{"b": (x, 1)}'), *more, code=2).err
+    assert "the curve 'b'" in cli(*write('{"b": (x, 1)}'), *more, "--same-sampler", code=2).err
     changed = write('{"a": (x, 1)}', "[observables.a]\nbins = 8")
     assert "the bins of 'a' have changed" in cli(*changed, *more, code=2).err
     assert contents("out")["checkpoint.h5"] == before
