@@ -23,6 +23,7 @@ from bhm_mpi.io.readers.chain_files import join_samples, refuse_copied_blocks, r
 from bhm_mpi.io.readers.detect import read_path
 from bhm_mpi.io.readers.metadata import is_metadata, windows_in
 from bhm_mpi.io.readers.request import Input, Request, split_by_lengths
+from bhm_mpi.io.readers.same_sampler import require_same_sampler
 from bhm_mpi.io.readers.samples import Spool
 from bhm_mpi.io.readers.windows import Row, joined_input, read_window
 from bhm_mpi.io.storage.source import STDIN, name_of
@@ -85,6 +86,8 @@ def read_together(team: Team, paths: Sequence[str], request: Request) -> Inputs:
             if is_joined and mine:
                 require_each_once(names)
                 mine, names = [joined_input(rows, mine, request)], [name_of(paths[0])]
+        if not request.same_sampler:
+            require_same_sampler(team, names, mine)
         mine = all_binned(team, mine, replace(request, discard=0) if is_joined else request)
     inputs = _gathered(team, names, mine)
     _refuse_copied_streams(team, names, mine)
@@ -248,8 +251,6 @@ def _summary(inputs: list[tuple[str, Input]]) -> Inputs:
     first = inputs[0][1]
     alerts = [message for _, found in inputs for message in found.warnings]
     samplers = [found.settings and found.settings["sampler"] for _, found in inputs]
-    if different := [s for s in samplers if s and samplers[0] and s != samplers[0]]:
-        alerts.append(f"the runs have different samplers: {samplers[0]} and {different[0]}")
     notes = [f"{name}: {found.note}" for name, found in inputs]
     if len(inputs) > 1 and all(found.note == first.note for _, found in inputs):
         notes = [f"{len(inputs)} files, {inputs[0][0]} to {inputs[-1][0]}, each: {first.note}"]
