@@ -1,7 +1,7 @@
 """A fit in one variable: the data as they are shown, and the points at which it is drawn."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from bhm_mpi.data.histogram.integrals import Points
 from bhm_mpi.data.histogram.transform import forward, inverse, weight
 from bhm_mpi.data.measurements import tree
 from bhm_mpi.pictures.style import Choices, labels_of, masked
+from bhm_mpi.splines.curve import Curve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel
@@ -41,7 +42,10 @@ class View:
         assert shown is not None
         centres = _centres(fit, axis)
         residuals, errors = shown[:2] / weight(axis.transform, centres)
-        x, values = _drawn_points(axis, centres), masked(fit, centres, fit(centres)) + residuals
+        x, values = (
+            _drawn_points(fit, axis, centres),
+            masked(fit, centres, fit(centres)) + residuals,
+        )
         xscale = choices.of_places(np.concatenate([x[:1], centres, x[-1:]]))
         # A tail that is lost in its noise would fill a logarithmic axis with error bars.
         yscale = choices.of_values(
@@ -74,9 +78,10 @@ def _centres(fit: Fit, axis: Axis) -> np.ndarray:
     return np.clip(sums / np.diff(bounds), *axis.edges[[0, -1]])
 
 
-def _drawn_points(axis: Axis, centres: np.ndarray) -> np.ndarray:
+def _drawn_points(fit: Fit, axis: Axis, centres: np.ndarray) -> np.ndarray:
     """Enough for a linear or a logarithmic axis. An infinite or singular end is left short."""
-    ends = axis.edges[[0, -1]]
+    is_resolved = cast(Curve, details_of(fit).curve).resolved_ends == axis.grid[[0, -1]]
+    ends = np.where(is_resolved, axis.edges[[0, -1]], axis.edges[[1, -2]])
     ends = np.where(np.isfinite(ends) & (weight(axis.transform, ends) > 0), ends, centres[[0, -1]])
     lower, upper = forward(axis.transform, ends)
     x = np.clip(inverse(axis.transform, np.linspace(lower, upper, 1000)), *ends)

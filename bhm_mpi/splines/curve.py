@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _FIRST_PANELS = 512
+_DIVERGENT_RISE = 4  # Across the bin at an end.
 
 
 @dataclass(frozen=True)
@@ -206,8 +207,16 @@ class Curve(Spline):
         y = np.interp(np.arange(0, count - 0.9, 0.125), np.arange(count), self.knots)
         return self.axis.within(y)
 
+    @property
+    def resolved_ends(self) -> np.ndarray:
+        """The ends of the domain in y, but without an end's bin if the curve diverges in it."""
+        ends, inner_edges = self.knots[[0, -1]], self.axis.grid[[1, -2]]
+        has_knot_inside = np.abs(self.knots[[1, -2]] - ends) < np.abs(inner_edges - ends) / 2
+        rises = np.abs(self.in_y(ends)) > _DIVERGENT_RISE * np.abs(self.in_y(inner_edges))
+        return np.where(has_knot_inside & rises, inner_edges, ends)
+
     def norm_of(self, splines: Sequence[Self]) -> float:
-        y, weights = gauss_points_between(np.unique(self.knots))
+        y, weights = gauss_points_between(np.unique(np.clip(self.knots, *self.resolved_ends)))
         return math.sqrt(sum(np.sum(weights @ one.in_y(y) ** 2) for one in splines))
 
     def sketch(self) -> Sketch:

@@ -11,12 +11,17 @@ import numpy as np
 from bhm_mpi.analysis.results.coarse_bins import coarse_bins
 from bhm_mpi.analysis.results.fit import Fit, with_details
 from bhm_mpi.analysis.results.records import details_of
+from bhm_mpi.data.measurements.build import sampled
 from bhm_mpi.likelihoods.plain import Observation
 from bhm_mpi.splines.constraints.conditioning import Conditioning, conditioned, gradients
 from bhm_mpi.splines.constraints.conditions import parsed
 from bhm_mpi.splines.constraints.symmetry import asymmetry, symmetry_signs
 from bhm_mpi.splines.curve import Curve
 from bhm_mpi.splines.spline import Spline
+
+# The integral of a whole density has no noise, but a least-squares spline misses it by about so many
+# samples. A condition on it is then met by rescaling the curve.
+STRAY_SAMPLES = 3
 
 
 def apply_constraints(fit: Fit, observed: Observation) -> Fit:
@@ -103,6 +108,10 @@ def _apply_conditions(fit: Fit) -> Fit:
     is_logarithmic = before.curve.exponent is not None
     errors = before.errors_of_fit if is_logarithmic else before.errors_by("total")
     all_modes = np.hstack([spline.coefficients for spline in errors.splines])
+    histogram = sampled(fit.histogram)
+    if histogram and not is_logarithmic:
+        rescaling = before.curve.coefficients * STRAY_SAMPLES / histogram.total
+        all_modes = np.column_stack([all_modes, rescaling])
     curve, conditioning, misses = conditioned(before.curve, all_modes, conditions)
     gain = conditioning.gain  # [parameter, condition]
     slopes = gradients(conditions, curve)  # [condition, parameter]
