@@ -1,4 +1,4 @@
-"""Is a fit that has no warning ever far off? The first tables of docs/coverage.md."""
+"""Is an accepted fit ever far off? The first tables of docs/coverage.md."""
 
 import argparse
 from collections.abc import Callable, Iterator
@@ -24,6 +24,7 @@ class Trial(NamedTuple):
     estimator: str
     kind: str  # "smooth", "sharp" or "faint"
     warning: str  # the first, or the refusal
+    accepted: bool = False
     worst: float = 0.0  # pull
     place: float = 0.0
     within: tuple[float, float] = (0, 0)  # shares of the samples' quantiles, at 1σ and 2σ
@@ -31,8 +32,8 @@ class Trial(NamedTuple):
     mean_pull: float = 0.0  # at those quantiles
 
     @property
-    def is_silently_wrong(self) -> bool:
-        return not self.warning and self.worst > 5
+    def is_wrongly_accepted(self) -> bool:
+        return self.accepted and self.worst > 5
 
 
 @cache
@@ -66,6 +67,7 @@ def trials(task: tuple[str, int]) -> list[Trial]:
                 Trial(
                     *case,
                     warning=next(iter(fit.warnings), ""),
+                    accepted=fit.accepted,
                     worst=pulls.max(),
                     place=anywhere[pulls.argmax()],
                     within=(np.mean(pulls[: inside.size] < 1), np.mean(pulls[: inside.size] < 2)),
@@ -76,16 +78,16 @@ def trials(task: tuple[str, int]) -> list[Trial]:
     return found
 
 
-def all_trials(names: list[str], seeds: int) -> list[Trial]:
+def all_trials(names: list[str], seeds: range) -> list[Trial]:
     with ProcessPoolExecutor() as pool:
-        tasks = [(name, seed) for name in names for seed in range(seeds)]
+        tasks = [(name, seed) for name in names for seed in seeds]
         return [trial for some in pool.map(trials, tasks) for trial in some]
 
 
 def figures(some: list[Trial]) -> list[str]:
-    """Silently wrong, warned; and of those with no warning, the coverage, mean pull and band."""
+    """Wrongly accepted, warned; and of those with no warning, the coverage, mean pull and band."""
     clean = [one for one in some if not one.warning]
-    shares = np.mean([one.is_silently_wrong for one in some]), 1 - len(clean) / len(some)
+    shares = np.mean([one.is_wrongly_accepted for one in some]), 1 - len(clean) / len(some)
     if not clean:
         return [*(f"{share:.1%}" for share in shares), "", "", ""]
     within = "{:.2f} / {:.2f}".format(*np.mean([one.within for one in clean], axis=0))
@@ -113,7 +115,7 @@ def law_rows(found: list[Trial]) -> Iterator[list[str]]:
 
 
 def report(found: list[Trial]) -> None:
-    columns = ["Fits", "Silently wrong", "Warned", "Coverage", "Mean pull", "In the 95% band"]
+    columns = ["Fits", "Wrongly accepted", "Warned", "Coverage", "Mean pull", "In the 95% band"]
     smooth = [one for one in found if one.kind == "smooth"]
     for header, some, key in (
         (["Functions", "Estimator"], found, lambda one: (one.kind, one.estimator)),
@@ -132,9 +134,11 @@ def report(found: list[Trial]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--tuning", action="store_true", help="the laws that were tuned on")
     parser.add_argument("--noise", action="store_true", help="only the kinds of noise")
     given = parser.parse_args()
     if not given.noise:
-        report(all_trials(list(laws.tuning() if given.tuning else laws.reported()), given.seeds))
+        seeds = range(given.first_seed, given.first_seed + given.seeds)
+        report(all_trials(list(laws.tuning() if given.tuning else laws.reported()), seeds))
     noises.report(4 * given.seeds)

@@ -137,7 +137,7 @@ def reported() -> dict[str, Law]:
 
 
 def tuning() -> dict[str, Law]:
-    """The constants of the second opinion were chosen on these."""
+    """The constants of the model error and of the search for singularities were chosen on these."""
     return {
         "von Mises, cut": of_density(lambda x: np.exp(2 * np.cos(x - 3)), -np.pi, np.pi),
         "shoulder": mixture([(0.6, 0, 1), (0.4, 3, 1)]),
@@ -153,5 +153,6 @@ def tuning() -> dict[str, Law]:
         "roof": of_density(lambda x: 2 - np.abs(x - 0.2) + x**2 / 3, -1, 1, is_sharp=True),
         "ledge": of_density(lambda x: np.exp(-x) * (1 + 0.4 * (x > 0.83)), 0, 2, is_sharp=True),
         "χ²(1)": of_scipy(stats.chi2(1), is_sharp=True),
+        "beta(0.6, 2)": of_scipy(stats.beta(0.6, 2), is_sharp=True),
         "χ²(3)": of_scipy(stats.chi2(3), is_sharp=True),
     }

@@ -42,10 +42,8 @@ class View:
         assert shown is not None
         centres = _centres(fit, axis)
         residuals, errors = shown[:2] / weight(axis.transform, centres)
-        x, values = (
-            _drawn_points(fit, axis, centres),
-            masked(fit, centres, fit(centres)) + residuals,
-        )
+        x = _drawn_points(fit, axis, centres)
+        values = masked(fit, centres, fit(centres)) + residuals
         xscale = choices.of_places(np.concatenate([x[:1], centres, x[-1:]]))
         # A tail that is lost in its noise would fill a logarithmic axis with error bars.
         yscale = choices.of_values(

@@ -19,8 +19,8 @@ from bhm_mpi.splines.constraints.symmetry import asymmetry, symmetry_signs
 from bhm_mpi.splines.curve import Curve
 from bhm_mpi.splines.spline import Spline
 
-# The integral of a whole density has no noise, but a least-squares spline misses it by about so many
-# samples. A condition on it is then met by rescaling the curve.
+# The integral of a whole density has no noise, but a least-squares spline misses it by about so
+# many samples. A condition on it is then met by rescaling the curve.
 STRAY_SAMPLES = 3
 
 

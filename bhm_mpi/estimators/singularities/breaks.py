@@ -2,24 +2,27 @@
 
 Near a break at y₀, f is a cubic plus terms (y − y₀)₊ᵏ, with k = 0 and 1 for a step, and 1 to 3 for
 a kink. That is fitted in the widest window in which it holds. The break is clear if it fits far
-better than a polynomial with as many parameters, and if the data allow only a slight rounding.
+better than a polynomial with as many parameters and than a narrow peak, and if
+the data allow only a slight rounding.
 """
 
-import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from bhm_mpi.estimators.model_error.features import Window
 from bhm_mpi.estimators.singularities import tuning
-from bhm_mpi.estimators.singularities.family import Bins, Family, Finding, Groups, fit_family
+from bhm_mpi.estimators.singularities.break_models import (
+    BACKGROUND_DEGREE,
+    fit_breaks,
+    peak_chi2,
+    polynomial_chi2,
+)
+from bhm_mpi.estimators.singularities.family import Bins, Family, Finding, Groups
 from bhm_mpi.estimators.singularity import KINK, STEP, Singularity
 
-BACKGROUND_DEGREE = 3
 RIVAL_DEGREE = 6  # It has as many parameters as the cubic with a step. A kink has one more.
 TEST_DEGREE = 7  # The cubic holds if this background is no better.
 MAX_WINDOWS = 400  # That are searched for suspects.
@@ -119,12 +122,9 @@ def _examine(
         if groups is None:
             return None
         scan, place = _scan_places(groups, power, place)
-        if (
-            _polynomial_chi2(groups, BACKGROUND_DEGREE + 1) - scan.least_chi2
-            < tuning.SUSPECT[power]
-        ):
+        if polynomial_chi2(groups, BACKGROUND_DEGREE + 1) - scan.least_chi2 < tuning.SUSPECT[power]:
             return None
-        flexible = _fit_breaks(groups, power, np.array([place]), degree=TEST_DEGREE)
+        flexible = fit_breaks(groups, power, np.array([place]), degree=TEST_DEGREE)
         if scan.least_chi2 - flexible.least_chi2 < tuning.MISFIT:
             # The groups are finest at their centre, so they are laid anew around the better place.
             groups = _groups_around(bins, place, reach, known)
@@ -155,11 +155,11 @@ def _scan_places(groups: Groups, power: int, centre: float) -> tuple[Family, flo
     edges = groups.bounds[MIN_SIDE_BINS - 1 : 1 - MIN_SIDE_BINS]
     distances = np.abs(edges - centre)
     places = edges[distances <= max(np.ptp(groups.bounds) / 6, distances.min())]
-    best = places[_fit_breaks(groups, power, places).best]
+    best = places[fit_breaks(groups, power, places).best]
     spacing = np.interp(best, groups.bounds[1:], np.diff(groups.bounds))
     for _ in range(ZOOMS):
         nearby = best + spacing * np.linspace(-1, 1, 17)
-        zoom = _fit_breaks(groups, power, nearby)
+        zoom = fit_breaks(groups, power, nearby)
         best = nearby[zoom.best]
         spacing /= 8
     return zoom, float(best)
@@ -169,8 +169,8 @@ def _judge(groups: Groups, power: int, place: float, are_points: bool) -> Findin
     """Return the finding, unless a smooth function describes the window about as well."""
     model, place = _scan_places(groups, power, place)
     chi2 = model.least_chi2
-    lead = _polynomial_chi2(groups, RIVAL_DEGREE + power) - chi2
-    gain = _polynomial_chi2(groups, BACKGROUND_DEGREE + 1) - chi2
+    lead = polynomial_chi2(groups, RIVAL_DEGREE + power) - chi2
+    gain = polynomial_chi2(groups, BACKGROUND_DEGREE + 1) - chi2
     is_clear = lead > tuning.CLEAR_LEAD[power]
     is_weak_step = power == 0 and lead > tuning.WEAK_LEAD
     is_weak_step &= tuning.WEAK_GAINS[0] < gain < tuning.WEAK_GAINS[1]
@@ -181,11 +181,12 @@ def _judge(groups: Groups, power: int, place: float, are_points: bool) -> Findin
     half_window = np.ptp(groups.bounds) / 2
     half_widths = np.geomspace(bin_width / 8, half_window / 2, ROUNDINGS).repeat(3)
     centres = place + half_widths * np.tile([-0.5, 0, 0.5], ROUNDINGS)
-    rounded = _fit_breaks(groups, power, centres, half_widths)
+    rounded = fit_breaks(groups, power, centres, half_widths)
     if chi2 - rounded.least_chi2 > tuning.ROUNDED:
         return None
     widest = half_widths[rounded.chi2 < chi2 + tuning.ALLOWED_ROUNDING].max(initial=0)
     is_clear &= _share_of_window(groups, place - widest, place + widest) < tuning.MAX_BLUR[power]
+    is_clear = is_clear and peak_chi2(groups, place) - chi2 > tuning.LEAD_OVER_PEAK
     if is_clear and power == 0:  # A steep flank beside a kink is no step.
         kinks, _ = _scan_places(groups, 1, place)
         is_clear = kinks.least_chi2 - chi2 > tuning.ROUNDED
@@ -194,7 +195,7 @@ def _judge(groups: Groups, power: int, place: float, are_points: bool) -> Findin
 
     shifts = np.geomspace(bin_width / 64, half_window / 3, SHIFTS)
     shifts = np.append(-shifts, shifts)
-    shifted = _fit_breaks(groups, power, place + shifts)
+    shifted = fit_breaks(groups, power, place + shifts)
     if are_points:  # They cannot tell where between two of them a break lies.
         shifted.chi2[np.abs(shifts) < bin_width] = chi2
     return Finding(
@@ -212,59 +213,3 @@ def _share_of_window(groups: Groups, lower: float, upper: float) -> float:
     signal = np.append(0, np.cumsum(groups.data**2))
     inside = np.ptp(np.interp([lower, upper], groups.bounds, signal))
     return float(max(inside / signal[-1], (upper - lower) / np.ptp(groups.bounds)))
-
-
-def _fit_breaks(
-    groups: Groups,
-    power: int,
-    places: np.ndarray,
-    half_widths: np.ndarray | None = None,
-    degree: int = BACKGROUND_DEGREE,
-) -> Family:
-    """Return a member for each place. With `half_widths`, its break is smeared over that."""
-    middle = groups.bounds[[0, -1]].mean()
-    scale = np.ptp(groups.bounds) / 2
-
-    def terms(y: np.ndarray, integrations: int = 0) -> np.ndarray:
-        polynomials = _polynomials((y - middle) / scale, degree, integrations)
-        distances = (y - places[:, None]) / scale
-        widths = None if half_widths is None else half_widths[:, None] / scale
-        ramps = [_ramp(distances, power + k + integrations, widths) for k in range(2 + power)]
-        background = np.broadcast_to(polynomials, (places.size, *polynomials.shape))
-        return np.dstack([background, *ramps]) * scale**integrations
-
-    return fit_family(groups, terms, partial(terms, integrations=1))
-
-
-def _ramp(u: np.ndarray, power: int, half_widths: np.ndarray | None) -> np.ndarray:
-    """Return u₊ᵏ/k!, whose integral is the next such ramp; or its mean over u ± `half_widths`."""
-    if half_widths is not None:
-        rise = _ramp(u + half_widths, power + 1, None) - _ramp(u - half_widths, power + 1, None)
-        return rise / (2 * half_widths)
-    if power == 0:
-        return (u > 0).astype(float)
-    return np.maximum(u, 0) ** power / math.factorial(power)
-
-
-def _polynomials(u: np.ndarray, degree: int, integrations: int) -> np.ndarray:
-    """Return Legendre's polynomials, or their integrals, as [point, degree]."""
-    return np.vander(u, degree + integrations + 1, increasing=True) @ _in_powers(
-        degree, integrations
-    )
-
-
-@cache
-def _in_powers(degree: int, integrations: int) -> np.ndarray:
-    """Return the coefficients [power, degree] of those polynomials."""
-    coefficients = np.zeros((degree + integrations + 1, degree + 1))
-    for n in range(degree + 1):
-        powers = legendre.leg2poly(legendre.legint(np.eye(n + 1)[n], integrations))
-        coefficients[: powers.size, n] = powers
-    return coefficients
-
-
-def _polynomial_chi2(groups: Groups, degree: int) -> float:
-    u = np.interp(groups.bounds, groups.bounds[[0, -1]], [-1, 1])
-    design = np.diff(_polynomials(u, degree, 1), axis=0) * groups.weights[:, None]
-    coefficients, *_ = np.linalg.lstsq(design, groups.data)
-    return float(np.sum((design @ coefficients - groups.data) ** 2))

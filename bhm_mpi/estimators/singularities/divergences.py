@@ -21,9 +21,14 @@ SMOOTH_SOFTENINGS_BINS = np.array([2.0, 8.0, 32.0, 128.0])
 HIDDEN_SOFTENINGS_BINS = np.geomspace(1e-5, 1, 11)  # Inside the first bin, f may level off.
 MIN_SOFTENING_BINS = 1e-8  # An integral over the first bin hardly feels this.
 MIN_RELATIVE_SOFTENING = 1e-10  # Of |y|, so that doubles resolve the knots.
+PARAMETERS = 4  # The power and the parabola.
 MIN_GROUPS = 6
-NEAR_GROUPS = slice(3, 8)  # They hold the bins 4 to 16, which the first ones must exceed.
-MIN_EXCESS_SIGMAS = 1.5
+UNCLEAR_MARGIN_BINS = 0.03
+
+# An end is examined if its first groups lie this many errors above the next ones.
+MIN_EXCESS_SIGMAS = 1.2
+INNER_GROUPS = 5
+ENOUGH_SIGNAL_SIGMAS = 6.0
 
 
 def find_divergences(bins: Bins, axis: Axis) -> list[Finding]:
@@ -42,33 +47,41 @@ def find_divergences(bins: Bins, axis: Axis) -> list[Finding]:
 
 
 def _rises_to_the_end(groups: Groups) -> bool:
-    """Return whether |f| is larger in the first bin, or in the first two, than further inside."""
+    """Return whether |f| is larger in the first bins than a few times further inside.
+
+    Where samples are sparse, it takes more bins to tell.
+    """
     responses = groups.weights * np.diff(groups.bounds)  # What f = 1 would give in each group.
     if not responses[:MIN_GROUPS].all():
         return False
 
     def mean_and_variance(part: slice) -> tuple[float, float]:
-        information = responses[part] @ responses[part]
+        information = max(responses[part] @ responses[part], np.finfo(float).tiny)
         return responses[part] @ groups.data[part] / information, 1 / information
 
-    inner, inner_variance = mean_and_variance(NEAR_GROUPS)
-    for count in 1, 2:
+    sparse_groups = np.count_nonzero(np.cumsum(groups.data**2) < ENOUGH_SIGNAL_SIGMAS**2)
+    for count in range(1, min(sparse_groups + 3, responses.size - INNER_GROUPS)):
         outer, outer_variance = mean_and_variance(slice(count))
+        inner, inner_variance = mean_and_variance(slice(count + 1, count + 1 + INNER_GROUPS))
         if abs(outer) - abs(inner) > MIN_EXCESS_SIGMAS * np.sqrt(inner_variance + outer_variance):
             return True
     return False
 
 
 def _examine(all_groups: Groups, axis: Axis) -> Finding | None:
-    """Fit ever fewer groups, and judge the divergence on the first that it describes."""
-    for count in range(all_groups.data.size, MIN_GROUPS - 1, -1):
-        groups = all_groups.first(count)
-        power = _best_power(groups, axis)
-        powers = np.array([power])
-        model = _fit_powers(groups, powers, _softenings(groups, powers, axis))
-        dof = count - 4
-        if model.least_chi2 < dof + tuning.ADEQUATE_SIGMAS * np.sqrt(2 * dof):
-            return _judge(groups, power, model, axis)
+    """Fit ever fewer groups, and judge the divergence on the first that it describes.
+
+    Noise in the first few groups spoils all those fits, so a second pass is more lenient.
+    """
+    for tolerance in tuning.ADEQUATE_SIGMAS:
+        for count in range(all_groups.data.size, MIN_GROUPS - 1, -1):
+            groups = all_groups.first(count)
+            power = _best_power(groups, axis)
+            powers = np.array([power])
+            model = _fit_powers(groups, powers, _softenings(groups, powers, axis))
+            dof = count - PARAMETERS
+            if model.least_chi2 < dof + tolerance * np.sqrt(2 * dof):
+                return _judge(groups, power, model, axis)
     return None
 
 
@@ -95,18 +108,24 @@ def _softenings(groups: Groups, powers: np.ndarray, axis: Axis) -> np.ndarray:
 def _judge(groups: Groups, power: float, model: Family, axis: Axis) -> Finding | None:
     """Return the finding, unless a finite function describes the groups about as well."""
     bin_width = abs(groups.bounds[1] - groups.bounds[0])
+    if not _diverges(model, groups, power):
+        return None
+    chi2 = model.least_chi2
     smooth = _fit_grid(groups, SMOOTH_POWERS, bin_width * SMOOTH_SOFTENINGS_BINS)
     cusps = _fit_grid(groups, CUSP_POWERS, np.zeros(1), has_constant=True)
-    lead = min(smooth.least_chi2, cusps.least_chi2) - model.least_chi2
-    if lead < -tuning.ROUNDED:
+    lead = min(smooth.least_chi2, cusps.least_chi2) - chi2
+    gain = _fit_powers(groups, np.zeros(1), np.zeros(1)).least_chi2 - chi2  # Over a parabola.
+    if gain < tuning.LIKELY_DIVERGENCE or lead < -tuning.LIKELY_DIVERGENCE:
         return None
-    # Few samples cannot rule out the rivals. But a strong rise that the spline misses counts too.
-    evidence = lead
-    if power < tuning.STRONG_POWER:
-        evidence = max(lead, groups.residuals @ groups.residuals - model.least_chi2)
-    if evidence < tuning.LIKELY_DIVERGENCE:
+    is_clear = lead > tuning.CLEAR_DIVERGENCE
+    if power < tuning.STRONG_POWER:  # Few samples cannot rule out the rivals, but see the rise.
+        is_clear |= gain > tuning.CLEAR_RISE and lead > 0
+    if not (is_clear or power < tuning.WEAK_POWER):
         return None
 
+    window = groups.bounds[[0, -1]]
+    if not is_clear:  # A mere suspicion must not make the error at the very end infinite.
+        window[0] += (groups.bounds[1] - groups.bounds[0]) * UNCLEAR_MARGIN_BINS
     softenings = _softenings(groups, POWERS, axis)
     other_powers = _fit_powers(groups, POWERS, softenings)
     on_a_background = _fit_powers(groups, POWERS, softenings, has_constant=True)
@@ -115,12 +134,19 @@ def _judge(groups: Groups, power: float, model: Family, axis: Axis) -> Finding |
     singularity = Singularity(DIVERGENCE, float(groups.bounds[0]), power, softening)
     return Finding(
         singularity=singularity,
-        is_clear=evidence > tuning.CLEAR_DIVERGENCE,
+        is_clear=is_clear,
         model=model,
         alternatives=(other_powers, on_a_background, levelled, smooth, cusps),
-        window=(groups.bounds.min(), groups.bounds.max()),
+        window=(window.min(), window.max()),
         knots=knots_towards(singularity, axis),
     )
+
+
+def _diverges(model: Family, groups: Groups, power: float) -> bool:
+    """Return whether the model follows its power near the end. Its parabola might cancel that."""
+    distances = (groups.bounds[1] - groups.bounds[0]) * np.array([0.25, 2])
+    [[near, far]] = np.abs(model.values(groups.bounds[0] + distances))
+    return bool(near > far * (distances[0] / distances[1]) ** (power / 2))
 
 
 def _fit_grid(

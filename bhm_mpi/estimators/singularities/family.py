@@ -103,8 +103,14 @@ class Family(NamedTuple):
 
 
 def fit_family(groups: Groups, terms: Terms, primitives: Terms) -> Family:
-    """Fit all members by least squares. `primitives` are the integrals of the `terms` over y."""
-    design = np.diff(primitives(groups.bounds), axis=1) * groups.weights[:, None]
+    """Fit all members. `primitives` are the integrals of the `terms` over y."""
+    chi2, coefficients = least_squares(groups, primitives(groups.bounds))
+    return Family(chi2, coefficients, terms)
+
+
+def least_squares(groups: Groups, primitives: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each member's χ² and coefficients, from its primitives as [member, bound, term]."""
+    design = np.diff(primitives, axis=1) * groups.weights[:, None]
     scales = np.linalg.norm(design, axis=1)
     scales[scales == 0] = 1
     design /= scales[:, None]
@@ -112,7 +118,7 @@ def fit_family(groups: Groups, terms: Terms, primitives: Terms) -> Family:
     gram = transposed @ design + RIDGE * np.eye(design.shape[2])
     coefficients = np.linalg.solve(gram, transposed @ groups.data[:, None])
     residuals = (design @ coefficients)[..., 0] - groups.data
-    return Family((residuals**2).sum(axis=1), coefficients[..., 0] / scales, terms)
+    return (residuals**2).sum(axis=1), coefficients[..., 0] / scales
 
 
 class Finding(NamedTuple):

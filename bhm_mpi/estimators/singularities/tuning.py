@@ -10,6 +10,7 @@ SLACK = 20.0  # By how much a suspect may fit its window worse than the spline d
 MISFIT = 13.0  # What four more terms of the background may gain. Noise gains more in 1% of fits.
 CLEAR_LEAD = (20.0, 40.0)  # Over a polynomial with as many parameters. Then the break is fitted,
 MAX_BLUR = (0.1, 0.2)  # unless it may be rounded over more than this share of its window.
+LEAD_OVER_PEAK = 10.0  # It must also lead a smooth peak by this much.
 ALLOWED_ROUNDING = 6.0  # The data allow a rounding that costs less than this.
 
 # A weak step goes into the error. One that gains more would be clear, so it is a smooth flank.
@@ -17,10 +18,12 @@ WEAK_LEAD = 3.0
 WEAK_GAINS = (11.0, 50.0)  # The least and the most, over a quartic.
 
 # Divergences
-ADEQUATE_SIGMAS = 2.0  # By how many standard deviations the χ² of the power law may be too high.
-CLEAR_DIVERGENCE = 10.0  # Its lead over all finite shapes, from which it is fitted.
-LIKELY_DIVERGENCE = 5.0  # From this lead, it goes into the error.
-STRONG_POWER = -0.25  # Below this power, its lead over the spline counts too.
+ADEQUATE_SIGMAS = (2.0, 5.0)  # Standard deviations by which the power law's χ² may be too high.
+CLEAR_DIVERGENCE = 7.0  # Its lead over all finite shapes, from which it is fitted.
+LIKELY_DIVERGENCE = 3.0  # From this gain over a parabola, it goes into the error,
+WEAK_POWER = -0.1  # if its power is below this.
+STRONG_POWER = -0.25  # Below this power, any lead will do,
+CLEAR_RISE = 20.0  # if it gains this much over a parabola.
 
 # Both
 ROUNDED = 6.0  # If a rounded shape leads by this much, the function is smooth.
