@@ -86,8 +86,12 @@ def test_finer_bins_for_a_peak():
 
 def test_a_transform_for_a_divergence():
     x = np.random.default_rng(0).random(10**6) ** 2
-    advice(bhm.fit(filled(x, 0, 1)), "a divergence a transform with a power")
-    assert_good(bhm.fit(filled(x, 0, 1, transform=bhm.Transform(power=0.5))), X, 0.5 / np.sqrt(X))
+    ends = [("upper", 0, 0.5)]  # With a boundary condition, the divergence cannot be fitted.
+    refused = bhm.fit(filled(x, 0, 1), boundary=ends)
+    power = float(advice(refused, r"Transform\(power=(.*?), origin=0\)")[1])
+    fit = bhm.fit(filled(x, 0, 1, transform=bhm.Transform(power=power)), boundary=ends)
+    assert not refused.accepted
+    assert_good(fit, X, 0.5 / np.sqrt(X))
 
 
 def test_more_samples_for_what_is_consistent_with_zero():
@@ -132,17 +136,6 @@ def test_sampling_large_weights_more_often():
     assert_good(bhm.fit(pitfalls.weighted(rng, shifted, 32, 10_000)), X, 1 + X)
 
 
-@pytest.mark.parametrize("estimator", ["fewest", "smooth", "positive"])
-def test_the_break_for_a_step(estimator):
-    rng = np.random.default_rng(0)
-    x = np.where(rng.random(10**6) < 0.1, rng.uniform(0.4321, 1, 10**6), rng.random(10**6))
-    place = float(
-        advice(bhm.fit(filled(x, 0, 1), estimator=estimator), r"breaks=\[\((.*?), 0\)\]")[1]
-    )
-    fit = bhm.fit(filled(x, 0, 1), breaks=[(place, 0)], estimator=estimator)
-    assert_good(fit, X, 0.9 + (X > 0.4321) * 0.1 / 0.5679)
-
-
 def test_the_estimator_that_would_do():
     shape = HARD["1.5 + sin(4/(x + 0.15))"]
     data = shape.draw(np.random.default_rng(0), 1e4, 1)
@@ -160,7 +153,9 @@ def test_the_positive_estimator_for_a_negative_density():
     searched = bhm.fit(data, **options)
     assert "--estimator positive" in " ".join(str(searched).split())
     assert_good(searched, 6 * X, shape.truth(6 * X))  # its error covers the dip
-    advice(bhm.fit(data, knots=searched.knots[1:-1], **options), "negative by .* near x = ")
+    on_its_knots = bhm.fit(data, knots=searched.knots[1:-1], **options)
+    assert "dips below zero" in on_its_knots.notes[0]
+    assert -on_its_knots(6) < 2 * on_its_knots.error(6)
     assert_good(bhm.fit(data, estimator="positive", **options), 6 * X, shape.truth(6 * X))
 
 

@@ -1,7 +1,6 @@
 """A fit without a warning is not five errors off, and healthy data get no warning."""
 
 import re
-import shlex
 
 import numpy as np
 import pytest
@@ -49,7 +48,7 @@ def test_a_cusp_is_covered_or_named(estimator):
     assert outcomes("Laplace", 3e4, estimator, 10)[1] <= 1
 
 
-def test_the_opinion_reaches_slopes_integrals_and_draws_but_no_other_method():
+def test_the_model_error_reaches_slopes_integrals_and_draws_but_no_other_method():
     law = LAWS["von Mises, cut"]
     drawn, x = law.draw(np.random.default_rng(0), 1e4), np.linspace(-3.1, 3.1, 200)
     fit, papers = (bhm.fit(drawn, acceptance=rule) for rule in ("full", "paper"))
@@ -66,7 +65,7 @@ def test_the_opinion_reaches_slopes_integrals_and_draws_but_no_other_method():
 
 
 @pytest.mark.parametrize("estimator", ["fewest", "smooth", "positive"])
-def test_the_opinion_keeps_the_boundary_conditions(estimator):
+def test_the_model_error_keeps_the_boundary_conditions(estimator):
     law, ends = LAWS["roof"], [("lower", 0, float(LAWS["roof"].pdf(-1.0)))]
     drawn = law.draw(np.random.default_rng(1), 1e5)
     assert bhm.fit(drawn, range=(-1, 1), boundary=ends, estimator=estimator).error(-1) < 1e-12
@@ -77,24 +76,16 @@ def test_the_opinion_keeps_the_boundary_conditions(estimator):
 
 
 @pytest.mark.study
-def test_the_break_that_is_advised_for_a_kink():
-    histogram = bhm.Histogram.regular(-1, 1, 40)
-    histogram.fill(LAWS["roof"].draw(np.random.default_rng(0), 1e7))
-    warnings = bhm.fit(histogram).warnings
-    place = float(re.search(r"breaks=\[\((.*?), 1\)\]", " ".join(warnings))[1])
-    fit, x = bhm.fit(histogram, breaks=[(place, 1)]), np.linspace(-1, 1, 101)
-    assert abs(place - 0.2) < 0.01 and not fit.warnings
-    assert worst_pull(fit, x, LAWS["roof"].pdf(x)) < 4.5
-
-
 @pytest.mark.parametrize("estimator", ["smooth", "positive"])
-def test_the_transform_that_is_advised_for_a_divergence(cli, no_picture, estimator):
-    np.savetxt("x.dat", np.random.default_rng(0).chisquare(1, 4000))
-    words = ("fit", "x.dat", "--estimator", estimator, "-o", "out")
-    warning = " ".join(bhm.fit(bhm.read("x.dat"), estimator=estimator).warnings)
-    assert not cli(*words, *shlex.split(re.search("--power .* --origin 0", warning)[0])).err
-    x = np.geomspace(0.01, 6, 50)
-    assert worst_pull(bhm.load("out"), x, stats.chi2(1).pdf(x)) < 4.5
+def test_the_error_covers_the_top_of_a_narrow_peak(estimator):
+    edges, pulls = np.linspace(-4, 4, 1025), []
+    shares = np.diff(0.9 * stats.norm.cdf(edges) + 0.1 * stats.norm.cdf(edges, 0.4, 0.02))
+    top = 0.9 * stats.norm.pdf(0.4) + 0.1 * stats.norm.pdf(0, 0, 0.02)
+    for seed in range(20):
+        counts = np.random.default_rng(seed).multinomial(100_000, shares / shares.sum())
+        fit = bhm.fit(bhm.Histogram.from_moments(edges, counts), estimator=estimator)
+        pulls.append(worst_pull(fit, 0.4, top))
+    assert np.mean(np.less(pulls, 2)) >= 0.9
 
 
 def test_the_inputs_that_were_silently_wrong(cli):
@@ -102,7 +93,8 @@ def test_the_inputs_that_were_silently_wrong(cli):
     fit, x = bhm.fit(angles), np.linspace(-3.13, 3.13, 400)
     assert worst_pull(fit, x, stats.vonmises(2, 3).pdf(x)) < 5
     path = outside_data("inputs", "edge-divergence", "x.dat")
-    assert "transform" in " ".join(bhm.fit(bhm.read(path), estimator="smooth").warnings)
+    fit, x = bhm.fit(bhm.read(path), estimator="smooth"), np.geomspace(1e-4, 6, 50)
+    assert fit.accepted and worst_pull(fit, x, stats.chi2(1).pdf(x)) < 4
 
 
 @pytest.mark.parametrize("estimator", ["smooth", "positive"])
@@ -168,7 +160,7 @@ def test_a_run_stops_only_if_the_full_fit_has_its_target_error(cli, no_picture):
 
 @pytest.mark.parametrize("memory", [0, 5])
 @pytest.mark.study
-def test_the_opinion_on_very_many_bins_is_that_from_all_of_them(memory, monkeypatch):
+def test_the_model_error_on_very_many_bins_is_that_from_all_of_them(memory, monkeypatch):
     chain = laws.tuning()["shoulder"].draw(np.random.default_rng(1), 1e6, memory)
     data, x = bhm.read(chain, range=(-3, 6), bins=50_000), np.linspace(-3, 6, 200)
     quick = bhm.fit(data, replicates=0).error(x)

@@ -31,11 +31,13 @@ def test_the_threshold_is_the_lowest_rung_that_every_level_passes():
     assert fit.accepted and fit.threshold == max(np.ceil(2 * worst) / 2, 0)
 
 
-@pytest.mark.parametrize("function", [lambda x: 1.0 + (x > 0.3), lambda x: 1 + 30 * (x > 0.997)])
-@pytest.mark.filterwarnings("ignore:the function seems to have a step")
-def test_a_step_is_returned_unaccepted_with_a_warning(function):
+@pytest.mark.parametrize(
+    ("function", "acceptance"),
+    [(lambda x: 1.0 + (x > 0.3), "paper"), (lambda x: 1 + 30 * (x > 0.997), "full")],
+)
+def test_a_step_that_is_not_fitted_is_returned_unaccepted_with_a_warning(function, acceptance):
     with pytest.warns(bhm.FitWarning, match="no acceptable fit.*a step"):
-        fit = bhm.fit(weighted(0, 10**6, function, noise=0))
+        fit = bhm.fit(weighted(0, 10**6, function, noise=0), acceptance=acceptance)
     assert not fit.accepted and fit.threshold == 4 and "NOT accepted" in repr(fit)
 
 

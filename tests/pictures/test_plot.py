@@ -22,7 +22,10 @@ def test_the_callers_axes_get_the_fit_and_its_knots():
 
 @pytest.mark.parametrize(
     ("function", "noise", "flag"),
-    [(lambda x: 1.0 + (x > 0.3), 0, "NOT ACCEPTED"), (np.zeros_like, 1, "CONSISTENT WITH ZERO")],
+    [
+        (lambda x: 1 + 30 * (x > 0.997), 0, "NOT ACCEPTED"),
+        (np.zeros_like, 1, "CONSISTENT WITH ZERO"),
+    ],
 )
 def test_a_doubtful_fit_says_so_on_the_picture(function, noise, flag):
     pyplot.switch_backend("agg")

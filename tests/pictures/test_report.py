@@ -104,12 +104,12 @@ def test_scales_titles_and_the_place_of_a_warning():
 
     rng = np.random.default_rng(1)
     decay = bhm.fit(rng.exponential(size=10**6), range=(0, 8), estimator="positive")
-    step = bhm.fit(np.append(rng.random(500_000), 0.4 * rng.random(200_000)))
+    spike = bhm.fit(rng.permutation(np.append(rng.random(500_000), rng.normal(0.4, 1e-4, 5000))))
     axes = Figure(figsize=(9, 3), layout="constrained").subplots(1, 3)
     assert bhm.plot(decay, axes[0]).get_yscale() == "log"
     bhm.plot(decay, axes[1], yscale="linear").set(xscale="log", yscale="log")
     assert 1e-5 < axes[1].get_ylim()[0] < 4e-4 and 0 < axes[1].get_xlim()[0] < 0.06
-    (mark,) = (line for line in bhm.plot(step, axes[2]).lines if "warning" in line.get_label())
+    (mark,) = (line for line in bhm.plot(spike, axes[2]).lines if "warning" in line.get_label())
     assert mark.get_xdata()[0] == pytest.approx(0.4, abs=0.003)
     axes[0].figure.draw_without_rendering()
     for ax in axes:

@@ -3,8 +3,9 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
-from released.cases import CASES, assert_within_errors
+from released.cases import CASES, assert_within_errors, record
 
 import bhm_mpi as bhm
 
@@ -12,9 +13,22 @@ RELEASED = json.loads(Path(__file__).with_name("fits.json").read_text())
 
 
 @pytest.mark.filterwarnings("ignore::bhm_mpi.FitWarning")
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if "step" not in name])
 def test_a_fit_agrees_with_the_released_one(name):
     make_data, options = CASES[name]
     if name == "chains, few":  # Their blocks in time now give the errors; see docs/upgrading.md.
         options = options | {"independent": True}
-    assert_within_errors(bhm.fit(make_data(), **options | {"replicates": 0}), RELEASED[name])
+    released = RELEASED[name]
+    if name == "zero":  # Noise is no longer accepted; see docs/upgrading.md.
+        released = released | {"accepted": False}
+    assert_within_errors(bhm.fit(make_data(), **options | {"replicates": 0}), released)
+
+
+@pytest.mark.parametrize("name", ["step", "smooth, step"])
+def test_a_step_that_is_now_fitted_moves_the_values_within_their_errors(name):
+    make_data, options = CASES[name]
+    fit, released = bhm.fit(make_data(), **options), RELEASED[name]
+    new = record(fit)
+    assert fit.accepted and "fitted a step" in fit.notes[0]
+    errors = np.hypot(new["error total"], released["error total"])
+    assert np.all(np.abs(np.subtract(new["values"], released["values"])) < 2 * errors)

@@ -14,7 +14,7 @@ from bhm_mpi.analysis.results.records import details_of
 from bhm_mpi.data.measurements.build import sampled
 from bhm_mpi.likelihoods.plain import Observation
 from bhm_mpi.splines.constraints.conditioning import Conditioning, conditioned, gradients
-from bhm_mpi.splines.constraints.conditions import parsed
+from bhm_mpi.splines.constraints.conditions import OverBox, parsed
 from bhm_mpi.splines.constraints.symmetry import asymmetry, symmetry_signs
 from bhm_mpi.splines.curve import Curve
 from bhm_mpi.splines.spline import Spline
@@ -109,7 +109,8 @@ def _apply_conditions(fit: Fit) -> Fit:
     errors = before.errors_of_fit if is_logarithmic else before.errors_by("total")
     all_modes = np.hstack([spline.coefficients for spline in errors.splines])
     histogram = sampled(fit.histogram)
-    if histogram and not is_logarithmic:
+    has_integral = any(isinstance(term, OverBox) for one in conditions for term in one.terms)
+    if histogram and has_integral and not is_logarithmic:
         rescaling = before.curve.coefficients * STRAY_SAMPLES / histogram.total
         all_modes = np.column_stack([all_modes, rescaling])
     curve, conditioning, misses = conditioned(before.curve, all_modes, conditions)

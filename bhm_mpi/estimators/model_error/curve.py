@@ -165,8 +165,10 @@ def _projected(
 
 
 def _on_knots_of(bias: Curve, finer: Curve) -> Curve:
-    """The same modes, with the knots of `finer` too if that has more."""
-    if finer.pieces <= bias.pieces or bias.exponent is not None:
+    """The same modes, with the knots of `finer` too if that has more, or narrower pieces."""
+    is_as_fine = finer.pieces <= bias.pieces
+    is_as_fine &= np.diff(bias.knots).max() <= 1.01 * np.diff(finer.knots).max()
+    if is_as_fine or bias.exponent is not None:
         return bias
     nearest = np.abs(finer.knots[:, None] - bias.knots).min(axis=1)
     fresh = np.unique(finer.knots[nearest > 1e-6 * np.ptp(finer.knots)])

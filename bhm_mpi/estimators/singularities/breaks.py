@@ -197,7 +197,9 @@ def _judge(groups: Groups, power: int, place: float, are_points: bool) -> Findin
     shifts = np.append(-shifts, shifts)
     shifted = fit_breaks(groups, power, place + shifts)
     if are_points:  # They cannot tell where between two of them a break lies.
-        shifted.chi2[np.abs(shifts) < bin_width] = chi2
+        is_between = np.abs(shifts) < bin_width
+        shifted.chi2[is_between] = chi2
+        shifted.coefficients[is_between] = model.coefficients[model.best]
     return Finding(
         singularity=Singularity(KINK if power else STEP, place, power),
         is_clear=is_clear,

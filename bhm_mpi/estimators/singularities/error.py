@@ -73,4 +73,5 @@ def _modes_without_integral(basis: Curve, sizes: np.ndarray) -> np.ndarray:
     integrals = sizes * basis.bin_matrix(basis.knots[[0, -1]], None).toarray()[0]
     shares = integrals / max(integrals.sum(), np.finfo(float).tiny)
     phases = 2 * np.pi * (shares.cumsum() - shares / 2)
-    return sizes[:, None] * np.column_stack([np.cos(phases), np.sin(phases)])
+    waves = np.column_stack([np.cos(phases), np.sin(phases)])
+    return sizes[:, None] * (waves - shares @ waves)  # A few large shares leave a remainder.
