@@ -6,11 +6,15 @@ import numpy as np
 
 from bhm_mpi.data.measurements import tree
 from bhm_mpi.data.measurements.measurements import Measurements
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, TooLittleData
 from bhm_mpi.method.extensions.verdict import Verdict
 from bhm_mpi.method.options import FitOptions
 
 _NEGATIVE = 4.5  # errors, by which a bin of some level must be below zero
+
+
+class Diverged(TooLittleData):
+    """Newton's method has run away from the data, so its last step is no fit of them."""
 
 
 class Step(Protocol):
@@ -35,12 +39,18 @@ class Prior(Protocol[S]):
 def penalised_fit(prior: Prior[S], tries: int) -> tuple[S, Verdict]:
     """Return the likeliest f under the prior, which is relaxed while the data show more detail.
 
-    The result is the last try that was accepted, or the last of all if none was.
+    The result is the last try that was accepted, or the last of all if none was. A try that
+    diverges does not count, and ends the search.
     """
     best: tuple[S, Verdict] | None = None
     has_passed = False
     for _ in range(tries):
-        step = iterate_to_convergence(prior.first_step())
+        try:
+            step = iterate_to_convergence(prior.first_step())
+        except Diverged:
+            if best is None:
+                raise
+            break
         verdict = prior.judged(step)
         if verdict.accepted or not has_passed:
             best = step, verdict

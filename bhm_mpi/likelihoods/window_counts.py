@@ -23,6 +23,9 @@ MOST_WINDOWS = 4096
 # Beyond all windows, nothing would keep f from rising without bound. This many samples of an
 # unbiased run are taken to have missed those places.
 _UNSEEN = 0.1
+# A steeper slope comes from a cliff in an empty region. Continued into the corners of its bin, it
+# would put all of a window's samples there.
+MAX_RISE_IN_BIN_KT = 10.0
 _HATS = {1: 128, 2: 32}  # on each axis, for the first guess
 
 
@@ -175,6 +178,7 @@ def prediction_of(windows: WindowCounts, f: Spline | np.ndarray) -> Prediction:
         return windows.predict(f.adjusted.in_y(windows.places))
     means = means_of(f)
     rises = boxes.rises(windows.binning, means).reshape(means.ndim, -1)
+    rises = np.clip(rises, -MAX_RISE_IN_BIN_KT, MAX_RISE_IN_BIN_KT)
     return windows.predict(
         means.reshape(-1, 1) + rises.T @ (unit_gauss_points(windows.nodes, means.ndim) - 0.5).T
     )

@@ -2,11 +2,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from bhm_mpi.estimators.penalised import penalised_fit
+from bhm_mpi.estimators.penalised import Diverged, penalised_fit
 
 
 class ScriptedPrior:
-    """A prior whose tries pass or fail in a given order. It is its own converged step."""
+    """A prior whose tries pass, fail or diverge (None) in a given order. It is its own step."""
 
     def __init__(self, passes, number=0):
         self.passes = passes
@@ -16,6 +16,8 @@ class ScriptedPrior:
         return self
 
     def following(self):
+        if self.passes[self.number] is None:
+            raise Diverged
         return None
 
     def judged(self, step):
@@ -32,6 +34,8 @@ class ScriptedPrior:
         ([True, False, True], 2),
         ([False, True, False, False], 1),
         ([False, False, False], 2),
+        ([True, None, None], 0),
+        ([False, None, None], 0),
     ],
 )
 def test_the_last_try_that_passed_is_kept_or_else_the_last_of_all(passes, kept):

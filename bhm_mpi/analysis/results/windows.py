@@ -16,6 +16,9 @@ from bhm_mpi.splines.support import closed
 
 _MISSED = 20.0  # independent samples, which are not missing by chance
 _LINKED = 3.0  # independent samples in common
+# A fit may expect a stray sample in a far and empty corner. Its way from the centre is cut off at
+# this many standard deviations, or it would outweigh all real samples in the window's width.
+MAX_WAY_IN_WIDTHS = 4.0
 
 
 @dataclass(frozen=True)
@@ -68,11 +71,17 @@ class WindowReport:
     @cached_property
     def features(self) -> list[np.ndarray]:
         """[bin, feature] of each window: x − centre on each axis, and then their squares."""
-        ways = (
-            self.way(c, self._places[one.bins])
-            for one, c in zip(self.windows.each, self.centres, strict=True)
-        )
-        return [np.c_[x, x**2] for x in ways]
+        features = []
+        for window, centre, expected in zip(
+            self.windows.each, self.centres, self.expected, strict=True
+        ):
+            ways = self.way(centre, self._places[window.bins])
+            sampled = np.average(ways**2, axis=0, weights=window.counts.sum(axis=0))
+            predicted = np.average(ways**2, axis=0, weights=expected)
+            reach = MAX_WAY_IN_WIDTHS * np.sqrt(np.maximum(sampled, predicted))
+            ways = np.clip(ways, -reach, reach)
+            features.append(np.c_[ways, ways**2])
+        return features
 
     @cached_property
     def expected(self) -> list[np.ndarray]:

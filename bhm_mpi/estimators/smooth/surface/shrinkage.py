@@ -14,7 +14,7 @@ from scipy import linalg, special
 
 from bhm_mpi.data.measurements import boxes, tree
 from bhm_mpi.data.measurements.measurements import Deviations
-from bhm_mpi.estimators.penalised import iterate_to_convergence
+from bhm_mpi.estimators.penalised import Diverged, iterate_to_convergence
 from bhm_mpi.estimators.regression import Amplitudes, LinearRefit, inverse_root
 from bhm_mpi.estimators.smooth.surface import tuning
 from bhm_mpi.estimators.smooth.surface.grid import Grid, Linearised
@@ -27,10 +27,18 @@ from bhm_mpi.splines.surface import Surface
 
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 30, 2000  # the system is dense, so its cost is cubic in them
 _STEPS = 12
+MAX_EXTRA_STEPS = 36  # These follow, under a fixed spectrum, while the surface overshoots.
+HARMLESS_OVERSHOOT = 1.0  # In ln L, so this is about one sample in a wrong place.
+DIVERGENT_OVERSHOOT = 10.0  # If the extra steps end with more, the surface is no fit at all.
+SMALLEST_EXPECTATION = 1e-100  # Of the largest. It keeps the ratio of two expectations finite.
 _PROBES = 32  # groups of streams, from which the noise of the terms is told
 _UNPENALISED = 1e8  # the variance of a term of ln f
 _NEARLY = 0.1  # of the integral, which a Gaussian may misplace and still be the start
 _UNSEEN = 1e-4  # share of its datum, below which rounding hides what a term has kept
+_DIVERGED = (
+    "the fit of ln f has diverged, as it may where the samples end abruptly or fill little of the "
+    "domain. Sample more, fit a smaller range, or choose variables along and across the samples"
+)
 
 
 class Learnt(NamedTuple):
@@ -55,6 +63,7 @@ class Step:
     variances: np.ndarray  # of all terms, under the prior
     strengths: np.ndarray  # of the products: that over their noise
     is_settled: bool
+    linear: Linearised  # about the surface before this step
 
     @classmethod
     def first(cls, bins: Grid, terms: Terms, learnt: Learnt, lambda_factor: float) -> "Step":
@@ -65,8 +74,14 @@ class Step:
         return cls._after(bins, terms, lambda_factor, 0, learnt, solved)
 
     def following(self) -> "Step | None":
-        if self.is_settled or self.number + 1 == _STEPS:
+        steps = self.number + 1
+        is_finished = self.is_settled or steps >= _STEPS
+        if is_finished and self.overshoot < HARMLESS_OVERSHOOT:
             return None
+        if steps == _STEPS + MAX_EXTRA_STEPS:
+            if self.overshoot < DIVERGENT_OVERSHOOT:
+                return None
+            raise Diverged(_DIVERGED)
         return self._after(
             self.bins, self.terms, self.lambda_factor, self.number + 1, self.learnt, self.solved
         )
@@ -83,8 +98,8 @@ class Step:
     ) -> "Step":
         products, is_free = len(terms.frequencies), _are_free(bins, terms)
         linear = bins.about(learnt.means)
-        information, data, noise = _data_of_terms(terms, linear, learnt.means, solved)
-        if solved is not None or learnt.spectrum is None:
+        information, data, noise = _data_of_terms(bins, terms, linear, learnt.means, solved)
+        if (solved is not None and number < _STEPS) or learnt.spectrum is None:
             learnt = _updated(learnt, terms, data**2, noise, solved, is_free)
         ratios = _noise_ratios(learnt, terms)
         variances = _variances(learnt, terms, ratios / information) / lambda_factor
@@ -98,11 +113,37 @@ class Step:
         learnt = learnt._replace(means=means)
         is_settled = number > 0 and change < tuning.SETTLED * (solved.kept * ratios[chosen]).sum()
         if number < 2 and (deviations := bins.observed.noise.deviations):
-            noise_ratios = _measured_ratios(solved, deviations, learnt, terms)
+            noise_ratios = _measured_ratios(bins, solved, deviations, learnt, terms)
             learnt, is_settled = learnt._replace(noise_ratios=noise_ratios), False
         return cls(
-            bins, terms, lambda_factor, number, learnt, solved, variances, strengths, is_settled
+            bins,
+            terms,
+            lambda_factor,
+            number,
+            learnt,
+            solved,
+            variances,
+            strengths,
+            is_settled,
+            linear,
         )
+
+    @cached_property
+    def overshoot(self) -> float:
+        """The loss of ln L in this step that its least squares could not see.
+
+        If a bin expected E and now expects E·exp(δ), that is Σ E·(exp(δ) − 1 − δ − δ²/2) over the
+        bins that rise, in samples. It is large if the surface has shot up in an empty corner, whose
+        bins had next to no weight in the solve.
+        """
+        if not self.bins.is_logarithmic:
+            return 0.0
+        before = np.abs(self.linear.expected)
+        before = np.maximum(before, SMALLEST_EXPECTATION * before.max())
+        after = np.maximum(np.abs(self.bins.about(self.solved.means).expected), before)
+        rises = np.log(after) - np.log(before)
+        unseen = after - before * (1 + rises + rises**2 / 2)
+        return float(np.vdot(np.abs(self.linear.leverage), unseen))
 
     @cached_property
     def solution(self) -> Solution:
@@ -115,6 +156,8 @@ class Step:
     @property
     def lost(self) -> float:
         """What the limit on the number of terms has cost, as a share of all that is kept."""
+        if np.count_nonzero(self.strengths > tuning.NEGLIGIBLE) <= _MOST_PRODUCTS:
+            return 0.0
         chosen = self.solved.chosen
         left_out = np.delete(self.strengths, chosen[chosen < self.strengths.size])
         return float(np.sum(left_out / (1 + left_out)) / self.solved.kept.sum())
@@ -165,7 +208,7 @@ class _GaussianStep:
 
 
 def _data_of_terms(
-    terms: Terms, linear: Linearised, means: np.ndarray, found: "_Solved | None"
+    bins: Grid, terms: Terms, linear: Linearised, means: np.ndarray, found: "_Solved | None"
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each term: its Fisher information, its unpenalised coefficient, and that one's variance.
 
@@ -174,7 +217,10 @@ def _data_of_terms(
     everything = terms.all.bin_means
     squared = Products([table**2 for table in everything.tables], everything.factors)
     information = np.maximum(squared.project(linear.leverage * linear.slopes), 1e-300)
-    residuals = linear.targets - linear.slopes * (means if found else _level(linear))
+    # The `targets` would not do here: they lack what the free energies of windows absorb.
+    residuals = bins.values - linear.expected
+    if found is None:
+        residuals = _about_best_constant(residuals + linear.slopes * means, linear)
     data, noise = everything.project(linear.leverage * residuals) / information, 1 / information
     if found:
         is_seen = found.kept > _UNSEEN
@@ -240,9 +286,10 @@ class _Solved:
         return np.column_stack([np.sqrt(tuning.SHOWN_BIAS) * shown, expected])
 
 
-def _level(linear: Linearised) -> float:
-    """The constant that fits best."""
-    return np.vdot(linear.leverage, linear.targets) / np.vdot(linear.leverage, linear.slopes)
+def _about_best_constant(values: np.ndarray, linear: Linearised) -> np.ndarray:
+    """Return what is left of the bins' `values` once a constant spline is fitted to them."""
+    constant = np.vdot(linear.leverage, values) / np.vdot(linear.leverage, linear.slopes)
+    return values - linear.slopes * constant
 
 
 def _strongest(strengths: np.ndarray) -> np.ndarray:
@@ -296,7 +343,7 @@ def _noise_ratios(learnt: Learnt, terms: Terms) -> np.ndarray:
 
 
 def _measured_ratios(
-    found: _Solved, deviations: Deviations, learnt: Learnt, terms: Terms
+    bins: Grid, found: _Solved, deviations: Deviations, learnt: Learnt, terms: Terms
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those ratios against the roughness. They are pooled in the logarithm, for the slow modes."""
     assert learnt.spectrum
@@ -307,7 +354,7 @@ def _measured_ratios(
         return learnt.noise_ratios
     changes = deviations.mapped(found.jacobian, _PROBES) @ found.jacobian.modes.T
     scatter = (changes**2).mean(axis=0) * deviations.groups
-    expected = found.inverse.diagonal() - found.inverse**2 @ found.penalties
+    expected = _variances_from_bins(bins, found)
     half = min(len(changes), deviations.groups - 1) / 2
     ratios = np.clip(scatter / np.maximum(expected, 1e-300), 1e-6, 1e12)[is_product]
     logarithms = np.log(ratios * half) - special.digamma(half)
@@ -315,3 +362,21 @@ def _measured_ratios(
     places = np.linspace(roughness.min(), roughness.max(), 16)
     kernel = np.exp(-0.5 * ((places[:, None] - roughness) / 0.2) ** 2) + 1e-200
     return places, np.exp(kernel @ logarithms / kernel.sum(axis=1))
+
+
+def _variances_from_bins(bins: Grid, found: _Solved) -> np.ndarray:
+    """Return the variance that the streams would show for each term, if the bins were independent.
+
+    A fit of ln f also expects noise in the empty bins, which rules its terms if much of the domain
+    is empty. No stream can show that noise, so here each bin has that of the samples in it.
+    """
+    observed = bins.observed
+    measured = observed.measured
+    if not (bins.is_logarithmic and measured.is_sum):
+        return found.inverse.diagonal() - found.inverse**2 @ found.penalties
+    variances = observed.dispersions * np.abs(tree.leaves(measured.values))
+    inefficiency = variances.sum() / tree.leaves(measured.squares).sum()
+    covariance = found.jacobian.covariance(variances)
+    covariance -= inefficiency * observed.anticorrelation(found.jacobian)
+    modes = found.jacobian.modes
+    return np.vecdot(modes @ covariance, modes)
