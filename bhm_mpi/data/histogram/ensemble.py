@@ -29,6 +29,9 @@ class Ensemble:
     is_reweighted: bool = False  # Whether each sample has the weight exp(+u).
     temperatures: tuple[float, ...] = ()  # As kT, in the units of the user's energies.
     seeds: tuple[int, ...] = ()  # The seeds of the streams that we have run ourselves.
+    # Error modes of the weights, which no stream's scatter shows. Each has the shape of the bins,
+    # and says by what share of itself each bin of all streams together may be off.
+    weight_errors: tuple[np.ndarray, ...] = ()
 
     @property
     def kT(self) -> float:
@@ -45,7 +48,8 @@ class Ensemble:
     def crop(self, shape: tuple[int, ...], kept_bins: tuple[slice, ...]) -> "Ensemble":
         """Return the ensemble for the part `kept_bins` of a histogram with this `shape`."""
         windows = tuple(window.crop(shape, kept_bins) for window in self.windows)
-        return replace(self, windows=windows)
+        weight_errors = tuple(mode[kept_bins] for mode in self.weight_errors)
+        return replace(self, windows=windows, weight_errors=weight_errors)
 
     def require_plain_counts(self, what: str) -> None:
         """Refuse the action `what` for windows, whose counts mean nothing without their biases."""
@@ -71,6 +75,7 @@ class Ensemble:
             is_reweighted=any(ensemble.is_reweighted for ensemble in ensembles),
             temperatures=tuple(dict.fromkeys(temperatures)),  # Each once, in their order.
             seeds=tuple(sorted(seeds)),
+            weight_errors=tuple(mode for ensemble in ensembles for mode in ensemble.weight_errors),
         )
 
 
@@ -89,6 +94,7 @@ class Window(NamedTuple):
     bias: np.ndarray  # [bin, node]: u in kT, at the Gauss points of each bin.
     counts: np.ndarray  # [stream, bin]
     replicas: np.ndarray  # [stream]: the number of its chain, from 0. A chain's blocks share it.
+    relative_time: float = 0.0  # A chain's slowest decay time over its length; 0 if not known.
 
     def crop(self, shape: tuple[int, ...], kept_bins: tuple[slice, ...]) -> "Window":
         """Return the window for the part `kept_bins` of a histogram with this `shape`."""
@@ -138,6 +144,7 @@ def _merge_windows(windows: list[Window]) -> Window:
         bias=all_biases[first_occurrences],
         counts=np.vstack(counts),
         replicas=np.concatenate(replicas),
+        relative_time=max(window.relative_time for window in windows),
     )
 
 
