@@ -23,8 +23,9 @@ from bhm_mpi.data.chains.filled_histograms import NO_ORDER_IN_TIME, drop_transie
 from bhm_mpi.data.chains.given_blocks import prepare_chains
 from bhm_mpi.data.chains.histogram_blocks import MergePlan, merge_blocks
 from bhm_mpi.data.chains.series import Series
+from bhm_mpi.data.chains.window_blocks import window_of_blocks
 from bhm_mpi.data.histogram import foreign
-from bhm_mpi.data.histogram.biasing import Bias, make_window
+from bhm_mpi.data.histogram.biasing import Bias
 from bhm_mpi.data.histogram.histogram import Histogram, blocks_of_history, ensemble_of
 from bhm_mpi.data.measurements.build import Data, IndependentStreams
 from bhm_mpi.errors import InputError
@@ -202,7 +203,7 @@ def _make_windows(
         if not all(isinstance(block, Histogram) for chain in chains for block in chain):
             raise InputError("a bias is for histograms and raw chains, not for tables with errors")
         biases = _one_bias_for_each(bias, len(chains), "stream")
-        windows = list(map(make_window, histograms, biases, names))
+        windows = list(map(window_of_blocks, histograms, biases, names))
     keys = [ensemble_of(window).windows[0].key for window in windows]
     keys_by_rank = team.gather(keys)
     chains_with_bias = team.broadcast(Counter(itertools.chain(*keys_by_rank)))
@@ -213,7 +214,7 @@ def _make_windows(
                 continue
             blocks = blocks_of_history(blocks[0])
             blocks = merge_blocks(blocks, MergePlan.of(blocks, fewest, len(blocks)), label=1)
-            windows[number] = make_window(blocks, biases[number], names[number])
+            windows[number] = window_of_blocks(blocks, biases[number], names[number])
     return [[window] for window in windows]
 
 

@@ -96,16 +96,15 @@ def make_streams(series: Series, binning: Binning, chain_count: int, is_independ
         time = slowest_time_of_series(series)
         streams = _cut_into_blocks(series, binning, block_count(series.count, time, fewest, most))
         note = f"cut into {len(streams)} consecutive blocks" if len(streams) > 1 else "as one block"
-    blocks = len(streams)
 
-    window_name = None
     if series.window:
-        window_name, bias = series.window
-        with located(window_name):
-            streams = [make_window(streams, bias, window_name)]
-        note = "cut into blocks"
+        name, bias = series.window
+        with located(name):
+            window = make_window(streams, bias, name, time / series.count)
+        return Chain([window], "cut into blocks")
+    blocks = len(streams)
     if blocks > 1 and are_too_short(series.count, time, blocks):
-        warning = too_short(series.count, time, blocks, window_name)
+        warning = too_short(series.count, time, blocks)
         set_trace(streams[0], replace(trace_of(streams[0]), warnings=(warning,)))
     return Chain(streams, note)
 

@@ -34,10 +34,12 @@ _KEY_DECIMALS = 9  # Biases that agree to this many decimals count as the same.
 _KEY_BYTES = 12  # Two different biases will not get the same hash of this size.
 
 
-def make_window(streams: Sequence[Histogram], bias: Bias | None, name: str) -> Histogram:
+def make_window(
+    streams: Sequence[Histogram], bias: Bias | None, name: str, relative_time: float = 0.0
+) -> Histogram:
     """Merge the blocks of one chain that ran under `bias` into a histogram with a `Window`.
 
-    The window keeps the counts of the blocks apart.
+    The window keeps the counts of the blocks apart. `relative_time` is as in `Window`.
     """
     binning = axis_of(streams[0])
     _require_plain_counts(streams, binning)
@@ -61,6 +63,7 @@ def make_window(streams: Sequence[Histogram], bias: Bias | None, name: str) -> H
         bias=bias_at_nodes,
         counts=counts[:, bins],
         replicas=np.zeros(len(streams), int),  # All blocks are of one chain.
+        relative_time=relative_time,
     )
     merged = with_unit_values(combine(binning, streams))
     set_ensemble(merged, replace(ensemble_of(merged), windows=(window,)))

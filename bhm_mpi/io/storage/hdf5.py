@@ -201,6 +201,8 @@ def put_ensemble(group: h5py.Group, ensemble: Ensemble) -> None:
         names = ("is_reweighted", "temperatures", "seeds")
         put_json(group, "ensemble", {name: getattr(ensemble, name) for name in names})
         _put_windows(group, ensemble.windows)
+    if ensemble.weight_errors:
+        put(group, "weight_errors", np.array(ensemble.weight_errors))
 
 
 def get_ensemble(group: h5py.Group) -> Ensemble:
@@ -208,7 +210,8 @@ def get_ensemble(group: h5py.Group) -> Ensemble:
     if "ensemble" in group:
         stored = get_json(group, "ensemble")
         temperatures, seeds = tuple(stored["temperatures"]), tuple(stored["seeds"])
-        return Ensemble(windows, stored["is_reweighted"], temperatures, seeds)
+        weight_errors = tuple(get(group, "weight_errors")) if "weight_errors" in group else ()
+        return Ensemble(windows, stored["is_reweighted"], temperatures, seeds, weight_errors)
     return old_formats.ensemble(group, windows)
 
 
@@ -222,6 +225,7 @@ def _put_windows(group: h5py.Group, windows: Sequence[Window]) -> None:
         put(group, "windows/bias", np.concatenate([one.bias for one in windows]))
         put(group, "windows/counts", np.concatenate([one.counts.ravel() for one in windows]))
         put(group, "windows/replicas", np.concatenate([one.replicas for one in windows]))
+        put(group, "windows/relative_times", np.array([one.relative_time for one in windows]))
 
 
 def _get_windows(group: h5py.Group) -> tuple[Window, ...]:
@@ -235,6 +239,9 @@ def _get_windows(group: h5py.Group) -> tuple[Window, ...]:
     replicas = old_formats.window_replicas(streams)
     if "windows/replicas" in group:
         replicas = np.split(get(group, "windows/replicas"), np.cumsum(streams)[:-1])
+    relative_times = np.zeros(len(names))
+    if "windows/relative_times" in group:
+        relative_times = get(group, "windows/relative_times")
     return tuple(
         map(
             Window,
@@ -244,6 +251,7 @@ def _get_windows(group: h5py.Group) -> tuple[Window, ...]:
             bias,
             map(np.reshape, counts, zip(streams, sizes, strict=True)),
             replicas,
+            relative_times,
         )
     )
 
