@@ -28,6 +28,7 @@ from bhm_mpi.data.chains.burn_in import (
     describe_burn_in,
 )
 from bhm_mpi.data.chains.series import Series, Variable
+from bhm_mpi.data.chains.window_bins import refine_for_windows
 from bhm_mpi.data.histogram.axes import (
     Range,
     Transforms,
@@ -123,7 +124,7 @@ def try_binnings(
         settings = replace(settings, transform=settings.transform or Transform())
         if not settings.independent:
             drift_warnings = about_drift_of_windows(team, local_chains)
-    candidates = team.on_root(partial(_candidate_bins, extent, settings))
+    candidates = team.on_root(partial(_candidate_bins, extent, settings, has_windows))
     all_burn_ins = list(itertools.chain.from_iterable(burn_ins_by_rank))
     burn_in_notes = team.on_root(
         lambda: describe_burn_in(all_burn_ins, extent.samples, settings.discard == AUTO)
@@ -253,7 +254,7 @@ class _Candidate(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def _candidate_bins(extent: Extent, settings: Preparation) -> list[_Candidate]:
+def _candidate_bins(extent: Extent, settings: Preparation, has_windows: bool) -> list[_Candidate]:
     """Return the bins to try, in this order:
 
     1. Even bins over the user's range or over all samples, unless they cannot resolve the bulk.
@@ -267,6 +268,8 @@ def _candidate_bins(extent: Extent, settings: Preparation) -> list[_Candidate]:
         domain = range_pairs(settings.range, len(extent.variables))
         domain_without_outliers = domain
     simplest_bins = even_bins(extent, domain, settings.bins, settings.transform)
+    if has_windows and settings.bins is None:
+        simplest_bins = refine_for_windows(simplest_bins, extent)
     names = variable_names(simplest_bins)
     oddities.require_joint_density(extent, names)
     warnings = tuple(_about_singular_density(extent, simplest_bins, settings.command))
