@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 _ITERATIONS, _CONVERGED = 200, 1e-9  # of a window's samples, that its shares miss them by
+MIN_COMMON_SAMPLES = 3.0  # Two windows that share fewer independent ones do not overlap.
 
 
 @dataclass(frozen=True)
@@ -41,11 +42,9 @@ class Joined:
 
     @cached_property
     def response(self) -> np.ndarray:
-        """The inverse of F's Hessian. It leaves alone what no overlap determines."""
+        """The inverse of F's Hessian."""
         hessian = np.diag(self.expected) - (self.shares * self.counts) @ self.shares.T
-        values, directions = np.linalg.eigh(hessian)
-        is_known = values > 1e-10 * self.sizes.max()
-        return directions[:, is_known] / values[is_known] @ directions[:, is_known].T
+        return inverse_of_hessian(hessian, self.sizes)
 
     def fall_to(self, other: "Joined") -> float:
         """Of F, as a sum of differences, since F itself may be huge."""
@@ -63,6 +62,27 @@ class Joined:
                 break
             logs += step
         return inverse
+
+
+def inverse_of_hessian(hessian: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return the inverse of F's Hessian. It leaves alone what no overlap determines."""
+    values, directions = np.linalg.eigh(hessian)
+    is_known = values > 1e-10 * sizes.max()
+    return directions[:, is_known] / values[is_known] @ directions[:, is_known].T
+
+
+def find_gaps(common_samples: np.ndarray, distances: np.ndarray) -> list[tuple[int, int]]:
+    """Return the closest windows of groups that have next to no independent samples in common.
+
+    `common_samples[k, j]` is window k's share in the independent samples of window j. The
+    `distances` are not negative, and infinite for a window that is to be left out.
+    """
+    from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+
+    _, labels = connected_components(common_samples + common_samples.T > MIN_COMMON_SAMPLES)
+    lengths = np.where(labels[:, None] == labels, 1, distances + 2)
+    tree = minimum_spanning_tree(np.where(np.isinf(distances), 0, lengths))  # 0 is no edge.
+    return [(a, b) for a, b in np.transpose(tree.nonzero()).tolist() if labels[a] != labels[b]]
 
 
 def joined_windows(

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from bhm_mpi.data.chains.block_length import are_too_short, variance_factor
 from bhm_mpi.data.grouping import sum_in_groups
 from bhm_mpi.data.histogram.axes import mesh
 from bhm_mpi.data.histogram.ensemble import Window
@@ -31,7 +32,7 @@ def block_deviations(windows: WindowCounts) -> Deviations | None:
 
     def of_window(window: Window) -> np.ndarray:
         if len(window.counts) > 1:
-            return _about_their_mean(window.counts)
+            return _about_their_mean(window.counts) * np.sqrt(variance_factor_of(window))
         dealt = np.random.default_rng(0).multinomial(window.counts[0], [1 / _DEALT] * _DEALT)
         return borrowed * _about_their_mean(dealt.T[dealt.any(axis=0)])
 
@@ -41,6 +42,19 @@ def block_deviations(windows: WindowCounts) -> Deviations | None:
         streams=int(streams.sum()),
         local_groups=min(min(streams.size, 2) * typical + 1, _MIXED_GROUPS),
     )
+
+
+def variance_factor_of(window: Window) -> float:
+    """Return by how much the scatter of a window's blocks understates its noise."""
+    chains = int(window.replicas.max()) + 1
+    return factor_for_short_blocks(window.relative_time, len(window.counts) // chains, chains)
+
+
+def factor_for_short_blocks(relative_time: float, blocks: int, chains: int = 1) -> float:
+    """Return the same for chains that each have so many blocks; 1 if those are long enough."""
+    if not are_too_short(1, relative_time, blocks):
+        return 1.0
+    return variance_factor(1, relative_time, blocks, chains)
 
 
 def replica_deviations(windows: WindowCounts) -> Deviations:
@@ -74,6 +88,7 @@ def replica_scatter(windows: WindowCounts) -> float:
                 window.replicas
             ]
             if noise := sizes @ (sums / sizes - means) ** 2 / within:
+                noise *= factor_for_short_blocks(window.relative_time, sizes.size // (between + 1))
                 ratios.append(sizes @ (means - sums.sum() / sizes.sum()) ** 2 / between / noise)
                 chances.append(max(special.fdtrc(between, within, ratios[-1] / _SHORT), 1e-300))
     if not ratios:

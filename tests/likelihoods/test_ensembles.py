@@ -29,8 +29,10 @@ def test_any_part_of_the_streams_knows_its_kt(cli, part):
     assert abs(high - low - 2 * 2.494) < 4 * error < 0.5
 
 
-def test_streams_of_two_temperatures_get_a_warning():
-    assert "different kT" in str(bhm.fit(reweighted(0) + reweighted(1, kT=3.0)).warnings)
+@pytest.mark.parametrize(("kT", "is_the_same"), [(3.0, False), (2.49, True), (0.5962, True)])
+def test_streams_of_two_temperatures_are_not_accepted(kT, is_the_same):
+    fit = bhm.fit(reweighted(0) + reweighted(1, kT), replicates=0)
+    assert fit.accepted == is_the_same == ("different kT" not in str(fit.warnings))
 
 
 def test_a_window_with_one_histogram_leaves_the_others_their_scatter():
@@ -49,7 +51,7 @@ def test_a_window_with_one_histogram_leaves_the_others_their_scatter():
     whole, lacking = fitted([16] * 13), fitted([16] * 6 + [1] + [16] * 6)
     errors = [one.free_energy(1, zero=-1).error for one in (whole, lacking)]
     assert errors[1] == pytest.approx(errors[0], rel=0.25)
-    assert lacking.accepted and "only one stream" in str(lacking.warnings)
+    assert not lacking.accepted and "only one stream" in str(lacking.warnings)
     assert pulls(lacking).max() < 4.5 and "bootstrap" in lacking.methods
 
 

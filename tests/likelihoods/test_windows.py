@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import integrate
+from support.markov import fit_of
 from support.umbrella import pulls, spring, well, window, windows
 
 import bhm_mpi as bhm
@@ -58,14 +59,57 @@ def test_hundreds_of_kt_and_biases_of_thousands():
         bhm.fit(chains, bias=[lambda x, u=u: u(x) - 200 * x for u in biases])
 
 
-def test_a_gap_is_bridged_and_named():
+def test_a_gap_is_bridged_and_named_but_not_accepted():
     chains, biases = windows(1, 16, 200)
     del chains[7:9], biases[7:9]
     with pytest.warns(bhm.FitWarning, match="gap between chain 6 and chain 7"):
         fit = bhm.fit(chains, bias=biases)
-    assert fit.accepted and len(fit.warnings) == 1
+    assert not fit.accepted and len(fit.warnings) == 1
     assert pulls(fit).max() < 3.5
     assert abs(float(str(fit).split("help most near x = ")[1].split()[0])) < 0.1
+
+
+def test_a_window_that_a_range_leaves_with_one_sample_is_no_fault():
+    chains, biases = windows(1)
+    upper = np.sort(chains[10])[:2].mean()
+    assert bhm.fit(chains, bias=biases, range=(-1.4, upper), replicates=0).accepted
+
+
+def test_histograms_that_are_coarser_than_a_window_are_not_accepted():
+    chains, biases = windows(1, 41, 1000, 1000)
+    streams = [np.histogram(chain, 24, (-1.7, 1.7)) for chain in chains]
+    with pytest.warns(bhm.FitWarning, match="narrower than the bins"):
+        assert not bhm.fit(streams, bias=biases).accepted
+
+
+def test_a_stiff_window_of_raw_samples_gets_finer_bins():
+    chains, biases = windows(1)
+    biases.append(spring(0, 2e6))  # Its width is 0.0007, and the usual bins have 0.003.
+    chains.append(np.random.default_rng(0).normal(0, 2e6**-0.5, 3000))
+    fit = bhm.fit(chains, bias=biases, replicates=0)
+    assert fit.accepted and np.diff(fit.histogram.edges).max() < 0.0011
+    assert pulls(fit).max() < 3.5
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("form", ["raw", "blocks", "of"])
+def test_short_windows_have_the_error_that_their_correlation_time_implies(form):
+    """f is flat, so ⟨x⟩ of a window is the mean force, and the rise of F is their sum."""
+    centres, steps, time = np.linspace(-1.5, 1.5, 31), 2048, 256
+    biases, errors = [spring(centre, 100) for centre in centres], []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        chains = [window(rng, u, 2 * steps, np.zeros_like, time)[steps:] for u in biases]
+        keywords = {"bins": 128, "of": chains if form == "of" else None}
+        if form == "blocks":
+            blocks = histograms(chains, 32)
+            chains, keywords = [blocks[32 * k : 32 * k + 32] for k in range(centres.size)], {}
+        fit = fit_of(chains, bias=biases, discard=0, **keywords)
+        assert "widened" in str(fit.notes)
+        errors.append(fit.free_energy(1, zero=-1, kT=1).error)
+    variance_of_mean = 2 * time / steps * (1 - time / steps) / 100
+    exact = 100 * 0.1 * np.sqrt(19 * variance_of_mean)  # About 19 windows count in full.
+    assert np.mean(errors) == pytest.approx(exact, rel=0.25)
 
 
 @pytest.mark.parametrize("wrong", [spring(0, 200), spring(0.1, 100), lambda x: -spring(0, 100)(x)])

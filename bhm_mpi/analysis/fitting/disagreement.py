@@ -14,22 +14,23 @@ from scipy import sparse, special
 from scipy.sparse import csr_array
 
 from bhm_mpi.analysis.diagnoses.causes import is_beyond_any_estimator
+from bhm_mpi.analysis.diagnoses.windows import TOLERATED_CHANGE_IN_KT
 from bhm_mpi.analysis.results.fit import Fit, with_details
 from bhm_mpi.analysis.results.records import Disagreement, details_of
 from bhm_mpi.analysis.results.windows import WindowReport, window_report
+from bhm_mpi.data.measurements import boxes, tree
 from bhm_mpi.estimators.problem import Solved
 from bhm_mpi.estimators.regression import Amplitudes
 from bhm_mpi.splines.spline import Spline
 from bhm_mpi.splines.support import Support
 
-TOLERATED_CHANGE_IN_KT = 1.0  # A fit that the disagreement may change by more is not accepted.
 SIGNIFICANCE_LEVEL = 1e-4  # For any window to be called odd.
 SUSPECT_PULL = 2.5  # A window's feature with a larger pull adds a mode to the error.
 EXPLAINING_PULL = 3.5  # A larger one is taken for the reason why a fit has failed.
 COMMON_PULL = 5.0  # Of all windows' widths together.
 MAX_PULL_OF_ONE_WIDTH = 3.0  # So a few odd windows cannot pass for a mistake in all.
 MIN_RESIDUAL_SHARE = 0.02  # Of 1 − h. A window that the fit follows more closely is untestable.
-MAX_MODES = 64  # More are compressed to as many as there are coefficients.
+MAX_MODES = 64  # More are compressed, to at most as many as each has numbers.
 POINTS_FOR_SIZE = 1024
 
 
@@ -40,57 +41,102 @@ class _Response(NamedTuple):
     shifts: np.ndarray  # [coefficient, change]: the resulting change of the fit
 
 
+class Suspects(NamedTuple):
+    """The mistakes that the windows' residuals point to. Each gives one error mode."""
+
+    is_suspect: np.ndarray  # [window, feature]
+    have_common_factor: bool  # Whether all biases may be off by one factor.
+    disagreement: Disagreement  # Its size is not known yet.
+
+
 def add_disagreement_of_windows(fit: Fit, solved: Solved) -> Fit:
     """Return the fit with any such change in its total error. It is accepted if that is small."""
+    if solved.measured.ensemble.weight_errors:  # The windows were pooled, and compared before that.
+        return _with_error_modes(fit, solved, _response_to_weight_errors(solved))
     report = window_report(fit)
     if report is None:
         return fit
     shifts_per_error, residual_shares = _responses_to_features(report, solved)
     pulls = np.abs(report.pulls / np.sqrt(residual_shares))  # [window, feature]
-    worst_pulls = pulls.max(axis=1)
-    limit = -special.ndtri(SIGNIFICANCE_LEVEL / pulls.size)
-    is_odd = (worst_pulls > limit) | (report.missing > 0)
-    is_common = _are_all_too_wide_or_narrow(report)
-    explains_failure = worst_pulls.max() > EXPLAINING_PULL and not is_beyond_any_estimator(solved)
-    if not (is_odd.any() or is_common or (explains_failure and not fit.accepted)):
+    width_pulls = report.pulls[:, report.windows.binning.variables :]
+    explains_failure = pulls.max() > EXPLAINING_PULL and not is_beyond_any_estimator(solved)
+    suspects = find_suspects(
+        pulls, width_pulls, report.missing, explains_failure and not fit.accepted
+    )
+    if suspects is None:
         return fit
 
-    # Each suspect feature gives one error mode, and so does a mistake that all windows share.
     sizes_in_errors = report.pulls * np.sqrt(report.inefficiencies) / residual_shares
     shifts = shifts_per_error * sizes_in_errors.ravel()
-    suspects = max(np.count_nonzero(pulls > SUSPECT_PULL), 1)
-    modes = shifts[:, np.argsort(-pulls.ravel())[:suspects]]
-    if is_common:
+    modes = shifts[:, suspects.is_suspect.ravel()]
+    if suspects.have_common_factor:
         modes = np.column_stack([modes, _shift_for_common_factor(report, solved)])
-    if modes.shape[1] > MAX_MODES:
-        modes = np.transpose(np.linalg.qr(modes.T, "r"))
+    modes = compressed(modes.T).T
+    size = _rms_in_kt(details_of(fit).curve.adjusted.like(modes), solved.observed.support)
+    is_explained = fit.accepted or explains_failure or suspects.have_common_factor
+    fit = replace(fit, accepted=size < TOLERATED_CHANGE_IN_KT and is_explained)
+    fit = with_details(fit, odd_windows=suspects.disagreement._replace(size=size))
+    return _with_error_modes(fit, solved, modes)
 
-    details = details_of(fit)
-    worst_first = np.lexsort((-worst_pulls, -report.missing))
+
+def find_suspects(
+    pulls: np.ndarray, width_pulls: np.ndarray, missing: np.ndarray, is_certain: bool = False
+) -> Suspects | None:
+    """Return None if the windows agree, unless it `is_certain` from another test that they do not.
+
+    `pulls` [window, feature] are absolute, and allow for the leverage. `width_pulls` [window, axis]
+    have their signs. `missing` is the share that each window lacks where it has no sample.
+    """
+    worst_pulls = pulls.max(axis=1)
+    limit = -special.ndtri(SIGNIFICANCE_LEVEL / pulls.size)
+    is_odd = (worst_pulls > limit) | (missing > 0)
+    have_common_factor = _are_all_too_wide_or_narrow(width_pulls)
+    if not (is_odd.any() or have_common_factor or is_certain):
+        return None
+    worst_first = np.lexsort((-worst_pulls, -missing))
     odd_windows = worst_first[: max(np.count_nonzero(is_odd), 1)]
     disagreement = Disagreement(
         windows=tuple(odd_windows.tolist()),
         sigmas=float(worst_pulls[odd_windows[0]]),
-        missing=float(report.missing[odd_windows[0]]),
-        is_common=is_common or odd_windows.size > max(worst_pulls.size / 2, 3),
-        size=_rms_in_kt(details.curve.adjusted.like(modes), solved.observed.support),
+        missing=float(missing[odd_windows[0]]),
+        is_common=have_common_factor or odd_windows.size > max(worst_pulls.size / 2, 3),
+        size=np.nan,
     )
-    bias = details.errors["resolution"]
-    bias = bias.like(np.column_stack([bias.coefficients, modes]))
-    is_explained = fit.accepted or explains_failure or is_common
-    return with_details(
-        replace(fit, accepted=disagreement.size < TOLERATED_CHANGE_IN_KT and is_explained),
-        errors=details.errors | {"resolution": bias},
-        odd_windows=disagreement,
-    )
+    is_suspect = pulls >= min(SUSPECT_PULL, pulls.max())
+    return Suspects(is_suspect, have_common_factor, disagreement)
 
 
-def _are_all_too_wide_or_narrow(report: WindowReport) -> bool:
+def compressed(modes: np.ndarray) -> np.ndarray:
+    """Return error modes [mode, ...] with the same covariance, which may be fewer."""
+    if len(modes) <= MAX_MODES:
+        return modes
+    rows = modes.reshape(len(modes), -1)
+    return np.reshape(np.linalg.qr(rows, "r"), (-1, *modes.shape[1:]))
+
+
+def _with_error_modes(fit: Fit, solved: Solved, modes: np.ndarray) -> Fit:
+    """Return the fit with these changes [coefficient, mode] among the modes of its bias."""
+    errors = details_of(fit).errors
+    bias = errors["resolution"]
+    added = solved.solution.curve.like(modes).on_knots_of(bias)
+    bias = bias.like(np.column_stack([bias.coefficients, added.coefficients]))
+    return with_details(fit, errors=errors | {"resolution": bias})
+
+
+def _response_to_weight_errors(solved: Solved) -> np.ndarray:
+    """Return the fit's change for each error mode of the weights, as [coefficient, mode]."""
+    measured = solved.measured
+    jacobian = solved.solution.jacobian
+    shares = np.reshape(measured.ensemble.weight_errors, (-1, measured.axis.bins))
+    changes = boxes.to_leaves(measured.axis, shares)
+    changes = changes * tree.leaves(measured.values)
+    return solved.solution.modes @ jacobian(tree.coarsened(changes, jacobian.depth)).T
+
+
+def _are_all_too_wide_or_narrow(width_pulls: np.ndarray) -> bool:
     """Return whether the windows have a mistake in common, such as a wrong kT or unit."""
-    windows, features = report.pulls.shape
-    width_pulls = report.pulls[:, features // 2 :]  # The second half of the features is the x².
     width_pulls = np.clip(width_pulls, -MAX_PULL_OF_ONE_WIDTH, MAX_PULL_OF_ONE_WIDTH)
-    return bool(np.abs(width_pulls.sum(axis=0)).max() > COMMON_PULL * np.sqrt(windows))
+    return bool(np.abs(width_pulls.sum(axis=0)).max() > COMMON_PULL * np.sqrt(len(width_pulls)))
 
 
 def _responses_to_features(report: WindowReport, solved: Solved) -> tuple[np.ndarray, np.ndarray]:

@@ -3,19 +3,24 @@
 A sample at x gets the weight 1/Σₖ Nₖ·exp(Fₖ − uₖ(x)), with the windows' free energies Fₖ from the
 multi-histogram equations. Each *group* has one stretch in time of every window, and becomes one
 stream. A stream also gets what its own noise changes, through the Fₖ, in the weights of all other
-samples. So the scatter of the streams is the whole error.
+samples. So the scatter of the streams is the whole error, unless windows disagree or are short.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import special
 
+from bhm_mpi.analysis.diagnoses.windows import (
+    about_gaps,
+    notes_on_widened_errors,
+    warning_of_disagreement,
+)
+from bhm_mpi.analysis.fitting.pooled_disagreement import errors_of_weights
 from bhm_mpi.checks import require_memory
-from bhm_mpi.data.chains.block_length import are_too_short, block_count, too_short
+from bhm_mpi.data.chains.block_length import block_count
 from bhm_mpi.data.chains.blocks import histogram_of_block, slowest_time_of_series
 from bhm_mpi.data.chains.burn_in import (
     AUTO,
@@ -29,17 +34,24 @@ from bhm_mpi.data.grouping import group_bounds
 from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.biasing import bias_at
 from bhm_mpi.data.histogram.ensemble import MAX_DEPTH_KT
-from bhm_mpi.data.histogram.histogram import Histogram, set_trace, slots_of, trace_of, with_slots
+from bhm_mpi.data.histogram.histogram import (
+    Histogram,
+    set_ensemble,
+    set_trace,
+    slots_of,
+    trace_of,
+    with_slots,
+)
 from bhm_mpi.errors import InputError, TooLittleData
+from bhm_mpi.likelihoods.multihistogram import find_gaps
+from bhm_mpi.likelihoods.sample_residuals import PooledSamples
 from bhm_mpi.likelihoods.sample_weights import Group, Unbiased, unbiased_samples
 from bhm_mpi.parallel.team import Team
 
 MIN_GROUPS = 16
 MAX_GROUPS = 64
 BYTES_PER_NUMBER = 48  # With the copies that are made on the way.
-SIGNIFICANCE_LEVEL = 2e-3  # For any window to be called odd.
-HARMLESS_MISS = 0.1  # In standard deviations of one sample.
-MAX_FREE_ENERGY_ERROR_IN_KT = 1.0  # Beyond this, a linear error of the density is rough.
+BYTES_OF_SHARES = 200  # For each sample: the shares of about eight windows in it, and a copy.
 
 
 def pool_windows(
@@ -54,7 +66,8 @@ def pool_windows(
     dropped = burn_ins(Team(), chains, discard, with_scatter=False)
     chains = [chain.without_first(count) for chain, count in zip(chains, dropped, strict=True)]
     numbers = sum(chain.count * len(chain.variables) for chain in chains)
-    require_memory(BYTES_PER_NUMBER * numbers, "the windows")
+    samples = sum(chain.count for chain in chains)
+    require_memory(BYTES_PER_NUMBER * numbers + BYTES_OF_SHARES * samples, "the windows")
     names = [chain.window[0] for chain in chains if chain.window]
 
     # The window that has the fewest autocorrelation times sets the number of groups.
@@ -73,18 +86,33 @@ def pool_windows(
     weights = np.where(log_weights > -MAX_DEPTH_KT, np.exp(log_weights), 0)
     shifts = np.array([unbiased.shift(group) for group in groups])  # [group, window]: of Fₖ
 
-    warnings = [*_about_odd_window(groups, unbiased, chains), *_about_overlap(shifts, names)]
-    warnings += about_drift_of_windows(Team(), chains)
-    if are_too_short(lengths[slowest], times[slowest], count):
-        warnings.append(too_short(chains[slowest].count, times[slowest], count, names[slowest]))
-    notes = describe_burn_in(dropped, int(lengths.sum()), discard == AUTO)
-    group_ends = np.cumsum([0, *(len(group.x) for group in groups)]).tolist()
+    group_sizes = [len(group.x) for group in groups]
+    pooled = PooledSamples(
+        unbiased,
+        x,
+        windows=np.concatenate([group.windows for group in groups]),
+        groups=np.repeat(np.arange(count), group_sizes),
+        shifts=shifts,
+        bias=partial(_bias, chains, biased_count),
+        biased_count=biased_count,
+    )
+
+    warnings = (*about_gaps(_gaps(pooled, times, names)), *about_drift_of_windows(Team(), chains))
+    notes = describe_burn_in(dropped, samples, discard == AUTO)
+    group_ends = np.cumsum([0, *group_sizes]).tolist()
 
     def make_streams(series: Series, binning: Binning) -> list[Histogram]:
         stretches = itertools.pairwise(group_ends)
         streams = [histogram_of_block(series, binning, start, stop) for start, stop in stretches]
         streams = _add_to_sums(streams, _changes_of_sums(series, binning, unbiased, x, shifts))
-        set_trace(streams[0], replace(trace_of(streams[0]), warnings=tuple(warnings), notes=notes))
+        places, _ = series.read(0, series.count)  # By now, angles are wrapped into their period.
+        errors = errors_of_weights(pooled, times / lengths, places, weights, binning)
+        all_notes = (*notes, *notes_on_widened_errors(names, errors.variance_factors))
+        trace = replace(trace_of(streams[0]), warnings=warnings, notes=all_notes)
+        if errors.disagreement is not None:
+            trace = trace.with_warning(warning_of_disagreement(errors.disagreement, names))
+        set_trace(streams[0], trace)
+        set_ensemble(streams[0], replace(series.ensemble, weight_errors=tuple(errors.modes)))
         return streams
 
     return Series(
@@ -110,9 +138,14 @@ def _group(chains: Sequence[Series], number: int, count: int) -> Group:
 
 def _biases(chains: Sequence[Series], biased_count: int, x: np.ndarray) -> np.ndarray:
     """Return uₖ(x) as [window, sample]."""
+    return np.array([_bias(chains, biased_count, number, x) for number in range(len(chains))])
+
+
+def _bias(chains: Sequence[Series], biased_count: int, number: int, x: np.ndarray) -> np.ndarray:
+    """Return uₖ(x) of the window with this number."""
     points = x[:, 0] if biased_count == 1 else x[:, :biased_count]
-    biases = [chain.window[1] if chain.window else None for chain in chains]
-    return np.array([bias_at(bias, points, np.inf) for bias in biases])
+    window = chains[number].window
+    return bias_at(window[1] if window else None, points, np.inf)
 
 
 def _changes_of_sums(
@@ -152,62 +185,8 @@ def _add_to_sums(streams: list[Histogram], changes: np.ndarray) -> list[Histogra
     return changed_streams
 
 
-def _about_odd_window(
-    groups: Sequence[Group], unbiased: Unbiased, chains: Sequence[Series]
-) -> Iterator[str]:
-    """Compare each window's mean and spread of every variable with what all windows predict."""
-    misses_by_group = _misses(groups, unbiased)
-    misses = np.abs(misses_by_group.sum(axis=1))  # [mean or spread, window, variable]
-    errors = misses_by_group.std(axis=1, ddof=1) * np.sqrt(len(groups))
-    limit = -special.stdtrit(len(groups) - 1, SIGNIFICANCE_LEVEL / 2 / misses.size)
-    significant = np.where(misses > limit * errors, misses, 0)
-    if not significant.max() > HARMLESS_MISS:
-        return
-    moment, window, variable = map(int, np.unravel_index(significant.argmax(), significant.shape))
-    chain = chains[window]
-    window_name = chain.window[0] if chain.window else window
-    variable_name = chain.variables[variable].name or f"its variable {variable + 1}"
-    yield (
-        f"{window_name} is not what the other windows predict: the {('mean', 'spread')[moment]} of "
-        f"{variable_name} is off by {significant.max():.2g} standard "
-        "deviations. The errors do not hold that. Check its bias, the units and kT; or a slow "
-        "variable has not settled, and the windows must be longer"
-    )
-
-
-def _misses(groups: Sequence[Group], unbiased: Unbiased) -> np.ndarray:
-    """Return each group's part of (sampled − predicted), in standard deviations of one sample.
-
-    The axes are [mean or spread, group, window, variable].
-    """
-    x = np.concatenate([group.x for group in groups])
-    centre = x.mean(axis=0)
-    sizes = unbiased.sizes[:, None]
-    shape = (2, len(groups), sizes.size, x.shape[1])  # The first axis is Σx and Σx².
-    sampled = np.zeros(shape)
-    predicted = np.zeros(shape)
-    for number, group in enumerate(groups):
-        centred = group.x - centre
-        np.add.at(sampled[0, number], group.windows, centred)
-        np.add.at(sampled[1, number], group.windows, centred**2)
-        for rows, solution in unbiased.parts(group.x):
-            predicted[0, number] += solution.shares @ centred[rows]
-            predicted[1, number] += solution.shares @ centred[rows] ** 2
-
-    means = sampled[0].sum(axis=0) / sizes
-    variances = sampled[1].sum(axis=0) / sizes - means**2 + 1e-300
-    predicted_per_sample = predicted.sum(axis=1) / sizes
-    counts = np.array([np.bincount(group.windows) for group in groups])[..., None]
-    of_mean, of_square = (sampled - predicted_per_sample[:, None] * counts) / sizes
-    of_variance = of_square - 2 * means * of_mean
-    return np.array([of_mean / np.sqrt(variances), of_variance / (2 * variances)])
-
-
-def _about_overlap(shifts: np.ndarray, names: Sequence[str]) -> Iterator[str]:
-    errors = np.linalg.norm(shifts - shifts[:, :1], axis=0)
-    if errors.max() > MAX_FREE_ENERGY_ERROR_IN_KT:
-        yield (
-            f"the windows overlap poorly: the free energy of {names[errors.argmax()]} against "
-            f"{names[0]} has an error of {errors.max():.2g} kT, so the error of the density is "
-            "rough. Add windows between them, or sample longer"
-        )
+def _gaps(pooled: PooledSamples, times: np.ndarray, names: Sequence[str]) -> list[str]:
+    """Return the pairs of windows that have a gap between them, in words."""
+    inefficiencies = np.maximum(2 * times, 1)
+    gaps = find_gaps(pooled.overlaps / inefficiencies, distances=1 / (1 + pooled.overlaps))
+    return [f"{names[a]} and {names[b]}" for a, b in gaps]

@@ -11,11 +11,13 @@ from bhm_mpi.data.histogram.axes import corners, in_words, mesh, per_axis
 from bhm_mpi.data.histogram.ensemble import merge_windows_by_bias
 from bhm_mpi.data.histogram.histogram import ensemble_of
 from bhm_mpi.data.measurements import boxes
+from bhm_mpi.likelihoods.multihistogram import find_gaps
 from bhm_mpi.likelihoods.window_counts import Prediction, WindowCounts, prediction_of
+from bhm_mpi.likelihoods.window_noise import variance_factor_of
 from bhm_mpi.splines.support import closed
 
 _MISSED = 20.0  # independent samples, which are not missing by chance
-_LINKED = 3.0  # independent samples in common
+MIN_SAMPLES = 20  # Independent ones. A range that cuts a window off may leave it with fewer.
 # A fit may expect a stray sample in a far and empty corner. Its way from the centre is cut off at
 # this many standard deviations, or it would outweigh all real samples in the window's width.
 MAX_WAY_IN_WIDTHS = 4.0
@@ -110,7 +112,15 @@ class WindowReport:
     def inefficiencies(self) -> np.ndarray:
         """[window, feature]: the samples that are worth one. A few streams may show too few."""
         ratios = self._moments[3] / self._moments[2]
+        ratios *= [[variance_factor_of(window)] for window in self.windows.each]
         return np.maximum(ratios, np.maximum(np.median(ratios, axis=0), 1))
+
+    @cached_property
+    def is_minor(self) -> np.ndarray:
+        """[window]: whether it has too few samples in the domain to matter for the profile."""
+        typical_size = np.median(self.windows.sizes)
+        few_samples = MIN_SAMPLES * np.median(self.inefficiencies.max(axis=1))
+        return self.windows.sizes < min(few_samples, typical_size / 10)
 
     @cached_property
     def pulls(self) -> np.ndarray:
@@ -143,16 +153,13 @@ class WindowReport:
     @cached_property
     def gaps(self) -> list[tuple[int, int]]:
         """The closest windows of groups that have next to no independent samples in common."""
-        from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
-
         windows = self.windows
         shared = (self.prediction.parts() @ windows.table(windows.counts * 1.0).T).toarray()
         shared *= np.sqrt(windows.sizes / windows.sizes.sum())[:, None] / self.inefficiencies.max(
             axis=1
         )
-        labels = connected_components(shared + shared.T > _LINKED, directed=False)[1]
-        tree = minimum_spanning_tree(np.where(labels[:, None] == labels, 1e-6, self._distances + 1))
-        return [(a, b) for a, b in np.transpose(tree.nonzero()).tolist() if labels[a] != labels[b]]
+        is_left_out = self.is_minor[:, None] | self.is_minor
+        return find_gaps(shared, np.where(is_left_out, np.inf, self._distances))
 
     def between(self, a: int, b: int) -> np.ndarray:
         return self._inside(self.centres[a] + self.way(self.centres[a], self.centres[b]) / 2)
