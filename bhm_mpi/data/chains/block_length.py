@@ -26,14 +26,8 @@ def are_too_short(steps: float, slowest_time: float, blocks: int) -> bool:
     return steps / blocks < MIN_TIMES_PER_BLOCK * slowest_time
 
 
-def too_short(steps: int, slowest_time: float, blocks: int, window: str | None = None) -> str:
-    """Return the warning for a chain, or for an umbrella `window`, whose blocks are too short."""
-    if window:
-        return (
-            f"the window {window} is too short for its correlations: it has {steps:,} samples, and "
-            f"an autocorrelation time of about {slowest_time:,.0f}. Its errors are too small: "
-            "sample it longer"
-        )
+def too_short(steps: int, slowest_time: float, blocks: int) -> str:
+    """Return the warning for a chain whose blocks are too short."""
     # The time of a short chain tends to come out too small, so the advice is twice what it needs.
     advised_steps = 2 * blocks * TIMES_PER_BLOCK * slowest_time
     return (
