@@ -12,7 +12,12 @@ from bhm_mpi.analysis.diagnoses.features import about_negative_density, about_sh
 from bhm_mpi.analysis.diagnoses.green import about_mesh, about_moments
 from bhm_mpi.analysis.diagnoses.knowledge import about_knowledge
 from bhm_mpi.analysis.diagnoses.sampling import about_samples, about_streams
-from bhm_mpi.analysis.diagnoses.windows import about_disagreement, about_windows
+from bhm_mpi.analysis.diagnoses.windows import (
+    about_disagreement,
+    about_temperatures,
+    about_windows,
+    notes_on_windows,
+)
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.records import details_of
 from bhm_mpi.analysis.results.windows import window_report
@@ -31,6 +36,7 @@ def with_warnings(fit: Fit, solved: Solved, others: Alternatives) -> Fit:
     warnings = tuple(_warnings(fit, solved, others))
     if report := window_report(fit):
         warnings = (*about_disagreement(report), *warnings, *about_windows(report))
+        fit = replace(fit, notes=(*fit.notes, *notes_on_windows(report)))
     return replace(fit, warnings=warnings)
 
 
@@ -56,11 +62,7 @@ def _warnings(fit: Fit, solved: Solved, others: Alternatives) -> Iterator[str]:
         yield from about_samples(fit, solved)
         yield from about_sharp_features(fit, solved)
         yield from (text + _cure(others.positive) for text in about_negative_density(fit, solved))
-    if len(temperatures := solved.measured.ensemble.temperatures) > 1:
-        yield (
-            f"the streams ran at different kT, {temperatures[0]:g} and {temperatures[1]:g}. Unless "
-            "that is one temperature in two units, they sample different functions: fit them apart"
-        )
+    yield from about_temperatures(solved.measured.ensemble.temperatures)
     if undefined := solved.measured.undefined:
         yield (
             f"the denominator is consistent with zero {solved.measured.stretches(undefined)}. The "
