@@ -10,7 +10,7 @@ from bhm_mpi.analysis.results.observables import PLAIN, Observable
 from bhm_mpi.analysis.results.records import details_of
 from bhm_mpi.data.chains.chains import Chain, Preparation, try_binnings
 from bhm_mpi.data.chains.series import Series
-from bhm_mpi.data.histogram.histogram import Histogram, axis_of, ensemble_of
+from bhm_mpi.data.histogram.histogram import Histogram, axis_of, ensemble_of, trace_of
 from bhm_mpi.estimators.table import estimators_for
 from bhm_mpi.method.options import FitOptions
 from bhm_mpi.parallel.team import Team
@@ -45,7 +45,9 @@ def _gives_clean_fit(team: Team, streams: list[Histogram], options: FitOptions |
         task = CurveTask(PLAIN, {PLAIN: Observable(trial)}, {PLAIN: streams})
         outcomes = fit_distributed(team, [task])
         fit = with_doubts({PLAIN: outcomes[0]})[PLAIN].fit if team.is_root else None
-        is_clean = fit is not None and not fit.warnings and not details_of(fit).is_vouched_for
+        is_clean = fit is not None and not details_of(fit).is_vouched_for
+        if fit is not None:  # Other bins cannot cure what is wrong with the samples themselves.
+            is_clean &= set(fit.warnings) <= set(trace_of(fit.histogram).warnings)
         is_clean = team.broadcast(is_clean)
         if is_clean:
             return True
