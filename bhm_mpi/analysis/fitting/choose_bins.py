@@ -81,7 +81,9 @@ def _gives_clean_fit(team: Team, streams: list[Histogram], options: FitOptions |
         task = CurveTask(PLAIN, {PLAIN: Observable(trial)}, {PLAIN: streams})
         outcomes = fit_distributed(team, [task])
         fit = with_doubts({PLAIN: outcomes[0]})[PLAIN].fit if team.is_root else None
-        is_clean = fit is not None and not fit.warnings and not details_of(fit).is_vouched_for
+        is_clean = fit is not None and not details_of(fit).is_vouched_for
+        if fit is not None:  # Other bins cannot cure what is wrong with the samples themselves.
+            is_clean &= set(fit.warnings) <= set(trace_of(fit.histogram).warnings)
         is_clean = team.broadcast(is_clean)
         if is_clean:
             return True
