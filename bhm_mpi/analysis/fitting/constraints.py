@@ -109,7 +109,8 @@ def _apply_conditions(fit: Fit) -> Fit:
     errors = before.errors_of_fit if is_logarithmic else before.errors_by("total")
     all_modes = np.hstack([spline.coefficients for spline in errors.splines])
     histogram = sampled(fit.histogram)
-    has_integral = any(isinstance(term, OverBox) for one in conditions for term in one.terms)
+    terms = [term for condition in conditions for term in condition.terms]
+    has_integral = any(isinstance(term, OverBox) for term in terms)
     if histogram and has_integral and not is_logarithmic:
         rescaling = before.curve.coefficients * STRAY_SAMPLES / histogram.total
         all_modes = np.column_stack([all_modes, rescaling])

@@ -124,7 +124,8 @@ def fit(
     range : (lower, upper), or such a pair for each axis, optional
         Fit only the bins that overlap it. For a series, it is the range of the histogram.
     breaks : list of (x, derivative)
-        Where that derivative and all higher ones may jump: 0 for a step, 1 for a kink.
+        Where that derivative and all higher ones may jump: 0 for a step, 1 for a kink. Clear ones
+        are found and fitted without this, but a known place gives a smaller error beside it.
     conditions : list of str
         What is known of f, such as ``"f(0) + f(10) = 1"``, ``"f'(0) = -2.5"`` or
         ``"integral(0, 10) = 0.70 ± 0.01"``. Several variables take ``integral((0, 0), (1, 2))``.
@@ -147,7 +148,7 @@ def fit(
         Whether the order of the samples means nothing, as in nested sampling, or in a histogram
         that was filled from one source after another.
     bins : int, or one for each axis, optional
-        For raw samples; by default 1024, or 128², 32³ or 16⁴.
+        For raw samples; by default 1024, or 4096 if they show fine detail; or 128², 32³ or 16⁴.
     of : list of array_like, optional
         With `bias`: one or two other variables along each chain, whose density is fitted in place
         of the biased one's. All other keywords then refer to them. The root must have all chains.
@@ -155,7 +156,7 @@ def fit(
     Returns
     -------
     Fit
-        Also when it is not accepted or is consistent with zero: then with a FitWarning.
+        Also when it is not accepted: then with a FitWarning that says why.
 
     Examples
     --------

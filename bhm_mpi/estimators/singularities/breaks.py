@@ -136,10 +136,10 @@ def _examine(
 def _groups_around(bins: Bins, place: float, reach: int, known: Sequence[float]) -> Groups | None:
     """Return groups that grow with their distance from `place`, and stop at `known` places."""
     centre = int(bins.bounds.searchsorted(place))
-    below = [other for other in known if other < place]
-    above = [other for other in known if other > place]
-    first = max(centre - reach, bins.bounds.searchsorted(max(below, default=-np.inf)))
-    last = min(centre + reach, bins.bounds.searchsorted(min(above, default=np.inf), "right") - 1)
+    below = max((other for other in known if other < place), default=-np.inf)
+    above = min((other for other in known if other > place), default=np.inf)
+    first = max(centre - reach, int(bins.bounds.searchsorted(below)))
+    last = min(centre + reach, int(bins.bounds.searchsorted(above, "right")) - 1)
     if min(centre - first, last - centre) < MIN_SIDE_BINS:
         return None
     steps = np.arange(np.log(reach) / np.log(GROUP_GROWTH) + 1)

@@ -24,7 +24,8 @@ def with_singularities(smooth: Solved, method: Method) -> Solved:
     """
     findings = _find(smooth)
     clear = [finding.singularity for finding in findings if finding.is_clear]
-    solved = _fit_with(tuple(one for one in clear if _can_be_fitted(one, smooth)), smooth, method)
+    to_fit = tuple(singularity for singularity in clear if _can_be_fitted(singularity, smooth))
+    solved = _fit_with(to_fit, smooth, method)
     fitted = solved.problem.singularities
     solution = solved.solution
     for finding in findings:
