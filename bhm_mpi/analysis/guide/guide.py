@@ -12,6 +12,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from bhm_mpi.analysis.guide.gaps import limit_change, wall_heights
 from bhm_mpi.analysis.guide.table import BiasTable
 from bhm_mpi.data.histogram.axes import corners, product_of
 from bhm_mpi.data.histogram.axis import Axis, Binning
@@ -27,7 +28,6 @@ _GROWTH = (
     10  # of the rounds, from the first to the last, so that slow chains catch up with the bias
 )
 _SETTLING = 0.15  # of the learning
-_BOLDNESS = 20.0  # kT by which u may fall in one round, along its last slope, where no sample fell
 _TRUSTED = 0.1  # the flatness of a round that later ones still use
 _DEEPEST = 250.0  # kT
 _RIPPLE, _WAVES = 0.3, 12
@@ -171,8 +171,6 @@ class Guide:
 
     def _next_levels(self) -> np.ndarray:
         """The present ones, plus what the trusted rounds say that they lack."""
-        from scipy import ndimage
-
         first = self._first_trusted()
         windows = [
             Window(
@@ -188,12 +186,10 @@ class Guide:
         ]
         if not windows:
             return self.levels[-1]
-        change, is_seen = (
-            WindowCounts(self.cells, windows).log_linear,
-            closed(self.counts[first:].sum(axis=0) > 0),
-        )
-        last = change[tuple(ndimage.distance_transform_edt(~is_seen, return_indices=True)[1])]
-        levels = self.levels[-1] + np.clip(change, last - _BOLDNESS, last)
+        counts = self.counts[first:].sum(axis=0)
+        change = WindowCounts(self.cells, windows).log_linear
+        levels = self.levels[-1] + limit_change(change, counts, self.periodic)
+        levels -= wall_heights(levels, counts, self.periodic)
         return np.maximum(levels - levels.max(), -_DEEPEST)
 
     def _first_trusted(self) -> int:
