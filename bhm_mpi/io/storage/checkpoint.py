@@ -128,7 +128,7 @@ def _put_header(file: h5py.Group, header: Header) -> None:
     hdf5.put_json(file, "settings", header.settings)
     hdf5.put_json(file, "fingerprint", header.fingerprint)
     if guide := header.guide:
-        names = ("observable", "ends", "response", "periodic")
+        names = ("observable", "ends", "response", "periodic", "fine_waves")
         hdf5.put_json(file, "guide/plan", {name: getattr(guide, name) for name in names})
         hdf5.put(file, "guide/levels", guide.levels)
         hdf5.put(file, "guide/counts", guide.counts)
@@ -217,6 +217,7 @@ def _get_guide(file: h5py.Group) -> Guide:
         counts=hdf5.get(file, "guide/counts"),
         response=tuple(plan["response"]),
         periodic=tuple(plan.get("periodic", ())),
+        fine_waves=plan.get("fine_waves", 0),
     )
 
 
