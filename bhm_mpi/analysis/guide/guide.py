@@ -4,7 +4,8 @@ The rounds of learning are windows, each with its own bias, and all of them toge
 bias. The last round is longer and changes nothing: in it the chains settle.
 
 While u is learnt, half of the streams get a small ripple added to it, and half get it taken away.
-Their counts must differ accordingly, which shows whether the sampler obeys.
+Their counts must differ accordingly, which shows whether the sampler obeys. The last round has a
+ripple that is as fine as the details of u, which a sampler that takes u only as a force jumps over.
 """
 
 from dataclasses import dataclass, replace
@@ -31,6 +32,8 @@ _SETTLING = 0.15  # of the learning
 _TRUSTED = 0.1  # the flatness of a round that later ones still use
 _DEEPEST = 250.0  # kT
 _RIPPLE, _WAVES = 0.3, 12
+MAX_FINE_WAVES = 113  # About one for two cells. A prime seldom beats against a lattice.
+MIN_BINS_PER_FINE_WAVE = 8  # The counts must resolve the waves.
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,7 @@ class Guide:
     # Sums over the rounds: the response to the ripple, what it should be, and its variance.
     response: tuple[float, ...] = (0.0, 0.0, 0.0)
     periodic: tuple[int, ...] = ()  # the axes whose ends join
+    fine_waves: int = 0  # Those of the last round's ripple, or 0 if it has none.
 
     @classmethod
     def blank(cls, observable: str, binning: Binning, steps: int, streams: int) -> "Guide":
@@ -64,9 +68,13 @@ class Guide:
             *(lengths.cumsum() / lengths.sum() * (1 - _SETTLING) * steps).astype(int).tolist(),
         ]
         cells = [min(bins, _CELLS[binning.variables]) for bins in binning.shape]
-        return cls(
+        guide = cls(
             observable, binning, (*ends, steps), np.zeros((1, *cells)), np.zeros((0, *cells), int)
         )
+        fine_waves = min(binning.bins // MIN_BINS_PER_FINE_WAVE, MAX_FINE_WAVES)
+        if binning.variables == 1 and fine_waves > _WAVES:
+            return replace(guide, fine_waves=fine_waves)
+        return guide
 
     @property
     def round(self) -> int:
@@ -105,10 +113,10 @@ class Guide:
         return [np.linspace(lower, upper, points) for lower, upper in corners(self.binning).T]
 
     def _ripple(self, rows: list[np.ndarray]) -> np.ndarray:
-        waves = (
-            np.sin(2 * np.pi * np.clip(a.bins // 6, 1, _WAVES) * (x - a.edges[0]) / np.ptp(a.edges))
-            for a, x in zip(self.binning.axes, rows, strict=True)
-        )
+        waves = []
+        for axis, x in zip(self.binning.axes, rows, strict=True):
+            count = self.fine_waves if self.is_frozen else np.clip(axis.bins // 6, 1, _WAVES)
+            waves.append(np.sin(2 * np.pi * count * (x - axis.edges[0]) / np.ptp(axis.edges)))
         return _RIPPLE * reduce(np.add.outer, waves) / np.sqrt(len(rows))
 
     @cached_property
@@ -137,7 +145,9 @@ class Guide:
 
     def sign_of(self, stream: int) -> int:
         """With which that stream has the ripple in this round."""
-        return 0 if self.is_frozen else 1 - 2 * ((stream + self.round) % 2)
+        if not self.is_learning or (self.is_frozen and not self.fine_waves):
+            return 0
+        return 1 - 2 * ((stream + self.round) % 2)
 
     def bias_for(self, stream: int) -> BiasTable:
         return self._tables[self.sign_of(stream)]
@@ -147,7 +157,7 @@ class Guide:
         ended = replace(self, counts=np.append(self.counts, self.in_cells(counts)[None], axis=0))
         if self.is_frozen:
             return ended
-        response = np.add(self.response, self._response(counts, ripples)).tolist()
+        response = np.add(self.response, self.response_to_ripple(counts, ripples)).tolist()
         levels = np.append(self.levels, ended._next_around()[None], axis=0)
         return replace(ended, levels=levels, response=tuple(response))
 
@@ -212,8 +222,13 @@ class Guide:
         """The cells that have had samples, with the small holes that a lattice leaves."""
         return closed(self.counts.sum(axis=0) > 0)
 
-    def _response(self, counts: np.ndarray, ripples: np.ndarray) -> tuple[float, float, float]:
-        """Streams that get the ripple added avoid its crests, so their mean of it is lower."""
+    def response_to_ripple(
+        self, counts: np.ndarray, ripples: np.ndarray
+    ) -> tuple[float, float, float]:
+        """Return this round's response, what it should be, and its variance.
+
+        Streams that get the ripple added avoid its crests, so their mean of it is lower.
+        """
         signs, is_known = np.array(list(map(self.sign_of, range(ripples.size)))), ~np.isnan(ripples)
         groups = [ripples[is_known & (signs == sign)] for sign in (-1, 1)]
         if not all(map(len, groups)):

@@ -4,15 +4,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bhm_mpi.analysis.guide.gaps import wall_heights
 from bhm_mpi.analysis.guide.guide import Guide
 from bhm_mpi.data.histogram.axes import corners, in_words, mesh
 from bhm_mpi.data.measurements import boxes
-from bhm_mpi.errors import Json, RunError
+from bhm_mpi.errors import Json, Objection, RunError
 from bhm_mpi.splines.support import closed
 
 _SLACK = 0.2  # by which the response to the ripple may differ from 1, besides its noise
 _FLAT = 0.1  # the least `flatness` of a guide that has learnt enough
 _SHOWN = 17  # points of the bias on each axis
+MAX_WALL_KT = 5.0  # A narrow gap whose bias is higher than its sides by this much is empty by force.
+MIN_FINE_RESPONSE = 0.5  # A sampler that follows less of the fine ripple jumps over it.
+FINE_RESPONSE_ERRORS = 5  # The response must fall short of 1 by so many of its errors too.
+# Samples that see less of the fine ripple's variance lie on a lattice that is in step with it.
+MIN_SEEN_RIPPLE_VARIANCE = 0.6
 
 
 def require_obeyed(guide: Guide) -> None:
@@ -36,6 +42,28 @@ def require_obeyed(guide: Guide) -> None:
             "the learning could not confirm that the sampler follows the bias. It may ignore it or "
             "take the wrong sign, or its chains hardly move within the domain: check set_bias, or "
             "raise run.samples and begin anew with --restart"
+        )
+
+
+def require_details_obeyed(guide: Guide, counts: np.ndarray, ripples: np.ndarray) -> None:
+    """Stop a run whose sampler jumps over the fine ripple of the last round of the learning.
+
+    The `counts` are those of that round's bins, and `ripples` has each stream's mean of the ripple.
+    """
+    if not (guide.is_frozen and guide.fine_waves):
+        return
+    found, expected, variance = guide.response_to_ripple(counts, ripples)
+    expected_if_flat = 2 * np.var(guide.ripple_in_bins)
+    if expected < MIN_SEEN_RIPPLE_VARIANCE * expected_if_flat:
+        return
+    share = found / expected
+    error = np.sqrt(variance) / expected
+    if share < min(MIN_FINE_RESPONSE, 1 - FINE_RESPONSE_ERRORS * error):
+        raise RunError(
+            f"the sampler misses the fine details of the bias: its samples respond to them "
+            f"{share:.2f} ± {error:.2f} times as much as they should, so the curve would be wrong. "
+            "That happens if it takes the bias only as a force, or from a coarser table. Accept or "
+            "reject each move with the exact bias(x), and begin anew with --restart"
         )
 
 
@@ -66,14 +94,20 @@ def warnings_of(guide: Guide, counts: np.ndarray, stuck: int, streams: int) -> I
     earlier = closed(guide.counts[: 3 * guide.round // 4].sum(axis=0) > 0)
     is_growing = (guide.is_reached | closed(counts > 0)).sum() > 1.03 * earlier.sum()
     missed = unreached(guide, counts)
-    if (flat := guide.flatness(counts)) < _FLAT or (is_growing and missed):
-        yield (
+    flat = guide.flatness(counts)
+    walls = wall_heights(guide.levels[-1], counts, guide.periodic)
+    has_wall = walls.max() > MAX_WALL_KT
+    if has_wall and not missed:
+        missed = f"near {in_words(guide.cells, mesh(boxes.middles(guide.cells))[walls.argmax()])}"
+    if flat < _FLAT or has_wall or (is_growing and missed):
+        gaps = f", and no sample fell {missed}" if missed else ""
+        yield Objection(
             f"the guide's learning had not ended: its least visited places have {flat:.2g} of the "
-            f"mean count{f', and no sample fell {missed}' * bool(missed)}. The curve is poor or "
-            "missing there: begin anew with more samples, a larger guide.share or a smaller domain"
+            f"mean count{gaps}. The curve may be wrong there: begin anew with more samples, a "
+            "larger guide.share or a smaller domain"
         )
     if stuck > 0.05 * streams:
-        yield (
+        yield Objection(
             f"{stuck} of the {streams} streams have not crossed the guide's range, so the weights "
             "of its parts rest on where the chains began, and the errors may be too small: sample "
             "longer, or use fewer streams or larger moves"

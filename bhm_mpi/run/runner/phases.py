@@ -6,11 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bhm_mpi.analysis.guide.guide import Guide
-from bhm_mpi.analysis.guide.watching import crosses, guide_data, require_obeyed, warnings_of
+from bhm_mpi.analysis.guide.watching import (
+    crosses,
+    guide_data,
+    require_details_obeyed,
+    require_obeyed,
+    warnings_of,
+)
 from bhm_mpi.analysis.results.observables import PLAIN
 from bhm_mpi.data.histogram.axes import per_axis, regular
 from bhm_mpi.data.histogram.histogram import Histogram, set_trace, trace_of
-from bhm_mpi.errors import Json, located
+from bhm_mpi.errors import Json, Objection, located
 from bhm_mpi.io.storage import checkpoint
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.parallel.threads import one_thread
@@ -59,8 +65,8 @@ class Phase:
 
     @property
     def doubts(self) -> tuple[str, ...]:
-        """Warnings for all observables."""
-        return tuple(self.plan.chosen.doubts)
+        """Objections to all observables."""
+        return tuple(map(Objection, self.plan.chosen.doubts))
 
     def mark(self, histograms: Histograms) -> None:
         """Let the `doubts` and the notes go with the data, wherever those are fitted."""
@@ -129,6 +135,7 @@ class Guided(Phase):
         def next_guide() -> Guide:
             with one_thread():
                 require_obeyed(found := guide.after_round(counts, ripples))
+                require_details_obeyed(guide, counts, ripples)
             return found
 
         following = replace(self, guide=team.on_root(next_guide))

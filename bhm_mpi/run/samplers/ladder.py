@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bhm_mpi.errors import InputError, Json, text_of
+from bhm_mpi.errors import InputError, Json, Objection, text_of
 from bhm_mpi.run.samplers.loading import Sampler
 from bhm_mpi.run.samplers.output import curve_of
 from bhm_mpi.run.samplers.state import copied
@@ -145,7 +145,7 @@ def about_mixing(data: Json, parameter: str) -> Iterator[str]:
     rates, values = data["exchange_rates"], data["values"]
     worst = int(np.argmin(rates))
     if data["round_trips"] < _TRIPS * data["ladders"] or rates[worst] < _RARE:
-        yield (
+        yield Objection(
             f"the ladder does not mix: its {data['ladders']} copies have made "
             f"{data['round_trips']:,} round trips in all, and between {parameter} = "
             f"{values[worst]:g} and {values[worst + 1]:g} the rate of exchange is "
