@@ -331,6 +331,11 @@ def share_axis(data: Binned, axis: Binning) -> None:
     data._axis = axis
 
 
+def set_axis(histogram: Histogram, axis: Binning) -> None:
+    """Replace the axis by one in which every sample has the same bin as before."""
+    histogram._axis = axis
+
+
 def slots_of(histogram: Histogram) -> Moments:
     """Return the moments of the bins in flat order, followed by those of the samples outside."""
     return histogram._slots
