@@ -13,16 +13,19 @@ from bhm_mpi.data.histogram.trace import lattice_bins, lattice_of
 from bhm_mpi.data.histogram.transform import Transform, forward, inverse
 from bhm_mpi.estimators.discrete import MOST_LEVELS
 from bhm_mpi.run.runner.settings import HistogramTable
+from bhm_mpi.run.samplers.open_ends import OpenEnds
 
 _TAIL = 16  # blocks, whose extremes tell how fast a tail falls
 _HARD = 0.03  # of the span: extremes that lie closer together are at a hard bound
 _MARGIN = 1.5  # times their spread
+TAIL_DECAY_LENGTHS = 7  # A longer margin would mostly be empty, which widens the errors in the tail.
+LATTICE_MARGIN = 4  # The same for a lattice, whose ends cannot move later. Empty levels do no harm.
 
 
 class Reach(NamedTuple):
     """Of the positions on one axis."""
 
-    lowest: np.ndarray  # in each block of each stream, rising
+    lowest: np.ndarray  # in each independent stretch of each stream, rising
     highest: np.ndarray  # the same, falling
     distinct: np.ndarray  # some of them
 
@@ -34,7 +37,28 @@ def chosen_bins(reaches: Sequence[Reach], table: HistogramTable, may_map: bool) 
     axes = [
         _axis(reach, len(reaches), may_map, *own) for reach, own in zip(reaches, given, strict=True)
     ]
-    return product_of([replace(axis, ends="pilot") for axis in axes])
+    pairs = zip(axes, reaches, strict=True)
+    is_cut = any(_is_cut(axis, reach, table) for axis, reach in pairs)
+    # If a given end cuts samples off, then those outside are no fault of the pilot's.
+    origin = "samples" if is_cut else "pilot"
+    return product_of([replace(axis, ends=origin) for axis in axes])
+
+
+def _is_cut(axis: Axis, reach: Reach, table: HistogramTable) -> bool:
+    """Return whether the pilot has had samples beyond an end that the user gave."""
+    is_cut_below = table.lower is not None and reach.lowest[0] < axis.edges[0]
+    is_cut_above = table.upper is not None and reach.highest[0] > axis.edges[-1]
+    return bool(is_cut_below or is_cut_above)
+
+
+def open_ends_of(binning: Binning, table: HistogramTable) -> OpenEnds:
+    """Return the ends that may move. Those that the user gave stay, and so do a lattice's."""
+    open_ends = []
+    for axis in binning.axes:
+        lower = None if axis.is_lattice or table.lower is not None else float(axis.edges[0])
+        upper = None if axis.is_lattice or table.upper is not None else float(axis.edges[-1])
+        open_ends.append([lower, upper])
+    return open_ends
 
 
 def _axis(
@@ -72,7 +96,7 @@ def ends_of(reach: Reach, transform: Transform) -> tuple[float, float]:
     x = np.array([[side[0], side[min(_TAIL, len(side) // 4)]] for side in sides])
     with np.errstate(all="ignore"):
         y = forward(transform, x)
-        beyond = inverse(transform, y[:, 0] + _MARGIN * (y[:, 0] - y[:, 1]))
+        beyond = inverse(transform, np.array([_end_of_tail(forward(transform, s)) for s in sides]))
     if not (span := y[1, 0] - y[0, 0]) > 0:
         return x[0, 0] - 1, x[0, 0] + 1
     ends = []
@@ -92,6 +116,22 @@ def ends_of(reach: Reach, transform: Transform) -> tuple[float, float]:
             far = float(f"{np.rint(far / unit) * unit:.14g}")
         ends.append(float(far))
     return ends[0], ends[1]
+
+
+def _end_of_tail(extremes: np.ndarray) -> float:
+    """Return how far a long run may reach, from the pilot's extremes, the outermost first.
+
+    The tail is continued as an exponential one, by two estimates of its decay length. The spread
+    of the extremes heeds a single far one, and their mean excess is less noisy. The farther holds.
+    """
+    count = min(_TAIL, len(extremes) // 4)
+    if not count:
+        return float(extremes[0])
+    inner = extremes[count]
+    excesses = extremes[:count] - inner
+    by_spread = (1 + _MARGIN) * excesses[0]
+    by_mean_excess = TAIL_DECAY_LENGTHS * excesses.mean()
+    return float(inner + max(by_spread, by_mean_excess, key=abs))
 
 
 def _bound(extreme: float, limit: float) -> float:
@@ -114,7 +154,8 @@ def _lattice(reach: Reach) -> tuple[float, float] | None:
 def _level_ends(reach: Reach, lattice: tuple[float, float]) -> tuple[float, float]:
     """An extreme that many blocks have reached is the last level. All must fit, if they can."""
     (lowest, highest), spacing = (side[0] for side in reach[:2]), lattice[1]
-    below, above = (_MARGIN * abs(side[0] - side[min(_TAIL, len(side) // 4)]) for side in reach[:2])
+    spreads = [abs(side[0] - side[min(_TAIL, len(side) // 4)]) for side in reach[:2]]
+    below, above = (LATTICE_MARGIN * spread for spread in spreads)
     if lowest >= 0 and lowest <= below:
         below = lowest
     if highest <= 0 and -highest <= above:

@@ -1,7 +1,7 @@
 """The phases of a run. Each is sampled by the same loop, and only the last keeps its samples."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from bhm_mpi.analysis.guide.watching import (
 )
 from bhm_mpi.analysis.results.observables import PLAIN
 from bhm_mpi.data.histogram.axes import per_axis, regular
+from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.histogram import Histogram, set_trace, trace_of
 from bhm_mpi.errors import Json, Objection, located
 from bhm_mpi.io.storage import checkpoint
@@ -22,6 +23,7 @@ from bhm_mpi.parallel.team import Team
 from bhm_mpi.parallel.threads import one_thread
 from bhm_mpi.run.runner.plan import Plan
 from bhm_mpi.run.samplers.ladder import about_mixing, mixing_data
+from bhm_mpi.run.samplers.open_ends import has_moved, share_ends
 from bhm_mpi.run.samplers.stream import Steering, Stream
 
 Mine = Sequence[Stream]  # this rank's
@@ -34,6 +36,8 @@ class Phase:
 
     team: Team
     plan: Plan
+    # The bins of the curves that have open ends, as they were when it was last `watched`.
+    open_bins: Mapping[str, Binning] = field(default_factory=dict, kw_only=True)
 
     @property
     def unfinished(self) -> str:
@@ -60,8 +64,8 @@ class Phase:
         return self
 
     def watched(self, streams: Mine, histograms: Histograms) -> "Phase":
-        """With what the samples so far say of it."""
-        return self
+        """Return it with what the samples so far say, and give all streams the same bins."""
+        return replace(self, open_bins=share_ends(self.team, histograms, self.plan.open_groups))
 
     @property
     def doubts(self) -> tuple[str, ...]:
@@ -72,8 +76,11 @@ class Phase:
         """Let the `doubts` and the notes go with the data, wherever those are fitted."""
         if 0 not in self.team.share(self.plan.streams):
             return
-        notes = tuple(self.plan.chosen.discard_notes)
-        for first, *_ in histograms.values():
+        chosen = self.plan.chosen
+        for name, (first, *_) in histograms.items():
+            notes = tuple(chosen.discard_notes)
+            if name in self.open_bins and has_moved(self.open_bins[name], chosen.open_ends[name]):
+                notes += ("an outermost bin was widened, for samples beyond the pilot's domain",)
             set_trace(first, replace(trace_of(first), warnings=self.doubts, notes=notes))
 
     @property
@@ -92,7 +99,7 @@ class Phase:
         return ""
 
     def stored_in(self, header: checkpoint.Header) -> checkpoint.Header:
-        return header
+        return replace(header, axes={**header.axes, **self.open_bins})
 
 
 @dataclass(frozen=True)
@@ -183,9 +190,9 @@ class Tempering(Phase):
         mine = sum(
             (stream.chain.counts for stream in streams), np.zeros(2 * len(values) - 1, np.int64)
         )
-        return replace(
-            self, mixing=mixing_data(self.team.allreduce_sum(mine), values, self.plan.streams)
-        )
+        counts = self.team.allreduce_sum(mine)
+        phase = replace(self, mixing=mixing_data(counts, values, self.plan.streams))
+        return Phase.watched(phase, streams, histograms)
 
     @property
     def doubts(self) -> tuple[str, ...]:

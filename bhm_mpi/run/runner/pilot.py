@@ -3,7 +3,8 @@
 It doubles its length until its second half shows no drift, and that is the thermalisation. While
 nothing speaks of a transient, it takes at most 1/64 of a stream's steps. Once it has seen one, it
 goes on until a stage outlasts the autocorrelation. The last stage also gives bins to the curves
-that have no domain, and to the energy of [reweight].
+that have no domain, and to the energy of [reweight]. For a domain it also goes on, whatever the
+thermalisation, while the positions still spread or have too few independent extremes.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bhm_mpi.data.chains.autocorrelation import Blocks, spectrum_of
+from bhm_mpi.data.chains.autocorrelation import Blocks, slowest_time_of, spectrum_of
 from bhm_mpi.data.chains.burn_in import describe_burn_in
 from bhm_mpi.data.chains.drift import transient_blocks
 from bhm_mpi.data.histogram.axes import DEFAULT_BINS, MAX_AXES
@@ -23,9 +24,10 @@ from bhm_mpi.errors import InputError, located
 from bhm_mpi.io.storage import checkpoint
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.parallel.threads import one_thread
-from bhm_mpi.run.runner.domains import Reach, chosen_bins
+from bhm_mpi.run.runner.domains import Reach, chosen_bins, open_ends_of
 from bhm_mpi.run.runner.phases import Mine, Phase, phase_of
 from bhm_mpi.run.runner.plan import Chosen, Plan
+from bhm_mpi.run.samplers.open_ends import OpenEnds
 from bhm_mpi.run.samplers.survey import COUNT, HIGHEST, LOWEST, SQUARES, SUM, Survey, track_of
 from bhm_mpi.run.samplers.unbiasing import COUNTED
 
@@ -38,6 +40,10 @@ PRECAUTION_SHARE = 1 / 64  # Of a stream's steps: what the pilot may take withou
 FIRST_STAGE_LENGTHS = (BLOCKS, 16 * BLOCKS, 256 * BLOCKS)  # In steps. A run takes what it affords.
 MAX_PILOT_PER_RUN = 16  # The pilot gives up when it is this many times as long as the run,
 MIN_RUN_STEPS = 256  # which counts as having at least this many steps in each stream.
+TIMES_PER_STRETCH = 2  # Stretches of so many decay times have nearly independent extremes.
+MIN_STRETCHES_FOR_DOMAIN = 64  # Of all streams. The extremes of fewer do not show a tail.
+MAX_FIRST_DOMAIN_SHARE = 1 / 8  # Of the run's steps: the longest first stage for a domain.
+MAX_DOMAIN_STAGE_SHARE = 1 / 4  # Of a stream's steps: the longest stage that only a domain needs.
 
 
 class _Signs(NamedTuple):
@@ -76,7 +82,8 @@ def with_pilot(plan: Plan, shapes: Mapping[str, tuple[int, ...]]) -> Plan:
         start, length = plan.thermalization, BLOCKS
     if needs_bins:
         # A power of 16, so that a run that is made longer mostly has the bins of an unbroken one.
-        steps = max(16 ** ((int(plan.samples).bit_length() - 1) // 4 - 1), _STEPS)
+        affordable = max(int(MAX_FIRST_DOMAIN_SHARE * plan.samples), _STEPS)
+        steps = 16 ** ((affordable.bit_length() - 1) // 4)
         length = max(length, min(steps // plan.streams, quota, _LONGEST))
         if plan.thermalization is None:  # The chains' very first steps must not set the domain.
             start = max(start, min(_STEPS // plan.streams, quota))
@@ -146,41 +153,94 @@ def first_phase(team: Team, plan: Plan) -> Phase:
 
 
 def _after_stage(plan: Plan, surveys: Sequence[Survey]) -> tuple[Chosen, dict[str, Binning]]:
-    chosen, steps, layout = plan.chosen, sum(plan.chosen.stage), plan.layout
+    """Return the choices so far, and the bins of the curves if this stage was the last."""
+    chosen = plan.chosen
+    steps = sum(chosen.stage)
     tracks = {name: np.array([one.tracks[name] for one in surveys]) for name in surveys[0].tracks}
-    notes, doubts = list(chosen.notes), list(chosen.doubts)
     if plan.thermalization is None:
         with one_thread():
             signs = _signs_of_transient(tracks)
         if signs.drifting is not None:
             chosen = replace(chosen, has_drifted=True)
-        if _needs_another_stage(signs, chosen.has_drifted, steps, plan.quota(0, plan.samples)):
+        run_steps = plan.quota(0, plan.samples)
+        may_have_transient = _needs_another_stage(signs, chosen.has_drifted, steps, run_steps)
+        if may_have_transient or _is_too_short_for_domains(plan, tracks):
             return replace(chosen, stage=(steps, steps)), {}
-        notes.append(f"run.thermalization = {steps}")
-        doubts += _about_pilot(signs.drifting, steps)
-        has_outlasted_transient = chosen.has_drifted and signs.drifting is None
-        (note,) = describe_burn_in([steps] * plan.streams, None, has_outlasted_transient, "steps")
-        if not chosen.has_drifted:
-            note += ", in case they hold a transient"
-        chosen = replace(chosen, discard_notes=[note])
-    axes: dict[str, Binning] = {}
-    for name in chosen.curves:
-        kin = _with_same_bins(plan, name)
-        if given := [one for one in kin if one in axes or one not in chosen.curves]:
-            axes[name] = axes.get(given[0]) or layout.axis_for(given[0])
-        else:
-            each = ([track_of(one, a) for one in kin] for a in range(layout.variables_of(name)))
-            with located(f"the pilot's domain for {repr(name) if name else 'the curve'}"):
-                reaches = [_reach(surveys, tracks, names) for names in each]
-                axes[name] = chosen_bins(reaches, layout.binning(name), plan.guided not in kin)
-        if name not in [one + COUNTED for one in plan.counted]:
-            notes.append(f"for {name or 'the curve'}, {_in_words(axes[name])}")
+        chosen = _with_thermalization(chosen, signs, plan.streams)
+    elif _is_too_short_for_domains(plan, tracks):
+        _, length = chosen.stage
+        return replace(chosen, stage=(steps, 2 * length)), {}
+
+    axes, open_ends = _choose_bins(plan, surveys, tracks)
+    counted = [name + COUNTED for name in plan.counted]
+    notes = list(chosen.notes)
+    for name, binning in axes.items():
+        if name not in counted:
+            notes.append(f"for {name or 'the curve'}, {_in_words(binning)}")
     energies = {}
     for name in plan.energies if plan.guided is None else ():
         reach = _reach(surveys, tracks, [name])
         margin = max(reach.highest[0] - reach.lowest[0], 1e-9 * abs(reach.lowest[0]) or 1) / 4
         energies[name] = [reach.lowest[0] - margin, reach.highest[0] + margin]
-    return replace(chosen, stage=(), notes=notes, doubts=doubts, energies=energies), axes
+    return replace(chosen, stage=(), notes=notes, energies=energies, open_ends=open_ends), axes
+
+
+def _with_thermalization(chosen: Chosen, signs: _Signs, streams: int) -> Chosen:
+    """Return the choices with what is to be said of the steps up to the end of this last stage."""
+    steps = sum(chosen.stage)
+    has_outlasted_transient = chosen.has_drifted and signs.drifting is None
+    (note,) = describe_burn_in([steps] * streams, None, has_outlasted_transient, "steps")
+    if not chosen.has_drifted:
+        note += ", in case they hold a transient"
+    return replace(
+        chosen,
+        notes=[*chosen.notes, f"run.thermalization = {steps}"],
+        doubts=[*chosen.doubts, *_about_pilot(signs.drifting, steps)],
+        discard_notes=[note],
+    )
+
+
+def _choose_bins(
+    plan: Plan, surveys: Sequence[Survey], tracks: Mapping[str, np.ndarray]
+) -> tuple[dict[str, Binning], dict[str, OpenEnds]]:
+    """Return the bins of the curves that have no domain, and which of their ends may move."""
+    layout = plan.layout
+    axes: dict[str, Binning] = {}
+    open_ends: dict[str, OpenEnds] = {}
+    for name in plan.chosen.curves:
+        linked = plan.curves_with_same_bins(name)
+        with_bins = [curve for curve in linked if curve in axes or curve not in plan.chosen.curves]
+        if with_bins:
+            axes[name] = axes.get(with_bins[0]) or layout.axis_for(with_bins[0])
+            continue
+        with located(f"the pilot's domain for {repr(name) if name else 'the curve'}"):
+            reaches = []
+            for axis in range(layout.variables_of(name)):
+                reaches.append(_reach(surveys, tracks, [track_of(curve, axis) for curve in linked]))
+            axes[name] = chosen_bins(reaches, layout.binning(name), plan.guided not in linked)
+        if plan.guided is None:  # A guide would drive the chains ever further out.
+            open_ends |= dict.fromkeys(linked, open_ends_of(axes[name], layout.binning(name)))
+    return axes, open_ends
+
+
+def _is_too_short_for_domains(plan: Plan, tracks: Mapping[str, np.ndarray]) -> bool:
+    """Return whether slow chains need a longer stage to show how far their positions reach."""
+    _, length = plan.chosen.stage
+    is_affordable = 2 * length <= MAX_DOMAIN_STAGE_SHARE * plan.quota(0, plan.samples)
+    if not (plan.sampler.has_state and is_affordable):
+        return False
+    names = [
+        track_of(curve, axis)
+        for curve in plan.chosen.curves
+        for axis in range(plan.layout.variables_of(curve))
+    ]
+    positions = {name: tracks[name] for name in names if name in tracks}
+    for table in positions.values():
+        stretches = _independent_stretches(table)
+        if stretches < BLOCKS and stretches * len(table) < MIN_STRETCHES_FOR_DOMAIN:
+            return True
+    with one_thread():
+        return _signs_of_transient(positions).drifting is not None
 
 
 def _needs_another_stage(signs: _Signs, has_drifted: bool, steps: int, run_steps: int) -> bool:
@@ -231,27 +291,33 @@ def _about_pilot(drifting: str | None, steps: int) -> Iterator[str]:
         )
 
 
-def _with_same_bins(plan: Plan, name: str) -> list[str]:
-    """The curves that are linked with this one by `over`."""
-    pairs = [
-        {n, one.denominator}
-        for n, one in plan.observables.items()
-        if one.denominator in plan.curves
-    ]
-    kin = {name}
-    for _ in pairs:
-        kin = kin.union(*(pair for pair in pairs if pair & kin))
-    return [one for one in plan.curves if one in kin]
-
-
 def _reach(surveys: Sequence[Survey], tracks: Mapping[str, np.ndarray], names: list[str]) -> Reach:
     table = np.concatenate([tracks[name] for name in names if name in tracks])
-    is_seen = (table[:, COUNT] > 0) & np.isfinite(table[:, [LOWEST, HIGHEST]]).all(axis=1)
+    distinct = [survey.positions.get(name, np.empty(0)) for survey in surveys for name in names]
+    is_position = any(positions.size for positions in distinct)
+    # The extremes of correlated blocks lie close together, as if they were at a hard bound.
+    stretches = _independent_stretches(table) if is_position else BLOCKS
+    lowest = table[:, LOWEST].reshape(len(table), stretches, -1).min(axis=2)
+    highest = table[:, HIGHEST].reshape(len(table), stretches, -1).max(axis=2)
+    is_seen = np.isfinite(lowest) & np.isfinite(highest)
     if not is_seen.any():
         raise InputError("it has had no finite entry so far. For a curve, give lower and upper")
-    distinct = [one.positions.get(name, np.empty(0)) for one in surveys for name in names]
-    lowest, highest = (np.sort(table[:, line][is_seen]) for line in (LOWEST, HIGHEST))
-    return Reach(lowest, highest[::-1], np.concatenate(distinct))
+    rising = np.sort(lowest[is_seen])
+    falling = np.sort(highest[is_seen])[::-1]
+    return Reach(rising, falling, np.concatenate(distinct))
+
+
+def _independent_stretches(table: np.ndarray) -> int:
+    """Return into how many nearly independent stretches a stage of one stream can be cut.
+
+    The `table` is a track's [stream, statistic, block]. The result divides the number of blocks.
+    """
+    with one_thread():
+        decay_blocks = slowest_time_of(_level_and_spread(table))
+    stretches = BLOCKS
+    while stretches > 1 and BLOCKS / stretches < TIMES_PER_STRETCH * decay_blocks:
+        stretches //= 2
+    return stretches
 
 
 def _in_words(binning: Binning) -> str:

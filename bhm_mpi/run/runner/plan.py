@@ -29,6 +29,7 @@ from bhm_mpi.run.runner.settings import Settings, thermalization_of
 from bhm_mpi.run.samplers.by_energy import ENERGY_BINS, EnergyBins, rows_beside
 from bhm_mpi.run.samplers.ladder import ladder_of, prefix_of
 from bhm_mpi.run.samplers.loading import Sampler, load_sampler
+from bhm_mpi.run.samplers.open_ends import OpenEnds, chosen_corners
 from bhm_mpi.run.samplers.stream import Form, Stream
 from bhm_mpi.run.samplers.unbiasing import COUNTED, guided_name
 
@@ -50,6 +51,7 @@ class Chosen:
     energies: dict[str, list[float]] = field(default_factory=dict)  # the ends of their bins
     has_drifted: bool = False  # Whether a stage of the pilot has shown a transient beyond doubt.
     discard_notes: Sequence[str] = ()  # What the pilot has discarded, for the notes of all results.
+    open_ends: dict[str, OpenEnds] = field(default_factory=dict)  # Of the curves that have any.
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,32 @@ class Plan:
         """The curves that are over their counts, under a guide."""
         return [n for n in self.curves if self.layout.options_for(n).over == n + COUNTED]
 
+    def curves_with_same_bins(self, name: str) -> list[str]:
+        """Return this curve and all that are linked with it by `over`."""
+        pairs = [
+            {numerator, observable.denominator}
+            for numerator, observable in self.observables.items()
+            if observable.denominator in self.curves
+        ]
+        linked: set[str | None] = {name}
+        for _ in pairs:
+            linked = linked.union(*(pair for pair in pairs if pair & linked))
+        return [curve for curve in self.curves if curve in linked]
+
+    @cached_property
+    def open_groups(self) -> list[tuple[str, ...]]:
+        """The curves whose ends follow their samples, in groups that have the same bins.
+
+        A function that a curve is `over` has been integrated over the bins, which must then stay.
+        """
+        open_ends = self.chosen.open_ends
+        groups = dict.fromkeys(tuple(self.curves_with_same_bins(name)) for name in open_ends)
+        return [
+            group
+            for group in groups
+            if all(name in open_ends and not self.observables[name].function for name in group)
+        ]
+
     @property
     def guided(self) -> str | None:
         return guided_name(guide.observable, self.kinds) if (guide := self.given.guide) else None
@@ -122,7 +150,10 @@ class Plan:
         if denominators:
             axes[denominators.key] = denominators.axis
         keeps_history = self.streams < FEW_STREAMS
-        return Form(self.kinds, axes, layout.variables_of, energies, denominators, keeps_history)
+        ends = {name: self.chosen.open_ends[name] for group in self.open_groups for name in group}
+        return Form(
+            self.kinds, axes, layout.variables_of, energies, denominators, keeps_history, ends
+        )
 
     def round_end(self, done: int) -> int:
         """The samples of all streams at the end of the round that follows `done`."""
@@ -200,14 +231,16 @@ class Plan:
     def _binning(self, name: str) -> Json:
         if not self.layout.has_domain(name):
             return {}
-        lower, upper = _ends(axis := self.layout.axis_for(name))
+        axis = self.layout.axis_for(name)
+        lower, upper = _ends(axis, self.chosen.open_ends.get(name))
         bins = bins_data(axis)
         return {"lower": lower, "upper": upper, "bins": bins, "transform": transform_data(axis)}
 
 
-def _ends(binning: Binning) -> list[float | tuple[float, ...]]:
-    """Two numbers, or two corners."""
-    return [binning.per_variable(end) for end in corners(binning).tolist()]
+def _ends(binning: Binning, open_ends: OpenEnds | None = None) -> list[float | tuple[float, ...]]:
+    """Return two numbers, or two corners. Open ends are given as they were before they moved."""
+    ends = chosen_corners(binning, open_ends) if open_ends else corners(binning)
+    return [binning.per_variable(end) for end in ends.tolist()]
 
 
 def plan_of(

@@ -16,6 +16,7 @@ from bhm_mpi.parallel.team import Team
 from bhm_mpi.run.runner.history import History
 from bhm_mpi.run.runner.plan import Plan
 from bhm_mpi.run.runner.sampling import Sampling
+from bhm_mpi.run.samplers.open_ends import share_ends
 
 _SHARE = 0.04  # of the time, for which the ranks leave their sampling
 _DEAR, _BACKLOG = 2.0, 5.0  # seconds: of a round that may go without its fit; of all that wait
@@ -81,6 +82,8 @@ class Rounds:
             count = min(self._waiting, max(self._team.size // max(len(plan.curves), 1), 1))
             totals, skipped = self._team.broadcast(self._schedule(count))
             data = [self._sampling.at_end_of(k).by_name(plan.form.axes) for k in range(count)]
+            for histograms in data:
+                share_ends(self._team, histograms, plan.open_groups)
             for k, (found, merged) in enumerate(fit_rounds(self._team, quick, data, skipped)):
                 self._history.add(
                     self._team.on_root(partial(self._records, found, totals[k])), merged

@@ -20,6 +20,7 @@ from bhm_mpi.run.runner.pilot import first_phase
 from bhm_mpi.run.runner.plan import Plan
 from bhm_mpi.run.runner.progress import Progress
 from bhm_mpi.run.runner.trial import tried
+from bhm_mpi.run.samplers.open_ends import share_ends
 from bhm_mpi.run.samplers.stream import Stream
 
 FORMAT_VERSION = 2
@@ -56,7 +57,8 @@ def sampled_alone(plan: Plan) -> tuple[Phase, dict[str, list[Histogram]], Histor
     kept = [name for name in data if plan.curves and name in (*plan.curves, AVERAGES)]
     while history.samples < plan.samples:
         _sample(plan, streams, total := plan.round_end(history.samples))
-        merged = {name: combine(plan.form.axes[name], data[name]) for name in kept}
+        axes = {**plan.form.axes, **share_ends(Team(), data, plan.open_groups)}
+        merged = {name: combine(axes[name], data[name]) for name in kept}
         history.add(dict.fromkeys(plan.kinds, Round(total)), merged)
     (phase := phase.watched(streams, data)).mark(data)
     return phase, data, history
@@ -79,7 +81,8 @@ def _trial(outcome: Outcome) -> Trial | None:
     """None with too little data, which counts as not accepted."""
     if outcome.average:
         value, error = map(np.ravel, outcome.average.estimate)
-        return Trial(True, False, 0, value, {"total": error}, np.arange(value.size * 1.0))
+        entries = np.arange(value.size * 1.0)
+        return Trial(outcome.accepted, False, 0, value, {"total": error}, entries)
     if outcome.fit:
         return trial_of(outcome.fit, axis_of(outcome.fit.histogram).centres(_POINTS))
     if outcome.error and not isinstance(outcome.error, TooLittleData):

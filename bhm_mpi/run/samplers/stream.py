@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from bhm_mpi.data.histogram.axis import Binning
 from bhm_mpi.data.histogram.ensemble import Ensemble
 from bhm_mpi.data.histogram.histogram import (
     Histogram,
+    axis_of,
     keep_history,
     set_ensemble,
     set_trace,
@@ -27,7 +29,8 @@ from bhm_mpi.run.samplers import state
 from bhm_mpi.run.samplers.by_energy import EnergyBins
 from bhm_mpi.run.samplers.loading import Sampler, own_traceback
 from bhm_mpi.run.samplers.marking import Clock, fill_averages, fill_curve, first_length
-from bhm_mpi.run.samplers.output import Drawn, Entries, as_table, entries_of, kinds_in
+from bhm_mpi.run.samplers.open_ends import OpenEnds, make_room
+from bhm_mpi.run.samplers.output import Drawn, Entries, as_table, entries_of, in_rows, kinds_in
 from bhm_mpi.run.samplers.survey import Survey
 from bhm_mpi.run.samplers.unbiasing import COUNTED, step_weights, unbiased
 
@@ -56,6 +59,7 @@ class Form(NamedTuple):
     energies: Sequence[EnergyBins] = ()
     denominators: Denominators | None = None  # If the products for the τ of ratios are kept.
     keeps_history: bool = False  # Whether the streams are so few that their blocks give the errors.
+    open_ends: Mapping[str, OpenEnds] = MappingProxyType({})  # Of the curves that have any.
 
 
 class Steering(NamedTuple):
@@ -183,9 +187,16 @@ class Stream:
         for name, one in found.items() if len(found) > len(self._averages) else ():
             try:
                 if isinstance(one, Entries):
-                    fill_curve(self.histograms[name], one, clock, steps)
+                    self._fill_curve(name, one, clock, steps)
             except InputError as error:
                 raise InputError(f"observable '{name}': {error}" if name else str(error)) from None
+
+    def _fill_curve(self, name: str, entries: Entries, clock: Clock, steps: int) -> None:
+        histogram = self.histograms[name]
+        if name in self._form.open_ends:
+            x, _ = in_rows(entries, steps, axis_of(histogram).variables)
+            make_room(histogram, x, self._form.open_ends[name])
+        fill_curve(histogram, entries, clock, steps)
 
     def _fill_averages(self, found: Any, weights: np.ndarray | None, clock: Clock) -> None:
         table = as_table([found[name] for name in self._averages])
