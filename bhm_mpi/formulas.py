@@ -53,6 +53,11 @@ class Formula:
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self._refusal("it cannot be read") from None
 
+    @property
+    def names(self) -> list[str]:
+        """All names in it, those of functions and parameters too."""
+        return self._parsed[1]
+
     @np.errstate(all="ignore")
     def __call__(self, value_of: Lookup, variance_of: Lookup) -> np.ndarray:
         """All arrays have the draws on their last axis, which has the length 1 for a constant."""
