@@ -116,18 +116,14 @@ def scan_page(title: str, source: Source, choices: Choices, only: str | None) ->
     cells = (
         [
             _tag("a", point_in_words(row.parameters), href=f"#point-{number}"),
-            _tag(
-                "span",
-                row.state,
-                class_="bad" if row.state == "failed" else "doubtful" if row.warnings else "good",
-            ),
+            _state_of_point(row),
             *(row.numbers.get(name, "") for name in names),
             len(row.warnings) or "",
         ]
         for number, row in enumerate(rows)
     )
     parts.append(_table(["Point", "State", *names, "Warnings"], cells, id="points"))
-    curves = sum("knots" in one for row in rows for one in row.verdicts)
+    curves = sum("knots" in one for row in rows for one in row.verdicts.values())
     for number, (place, row) in enumerate(zip(source.index.places, rows, strict=True)):
         heading = _tag("h2", point_in_words(row.parameters), " ", _tag("a", "↑ all", href="#top"))
         content = _point(source, place, row, choices if curves <= _PICTURES else None)
@@ -137,6 +133,13 @@ def scan_page(title: str, source: Source, choices: Choices, only: str | None) ->
         title,
         [*parts, _tag("h2", "Settings"), _table(["Name", "Value"], _flat(settings), id="settings")],
     )
+
+
+def _state_of_point(row: Row) -> _Html:
+    if row.state == "done" and not row.accepted:
+        return _tag("span", "NOT ACCEPTED", class_="bad")
+    style = "bad" if row.state == "failed" else "doubtful" if row.warnings else "good"
+    return _tag("span", row.state, class_=style)
 
 
 def _point(source: Source, place: Place, row: Row, choices: Choices | None) -> Iterator[_Html]:

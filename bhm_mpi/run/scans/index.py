@@ -92,6 +92,18 @@ def own_entries(entries: Json, prefix: str) -> Json:
     }
 
 
+def verdicts_in(summary: Json, prefix: str) -> Json:
+    """Return the entries that a run's summary has for the observables of one point."""
+    entries = summary.get("observables", {"": summary} if "accepted" in summary else {})
+    return own_entries(entries, prefix)
+
+
+def is_accepted(state: str, verdicts: Json) -> bool:
+    """Return whether a point has results, and all of them can be quoted."""
+    has_results = bool(verdicts) and state != "failed"
+    return has_results and all(verdict["accepted"] for verdict in verdicts.values())
+
+
 def scan_status(folder: Path) -> Json:
     """With a row for each point."""
     index, was_alive = read_index(folder), lock.holder(folder)
@@ -101,13 +113,16 @@ def scan_status(folder: Path) -> Json:
     rows = []
     for place in index.places:
         run = runs[place.folder]
-        row = {"parameters": place.parameters, "folder": place.folder}
+        row: Json = {"parameters": place.parameters, "folder": place.folder}
         row |= {
             name: run[name]
             for name in ("state", "reason", "samples", "target_samples", "time_left")
         }
         row["observables"] = own_entries(run.get("observables", {}), place.prefix)
-        rows.append(row | {name: run[name] for name in ("accepted", "tempering") if name in run})
+        # The status has the verdicts of quick fits, which lack most tests.
+        verdicts = verdicts_in(summary_in(folder / place.folder), place.prefix)
+        row["accepted"] = is_accepted(run["state"], verdicts)
+        rows.append(row | {name: run[name] for name in ("advice", "tempering") if name in run})
     states = {row["state"] for row in rows}
     state = "running" if was_alive else "done" if states == {"done"} else "stopped"
     state = "failed" if state == "stopped" and states <= {"done", "failed"} else state

@@ -8,7 +8,7 @@ from typing import Any
 from bhm_mpi.analysis.averaging.estimates import averages_of
 from bhm_mpi.analysis.averaging.tally import Tally, tally_of
 from bhm_mpi.analysis.diagnoses.chains import with_doubts
-from bhm_mpi.analysis.results.observables import PLAIN, Observable, Outcome, denominators_of
+from bhm_mpi.analysis.results.observables import Observable, Outcome, denominators_of
 from bhm_mpi.analysis.reweighting.reweighted import Reweighted
 from bhm_mpi.data.histogram.averages import AVERAGES
 from bhm_mpi.data.histogram.histogram import steps_of
@@ -20,7 +20,7 @@ from bhm_mpi.io.storage.results import RESULT
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.run.runner.points import folder_of
 from bhm_mpi.run.scans.families import reweighted_in
-from bhm_mpi.run.scans.index import Index, Place, own_entries, status_in, summary_in
+from bhm_mpi.run.scans.index import Index, Place, own_entries, status_in, summary_in, verdicts_in
 
 
 class Source(ABC):
@@ -70,12 +70,11 @@ class InFolder(Source):
             folder = self.folder / place.folder
             self._known.update(folder=place.folder, run=(status_in(folder), summary_in(folder)))
         status, summary = self._known["run"]
-        entries = summary.get("observables", {PLAIN: summary} if "accepted" in summary else {})
         return {
             "state": status["state"],
             "samples": summary.get("samples", 0),
             "failure": status["reason"] if status["state"] == "failed" else None,
-            "observables": own_entries(entries, place.prefix),
+            "observables": verdicts_in(summary, place.prefix),
         }
 
     def observables_at(self, place: Place) -> dict[str, Observable]:
