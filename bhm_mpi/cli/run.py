@@ -90,7 +90,7 @@ def _report(ending: "Ending", folder: Path, as_json: bool, verbose: bool) -> int
             print(to_json(summary), end="", flush=True)
         return exits.STOPPED
     if summary["samples"] < summary["target_samples"]:
-        output.tell(f"run.target_error is reached at {done}")
+        output.tell(f"{summary['reason']} at {done}")
     output.show(outcomes, summary, as_json, verbose)
     output.tell(f"The results are in {folder}")
     return output.exit_code(outcomes)

@@ -92,7 +92,7 @@ class _Run:
         self.sampling = Sampling(
             self.team, phase.aim, self.streams, self.history.samples, self.stopper.signalled
         )
-        self.rounds = Rounds(self.team, self.plan, self.history, self.sampling)
+        self.rounds = Rounds(self.team, phase, self.history, self.sampling)
 
     def _watch(self) -> None:
         self.phase = self.phase.watched(self.streams, self.histograms)
@@ -136,8 +136,7 @@ class _Run:
         outcomes, summary = self._publish(state)
         if PLAIN in self.plan.observables and not stopped_by:
             self.team.raise_if_any_failed(outcomes[PLAIN].error if outcomes else None)
-        reached = "run.target_error is reached" if self.rounds.is_precise else None
-        self.report.end(state, stopped_by or reached)
+        self.report.end(state, stopped_by or self.rounds.ending)
         return Ending(outcomes, summary, stopped_by)
 
     @property
@@ -151,7 +150,7 @@ class _Run:
         )
 
     def _is_complete(self) -> bool:
-        return self.history.samples >= self.plan.samples or self.rounds.is_precise
+        return self.history.samples >= self.plan.samples or bool(self.rounds.ending)
 
     def _wishes(self) -> Wishes:
         is_lost = bool(
@@ -212,6 +211,7 @@ class _Run:
             )
         facts: Json = {"samples": self._count(), "streams": plan.streams, "ranks": self.team.size}
         facts["target_samples"] = plan.samples + plan.learning
+        facts |= {"reason": self.rounds.ending, "advice": self.report.advice}
         facts |= self.phase.facts | (
             {"config": config_digest(plan.given, plan.sampler)} if plan.point else {}
         )
