@@ -1,7 +1,7 @@
 #!/bin/bash
 # Independent seeds, fitted together:  sbatch array.sbatch [CONFIG [DIR [flags of bhm-mpi run]]]
 # Task N runs seed N in DIR/seed-N, and requeues itself at its time limit. The task that ends last
-# fits all the seeds into DIR/all.
+# fits all the seeds into DIR/all, and ends with the exit code of that fit.
 #SBATCH --job-name=bhm
 #SBATCH --array=1-8
 #SBATCH --signal=B:USR1@120
@@ -42,7 +42,7 @@ ended=$folder/.ended-$SLURM_ARRAY_JOB_ID
 bhm run "$config" -o "$folder/seed-$seed" "${@:3}" --set "run.seed=$seed"
 code=$?
 case $code in
-    0 | 3 | 4) ;;  # one seed alone may be too noisy for a fit, and still counts
+    0 | 3 | 4) ;;  # one seed alone may not be accepted, and its samples still count
     75) scontrol requeue "$task"; exit $code ;;
     *) exit $code ;;
 esac

@@ -36,7 +36,7 @@ folder=${2:-runs/$(basename "$config" .toml)}
 
 bhm run "$config" -o "$folder" "${@:3}"
 code=$?
-if [ $code -eq 75 ]; then
+if [ $code -eq 75 ]; then  # 3 and 4 are for a run that is done, but whose result is not accepted
     scontrol requeue "$SLURM_JOB_ID"
 fi
 exit $code

@@ -34,6 +34,9 @@ def deliver(folder: Path, stopped_by: str | None, as_json: bool) -> int:
     rows, columns = rows_in(source), columns_in(source)
     failed = [row for row in rows if row.state == "failed"]
     summary = json_data(columns, "stopped" if stopped_by else "failed" if failed else "done")
+    doubts, is_contradicted = ([], False) if stopped_by else _of_reweighting(source)
+    summary["accepted"] = all(row.accepted for row in rows) and not is_contradicted
+    summary["warnings"] = doubts
     write_text(folder / "table.csv", csv_text(columns))
     write_text(folder / "summary.json", to_json(summary))
     if as_json:
@@ -48,8 +51,7 @@ def deliver(folder: Path, stopped_by: str | None, as_json: bool) -> int:
     if not as_json:
         print(_described(rows), flush=True)
     warn_of(rows)
-    doubts, is_contradicted = _of_reweighting(source)
-    output.warn(doubts)
+    output.warn(doubts[:_SHOWN_WARNINGS])
     _draw_if_possible(source, rows)
     output.tell(f"The results are in {folder}")
     if failed:
@@ -58,9 +60,9 @@ def deliver(folder: Path, stopped_by: str | None, as_json: bool) -> int:
             f"{point_in_words(failed[0].parameters)}. The same command tries them again"
         )
         return exits.FAILURE
-    codes = {_exit_code(one) for row in rows for one in row.verdicts} | {
-        exits.NO_FIT * is_contradicted
-    }
+    codes = {_exit_code(verdict) for row in rows for verdict in row.verdicts.values()}
+    if is_contradicted or not all(row.verdicts for row in rows):
+        codes.add(exits.NO_FIT)
     return next((code for code in exits.WORST_FIRST if code in codes), exits.DONE)
 
 
@@ -94,13 +96,13 @@ def _of_reweighting(source: InFolder) -> tuple[list[str], bool]:
         except InputError as error:
             own = [f"reweighting has no result: {error}"]
         texts += [f"at {point_in_words(others)}: " * bool(others) + text for text in own]
-    return texts[:_SHOWN_WARNINGS], is_contradicted
+    return texts, is_contradicted
 
 
 def _described(rows: list[Row]) -> str:
     names = [name for name in quantities_in(rows) if "[" not in name]
     names = names if len(names) <= _SHOWN_COLUMNS else names[:2] + names[2 - _SHOWN_COLUMNS :]
-    lines = [[*rows[0].parameters, *names, ""]]
+    lines = [[*rows[0].parameters, *names, "accepted", ""]]
     for row in rows[:_SHOWN_ROWS]:
         count = len(row.warnings)
         remark = (
@@ -109,9 +111,8 @@ def _described(rows: list[Row]) -> str:
             else f"{count} warning{'s' * (count != 1)}" * bool(count)
         )
         numbers = (str(row.numbers.get(name, "-")) for name in names)
-        lines.append(
-            [*map(text_of, row.parameters.values()), *numbers, remark or "done" * (not names)]
-        )
+        verdict = "yes" if row.accepted else "NO"
+        lines.append([*map(text_of, row.parameters.values()), *numbers, verdict, remark])
     more = [f"and {len(rows) - _SHOWN_ROWS:,} more, in table.csv"] * (len(rows) > _SHOWN_ROWS)
     return "\n".join([*aligned(lines), *more])
 

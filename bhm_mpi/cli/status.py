@@ -88,6 +88,8 @@ def _described(status: Json, most_rounds: int | None) -> str:
         "Samples": f"{samples:,} of {target:,} ({samples / target:.0%}) "
         f"in {status['streams']} streams",
     }
+    if status["state"] == "done":
+        facts["Accepted"] = _verdict(status)
     if status["rate"]:
         ranks = status["ranks"]
         facts["Rate"] = f"{status['rate']:.3g} samples/s on {ranks} rank{'s' * (ranks != 1)}"
@@ -100,6 +102,8 @@ def _described(status: Json, most_rounds: int | None) -> str:
         facts["Phase"] = phase
     if chosen := status.get("chosen"):
         facts["Chosen"] = f"\n{'':12}".join(chosen)
+    if advice := status.get("advice"):
+        facts["Advice"] = f"\n{'':12}".join(advice)
     if mixing := status.get("tempering"):
         facts |= mixing_in_words(mixing)
     if guide := status.get("guide"):
@@ -115,7 +119,10 @@ def _described(status: Json, most_rounds: int | None) -> str:
             "The rounds above have the worst of these:",
             f"{'observable':{width}} {_COLUMNS}",
         ]
-        lines += [f"{name:{width}} {_observable(found)}" for name, found in observables.items()]
+        for name, found in observables.items():
+            is_refused = status["state"] == "done" and not found["accepted"]
+            line = f"{name:{width}} {_observable(found)}"
+            lines.append(f"{line}  NOT ACCEPTED" if is_refused else line)
     return "\n".join(lines)
 
 
@@ -124,7 +131,8 @@ def _of_scan(status: Json) -> str:
     counts = ", ".join(
         f"{n:,} {state}" for state, n in Counter(row["state"] for row in rows).items()
     )
-    lines = [[*rows[0]["parameters"], "state", "samples", "time left", "largest error", ""]]
+    lines = [[*rows[0]["parameters"], "state", "samples", "time left", "largest error"]]
+    lines[0] += ["accepted", ""]
     for row in rows:
         last = (one.get("last_round") or {} for one in row["observables"].values())
         errors = [
@@ -138,6 +146,7 @@ def _of_scan(status: Json) -> str:
             " of ".join(f"{n:,}" for n in (row["samples"], row["target_samples"]) if n is not None),
             _duration(row["time_left"]) if row["time_left"] else "-",
             f"{max(errors):.2e}" if errors else "-",
+            _verdict(row),
             (row["reason"] or "").strip().rpartition("\n")[2],
         ])  # fmt: skip
     ladders = {row["folder"]: row["tempering"] for row in rows if "tempering" in row}
@@ -153,6 +162,13 @@ def _of_scan(status: Json) -> str:
     return "\n".join(
         [f"{'State':12}{status['state']}", f"{'Points':12}{counts}", "", *aligned(lines), *mixing]
     )
+
+
+def _verdict(run: Json) -> str:
+    """Return whether a run or a point is accepted. One that is not done may yet become so."""
+    if run["accepted"]:
+        return "yes"
+    return "NO" if run["state"] in ("done", "failed") else "not yet"
 
 
 def _observable(found: Json) -> str:

@@ -113,9 +113,10 @@ def _draw_points(
     values, errors = np.reshape([tuple(row.numbers[name]) for row in rows], (-1, 2)).T
     order = x.argsort()
     ax.errorbar(x[order], values[order], errors[order], marker="o", ms=3.5, lw=1, **style)
-    if (is_doubtful := np.array([bool(row.warnings) for row in rows], bool)).any():
-        ring: Json = {"ms": 10, "mfc": "none", "mec": ALARM, "label": "with a warning"}
-        ax.plot(x[is_doubtful], values[is_doubtful], "o", **ring)
+    is_refused = np.array([name.partition("[")[0] in row.refused for row in rows], bool)
+    if is_refused.any():
+        ring: Json = {"ms": 10, "mfc": "none", "mec": ALARM, "label": "NOT ACCEPTED"}
+        ax.plot(x[is_refused], values[is_refused], "o", **ring)
 
 
 def _draw_curve(
@@ -130,7 +131,7 @@ def _draw_curve(
             if band
             else (values - errors, values + errors)
         )
-        label = None if fit.accepted else "NOT ACCEPTED: the points contradict each other"
+        label = None if fit.accepted else "a curve that is NOT ACCEPTED"
         ax.plot(
             x,
             values,

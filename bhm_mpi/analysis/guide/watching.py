@@ -14,7 +14,9 @@ from bhm_mpi.splines.support import closed
 _SLACK = 0.2  # by which the response to the ripple may differ from 1, besides its noise
 _FLAT = 0.1  # the least `flatness` of a guide that has learnt enough
 _SHOWN = 17  # points of the bias on each axis
-MAX_WALL_KT = 5.0  # A narrow gap whose bias is higher than its sides by this much is empty by force.
+MAX_WALL_KT = (
+    5.0  # A narrow gap whose bias is higher than its sides by this much is empty by force.
+)
 MIN_FINE_RESPONSE = 0.5  # A sampler that follows less of the fine ripple jumps over it.
 FINE_RESPONSE_ERRORS = 5  # The response must fall short of 1 by so many of its errors too.
 # Samples that see less of the fine ripple's variance lie on a lattice that is in step with it.

@@ -18,7 +18,7 @@ from bhm_mpi.data.histogram.averages import Columns
 from bhm_mpi.data.histogram.axes import single
 from bhm_mpi.data.histogram.histogram import axis_of
 from bhm_mpi.data.histogram.integrals import Points, on_axis
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, Objection
 from bhm_mpi.method.options import FitOptions
 from bhm_mpi.method.sign_problem import ZERO_SIGNIFICANCE_LEVEL, ZeroTest
 from bhm_mpi.splines.curve import Curve
@@ -70,9 +70,8 @@ def reweighted_curve(
             f"{found.grid[is_finite.argmin()]:.4g}"
         )
     misfits = [found.misfits[one] for one in ("", *sorted(used)) if one in found.misfits][:1]
-    return replace(
-        _through(found, rows), accepted=not misfits, warnings=(*misfits, *found.doubts, *doubts)
-    )
+    objections = map(Objection, misfits)
+    return replace(_through(found, rows), warnings=(*objections, *found.doubts, *doubts))
 
 
 def _through(found: Reweighted, rows: np.ndarray) -> Fit:

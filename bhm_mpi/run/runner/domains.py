@@ -18,7 +18,9 @@ from bhm_mpi.run.samplers.open_ends import OpenEnds
 _TAIL = 16  # blocks, whose extremes tell how fast a tail falls
 _HARD = 0.03  # of the span: extremes that lie closer together are at a hard bound
 _MARGIN = 1.5  # times their spread
-TAIL_DECAY_LENGTHS = 7  # A longer margin would mostly be empty, which widens the errors in the tail.
+TAIL_DECAY_LENGTHS = (
+    7  # A longer margin would mostly be empty, which widens the errors in the tail.
+)
 LATTICE_MARGIN = 4  # The same for a lattice, whose ends cannot move later. Empty levels do no harm.
 
 

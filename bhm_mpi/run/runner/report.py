@@ -1,7 +1,7 @@
 """What the root tells of a run while it lasts: the log, the progress and the status file."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -32,8 +32,12 @@ class Report:
         self._next_status = 0.0
         self._slow_chunk = _SLOW_CHUNK
         self._is_shown, self._told = team.is_root and not plan.point, 0
+        self.advice: list[str] = []  # How to run faster. It has no bearing on the results.
+        whole_plan = replace(plan, samples=plan.samples + plan.learning)
         if self._is_shown:
-            _introduce(replace(plan, samples=plan.samples + plan.learning), team.size, done)
+            _introduce(whole_plan, team.size, done)
+        for text in _advise_on_plan(whole_plan, team.size, done):
+            self._advise(text, self._is_shown)
         self._progress = Progress(plan.samples + plan.learning, done, "samples", self._is_shown)
         self.saved(done)
 
@@ -42,12 +46,19 @@ class Report:
         self._facts |= {"samples": samples, "rate": self._progress.rate}
         if self._is_root and longest_chunk > self._slow_chunk:
             self._slow_chunk = float("inf")
-            note(
-                f"warning: one chunk took {longest_chunk:.0f} s, and a run can stop only between "
-                "chunks: lower run.chunk"
+            text = (
+                f"one chunk took {longest_chunk:.0f} s, and a run can stop only between chunks: "
+                "lower run.chunk"
             )
+            self._advise(text, is_shown=True)
         if time.monotonic() > self._next_status:
             self._write()
+
+    def _advise(self, text: str, is_shown: bool) -> None:
+        self.advice.append(text)
+        self._facts["advice"] = self.advice
+        if is_shown:
+            note(f"Advice: {text}")
 
     def fitted(self, outcomes: Mapping[str, Outcome]) -> None:
         """Those that a round has skipped keep their former outcomes."""
@@ -110,10 +121,16 @@ def _introduce(plan: Plan, ranks: int, done: int) -> None:
         f"Sampling '{plan.sampler.name}': {plan.samples:,} samples in {plan.streams} streams "
         f"on {ranks} rank{'s' * (ranks != 1)}"
     )
+
+
+def _advise_on_plan(plan: Plan, ranks: int, done: int) -> Iterator[str]:
+    if done >= plan.samples:
+        return
     if ranks > plan.streams:
-        note(f"warning: with {plan.streams} streams, {ranks - plan.streams} ranks sample nothing")
-    if (rounds := (plan.samples - done) // plan.fit_every) > _MANY_ROUNDS:
-        note(
-            f"warning: a fit every {plan.fit_every:,} samples makes {rounds:,} more rounds, "
-            "which may take longer than the sampling: raise run.fit_every"
+        yield f"with {plan.streams} streams, {ranks - plan.streams} ranks sample nothing"
+    rounds = (plan.samples - done) // plan.fit_every
+    if rounds > _MANY_ROUNDS:
+        yield (
+            f"a fit every {plan.fit_every:,} samples makes {rounds:,} more rounds, which may take "
+            "longer than the sampling: raise run.fit_every"
         )

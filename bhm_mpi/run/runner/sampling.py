@@ -124,12 +124,14 @@ class Sampling:
             else:
                 self._aim_beyond(self._aim)
 
-    def go_back_to(self, number: int) -> None:
-        """Give up what was sampled beyond the end of that round."""
+    def go_back_to(self, number: int, done: int) -> None:
+        """Give up what was sampled beyond the end of that round, when all ranks had `done`."""
         if number < len(self._ended):
             for stream, histograms, state in zip(self.streams, *self._ended[number], strict=True):
                 stream.restore(state, histograms)
         self._ended.clear()
+        self.samples = sum(stream.samples for stream in self.streams)
+        self._aim_beyond(done)
 
     def _aim_beyond(self, done: int) -> None:
         """Give each stream its share of the next round."""

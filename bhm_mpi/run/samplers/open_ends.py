@@ -47,7 +47,7 @@ def share_ends(
 
     Every rank calls this with its own streams, and gets the bins of these curves.
     """
-    binnings = {}
+    binnings: dict[str, Binning] = {}
     for names in groups:
         streams = [histogram for name in names for histogram in histograms[name]]
         local_binning = _widest([axis_of(histogram) for histogram in streams])

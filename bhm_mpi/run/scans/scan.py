@@ -23,7 +23,16 @@ from bhm_mpi.checks import MIN_BINS
 from bhm_mpi.data.histogram.axes import single
 from bhm_mpi.data.histogram.histogram import axis_of
 from bhm_mpi.data.histogram.integrals import Points, on_axis
-from bhm_mpi.errors import FitWarning, InputError, Json, point_in_words, suggest, text_of
+from bhm_mpi.errors import (
+    FitWarning,
+    InputError,
+    Json,
+    Objection,
+    objections_among,
+    point_in_words,
+    suggest,
+    text_of,
+)
 from bhm_mpi.formulas import Formula
 from bhm_mpi.io.storage.results import RESULT, read_outcomes, results_in
 from bhm_mpi.method.options import FitOptions
@@ -61,7 +70,8 @@ class Scan:
         """Columns with a row for each point, as `pandas.DataFrame` takes them.
 
         They are the parameters; NAME, NAME_error and NAME_tau for each average, and the first two
-        for each derived quantity; and `samples`, `state` and `warnings`.
+        for each derived quantity; and `samples`, `state`, `accepted` and `warnings`. A point is
+        accepted if all its curves, averages and derived quantities are.
         """
         return columns_in(self._source)
 
@@ -75,7 +85,8 @@ class Scan:
         """An average, a derived quantity or any formula, as a `Fit` in the parameter left open.
 
         For the parameter of [reweight], all points contribute to each value. Otherwise it is a
-        smooth fit of the points, which needs at least 4.
+        smooth fit of the points, which needs at least 4. The curve is not accepted if an
+        average that it uses is not accepted at some point.
         """
         found = curve_in(self._source, quantity, self._places(parameters), parameters)
         for message in found.warnings:
@@ -135,11 +146,11 @@ def curve_in(source: Source, quantity: str, places: list[Place], fixed: Collecti
             f"a curve needs a parameter whose values are numbers, and {names[0]} is none"
         )
     rows = rows_in(source, places)
-    doubts = tuple(_about_points(rows))
     if not (places := [place for place, row in zip(places, rows, strict=True) if row.verdicts]):
         raise InputError("none of these points has a result yet")
     if not (reweight and names == [reweight["parameter"]]):
         found = _through_points(source, quantity, places, names[0])
+        doubts = tuple(_about_points(rows, _names_in(quantity, rows)))
         return replace(found, warnings=(*found.warnings, *doubts))
     observables, prefix = source.observables_at(places[0]), places[0].prefix
     own = {
@@ -154,17 +165,34 @@ def curve_in(source: Source, quantity: str, places: list[Place], fixed: Collecti
     derivation = Derivation(
         Formula(quantity), source.index.settings["constants"] | places[0].parameters
     )
+    doubts = tuple(_about_points(rows, [reweight["energy"], *derivation.formula.names]))
     curve = reweighted_curve(source.reweighted(places[0]), own, derivation, doubts)
     return replace(curve, notes=source.notes)
 
 
-def _about_points(rows: list[Row]) -> Iterator[str]:
+def _names_in(quantity: str, rows: list[Row]) -> list[str]:
+    """Return the names that a quantity uses. An observable's own name need not be a formula."""
+    if any(quantity in row.numbers for row in rows):
+        return [quantity.partition("[")[0]]
+    return Formula(quantity).names
+
+
+def _about_points(rows: list[Row], used: Collection[str]) -> Iterator[str]:
+    """Yield what a curve inherits from the `used` observables of its points."""
     if missing := [row for row in rows if not row.verdicts]:
         yield (
             f"the curve lacks {len(missing)} of its {len(rows)} points, which have no result, such "
             f"as {point_in_words(missing[0].parameters)}"
         )
-    yield from itertools.islice(warnings_in(rows), _NAMED)
+    rows = [row.restricted_to(used) for row in rows]
+    refused = [row for row in rows if row.refused]
+    if refused:
+        yield Objection(
+            f"the curve rests on points that are not accepted: {len(refused)} of {len(rows)}, such "
+            f"as {refused[0].refused[0]} at {point_in_words(refused[0].parameters)}. Mend what "
+            "they warn of, or take them out of the scan"
+        )
+    yield from itertools.islice(warnings_in(refused or rows), _NAMED)
 
 
 def _through_points(source: Source, quantity: str, places: list[Place], name: str) -> Fit:
@@ -174,12 +202,16 @@ def _through_points(source: Source, quantity: str, places: list[Place], name: st
         )
     places = sorted(places, key=lambda place: place.parameters[name])
     x = np.array([place.parameters[name] for place in places], float)
-    values, errors = np.transpose([tuple(_estimate(source, quantity, place)) for place in places])
+    estimates = [_estimate(source, quantity, place) for place in places]
+    values, errors = np.transpose([tuple(estimate) for estimate in estimates])
     if not (is_known := np.isfinite(values + errors)).all():
         raise InputError(
             f'"{quantity}" has no finite value and error at {name} = {x[is_known.argmin()]:g}'
         )
-    return smooth_through(name, x, values, errors)
+    curve = smooth_through(name, x, values, errors)
+    # A formula that is not in the table has just been evaluated, and may have its own objections.
+    objections = objections_among(text for estimate in estimates for text in estimate.warnings)
+    return replace(curve, warnings=(*curve.warnings, *objections[:1]))
 
 
 def _estimate(source: Source, quantity: str, place: Place) -> AverageEstimate:
@@ -196,9 +228,10 @@ def _estimate(source: Source, quantity: str, place: Place) -> AverageEstimate:
     outcome = averages_of(tally, observables)[place.prefix + _FORMULA]
     if outcome.average is None:
         raise InputError(f"at {point_in_words(place.parameters)}: {outcome.error}")
-    if not isinstance(outcome.average.estimate, AverageEstimate):
+    estimate = outcome.average.annotated
+    if not isinstance(estimate, AverageEstimate):
         raise InputError(f'"{quantity}" is an array: choose an entry, as in {quantity}[0]')
-    return outcome.average.estimate
+    return estimate
 
 
 def smooth_through(name: str, x: np.ndarray, values: np.ndarray, errors: np.ndarray) -> Fit:

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from bhm_mpi.analysis.results.estimate import AverageEstimate, average_from, entries_by_name
 from bhm_mpi.analysis.results.overview import joint_warnings
 from bhm_mpi.errors import InputError, Json, point_in_words, suggest
-from bhm_mpi.run.scans.index import Place
+from bhm_mpi.run.scans.index import Place, is_accepted
 from bhm_mpi.run.scans.sources import Source
 
 _VERSION = 1
@@ -23,7 +23,22 @@ class Row(NamedTuple):
     samples: int
     numbers: dict[str, AverageEstimate]  # with the entries of arrays as G[0], G[1], …
     warnings: list[str]  # and failures
-    verdicts: list[Json]  # of each observable
+    verdicts: dict[str, Json]  # of each observable
+
+    @property
+    def accepted(self) -> bool:
+        """Whether all its curves, averages and derived quantities can be quoted."""
+        return is_accepted(self.state, self.verdicts)
+
+    @property
+    def refused(self) -> list[str]:
+        """The names of the observables that are not accepted."""
+        return [name for name, verdict in self.verdicts.items() if not verdict["accepted"]]
+
+    def restricted_to(self, names: Container[str]) -> "Row":
+        """Return the row with the verdicts and the warnings of only these observables."""
+        verdicts = {name: verdict for name, verdict in self.verdicts.items() if name in names}
+        return self._replace(verdicts=verdicts, warnings=_texts_of(verdicts))
 
 
 def rows_in(source: Source, places: Sequence[Place] = ()) -> list[Row]:
@@ -39,25 +54,22 @@ def rows_in(source: Source, places: Sequence[Place] = ()) -> list[Row]:
                 average = average_from(one["value"], one["error"], None, *times, is_constant)
                 numbers |= entries_by_name(name, average)
         texts = [f"failed: {found['failure']}"] if found["failure"] else []
-        texts += joint_warnings(
-            {n: one.get("warnings", []) for n, one in entries.items() if "failure" not in one}
-        )
-        texts += [
-            f"{n or 'the curve'} has no result: {one['failure']}"
-            for n, one in entries.items()
-            if "failure" in one
-        ]
-        rows.append(
-            Row(
-                place.parameters,
-                found["state"],
-                found["samples"],
-                numbers,
-                texts,
-                list(entries.values()),
-            )
-        )
+        texts += _texts_of(entries)
+        state = found["state"]
+        rows.append(Row(place.parameters, state, found["samples"], numbers, texts, entries))
     return rows
+
+
+def _texts_of(verdicts: Mapping[str, Json]) -> list[str]:
+    """Return all that is said of these observables, each text with the name of its own."""
+    texts_by_name = {}
+    failures = []
+    for name, verdict in verdicts.items():
+        if "failure" in verdict:
+            failures.append(f"{name or 'the curve'} has no result: {verdict['failure']}")
+        else:
+            texts_by_name[name] = verdict.get("warnings", [])
+    return joint_warnings(texts_by_name) + failures
 
 
 def quantities_in(rows: Sequence[Row], only: str | None = None) -> list[str]:
@@ -99,6 +111,7 @@ def columns_in(source: Source, only: str | None = None) -> dict[str, np.ndarray]
             put(f"{name}_tau", [one.tau for one in each], float)
     put("samples", [row.samples for row in rows], int)
     put("state", [row.state for row in rows], object)
+    put("accepted", [row.accepted for row in rows], bool)
     put(
         "warnings",
         [" | ".join(" ".join(text.split()) for text in row.warnings) for row in rows],

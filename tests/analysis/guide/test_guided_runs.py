@@ -177,14 +177,11 @@ def test_a_hundred_kt(cli):
 
 
 @pytest.mark.study
-def test_chains_that_are_too_slow_are_warned_of(cli, capsys):
-    from bhm_mpi.cli import main
-
+def test_chains_that_are_too_slow_are_not_accepted(cli):
     settings = sets(
         "sampler.params.step=0.04", "run.samples=8e6", "run.streams=128", "run.fit_every=1e7"
     )
-    main(["run", str(CONFIGS / "double_well.toml"), "-o", "out", *settings])
-    err = capsys.readouterr().err
+    err = cli("run", CONFIGS / "double_well.toml", "-o", "out", *settings, code=4).err
     assert "learning had not ended" in err and "have not crossed" in err
     with pytest.warns(bhm.FitWarning, match="learning had not ended|have not crossed"):
         bhm.read("out")

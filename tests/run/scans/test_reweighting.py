@@ -144,7 +144,8 @@ def test_a_ladder_that_does_not_mix_or_whose_states_carry_t_is_told(cli, model):
     tables = (
         REWEIGHT + "tempering = {}\nrun.samples = 6400\nsampler.params.size = 1000\nscan.T = [1, 2]"
     )
-    assert "the ladder does not mix" in cli(*model("Gas", tables)).err
+    assert "the ladder does not mix" in cli(*model("Gas", tables), code=4).err
+    assert not bhm.load("out").table()["accepted"].any()
     words = model(
         GLASS, LADDER + "sampler.params.carries = true\nrun = { samples = 16000, streams = 16 }"
     )
@@ -198,7 +199,7 @@ def test_bad_series_are_refused_or_warned_of():
     rng = np.random.default_rng(0)
     chains = gamma_chains(rng, [1, 1.1], 2000, memory=0.99)
     with pytest.warns(bhm.FitWarning, match="too short"):
-        bhm.reweight([1, 1.1], energy=chains).curve("energy")
+        assert not bhm.reweight([1, 1.1], energy=chains).curve("energy").accepted
     for betas, keywords, cause in (
         ([1, 1], {}, "different"),
         ([1, 2, 3], {}, "one chain for each"),
