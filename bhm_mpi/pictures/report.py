@@ -123,7 +123,7 @@ def scan_page(title: str, source: Source, choices: Choices, only: str | None) ->
         for number, row in enumerate(rows)
     )
     parts.append(_table(["Point", "State", *names, "Warnings"], cells, id="points"))
-    curves = sum("knots" in one for row in rows for one in row.verdicts.values())
+    curves = sum("knots" in verdict for row in rows for verdict in row.verdicts.values())
     for number, (place, row) in enumerate(zip(source.index.places, rows, strict=True)):
         heading = _tag("h2", point_in_words(row.parameters), " ", _tag("a", "↑ all", href="#top"))
         content = _point(source, place, row, choices if curves <= _PICTURES else None)
@@ -138,8 +138,9 @@ def scan_page(title: str, source: Source, choices: Choices, only: str | None) ->
 def _state_of_point(row: Row) -> _Html:
     if row.state == "done" and not row.accepted:
         return _tag("span", "NOT ACCEPTED", class_="bad")
-    style = "bad" if row.state == "failed" else "doubtful" if row.warnings else "good"
-    return _tag("span", row.state, class_=style)
+    if row.state == "failed":
+        return _tag("span", row.state, class_="bad")
+    return _tag("span", row.state, class_="doubtful" if row.warnings else "good")
 
 
 def _point(source: Source, place: Place, row: Row, choices: Choices | None) -> Iterator[_Html]:
