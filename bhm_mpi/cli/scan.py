@@ -34,8 +34,8 @@ def deliver(folder: Path, stopped_by: str | None, as_json: bool) -> int:
     rows, columns = rows_in(source), columns_in(source)
     failed = [row for row in rows if row.state == "failed"]
     summary = json_data(columns, "stopped" if stopped_by else "failed" if failed else "done")
-    doubts, is_contradicted = ([], False) if stopped_by else _of_reweighting(source)
-    summary["accepted"] = all(row.accepted for row in rows) and not is_contradicted
+    doubts, lacks_curves = ([], False) if stopped_by else _of_reweighting(source)
+    summary["accepted"] = all(row.accepted for row in rows) and not lacks_curves
     summary["warnings"] = doubts
     write_text(folder / "table.csv", csv_text(columns))
     write_text(folder / "summary.json", to_json(summary))
@@ -61,7 +61,7 @@ def deliver(folder: Path, stopped_by: str | None, as_json: bool) -> int:
         )
         return exits.FAILURE
     codes = {_exit_code(verdict) for row in rows for verdict in row.verdicts.values()}
-    if is_contradicted or not all(row.verdicts for row in rows):
+    if lacks_curves or not all(row.verdicts for row in rows):
         codes.add(exits.NO_FIT)
     return next((code for code in exits.WORST_FIRST if code in codes), exits.DONE)
 
@@ -85,18 +85,24 @@ def _exit_code(verdict: Json) -> int:
 
 
 def _of_reweighting(source: InFolder) -> tuple[list[str], bool]:
-    """The warnings of all families, and whether the energies of one contradict its coupling."""
-    texts, is_contradicted, table = [], False, source.index.settings["reweight"]
+    """Return the warnings of all families, and whether one has no accepted curve at all."""
+    table = source.index.settings["reweight"]
+    texts = []
+    is_refused = False
     for first, *_ in families_of(source.index).values() if table else ():
         others = {name: one for name, one in first.parameters.items() if name != table["parameter"]}
         try:
-            found = source.reweighted(first)
-            own = [found.misfits[""]] if "" in found.misfits else list(found.misfits.values())
-            own, is_contradicted = [*own, *found.doubts], is_contradicted or "" in found.misfits
+            family = source.reweighted(first)
+            is_contradicted = "" in family.misfits
+            misfits = [family.misfits[""]] if is_contradicted else family.misfits.values()
+            family_texts = [*misfits, *family.doubts]
+            if is_contradicted or family.doubts:
+                is_refused = True
         except InputError as error:
-            own = [f"reweighting has no result: {error}"]
-        texts += [f"at {point_in_words(others)}: " * bool(others) + text for text in own]
-    return texts, is_contradicted
+            family_texts = [f"reweighting has no result: {error}"]
+            is_refused = True
+        texts += [f"at {point_in_words(others)}: " * bool(others) + text for text in family_texts]
+    return texts, is_refused
 
 
 def _described(rows: list[Row]) -> str:

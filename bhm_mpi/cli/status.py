@@ -119,9 +119,9 @@ def _described(status: Json, most_rounds: int | None) -> str:
             "The rounds above have the worst of these:",
             f"{'observable':{width}} {_COLUMNS}",
         ]
-        for name, found in observables.items():
-            is_refused = status["state"] == "done" and not found["accepted"]
-            line = f"{name:{width}} {_observable(found)}"
+        for name, verdict in observables.items():
+            is_refused = status["state"] == "done" and not verdict["accepted"]
+            line = f"{name:{width}} {_observable(verdict)}"
             lines.append(f"{line}  NOT ACCEPTED" if is_refused else line)
     return "\n".join(lines)
 

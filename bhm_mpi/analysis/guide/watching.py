@@ -54,11 +54,11 @@ def require_details_obeyed(guide: Guide, counts: np.ndarray, ripples: np.ndarray
     """
     if not (guide.is_frozen and guide.fine_waves):
         return
-    found, expected, variance = guide.response_to_ripple(counts, ripples)
+    response, expected, variance = guide.response_to_ripple(counts, ripples)
     expected_if_flat = 2 * np.var(guide.ripple_in_bins)
     if expected < MIN_SEEN_RIPPLE_VARIANCE * expected_if_flat:
         return
-    share = found / expected
+    share = response / expected
     error = np.sqrt(variance) / expected
     if share < min(MIN_FINE_RESPONSE, 1 - FINE_RESPONSE_ERRORS * error):
         raise RunError(

@@ -70,8 +70,8 @@ def reweighted_curve(
             f"{found.grid[is_finite.argmin()]:.4g}"
         )
     misfits = [found.misfits[one] for one in ("", *sorted(used)) if one in found.misfits][:1]
-    objections = map(Objection, misfits)
-    return replace(_through(found, rows), warnings=(*objections, *found.doubts, *doubts))
+    objections = map(Objection, (*misfits, *found.doubts))
+    return replace(_through(found, rows), warnings=(*objections, *doubts))
 
 
 def _through(found: Reweighted, rows: np.ndarray) -> Fit:

@@ -14,6 +14,7 @@ from bhm_mpi.parallel.threads import one_thread
 
 _TRUSTED = 50  # effective samples: with fewer, the weights rest on the end of a tail
 _POOR = 0.02  # of a point's own effective samples
+ENOUGH_EFFECTIVE_SAMPLES = 500  # So many give a right error, however many more the points have.
 _BLURRED = 0.05  # the variance of the logarithm of the weights within a bin
 _FALSE_ALARMS = 1e-4
 
@@ -30,7 +31,7 @@ class Reweighted:
     streams: int  # of a typical point
     seeds: tuple[int, ...]
     note: str
-    doubts: tuple[str, ...]
+    doubts: tuple[str, ...]  # objections to all its curves
     misfits: dict[str, str]  # warnings about the averages that contradict it; "" stands for all
 
 
@@ -94,7 +95,8 @@ def _about_overlap(
     values = [one.value for one in family.windows]
     own = min(one.counts.sum() / one.inefficiency for one in family.windows)
     is_inside = (grid >= min(values)) & (grid <= max(values))
-    is_poor = (worth <= np.maximum(_TRUSTED, _POOR * own * is_inside)) | ~is_sharp
+    needed_inside = min(_POOR * own, ENOUGH_EFFECTIVE_SAMPLES)
+    is_poor = (worth <= _TRUSTED) | (is_inside & (worth <= needed_inside)) | ~is_sharp
     ends = np.flatnonzero(np.diff(np.pad(is_poor, 1))).reshape(-1, 2)
     if ends.size:
         worst = [
@@ -108,7 +110,7 @@ def _about_overlap(
         yield (
             f"the energies overlap poorly for {parameter} {stretches}: the curve there rests on as "
             f"few as {worth[is_poor].min():.2g} independent "
-            f"samples{', or on wide bins' * (not is_sharp.all())}, and its error is wide. Add a "
+            f"samples{', or on wide bins' * (not is_sharp.all())}, and may be wrong. Add a "
             f"point near {parameter} = {', '.join(f'{grid[i]:.4g}' for i in worst)}, or choose a "
             "smaller range"
         )

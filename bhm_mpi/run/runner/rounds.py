@@ -83,9 +83,11 @@ class Rounds:
 
         An average that may be zero has no relative error to reach, unless it is named.
         """
+        if not self._history.count:
+            return {}
         are_named = isinstance(self._plan.given.run.target_error, dict)
         records = {}
-        for name, observable in self._plan.observables.items() if self._history.count else ():
+        for name, observable in self._plan.observables.items():
             record = self._history.rounds[name][index]
             may_be_zero = record.pieces == 0 and record.consistent_with_zero
             if observable.target_error and (are_named or not may_be_zero):
@@ -124,11 +126,12 @@ class Rounds:
             data = [self._sampling.at_end_of(k).by_name(plan.form.axes) for k in range(count)]
             for histograms in data:
                 share_ends(self._team, histograms, plan.open_groups)
-            for k, (found, merged) in enumerate(fit_rounds(self._team, self._quick, data, skipped)):
+            rounds = fit_rounds(self._team, self._quick, data, skipped)
+            for k, (of_round, merged) in enumerate(rounds):
                 self._history.add(
-                    self._team.on_root(partial(self._records, found, totals[k])), merged
+                    self._team.on_root(partial(self._records, of_round, totals[k])), merged
                 )
-                outcomes |= found
+                outcomes |= of_round
                 if self._is_precise and not self._is_worth_confirming():
                     self._deny(self._records_with_target(-1))
                 if self.ending:
@@ -148,7 +151,8 @@ class Rounds:
     def _quick(self) -> dict[str, Observable]:
         """The observables as a round fits them. The total error needs no bootstrap."""
         observables = self._plan.observables
-        has_derived = any(one.derivation and one.target_error for one in observables.values())
+        derived = [observable for observable in observables.values() if observable.derivation]
+        has_derived = any(observable.target_error for observable in derived)
         quick = {}
         for name, observable in observables.items():
             if not observable.is_average:

@@ -52,7 +52,8 @@ def share_ends(
         streams = [histogram for name in names for histogram in histograms[name]]
         local_binning = _widest([axis_of(histogram) for histogram in streams])
         binnings_by_rank = team.gather(local_binning)
-        binning = team.broadcast(_widest([one for one in binnings_by_rank if one is not None]))
+        widest = _widest([binning for binning in binnings_by_rank if binning is not None])
+        binning = team.broadcast(widest)
         assert binning is not None
         for histogram in streams:
             set_axis(histogram, binning)

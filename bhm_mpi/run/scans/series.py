@@ -19,7 +19,7 @@ from bhm_mpi.data.chains.burn_in import AUTO, Discard, burn_ins, checked_discard
 from bhm_mpi.data.chains.series import Part, Series, Variable
 from bhm_mpi.data.grouping import group_of
 from bhm_mpi.data.histogram.averages import Shape, columns_of
-from bhm_mpi.errors import InputError, Json, Objection, TooLittleData, located
+from bhm_mpi.errors import InputError, Json, TooLittleData, located
 from bhm_mpi.parallel.team import Team
 from bhm_mpi.run.samplers.by_energy import ENERGY_BINS
 from bhm_mpi.run.samplers.output import as_table
@@ -227,7 +227,7 @@ def _about_length(
     worst = int(np.argmax(np.divide(times, lengths)))
     time = times[worst]
     if lengths[worst] < MIN_BLOCKS * MIN_TIMES_PER_BLOCK * time:
-        yield Objection(
+        yield (
             f"the series is too short for its correlations: at beta = {betas[worst]:g} it has "
             f"{lengths[worst]:,} samples, and an autocorrelation time of {time:,.0f}. The errors "
             f"are too small: sample at least {MIN_BLOCKS * ADVISED_TIMES_PER_BLOCK * time:.1g} "

@@ -1,3 +1,4 @@
+import json
 import signal
 from pathlib import Path
 
@@ -67,13 +68,16 @@ def test_a_wrong_coupling_is_caught(cli, model, coupling):
     assert "the points contradict each other" in done.err
 
 
-def test_a_gap_and_a_range_beyond_the_points_are_told_and_in_the_error(cli, model):
+def test_a_gap_and_a_range_beyond_the_points_are_in_the_error_and_not_accepted(cli, model):
     tables = REWEIGHT.replace(" }", ", range = [0.8, 2.0] }") + "scan.T = [1, 1.04, 1.9, 2]\n"
-    err = cli(*model("gas", tables + "sampler.params.size = 1000\nrun.samples = 32000")).err
+    words = model("gas", tables + "sampler.params.size = 1000\nrun.samples = 32000")
+    err = cli(*words, code=4).err
     with pytest.warns(bhm.FitWarning, match=r"Add a point near T = 0\.8\d*, 1\.[345]"):
         energy = bhm.load("out").curve("E")
     assert_within(energy, T := np.linspace(0.8, 2, 61), 1000 * T)
     assert energy.sampled([0.81, 1.02, 1.4]).tolist() == [False, True, False] and "overlap" in err
+    assert not energy.accepted
+    assert "overlap" in json.loads(Path("out/summary.json").read_text())["warnings"][0]
 
 
 @pytest.mark.study
