@@ -79,7 +79,7 @@ def _warnings(fit: Fit, solved: Solved, others: Alternatives) -> Iterator[str]:
     yield from _about_range(solved)
     yield from about_streams(fit, solved)
     if fit.evolution and not fit.evolution.stable and not details_of(fit).chains.length:
-        yield (
+        yield Objection(
             "the fit changes from round to round as if the chains were not thermalised, and they "
             "have no blocks in time to tell. Sample at least as much again, which gives them blocks"
         )

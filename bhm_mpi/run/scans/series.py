@@ -101,7 +101,8 @@ def reweight(
     lengths = [table.shape[1] for table in tables]
     family = replace(family, doubts=(*family.doubts, *_about_length(couplings, lengths, times)))
     notes = describe_burn_in(dropped, sum(lengths), is_transient=setting == AUTO)
-    settings: Json = {"derived": {}, "reweight": {"parameter": "beta"}, "constants": {}}
+    reweighting = {"parameter": "beta", "energy": "energy"}
+    settings: Json = {"derived": {}, "reweight": reweighting, "constants": {}}
     index = Index({"beta": list(couplings)}, places, settings, [])
     return Scan(InMemory(index, observables_of(kinds), tallies, family, notes))
 

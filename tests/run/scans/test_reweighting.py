@@ -1,3 +1,4 @@
+import json
 import signal
 from pathlib import Path
 
@@ -67,13 +68,16 @@ def test_a_wrong_coupling_is_caught(cli, model, coupling):
     assert "the points contradict each other" in done.err
 
 
-def test_a_gap_and_a_range_beyond_the_points_are_told_and_in_the_error(cli, model):
+def test_a_gap_and_a_range_beyond_the_points_are_in_the_error_and_not_accepted(cli, model):
     tables = REWEIGHT.replace(" }", ", range = [0.8, 2.0] }") + "scan.T = [1, 1.04, 1.9, 2]\n"
-    err = cli(*model("gas", tables + "sampler.params.size = 1000\nrun.samples = 32000")).err
+    words = model("gas", tables + "sampler.params.size = 1000\nrun.samples = 32000")
+    err = cli(*words, code=4).err
     with pytest.warns(bhm.FitWarning, match=r"Add a point near T = 0\.8\d*, 1\.[345]"):
         energy = bhm.load("out").curve("E")
     assert_within(energy, T := np.linspace(0.8, 2, 61), 1000 * T)
     assert energy.sampled([0.81, 1.02, 1.4]).tolist() == [False, True, False] and "overlap" in err
+    assert not energy.accepted
+    assert "overlap" in json.loads(Path("out/summary.json").read_text())["warnings"][0]
 
 
 @pytest.mark.study
@@ -144,7 +148,8 @@ def test_a_ladder_that_does_not_mix_or_whose_states_carry_t_is_told(cli, model):
     tables = (
         REWEIGHT + "tempering = {}\nrun.samples = 6400\nsampler.params.size = 1000\nscan.T = [1, 2]"
     )
-    assert "the ladder does not mix" in cli(*model("Gas", tables)).err
+    assert "the ladder does not mix" in cli(*model("Gas", tables), code=4).err
+    assert not bhm.load("out").table()["accepted"].any()
     words = model(
         GLASS, LADDER + "sampler.params.carries = true\nrun = { samples = 16000, streams = 16 }"
     )
@@ -198,7 +203,7 @@ def test_bad_series_are_refused_or_warned_of():
     rng = np.random.default_rng(0)
     chains = gamma_chains(rng, [1, 1.1], 2000, memory=0.99)
     with pytest.warns(bhm.FitWarning, match="too short"):
-        bhm.reweight([1, 1.1], energy=chains).curve("energy")
+        assert not bhm.reweight([1, 1.1], energy=chains).curve("energy").accepted
     for betas, keywords, cause in (
         ([1, 1], {}, "different"),
         ([1, 2, 3], {}, "one chain for each"),
