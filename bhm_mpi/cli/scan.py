@@ -82,7 +82,7 @@ def _exit_code(verdict: Json) -> int:
 
 
 def _of_reweighting(source: InFolder) -> tuple[list[str], bool]:
-    """Return the warnings of all families, and whether one has no accepted curve at all."""
+    """Return the warnings of all families, and whether any of their curves is not accepted."""
     table = source.index.settings["reweight"]
     texts = []
     is_refused = False
@@ -93,7 +93,7 @@ def _of_reweighting(source: InFolder) -> tuple[list[str], bool]:
             is_contradicted = "" in family.misfits
             misfits = [family.misfits[""]] if is_contradicted else family.misfits.values()
             family_texts = [*misfits, *family.doubts]
-            if is_contradicted or family.doubts:
+            if family_texts:
                 is_refused = True
         except InputError as error:
             family_texts = [f"reweighting has no result: {error}"]
