@@ -103,6 +103,10 @@ class Observation:
 
     @property
     def variance_of_total(self) -> float:
+        """The variance of the sum of all bins. It has that of a norm, if the streams show it."""
+        deviations = self.noise.deviations
+        if deviations is not None and self.measured.norm is not None:
+            return deviations.variances[1]
         return self.noise.weighted.variances[1]
 
     def total_weight(self, variances: np.ndarray) -> float:

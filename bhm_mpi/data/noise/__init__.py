@@ -3,6 +3,7 @@
 `model` has the `Noise` of the bins, and `rules` chooses it. They rest on these modules:
 
 - `scatter` compares the variance between streams with that of independent samples.
+- `slow_noise` finds where along a curve a Markov chain's slow noise lies.
 - `variances` gives the variances by which a fit weights the finest bins.
 - `pooling` estimates a bin's variance from its neighbours.
 - `heavy_tails` deals with weights of which a few are much larger than the rest.

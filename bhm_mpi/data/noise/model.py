@@ -18,6 +18,8 @@ class Noise:
     measured: Measurements  # With the variances that independent samples would have.
     scatter: Scatter | None  # None without at least two streams.
     uses_streams: bool  # Whether the bins' errors come from that scatter.
+    # [leaf]: the noise of broad bins over that of their finest parts, which is 1 for white noise.
+    slow_factors: np.ndarray | float = 1.0
 
     @property
     def deviations(self) -> Deviations | None:

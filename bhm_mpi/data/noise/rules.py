@@ -12,6 +12,7 @@ from bhm_mpi.data.noise.heavy_tails import with_effective_counts
 from bhm_mpi.data.noise.model import Noise
 from bhm_mpi.data.noise.pooling import roughness, variance_for_tests
 from bhm_mpi.data.noise.scatter import scatter_of
+from bhm_mpi.data.noise.slow_noise import locate_slow_noise
 from bhm_mpi.data.noise.variances import has_heavy_tail, independent_variances, pool_table_variances
 from bhm_mpi.errors import InputError
 
@@ -40,22 +41,24 @@ def choose_noise_for_paper(measured: Measurements, bin_errors: str, min_count: i
 
 
 def choose_noise(measured: Measurements, bin_errors: str, min_count: int) -> Noise:
-    """Return the noise as for the paper's method, with three refinements.
+    """Return the noise as for the paper's method, with four refinements.
 
     Weights with a heavy tail count as fewer samples. Tables without errors get pooled variances.
-    And the streams are also used if they scatter clearly less than independent samples would, or if
-    they are too few to show what the order of the samples does show.
+    The streams are also used if they scatter clearly less than independent samples would, or if
+    they are too few to show what the order of the samples does show. And the slow noise of a chain
+    counts only where it lies.
     """
     measured = with_effective_counts(measured, min_count)
     measured = _pool_tables_without_errors(measured, min_count)
     noise = choose_noise_for_paper(measured, bin_errors, min_count)
     if noise.scatter is None or measured.deviations is None:
         return noise
-    if bin_errors != "auto" or noise.uses_streams or noise.scatter.identical:
-        return noise
-    if measured.deviations.streams >= FEW_STREAMS:
-        return replace(noise, uses_streams=noise.scatter.is_below)
-    return replace(noise, uses_streams=measured.trace.is_correlated)
+    if bin_errors == "auto" and not (noise.uses_streams or noise.scatter.identical):
+        if measured.deviations.streams >= FEW_STREAMS:
+            noise = replace(noise, uses_streams=noise.scatter.is_below)
+        else:
+            noise = replace(noise, uses_streams=measured.trace.is_correlated)
+    return locate_slow_noise(noise)
 
 
 def pool_variances(noise: Noise, min_count: int) -> Measurements | None:

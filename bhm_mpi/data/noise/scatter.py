@@ -48,7 +48,7 @@ def scatter_of(measured: Measurements, min_count: int) -> Scatter | None:
     if deviations is None:
         return None
     groups = deviations.groups_per_position
-    variances = _variances_between_streams(deviations, measured)
+    variances = variances_at_fixed_norm(deviations, measured)
     is_usable = measured.noisy & (measured.counts >= min_count)
     is_usable[tree.level(deviations.depth).stop :] = False  # Finer levels have no deviations.
     raw_ratios = np.zeros_like(variances)
@@ -80,7 +80,7 @@ def _is_any_significant(p_values: np.ndarray) -> bool:
     return bool(p_values.min() * p_values.size < SIGNIFICANCE_LEVEL)
 
 
-def _variances_between_streams(deviations: Deviations, measured: Measurements) -> np.ndarray:
+def variances_at_fixed_norm(deviations: Deviations, measured: Measurements) -> np.ndarray:
     """Return each node's variance between the streams, or 0 on levels that have no deviations.
 
     The noise of a sampled norm is taken out, since it only scales all bins together.

@@ -4,7 +4,8 @@ A weight must not follow the noise of its own bin, or it would bias the fit. So 
 
     (the variance for independent samples) × (the variance ratio between the streams),
 
-and both factors are estimated from the bin's neighbourhood. Below, v is the value of a sample.
+and both factors are estimated from the bin's neighbourhood. In one variable, the ratio is that of
+the broader bins over which a fit averages. Below, v is the value of a sample.
 """
 
 import numpy as np
@@ -142,7 +143,7 @@ def _variance_ratios(noise: Noise) -> np.ndarray | float:
     half_width = pooling_half_width(scatter.groups)
     of_neighbours = moving_average(raw_ratios, raw_ratios > 0, half_width, includes_centre=False)
     ratios = np.where(np.isnan(of_neighbours), tree.leaves(scatter.ratios), of_neighbours)
-    return np.maximum(ratios, MIN_VARIANCE_RATIO)
+    return np.maximum(ratios, MIN_VARIANCE_RATIO) * noise.slow_factors
 
 
 def _variance_ratios_on_grid(weighted: Measurements) -> np.ndarray:
