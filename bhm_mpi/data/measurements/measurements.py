@@ -225,6 +225,12 @@ class Deviations:
         """Return D on a level n that is no finer than its own, as [group, bin]."""
         return tree.coarsened(self.rows, n)
 
+    def in_nodes(self, nodes: np.ndarray) -> np.ndarray:
+        """Return D as [group, node], for nodes of one level that is no finer than its own."""
+        level = int(tree.level_of(nodes[0]))
+        by_node = self.rows.reshape(self.groups, 1 << level, -1)
+        return by_node[:, nodes - (1 << level)].sum(axis=2)
+
     def on_finest(self, most: int) -> np.ndarray:
         """Return D for the first `most` groups on the finest level, as [group, leaf]."""
         rows = self.rows[:most]

@@ -27,6 +27,11 @@ class Noise:
         return self.measured.deviations if self.uses_streams else None
 
     @property
+    def chain_deviations(self) -> Deviations | None:
+        """The same, but only if the streams scatter clearly more than independent samples would."""
+        return self.deviations if self.scatter and self.scatter.is_above else None
+
+    @property
     def is_given(self) -> bool:
         """Whether the errors are those that a table came with."""
         return self.measured.samples is None and not self.uses_streams

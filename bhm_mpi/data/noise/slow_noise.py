@@ -26,11 +26,11 @@ POOLED_DOF_PER_SIDE = 16  # A wider pool would blur the place where the noise ca
 
 
 def locate_slow_noise(noise: Noise) -> Noise:
-    """Return the noise with ratios that follow the slow noise, if the streams give the errors."""
-    deviations = noise.deviations
+    """Return the noise with ratios that follow the slow noise, if the streams show any."""
+    deviations = noise.chain_deviations
     scatter = noise.scatter
     measured = noise.measured
-    if deviations is None or scatter is None or scatter.identical:
+    if deviations is None or scatter is None:
         return noise
     if measured.axis.variables > 1 or measured.ensemble.windows:
         return noise
