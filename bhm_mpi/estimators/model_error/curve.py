@@ -74,6 +74,7 @@ def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
         is_near &= (y >= fit.window[0]) & (y <= fit.window[1])
         # Seen from the whole domain, any peak is like a kink.
         is_doubtful = fit.kind == "kink" and np.ptp(fit.window) > 0.9 * np.ptp(y)
+        is_doubtful |= fit.power > 1  # A spline follows such an end about as well.
         needs.append(_beyond((fit.values(y) - values) / (1 + is_doubtful), own) * is_near)
     need = np.array(needs)[np.abs(needs).argmax(axis=0), np.arange(y.size)]
     if curve.exponent is not None:
@@ -180,6 +181,7 @@ def _profile(observed: Observation, curve: Curve) -> Profile:
         masses=tree.sums(masses),
         variances=np.maximum(usual, variance_for_tests(usual, measured.variances)),
         ratios=ratios,
+        deviations=observed.noise.chain_deviations,
     )
 
 

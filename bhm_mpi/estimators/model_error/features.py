@@ -10,10 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhm_mpi.data.measurements.measurements import Deviations
+from bhm_mpi.data.noise.whitening import whitening_matrix
 from bhm_mpi.estimators.model_error import tuning
 
 _FEWEST_BINS, _FINER, _PLACES = 12, 7, 64  # a window has up to 2·2^_FINER bins
-_POWERS = np.array([k / 10 for k in range(-9, 9) if k])
+# The powers above 1 are no divergences. Without them, an end like x^1.5 would be taken for one.
+_POWERS = np.array([k / 10 for k in range(-9, 9) if k] + [1.2, 1.5, 1.8])
 _CURVED = 9.0  # χ² by which a plain parabola must fail, for a window to be searched
 _MOST_WINDOWS = 400
 
@@ -48,10 +51,10 @@ class LocalFit(NamedTuple):
 
 class _Window(NamedTuple):
     bounds: np.ndarray  # of its bins
-    weights: np.ndarray  # turn the plain integral over a bin into units of its error
+    weights: np.ndarray  # [datum, bin]: turn the bins' plain integrals into data with white noise
     data: np.ndarray  # in those units
     chi2: float  # of the spline
-    powers: np.ndarray  # [bin, m]: the weighted integrals of uᵐ up to u⁴, for u from −1 to 1
+    powers: np.ndarray  # [datum, m]: the weighted integrals of uᵐ up to u⁴, for u from −1 to 1
     quartic: np.ndarray  # orthonormal columns that span those, the parabola's first
     rest: np.ndarray  # what a parabola leaves of the data
 
@@ -66,6 +69,7 @@ class Profile:
     masses: np.ndarray
     variances: np.ndarray  # smoothed, as for independent samples
     ratios: np.ndarray  # by which the streams multiply them
+    deviations: Deviations | None = None  # if given, they tell the noise of every shape instead
 
     def window(self, n: int, j: int) -> _Window | None:
         """The bins j and j + 1 of level n, on a finer level; None if too few have a weight."""
@@ -73,20 +77,31 @@ class Profile:
         finer = min(_FINER, depth - n)
         nodes = np.arange((1 << n) + j << finer, (1 << n) + j + 2 << finer)
         bounds = self.bounds[j << depth - n : (j + 2 << depth - n) + 1 : 1 << depth - n - finer]
-        # A chain's noise is taken on the scale of the feature, an eighth of a bin of level n.
-        variances = self.variances[nodes] * self.ratios[nodes >> max(finer - 3, 0)]
-        is_known = (variances > 0) & (np.diff(bounds) > 0)
+        is_known = (self.variances[nodes] > 0) & (np.diff(bounds) > 0)
         if np.count_nonzero(is_known) < _FEWEST_BINS:
             return None
-        precisions = np.divide(1, np.sqrt(variances), out=np.zeros(nodes.size), where=is_known)
-        weights = precisions * self.masses[nodes] / np.where(is_known, np.diff(bounds), 1)
-        chi2 = np.sum((self.residuals[nodes] * precisions) ** 2)
-        data, half = self.values[nodes] * precisions, np.ptp(bounds) / 2
+        whitening = np.zeros((np.count_nonzero(is_known), nodes.size))
+        whitening[:, is_known] = self._whitening(nodes[is_known], n, finer)
+        weights = whitening * (self.masses[nodes] / np.where(is_known, np.diff(bounds), 1))
+        chi2 = np.sum((whitening @ self.residuals[nodes]) ** 2)
+        data, half = whitening @ self.values[nodes], np.ptp(bounds) / 2
         primitives = np.vander((bounds - bounds[0]) / half - 1, 6, increasing=True)[:, 1:]
-        powers = np.diff(primitives, axis=0) * weights[:, None] * half / np.arange(1, 6)
+        powers = weights @ np.diff(primitives, axis=0) * half / np.arange(1, 6)
         quartic = np.linalg.qr(powers)[0]
         rest = data - quartic[:, :3] @ (data @ quartic[:, :3])
         return _Window(bounds, weights, data, chi2, powers, quartic, rest)
+
+    def _whitening(self, nodes: np.ndarray, n: int, finer: int) -> np.ndarray:
+        """Return the matrix that gives these bins of one level white noise of the variance 1."""
+        variances = self.variances[nodes]
+        deviations = self.deviations
+        # The cosines need noise that is alike along the window, which the whole domain's is not.
+        if deviations is None or deviations.depth < n + finer or n == 1:
+            # A chain's noise is taken on the scale of the feature, a sixteenth of the window.
+            ratios = self.ratios[nodes >> max(finer - 3, 0)]
+            return np.diag(1 / np.sqrt(variances * ratios))
+        dof = deviations.groups_per_position - 1
+        return whitening_matrix(deviations.in_nodes(nodes), variances, dof)
 
 
 def local_fits(bins: Profile, breaks: np.ndarray, is_periodic: bool) -> list[LocalFit]:
@@ -119,7 +134,9 @@ def _fits_in(window: _Window, ends: list[int]) -> list[LocalFit]:
     places = np.interp(inner, np.arange(bounds.size), bounds)
     kink, step = _best("kink", window, places, 1.0), _best("step", window, places, 0.0)
     step = step._replace(lead=min(step.lead, step.gain - kink.gain))  # a steep flank is no step
-    powers = (_best("divergence", window, bounds[end], _POWERS, 1 + 2 * end) for end in ends)
+    powers = [_best("divergence", window, bounds[end], _POWERS, 1 + 2 * end) for end in ends]
+    for power in powers:  # Nor is an end that bends as a power does a kink.
+        kink = kink._replace(lead=min(kink.lead, kink.gain - power.gain))
     return [kink, step, *powers]
 
 
@@ -137,7 +154,7 @@ def _best(
     distances = np.maximum(side * (window.bounds[:, None] - places) / width, 0)
     primitives = distances ** (powers + 1) * (side * width / (powers + 1))
     places, powers = np.broadcast_arrays(places, powers)
-    shapes, parabola = np.diff(primitives, axis=0) * window.weights[:, None], quartic[:, :3]
+    shapes, parabola = window.weights @ np.diff(primitives, axis=0), quartic[:, :3]
     new = shapes - parabola @ (parabola.T @ shapes)
     norms = (new**2).sum(axis=0)
     gains = np.divide((rest @ new) ** 2, norms, out=np.zeros(norms.size), where=norms > 0)
