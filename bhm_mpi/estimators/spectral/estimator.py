@@ -163,10 +163,10 @@ class _Spectra:
         """Turns the regression's amplitudes into data z, whose noise has the variance 1."""
         if (deviations := self.problem.noise.deviations) is None:
             return np.eye(len(self.response))
-        sizes = np.maximum(np.linalg.norm(self.response, axis=0), 1e-300)
-        modes = np.linalg.svd(self.response / sizes)[0][:, ::-1]  # the roughest first
+        modes = modes_by_roughness(self.jacobian, self.design)
         # Where no sample fell the streams agree, but that is no precision.
         least = 0.5 if self.problem.measured.is_sum else 1e-6
+        least /= np.max(self.problem.noise.slow_factors)  # Narrow modes lack the slow noise.
         variances = mode_variances(deviations.mapped(self.jacobian) @ modes, len(modes), least)
         return (modes / np.sqrt(variances)).T
 
@@ -258,6 +258,23 @@ class _Spectra:
         free = self.average(self.posteriors) if self.rows else self.solution
         modes = splines.like(np.hstack([free.modes, free.bias.coefficients]))
         return float(np.max(np.abs(distances) / (np.linalg.norm(modes(x), axis=1) + 1e-300)))
+
+
+def modes_by_roughness(jacobian: Amplitudes, design: csr_array) -> np.ndarray:
+    """Return orthonormal mixes [amplitude, mode] that are like cosines, the roughest first.
+
+    A chain's noise is nearly independent between those. A fast decay at an end then has only the
+    noise of its few bins, and does not share that of a broad shape.
+    """
+    weights = jacobian.regression.weights
+    bins = np.flatnonzero(weights)
+    masses = design[bins].sum(axis=1)
+    means = csr_array(design[bins] / masses[:, None])
+    information = weights[bins] * masses**2
+    steps = LineDesign(means[1:] - means[:-1])
+    roughness = steps.gram(np.minimum(information[1:], information[:-1]))
+    _, modes = np.linalg.eigh(jacobian.modes.T @ roughness @ jacobian.modes)
+    return modes[:, ::-1]
 
 
 def _steep_end(solution: Solution) -> float | None:
