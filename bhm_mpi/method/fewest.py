@@ -15,7 +15,7 @@ from bhm_mpi.method.errors.design import design_of, jacobian_of
 from bhm_mpi.method.errors.refit import WeightedRefit
 from bhm_mpi.method.extensions.candidate import ExtendedCandidate
 from bhm_mpi.method.extensions.resolution import resolution_error
-from bhm_mpi.method.extensions.search import first_knots_with_streams, refine_locally
+from bhm_mpi.method.extensions.search import refine_locally, search_with_streams
 from bhm_mpi.method.extensions.sparse_bins import hierarchies_to_try
 from bhm_mpi.method.extensions.verdict import AcceptanceTest, Verdict, verdict_of
 from bhm_mpi.method.hierarchy import Hierarchy, usable_hierarchy
@@ -101,8 +101,9 @@ def _search_with_all_tests(
     knots = _first_knots(fitter.solver, options)
     if options.knots is None:
         if test.deviations:
-            knots = first_knots_with_streams(fitter.solver, test, options, knots)
-        candidate = bisect_until_accepted(fitter, knots)
+            candidate = search_with_streams(fitter, test, knots)
+        else:
+            candidate = bisect_until_accepted(fitter, knots)
         candidate, large_residuals, unresolved = refine_locally(fitter, candidate)
     else:
         candidate = fitter.fit(knots)

@@ -25,7 +25,7 @@ def suppress_jumps(fitter: Fitter[C], original: C, threshold: float) -> C:
     """Return the spline with the smallest jumps that is still accepted at `threshold`."""
     if original.knots.size == 2:
         return original
-    jump_matrix = _jump_matrix(original.fit)
+    jump_matrix = jump_matrix_of(original.fit)
     local_weights = _local_weights(original.piece_slack(threshold))
     closed_jumps = CLOSED_JUMP_IN_ERRORS * np.linalg.norm(jump_matrix @ original.fit.modes, axis=1)
 
@@ -45,7 +45,7 @@ def suppress_jumps(fitter: Fitter[C], original: C, threshold: float) -> C:
     return candidate
 
 
-def _jump_matrix(fit: LeastSquaresFit) -> np.ndarray:
+def jump_matrix_of(fit: LeastSquaresFit) -> np.ndarray:
     """Return the matrix [inner knot, B-spline] that gives the jumps of the leading coefficient."""
     widths = np.diff(fit.knots)
     has_width = widths > 0

@@ -13,6 +13,7 @@ These change which spline is found and accepted. `acceptance="paper"` leaves the
 | `verdict.py`         | All tests together, for any estimator                        |
 | `candidate.py`       | A spline of the knot search, with those tests                |
 | `search.py`          | The steps before and after the paper's knot search           |
+| `significant_knots`  | A test of each single knot, for Markov chains                |
 
 These make the errors `propagated` and `total`, which stand beside the paper's three.
 

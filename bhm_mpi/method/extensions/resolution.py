@@ -23,6 +23,10 @@ from bhm_mpi.splines.basis import refine
 from bhm_mpi.splines.curve import Curve
 from bhm_mpi.splines.solution import Unresolved
 
+# A Markov chain has its largest noise in the broadest shapes, so a spline of one or two pieces may
+# pass although it lacks several of them. If halving gives no more pieces than this, it is repeated.
+FEW_PIECES = 4
+
 
 class ResolutionError(NamedTuple):
     bias: Curve  # One error mode, on the finer knots.
@@ -37,6 +41,8 @@ def resolution_error(
     finer = _fit_with_all_pieces_halved(solver, coarse.knots)
     if finer is None:
         return ResolutionError(coarse.curve.like(np.zeros((coarse.coefficients.size, 1))), None)
+    if observed.noise.chain_deviations and finer.knots.size <= FEW_PIECES + 1:
+        finer = _fit_with_all_pieces_halved(solver, finer.knots) or finer
     difference = finer.coefficients - refine(coarse.knots, coarse.coefficients, finer.knots)
     saved_chi2 = candidate.agreement.chi2 - _chi2_with_errors_of(
         candidate.agreement, finer, observed

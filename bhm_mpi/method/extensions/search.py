@@ -8,6 +8,7 @@ import numpy as np
 
 from bhm_mpi.method.extensions.candidate import ExtendedCandidate
 from bhm_mpi.method.extensions.local_test import LargeResiduals
+from bhm_mpi.method.extensions.significant_knots import add_significant_knots
 from bhm_mpi.method.extensions.verdict import AcceptanceTest
 from bhm_mpi.method.knot_search import (
     Fitter,
@@ -25,7 +26,39 @@ class Refinement(NamedTuple):
     unresolved: float | None  # A place where the local test asked for the narrowest pieces.
 
 
-def first_knots_with_streams(
+def search_with_streams(
+    fitter: Fitter[ExtendedCandidate], test: AcceptanceTest, knots: np.ndarray
+) -> ExtendedCandidate:
+    """Return the spline for bins whose errors come from the streams, starting from `knots`.
+
+    A level of a Markov chain may have a χ² that is high by chance, and the paper's search would
+    halve piece after piece until it has fitted that noise. But halving a piece divides a true
+    misfit's χ² by about 2⁸. So a spline that passes the highest threshold is halved only once more.
+    """
+    knots = _first_knots_with_streams(fitter.solver, test, fitter.options, knots)
+    deviations = test.observed.noise.chain_deviations
+    if deviations is None:
+        return bisect_until_accepted(fitter, knots)
+
+    lowest_threshold = fitter.options.thresholds[0]
+    highest_threshold = fitter.options.thresholds[-1]
+    candidate: ExtendedCandidate | None = fitter.fit(knots)
+    while candidate is not None and candidate.score > highest_threshold:
+        failing = candidate.failing_pieces(lowest_threshold)
+        if failing.size == 0:
+            failing = candidate.suspected_pieces()
+        candidate = refit_with_halves(fitter, candidate, failing)
+    if candidate is None:
+        return bisect_until_accepted(fitter, knots)
+
+    if candidate.score > lowest_threshold:
+        finer = refit_with_halves(fitter, candidate, candidate.failing_pieces(lowest_threshold))
+        if finer is not None and finer.score < candidate.score:
+            candidate = finer
+    return add_significant_knots(fitter, candidate, deviations)
+
+
+def _first_knots_with_streams(
     solver: Solver, test: AcceptanceTest, options: FitOptions, knots: np.ndarray
 ) -> np.ndarray:
     """Return knots that pass the χ² test on the bins' own errors, or `knots` if none do.
