@@ -7,6 +7,7 @@ The directions are the axes, the diagonals, and the one along which the residual
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -15,7 +16,9 @@ import numpy as np
 from bhm_mpi.data.histogram.axes import per_axis
 from bhm_mpi.data.measurements import boxes, tree
 from bhm_mpi.data.measurements.boxes import OnGrid
+from bhm_mpi.data.measurements.measurements import Deviations
 from bhm_mpi.estimators.model_error import tuning
+from bhm_mpi.estimators.model_error.faces import extrapolation_modes
 from bhm_mpi.estimators.model_error.features import LocalFit, Profile, local_fits
 from bhm_mpi.estimators.model_error.records import Feature, FirstFit, Review
 from bhm_mpi.estimators.smooth.surface.grid import Grid
@@ -28,16 +31,20 @@ _MOST_SCALED = 3.0  # by which a ridge may be raised, where the fit's terms flat
 
 
 def review_lines(first: FirstFit) -> Review:
-    """The bias with a mode for each feature that the profiles suggest, and the clearest one."""
+    """The bias with modes for the faces and the profiles' features, and the clearest feature."""
     if first.observed.is_steep:  # a free energy has no such lines
         return Review(first.bias)
-    data, modes, clear = _Data(first), [], []
+    data = _Data(first)
+    modes = [data.without_total(mode) for mode in extrapolation_modes(first)]
+    clear = []
     for across, axis in _directions(data):
         profile, sizes = data.profile(across, axis)
         is_periodic = (
             axis is None or per_axis("periodic", first.options.periodic, data.axes.variables)[axis]
         )
         for fit in local_fits(profile, np.empty(0), is_periodic):
+            if fit.power > 1:  # The modes of the faces hold such a mild power already.
+                continue
             modes += data.ridge(fit, _relative_distance(fit, profile, sizes), across)
             if fit.is_clear:
                 clear.append((fit.lead, Feature(fit.kind, data.ends(fit, across), fit.power)))
@@ -84,29 +91,27 @@ class _Data:
             return tree.sums(np.bincount(slabs, (field * weights).ravel()))
 
         count, variances = int(slabs.max()) + 1, summed(self.variances * weights)
+        deviations = self._summed_deviations(summed)
         profile = Profile(
             bounds=tree.boundaries(count, tree.full_depth(count)) * 1.0,
             values=summed(self.fitted + self.residuals),
             residuals=summed(self.residuals),
             masses=summed(self.masses),
             variances=variances,
-            ratios=self._ratios(summed, variances),
+            ratios=_level_ratios(deviations, variances),
+            deviations=deviations,
         )
         return profile, summed(np.abs(self.fitted) * np.sign(self.masses))
 
-    def _ratios(
-        self, summed: Callable[[np.ndarray], np.ndarray], variances: np.ndarray
-    ) -> np.ndarray:
-        """For each level of a profile,
-        by how much more the streams scatter than `variances` say.
-        """
-        if (deviations := self._deviations) is None:
-            return np.ones(variances.size)
-        rows = deviations.on_finest(_PROBES)
-        squares = sum(summed(boxes.from_leaves(self.axes, row)) ** 2 for row in rows)
-        scatter = tree.level_sums(np.asarray(squares)) * deviations.groups / len(rows)
-        ratios = np.maximum(scatter / tree.level_sums(variances), 1)
-        return np.append(1, ratios.repeat(1 << np.arange(ratios.size)))
+    def _summed_deviations(self, summed: Callable[[np.ndarray], np.ndarray]) -> Deviations | None:
+        """Return the deviations of a profile, if the streams give the errors."""
+        deviations = self._deviations
+        if deviations is None:
+            return None
+        fields = boxes.from_leaves(self.axes, deviations.on_finest(_PROBES))
+        rows = np.array([tree.leaves(summed(field)) for field in fields])
+        rows *= np.sqrt(deviations.groups / len(rows))
+        return replace(deviations, rows=rows, shares=None)
 
     def ridge(self, fit: LocalFit, distance: float, across: np.ndarray) -> list[np.ndarray]:
         """The coefficients of a ridge on the line,
@@ -127,9 +132,9 @@ class _Data:
         means, weights = self._surface.bin_means.expand, np.abs(self.fitted) * (shape > 0.5)
         whole = float(np.vdot(weights, np.abs(means(self._surface.coefficients))))  # of 1, for ln f
         reached = max(float(np.vdot(weights, means(coefficients))), whole / _MOST_SCALED, 1e-300)
-        return [np.sqrt(square) * whole / reached * self._without_total(coefficients)]
+        return [np.sqrt(square) * whole / reached * self.without_total(coefficients)]
 
-    def _without_total(self, mode: np.ndarray) -> np.ndarray:
+    def without_total(self, mode: np.ndarray) -> np.ndarray:
         """Less a multiple of the fit, unless that has both signs: all fits agree on the total."""
         if (total := self.fitted.sum()) < 0.5 * np.abs(self.fitted).sum():
             return mode
@@ -146,16 +151,26 @@ class _Data:
         )
 
 
+def _level_ratios(deviations: Deviations | None, variances: np.ndarray) -> np.ndarray:
+    """Return for each node by how much more its level scatters than the `variances` say."""
+    if deviations is None:
+        return np.ones(variances.size)
+    ratios = np.maximum(tree.level_sums(deviations.variances) / tree.level_sums(variances), 1)
+    return np.append(1, ratios.repeat(1 << np.arange(ratios.size)))
+
+
 def _relative_distance(fit: LocalFit, profile: Profile, sizes: np.ndarray) -> float:
     """How far the local fit is from the spline beside the feature, over the spline's size there."""
+    from scipy.interpolate import make_interp_spline
+
     fitted, masses = tree.leaves(profile.values - profile.residuals), tree.leaves(profile.masses)
     middles = (profile.bounds[1:] + profile.bounds[:-1]) / 2
     y = np.clip(fit.place + np.array([-0.1, 0.1]), *fit.window)
-    values, sizes = (
-        np.interp(y, middles[masses > 0], sums[masses > 0] / masses[masses > 0])
-        for sums in (fitted, tree.leaves(sizes))
-    )
-    distance = np.abs(fit.values(y) - values).max()
+    has_mass = masses > 0
+    # The spline keeps its slope up to an end of the axis, half a bin beyond the last middle.
+    spline = make_interp_spline(middles[has_mass], fitted[has_mass] / masses[has_mass], k=1)
+    sizes = np.interp(y, middles[has_mass], tree.leaves(sizes)[has_mass] / masses[has_mass])
+    distance = np.abs(fit.values(y) - spline(y)).max()
     return distance / max(sizes.mean(), distance, 1e-300)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bhm_mpi.data.measurements import tree
 from bhm_mpi.estimators.smooth.surface import tuning
-from bhm_mpi.estimators.smooth.surface.eigenbasis import Bump, Eigenbasis
+from bhm_mpi.estimators.smooth.surface.eigenbasis import ORDER, Bump, Eigenbasis
 from bhm_mpi.estimators.smooth.surface.terms import Patch, Terms
 from bhm_mpi.method.extensions.local_boxes import Boxes
 
@@ -17,6 +17,10 @@ _AT_ONCE = 4  # places
 # By the number of axes: how many knots from the middle the bumps reach that are twice as wide as
 # the window, as wide, and half as wide. The outer and the narrow ones mostly carry the error.
 _REACH = {2: (2, 4, 3), 3: (1, 2, 2), 4: (0, 1, 1)}
+HALF_WIDTH_KNOTS = (ORDER + 1) // 2  # A bump reaches so far to each side of its middle.
+# A bump that an end of the axis cuts has at least 2² bins between its knots. No bins lie beyond, so
+# narrower ones could meet the means of the first bins with almost any value at the end.
+END_LEVELS_ABOVE_BINS = 2
 
 
 def is_localised(windows: Boxes) -> bool:
@@ -75,11 +79,21 @@ def _bumps(
 
     For a window of level 0 they span the axis.
     """
-    own = min(max(level + finer, 1), tree.full_depth(basis.axis.bins) + 1)
-    middle, knots = round(centre * 2.0 ** (own - level)), 1 << own
+    depth = tree.full_depth(basis.axis.bins)
+    own = min(max(level + finer, 1), depth + 1)
+    knots = 1 << own
+    middle = round(centre * 2.0 ** (own - level))
     places = range(middle - reach, middle + reach + 1) if level else range(-1, knots + 2)
-    return [
-        (abs(i - middle) * bool(level), Bump(own, i % knots if basis.is_periodic else i))
-        for i in places
-        if basis.is_periodic or -2 <= i <= knots + 2
-    ]
+    end_level = min(own, max(depth - END_LEVELS_ABOVE_BINS + min(finer, 0), 1))
+    bumps = []
+    for place in places:
+        distance = abs(place - middle) if level else 0
+        if basis.is_periodic:
+            bumps.append((distance, Bump(own, place % knots)))
+        elif abs(place) < HALF_WIDTH_KNOTS and 2 * place < knots:
+            bumps.append((distance, Bump(end_level, place)))
+        elif abs(place - knots) < HALF_WIDTH_KNOTS:
+            bumps.append((distance, Bump(end_level, (1 << end_level) + place - knots)))
+        elif 0 < place < knots:
+            bumps.append((distance, Bump(own, place)))
+    return bumps
