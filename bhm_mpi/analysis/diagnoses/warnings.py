@@ -12,7 +12,7 @@ from bhm_mpi.analysis.diagnoses.features import about_negative_density, about_sh
 from bhm_mpi.analysis.diagnoses.green import about_mesh, about_moments
 from bhm_mpi.analysis.diagnoses.knowledge import about_knowledge
 from bhm_mpi.analysis.diagnoses.sampling import about_samples, about_streams
-from bhm_mpi.analysis.diagnoses.surfaces import about_surface
+from bhm_mpi.analysis.diagnoses.surfaces import about_surface, notes_on_surface
 from bhm_mpi.analysis.diagnoses.windows import about_disagreement, about_windows
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.records import details_of
@@ -32,7 +32,8 @@ def with_warnings(fit: Fit, solved: Solved, others: Alternatives) -> Fit:
     warnings = tuple(_warnings(fit, solved, others))
     if report := window_report(fit):
         warnings = (*about_disagreement(report), *warnings, *about_windows(report))
-    return replace(fit, warnings=warnings)
+    notes = (*fit.notes, *notes_on_surface(fit, solved))
+    return replace(fit, warnings=warnings, notes=notes)
 
 
 def _cure(estimator: str | None) -> str:
