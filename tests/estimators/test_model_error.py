@@ -88,6 +88,18 @@ def test_the_error_covers_the_top_of_a_narrow_peak(estimator):
     assert np.mean(np.less(pulls, 2)) >= 0.9
 
 
+@pytest.mark.parametrize("width_in_bins", [1, 1.5])
+def test_the_error_covers_a_peak_that_is_as_narrow_as_the_bins(width_in_bins):
+    edges, peak = np.linspace(0, 1, 257), stats.norm(0.4, width_in_bins / 256)
+    counts = np.random.default_rng(3).multinomial(
+        10**5, np.diff(0.95 * edges + 0.05 * peak.cdf(edges))
+    )
+    fit = bhm.fit(bhm.Histogram.from_moments(edges, counts), estimator="positive")
+    x = np.linspace(0.37, 0.43, 100)
+    assert fit.accepted and "as narrow as the usable bins" in fit.notes[0]
+    assert worst_pull(fit, x, 0.95 + 0.05 * peak.pdf(x)) < 3 and fit.error(0.8) < 0.02
+
+
 def test_the_inputs_that_were_silently_wrong(cli):
     angles = np.loadtxt(outside_data("inputs", "plumed-angle", "COLVAR"))[:, 1]
     fit, x = bhm.fit(angles), np.linspace(-3.13, 3.13, 400)

@@ -54,7 +54,8 @@ def about_negative_density(fit: Fit, cure: str) -> Iterator[str]:
 
 def about_sharp_features(fit: Fit, solved: Solved) -> Iterator[str]:
     details = details_of(fit)
-    unresolved = None if details.is_vouched_for else solved.verdict.unresolved
+    is_covered = details.is_vouched_for or details.covers_narrow_feature
+    unresolved = None if is_covered else solved.verdict.unresolved
     divergences = divergences_among(solved.unfitted)
     if fit.accepted and not (details.features or divergences) and unresolved is not None:
         yield Objection(
@@ -72,7 +73,13 @@ def about_sharp_features(fit: Fit, solved: Solved) -> Iterator[str]:
         )
 
 
-def notes_on_singularities(solved: Solved) -> Iterator[str]:
+def notes_on_sharp_features(fit: Fit, solved: Solved) -> Iterator[str]:
+    unresolved = solved.verdict.unresolved
+    if fit.accepted and details_of(fit).covers_narrow_feature and unresolved is not None:
+        yield (
+            f"widened the error near {solved.measured.place(unresolved)}, where a feature is about "
+            f"as narrow as the usable bins. {sharp_remedies(solved)}"
+        )
     for singularity in sorted(solved.problem.singularities, key=lambda one: one.place):
         place = _place_of(singularity, solved)
         if singularity.kind == DIVERGENCE:

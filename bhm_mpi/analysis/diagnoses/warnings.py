@@ -11,12 +11,12 @@ from bhm_mpi.analysis.diagnoses.domain import about_outside
 from bhm_mpi.analysis.diagnoses.features import (
     about_negative_density,
     about_sharp_features,
-    notes_on_singularities,
+    notes_on_sharp_features,
 )
 from bhm_mpi.analysis.diagnoses.green import about_mesh, about_moments
 from bhm_mpi.analysis.diagnoses.knowledge import about_knowledge
 from bhm_mpi.analysis.diagnoses.sampling import about_samples, about_streams
-from bhm_mpi.analysis.diagnoses.surfaces import about_surface
+from bhm_mpi.analysis.diagnoses.surfaces import about_surface, notes_on_surface
 from bhm_mpi.analysis.diagnoses.windows import (
     about_disagreement,
     about_temperatures,
@@ -43,7 +43,8 @@ def with_warnings(fit: Fit, solved: Solved, others: Alternatives) -> Fit:
     if report := window_report(fit):
         warnings = (*about_disagreement(report), *warnings, *about_windows(report))
         fit = replace(fit, notes=(*fit.notes, *notes_on_windows(report)))
-    return replace(fit, warnings=warnings, notes=(*fit.notes, *notes_on_singularities(solved)))
+    notes = (*fit.notes, *notes_on_sharp_features(fit, solved), *notes_on_surface(fit, solved))
+    return replace(fit, warnings=warnings, notes=notes)
 
 
 def _cure(estimator: str | None) -> str:
@@ -70,7 +71,8 @@ def _warnings(fit: Fit, solved: Solved, others: Alternatives) -> Iterator[str]:
         yield from about_sharp_features(fit, solved)
         yield from about_negative_density(fit, _cure(others.positive))
     yield from about_temperatures(solved.measured.ensemble.temperatures)
-    if undefined := solved.measured.undefined:
+    is_discrete = solved.solution.curve.order == 0  # Then each level has an error of its own.
+    if (undefined := solved.measured.undefined) and not is_discrete:
         yield Objection(
             f"the denominator is consistent with zero {solved.measured.stretches(undefined)}. The "
             "ratio is not determined there: fit a range without it, or sample more"

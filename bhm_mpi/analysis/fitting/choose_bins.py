@@ -8,6 +8,7 @@ import numpy as np
 from bhm_mpi.analysis.diagnoses.chains import with_doubts
 from bhm_mpi.analysis.fitting.distributed import fit_distributed
 from bhm_mpi.analysis.fitting.task import CurveTask
+from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.observables import PLAIN, Observable
 from bhm_mpi.analysis.results.records import details_of
 from bhm_mpi.data.chains.chains import BinnedChains, Chain, Preparation, try_binnings
@@ -81,10 +82,15 @@ def _gives_clean_fit(team: Team, streams: list[Histogram], options: FitOptions |
         task = CurveTask(PLAIN, {PLAIN: Observable(trial)}, {PLAIN: streams})
         outcomes = fit_distributed(team, [task])
         fit = with_doubts({PLAIN: outcomes[0]})[PLAIN].fit if team.is_root else None
-        is_clean = fit is not None and not details_of(fit).is_vouched_for
-        if fit is not None:  # Other bins cannot cure what is wrong with the samples themselves.
-            is_clean &= set(fit.warnings) <= set(trace_of(fit.histogram).warnings)
-        is_clean = team.broadcast(is_clean)
+        is_clean = team.broadcast(fit is not None and _is_clean(fit))
         if is_clean:
             return True
     return False
+
+
+def _is_clean(fit: Fit) -> bool:
+    details = details_of(fit)
+    if details.is_vouched_for or details.covers_narrow_feature or details.has_singularities:
+        return False
+    # Other bins cannot cure what is wrong with the samples themselves.
+    return set(fit.warnings) <= set(trace_of(fit.histogram).warnings)

@@ -60,6 +60,8 @@ def add_model_error(fit: Fit, sampling: SamplingError) -> Fit:
         unsampled=unsampled,
         features=review.features,
         is_vouched_for=review.is_vouched_for,
+        covers_narrow_feature=review.covers_narrow_feature,
+        has_singularities=bool(solved.problem.singularities),
     )
 
 

@@ -125,6 +125,8 @@ class Details:
     correlated_rows: CorrelatedRows | None = None
     odd_windows: Disagreement | None = None
     is_vouched_for: bool = False  # see `Review`
+    covers_narrow_feature: bool = False
+    has_singularities: bool = False
     features: tuple[Feature, ...] = ()
     misses: tuple[Miss, ...] = ()
     asymmetry: Asymmetry | None = None

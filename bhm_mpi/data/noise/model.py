@@ -18,11 +18,18 @@ class Noise:
     measured: Measurements  # With the variances that independent samples would have.
     scatter: Scatter | None  # None without at least two streams.
     uses_streams: bool  # Whether the bins' errors come from that scatter.
+    # [leaf]: the noise of broad bins over that of their finest parts, which is 1 for white noise.
+    slow_factors: np.ndarray | float = 1.0
 
     @property
     def deviations(self) -> Deviations | None:
         """The streams' deviations, if the errors come from them."""
         return self.measured.deviations if self.uses_streams else None
+
+    @property
+    def chain_deviations(self) -> Deviations | None:
+        """The same, but only if the streams scatter clearly more than independent samples would."""
+        return self.deviations if self.scatter and self.scatter.is_above else None
 
     @property
     def is_given(self) -> bool:

@@ -18,6 +18,7 @@ from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.model_error import tuning
 from bhm_mpi.estimators.model_error.features import LocalFit, local_fits, profile_of
 from bhm_mpi.estimators.model_error.modes import envelope, free_changes
+from bhm_mpi.estimators.model_error.narrow import error_within_bins
 from bhm_mpi.estimators.model_error.records import FirstFit, Review
 from bhm_mpi.estimators.problem import Method, Problem, Solved, solve_by
 from bhm_mpi.estimators.singularity import divergences_among
@@ -70,11 +71,16 @@ def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
         needs.append(np.sqrt(np.maximum(theirs - own, 0)) * tops)
     if first.is_negative_density:  # The truth is at least as far from the curve as zero is.
         needs.append(_beyond(np.maximum(-values, 0), own))
+    has_narrow_feature = first.verdict.unresolved is not None and not witness
+    if has_narrow_feature:
+        usable_bounds = first.measured.bounds(first.verdict.hierarchy.depth)
+        needs.append(_beyond(error_within_bins(curve, usable_bounds, y), own))
     for fit in fits:
         is_near = np.abs(y - fit.place) < np.ptp(fit.window) / 8
         is_near &= (y >= fit.window[0]) & (y <= fit.window[1])
         # Seen from the whole domain, any peak is like a kink.
         is_doubtful = fit.kind == "kink" and np.ptp(fit.window) > 0.9 * np.ptp(y)
+        is_doubtful |= fit.power > 1  # A spline follows such an end about as well.
         needs.append(_beyond((fit.values(y) - values) / (1 + is_doubtful), own) * is_near)
     need = np.array(needs)[np.abs(needs).argmax(axis=0), np.arange(y.size)]
     if curve.exponent is not None:
@@ -85,7 +91,7 @@ def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
     filler = np.minimum(np.abs(after), np.abs(before)) * (after * before < 0) / 2
     more = [_constrained(one, bias, first) for one in (mode, filler)]
     bias = bias.like(np.column_stack([bias.coefficients, *more]))
-    return Review(bias, is_vouched_for=bool(witness))
+    return Review(bias, is_vouched_for=bool(witness), covers_narrow_feature=has_narrow_feature)
 
 
 def _tops_of_narrow_peaks(curve: Curve, y: np.ndarray) -> np.ndarray:

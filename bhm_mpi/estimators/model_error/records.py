@@ -35,4 +35,5 @@ class Review(NamedTuple):
     features: tuple[Feature, ...] = ()
     # Whether a doubtful fit's error now holds a fit that is in no doubt, with that one's error
     is_vouched_for: bool = False
+    covers_narrow_feature: bool = False  # Whether it was widened for one as narrow as the bins
     of_poles: np.ndarray | None = None  # the mode that it has added, as weights of the `Poles`

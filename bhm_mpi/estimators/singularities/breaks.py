@@ -87,7 +87,7 @@ def _best_place(window: Window, rest: np.ndarray, power: int) -> tuple[float, fl
     """Return the largest χ² that one more term (y − edge)₊^power saves, and that edge."""
     edges = window.bounds[3:-3]
     distances = np.maximum(window.bounds[:, None] - edges, 0) / np.ptp(window.bounds)
-    shapes = np.diff(distances ** (power + 1), axis=0) * window.weights[:, None]
+    shapes = window.weights @ np.diff(distances ** (power + 1), axis=0)
     shapes -= window.quartic @ (window.quartic.T @ shapes)
     norms = (shapes**2).sum(axis=0)
     gains = np.divide((rest @ shapes) ** 2, norms, out=np.zeros(norms.size), where=norms > 0)

@@ -108,7 +108,7 @@ def _softenings(groups: Groups, powers: np.ndarray, axis: Axis) -> np.ndarray:
 def _judge(groups: Groups, power: float, model: Family, axis: Axis) -> Finding | None:
     """Return the finding, unless a finite function describes the groups about as well."""
     bin_width = abs(groups.bounds[1] - groups.bounds[0])
-    if not _diverges(model, groups, power):
+    if power <= POWERS[0] or not _diverges(model, groups, power):  # The first is a point mass.
         return None
     chi2 = model.least_chi2
     smooth = _fit_grid(groups, SMOOTH_POWERS, bin_width * SMOOTH_SOFTENINGS_BINS)

@@ -101,10 +101,9 @@ def test_the_advice_for_a_ridge_fits_it(cli):
     assert "warning" not in cli(*command_in(message)).err
 
 
-def test_the_advice_for_a_divergence_fits_it(cli):
-    words = ["fit", *files("edge-divergence"), "--estimator", "smooth"]
-    flags = re.search(r"--power \S+ --origin [^;]+", cli(*words).err)[0]
-    cli(*words, *flags.split(), "-o", "out")
+def test_a_divergence_is_fitted(cli):
+    printed = cli("fit", *files("edge-divergence"), "--estimator", "smooth", "-o", "out").out
+    assert "fitted a divergence at x = 0" in printed
     assert_right([0.001, 0.003, 0.1, 1], stats.chi2(1).pdf)
 
 
