@@ -25,7 +25,7 @@ from bhm_mpi.data.histogram.histogram import (
     steps_of,
     timeline_of,
     trace_of,
-    with_notes,
+    with_remarks,
 )
 from bhm_mpi.data.histogram.integrals import Table
 from bhm_mpi.data.histogram.timeline import BLOCKS, STEPS
@@ -237,8 +237,8 @@ def _gather_tables(team: Team, tables: list[Table]) -> Reduction:
         if team.is_root:
             all_tables = list(itertools.chain(*tables_by_rank))
             table, deviations = combine_tables(all_tables)
-            notes = merge_traces([trace_of(table) for table in all_tables]).notes
-            merged = Merged(with_notes(table, notes), deviations)
+            trace = merge_traces([trace_of(table) for table in all_tables])
+            merged = Merged(with_remarks(table, trace.notes, trace.warnings), deviations)
     return Reduction(LocalStreams([], first=0, total=1), merged)
 
 
@@ -254,7 +254,7 @@ def _gather_trace(team: Team, trace: Trace) -> Trace:
     """Return, on the root, the first samples of the lowest rank that has any, and all warnings."""
     sender = team.allreduce_min(team.rank if trace.x.size else team.size)
     if team.rank != sender:
-        trace = Trace(warnings=trace.warnings, notes=trace.notes)
+        trace = Trace(warnings=trace.warnings, notes=trace.notes, outside=trace.outside)
     traces = team.gather(trace)
     return merge_traces(traces)
 

@@ -39,7 +39,7 @@ class Binned:
 
     _axis: Binning
     _ensemble: Ensemble = UNBIASED
-    _trace: Trace = EMPTY_TRACE  # A table's has only notes.
+    _trace: Trace = EMPTY_TRACE  # A table's has only notes and warnings.
 
     @property
     def edges(self) -> np.ndarray | tuple[np.ndarray, ...]:
@@ -172,10 +172,13 @@ class Histogram(Binned):
         x = floats("x", x)
         values = floats("values", 1.0 if values is None else values)
         x, values = _fill_module().as_rows(self._axis, x, values)
+        outside_before = self._slots.counts[-1]
         if self._history is None:
             self._add_samples(x, values, norm)
         else:
             self._add_with_history(self._history, x, values, norm)
+        if self._slots.counts[-1] > outside_before and x.ndim == 1:  # Quantiles need their sides.
+            self._trace = self._trace.with_outside(x, values, self._axis.axes[0].edges)
         if self._steps is not None:
             self._steps += len(x)
 
@@ -363,6 +366,14 @@ def with_notes(data: B, notes: tuple[str, ...]) -> B:
     """Return the same data with more notes on what was done to them. The bins are not copied."""
     result = copy.copy(data)
     result._trace = replace(data._trace, notes=tuple(dict.fromkeys([*data._trace.notes, *notes])))
+    return result
+
+
+def with_remarks(data: B, notes: Sequence[str], warnings: Sequence[str]) -> B:
+    """Return the same data with more notes and more warnings, which every fit of them repeats."""
+    result = with_notes(data, tuple(notes))
+    all_warnings = dict.fromkeys([*data._trace.warnings, *warnings])
+    result._trace = replace(result._trace, warnings=tuple(all_warnings))
     return result
 
 

@@ -36,6 +36,9 @@ class Trace:
     warnings: tuple[str, ...] = ()  # Warnings about the samples, which the fit repeats.
     notes: tuple[str, ...] = ()  # What was done to the samples, for the fit's summary.
     is_wanted: bool = True  # If False, it keeps no samples. Of many streams, one trace is enough.
+    is_independent: bool = False  # Whether the user has said that the samples are.
+    # [below or above, count or Σv or Σv²] of the samples outside the domain whose side is known.
+    outside: np.ndarray = field(default_factory=lambda: np.zeros((2, 3)))
 
     @property
     def is_full(self) -> bool:
@@ -55,9 +58,22 @@ class Trace:
         all_values = np.append(self.values, values.reshape(-1)[:room])
         return replace(self, x=all_x, values=all_values)
 
+    def with_outside(self, x: np.ndarray, values: np.ndarray, edges: np.ndarray) -> "Trace":
+        """Return the trace with those samples of one variable counted that lie beyond the edges."""
+        values = np.broadcast_to(values, x.shape)
+        is_below = (x < edges[0]) | np.isneginf(x)
+        is_above = (x > edges[-1]) | np.isposinf(x)
+        sides = (values[is_below], values[is_above])
+        added = [(side.size, side.sum(), side @ side) for side in sides]
+        return replace(self, outside=self.outside + added)
+
     def with_warning(self, warning: str) -> "Trace":
         """Return the trace with one more warning."""
         return replace(self, warnings=(*self.warnings, warning))
+
+    def with_note(self, note: str) -> "Trace":
+        """Return the trace with one more note."""
+        return replace(self, notes=(*self.notes, note))
 
     @property
     def is_sorted(self) -> bool:
@@ -82,7 +98,10 @@ def merge_traces(traces: list[Trace]) -> Trace:
     warnings = dict.fromkeys(warning for trace in traces for warning in trace.warnings)
     notes = dict.fromkeys(note for trace in traces for note in trace.notes)
     first = next((trace for trace in traces if trace.x.size), EMPTY_TRACE)
-    return replace(first, warnings=tuple(warnings), notes=tuple(notes), is_wanted=True)
+    outside = sum((trace.outside for trace in traces), EMPTY_TRACE.outside)
+    return replace(
+        first, warnings=tuple(warnings), notes=tuple(notes), is_wanted=True, outside=outside
+    )
 
 
 def _is_sorted(series: np.ndarray) -> bool:

@@ -183,6 +183,8 @@ def put_trace(group: h5py.Group, trace: Trace) -> None:
         put_json(group, "objections", objections_among(trace.warnings))
     if trace.notes:
         put_json(group, "notes", trace.notes)
+    if trace.outside.any():
+        put(group, "sides", trace.outside)
 
 
 def get_trace(group: h5py.Group) -> Trace:
@@ -193,6 +195,7 @@ def get_trace(group: h5py.Group) -> Trace:
         Trace(first[0], first[1]) if first else EMPTY_TRACE,
         warnings=with_objections(warnings, objections),
         notes=tuple(get_json(group, "notes")) if "notes" in group else (),
+        outside=get(group, "sides") if "sides" in group else EMPTY_TRACE.outside,
     )
 
 
