@@ -68,10 +68,14 @@ def _data(one: ColumnAverage) -> Json:
 
 
 def _as_json(found: Averages) -> str:
-    columns = {name: _data(one) for name, one in found.columns.items()}
+    columns = {
+        name: _data(column) | {"warnings": column.warnings}
+        for name, column in found.columns.items()
+    }
     return to_json(
         {
             "format_version": FORMAT_VERSION,
+            "accepted": all(column.accepted for column in found.columns.values()),
             "averages": columns,
             "inputs": [found.inputs, *found.notes],
             "notes": found.notes,
@@ -118,9 +122,9 @@ def _state_of_chains(column: ColumnAverage) -> str:
         faults.append("drift")
     if column.disagrees:
         faults.append("disagree")
-    if faults:
-        return ", ".join(faults)
-    return "see below" if column.warnings else "settled"
+    if column.accepted:
+        return "see below" if column.warnings else "settled"
+    return f"NOT ACCEPTED: {', '.join(faults) or 'see below'}"
 
 
 def _rounded(value: float, error: float) -> str:

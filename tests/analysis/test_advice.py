@@ -42,7 +42,7 @@ def test_one_chain_as_an_array():
 
 def test_a_longer_series():
     rng = np.random.default_rng(0)
-    steps = advice(bhm.fit(pitfalls.autoregressive(rng, 500, 40_000)), r"at least (\S+) steps")[1]
+    steps = advice(bhm.fit(pitfalls.autoregressive(rng, 500, 10_000)), r"at least (\S+) steps")[1]
     longer = pitfalls.autoregressive(rng, 500, int(float(steps)))
     assert_good(bhm.fit(bhm.read(longer, range=(-2, 2))), 4 * X - 2, stats.norm.pdf(4 * X - 2))
 
@@ -52,7 +52,7 @@ def test_chains_apart_with_their_scatter_and_enough_of_them():
     chains, x = metropolis(np.random.default_rng(0), 0.5, [10_000] * 32), EXPONENTIAL.points()
     advice(bhm.fit(without_history(sum(chains))), "as separate histograms")
     advice(bhm.fit(chains, bin_errors="samples"), "Set bin_errors = 'streams'")
-    advice(bhm.fit(list(map(without_history, chains[:4]))), "use at least 16")
+    advice(bhm.fit(list(map(without_history, chains[:3]))), "use 16")
     for fit in (bhm.fit(chains, bin_errors="streams"), bhm.fit(chains[:16])):
         assert_good(fit, x, EXPONENTIAL.truth(x))
 

@@ -77,13 +77,13 @@ def test_independent_sorted_and_quasi_random_samples_are_not_called_correlated()
 
 
 def test_a_series_that_is_too_short_warns_from_an_array_and_from_a_file(cli):
-    series = pitfalls.autoregressive(np.random.default_rng(0), 2000, 10**5)
-    with pytest.warns(bhm.FitWarning, match="too short"):
-        assert len(bhm.read(series)) == 16
+    series = pitfalls.autoregressive(np.random.default_rng(0), 2000, 30_000)
+    assert len(bhm.read(series)) == 16
     assert any("too short" in text for text in bhm.fit(series).warnings)
     np.save("chain.npy", series)
-    done = cli("fit", "chain.npy", "--range", -1, 1, "--json")
-    assert done.err.count("too short") == 1 and "too short" in done.json()["warnings"][0]
+    done = cli("fit", "chain.npy", "--range", -1, 1, "--json", code=4)
+    assert done.err.count("series is too short") == 1
+    assert "series is too short" in str(done.json()["warnings"])
 
 
 def test_the_errors_of_one_chain_survive_saving_and_resuming(cli, chain, no_picture):

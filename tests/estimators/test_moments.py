@@ -106,9 +106,8 @@ def test_what_makes_no_sense_is_refused(keywords, words):
 
 def test_a_mesh_that_stops_short_of_beta():
     data, exact = bhm.Points(TAU[:-1], runs(green(TAU[:-1]))), 1 / (Z[:9, None] - POLES) @ RESIDUES
-    with pytest.warns(bhm.FitWarning, match="give beta = 10;"):
-        bhm.fit(data, estimator="spectral")
-    for given in {"beta": BETA}, {"range": (0, BETA)}, {"beta": BETA, "moments": [1]}:
+    settings = [{"beta": BETA}, {"range": (0, BETA)}, {"beta": BETA, "moments": [1]}]
+    for given in (*settings, {}, {"moments": [1]}):
         fit = bhm.fit(data, estimator="spectral", **given)
         assert_covered(fit.matsubara(N[:9], "fermion"), exact)
         assert abs(fit(BETA) - green([BETA])[0]) < 4 * fit.error(BETA)
@@ -120,38 +119,36 @@ def test_the_bins_at_the_ends_are_half_as_wide(cli, no_picture):
     tau = np.linspace(0, 50, 1001)
     edges = np.r_[0, (tau[1:] + tau[:-1]) / 2, 50]
     rows = runs(np.diff(green(edges, POLES, -RESIDUES / POLES, 50)) / np.diff(edges), noise=1e-3)
-    with pytest.warns(bhm.FitWarning) as caught:
-        bhm.fit(bhm.Points(tau, rows), estimator="spectral")
-    assert "binned=True" in str(caught[0].message)
     fit, at = bhm.fit(bhm.Points(tau, rows, binned=True), estimator="spectral"), np.array([0, 50])
     assert (np.abs(fit(at) - green(at, beta=50)) < 4 * fit.error(at)).all()
+    unasked = bhm.fit(bhm.Points(tau, rows), estimator="spectral")
+    assert unasked(at) == pytest.approx(fit(at)) and "means over bins" in unasked.notes[0]
     np.savetxt("g.dat", np.vstack([tau, rows]))
     cli("fit", "g.dat", "--format", "slices", "--binned", "--moments", "1,0.105+-0.01", "-o", "out")
     assert bhm.load("out").options.moments == ((1, 0), (0.105, 0.01))
     assert abs(bhm.load("out")(0) - fit(0)) < 3 * fit.error(0)
 
 
-def test_one_g_without_errors_is_fitted_with_a_warning(cli):
+def test_one_g_without_errors_gives_values_but_is_not_accepted(cli):
     data = bhm.Points(TAU, runs(green(TAU))[0])
     with pytest.warns(bhm.FitWarning, match="errors are lower bounds"):
         bhm.save("g.h5", fit := bhm.fit(data, moments=[1]))
-    assert fit.accepted and np.abs(fit(TAU) - green(TAU)).max() < 4e-3
+    assert not fit.accepted and np.abs(fit(TAU) - green(TAU)).max() < 4e-3
     assert np.median(fit.histogram.errors) == pytest.approx(3e-3, rel=0.3)
     with pytest.warns(bhm.FitWarning, match="errors are lower bounds"):
         bhm.fit(bhm.load("g.h5").histogram, estimator="spectral")
     with pytest.raises(bhm.InputError, match="without errors"):
         bhm.fit(data, estimator="smooth")
     np.savetxt("g.dat", np.c_[TAU, data.values])
-    assert "lower bounds" in cli("fit", "g.dat", "--moments", 1).err
+    assert "lower bounds" in cli("fit", "g.dat", "--moments", 1, code=4).err
 
 
 def test_determinant_qmc_without_its_last_point():
     solver = np.load(outside_data("engines", "dqmc.npz"))
     data = bhm.Points(solver["tau"][:-1], solver["rows"][:16, :-1])
-    with pytest.warns(bhm.FitWarning, match="give beta = 4;"):
-        bhm.fit(data, estimator="spectral")
-    value, error = bhm.fit(data, beta=4).matsubara(0, "fermion")
-    assert abs(value.real) < 4 * error.real + 1e-6  # at half filling
+    for given in {"beta": 4}, {"estimator": "spectral"}:
+        value, error = bhm.fit(data, **given).matsubara(0, "fermion")
+        assert abs(value.real) < 4 * error.real + 1e-6  # at half filling
 
 
 @pytest.mark.parametrize("name", ["beta10", "beta50", "two-orbitals"])

@@ -121,9 +121,8 @@ def test_published_tables(name):
     tau, values, errors = np.loadtxt(outside_data("real", f"{name}.dat")).T
     if name.startswith("polaron"):  # these hold ln G
         values, errors = np.exp(values), np.exp(values) * errors
-    with pytest.warns(bhm.FitWarning, match="smoother than its errors"):
-        fit = bhm.fit(bhm.Points(tau, values, errors), estimator="spectral")
-    assert fit.accepted
+    fit = bhm.fit(bhm.Points(tau, values, errors), estimator="spectral")
+    assert fit.accepted and "smoother than its errors" in str(fit.notes)
     assert np.abs((fit(tau) - values) / errors).max() < 3
 
 

@@ -19,6 +19,7 @@ from bhm_mpi.parallel.team import Team
 from bhm_mpi.parallel.threads import one_thread
 
 LEVELS = (0.025, 0.16, 0.5, 0.84, 0.975)  # Of the quantiles.
+FEW_SAMPLES = 100  # Fewer cannot prove their independence. If it is given, each one is a stream.
 BYTES_PER_SAMPLE = 64  # For each column, with the copies that the analysis makes.
 
 
@@ -46,7 +47,9 @@ class _Column(NamedTuple):
         return (self.x - self.centre) / self.scale
 
 
-def column_averages(chains: Sequence[Series], settings: Preparation) -> ColumnAverages:
+def column_averages(
+    chains: Sequence[Series], settings: Preparation, reader_warnings: Sequence[str] = ()
+) -> ColumnAverages:
     """Return the average of each column, after the start of each chain has been discarded."""
     variables = chains[0].variables
     if any(chain.variables != variables for chain in chains):
@@ -70,17 +73,21 @@ def column_averages(chains: Sequence[Series], settings: Preparation) -> ColumnAv
             )
         columns[name] = _centre(values, weights)
 
-    outcomes = _analyse(columns, weights, [chain.count for chain in kept], min(dropped))
+    lengths = [chain.count for chain in kept]
+    if settings.independent and len(x) < FEW_SAMPLES:
+        lengths = [1] * len(x)
+    outcomes = _analyse(columns, weights, lengths, min(dropped))
     results = {}
     for name, column in columns.items():
         average = outcomes[name].average
         if average is None:
             raise outcomes[name].error or InputError(f"{name} has no average")
         results[name] = _in_own_units(average, column, weights)
-        results[name].notes = tuple(notes)
+        results[name].notes = (*notes, *average.notes)
         if column.scale:  # A constant is right whatever the chains and the weights have done.
-            results[name].warnings = (*average.warnings, *bias_warnings)
-    return ColumnAverages(results, notes)
+            results[name].warnings = (*reader_warnings, *average.warnings, *bias_warnings)
+    all_notes = dict.fromkeys(note for column in results.values() for note in column.notes)
+    return ColumnAverages(results, list(all_notes))
 
 
 def _read_all(chains: Sequence[Series], shuffle: bool) -> tuple[np.ndarray, np.ndarray | None]:
@@ -167,5 +174,5 @@ def _in_own_units(average: Average, column: _Column, weights: np.ndarray | None)
     quantiles = np.quantile(x, LEVELS, weights=weights, method="inverted_cdf")
     result.quantiles = dict(zip(LEVELS, quantiles.tolist(), strict=True))
     result.drifts = bool(average.chains.discard)
-    result.disagrees = bool(average.chains.scatter or average.odd_streams)
+    result.disagrees = average.chains.disagrees or bool(average.odd_streams)
     return result

@@ -7,7 +7,7 @@ import numpy as np
 from bhm_mpi.analysis.results.estimate import AnyAverage, average_from
 from bhm_mpi.analysis.results.observables import Average, Derivation, Observable, Outcome
 from bhm_mpi.data.chains.convergence import Convergence
-from bhm_mpi.errors import InputError, TooLittleData, located
+from bhm_mpi.errors import InputError, Objection, TooLittleData, located
 from bhm_mpi.formulas import Lookup, constant
 from bhm_mpi.method.extensions.draws import DRAWS
 
@@ -144,8 +144,7 @@ def _about_bending(is_linear: np.ndarray) -> Iterator[str]:
     if is_linear.all():
         return
     where = f" in {np.count_nonzero(~is_linear)} of its entries" if is_linear.ndim else ""
-    yield (
+    yield Objection(
         f"the formula is far from linear within the errors{where}, as when a denominator or "
-        "the argument of a logarithm may be zero. Its value and its error are rough, or NaN: "
-        "sample more"
+        "the argument of a logarithm may be zero, so its error does not hold: sample more"
     )

@@ -2,7 +2,8 @@
 
 From 16 streams on, the error is their scatter. With fewer it is √(S/N), where S is the noise power
 in the chains' blocks and N counts all steps. If the chains are too short to measure S well, or if
-they disagree, the error is the largest of all estimates.
+they disagree, the error is the largest of all estimates. Below about 100 τ in all, even that
+may be too small, and it is not accepted.
 """
 
 import math
@@ -13,7 +14,7 @@ import numpy as np
 
 from bhm_mpi.analysis.averaging.tally import Sums
 from bhm_mpi.data.chains.autocorrelation import Autocorrelation, autocorrelation_of
-from bhm_mpi.data.chains.block_length import block_count
+from bhm_mpi.data.chains.block_length import MIN_SHORTEST_TAUS, block_count
 from bhm_mpi.data.chains.convergence import Convergence
 from bhm_mpi.data.chains.drift import MIN_BLOCKS_TO_TEST
 from bhm_mpi.data.grouping import sum_in_groups
@@ -29,14 +30,17 @@ MIN_LENGTH_SHARE = 1 / 8  # A stream that is shorter, compared with the longest,
 MIN_SHARED_VARIANCE = 0.9  # Quantities whose squared correlation exceeds this align their errors.
 MAX_ALIGNED_ENTRIES = 2048  # The alignment compares all pairs, so it is left out for more entries.
 
-UNKNOWN = Autocorrelation(tau=np.nan, tau_error=np.nan, noise_power=0.0, slowest_time=0.0)
+UNKNOWN = Autocorrelation(
+    tau=np.nan, tau_error=np.nan, noise_power=0.0, slowest_time=0.0, shortest_tau=np.inf
+)
 
 
 class Errors(NamedTuple):
     """The errors of one average."""
 
     errors: np.ndarray  # [entry]
-    is_too_short: bool = False  # Whether they rest on a few chains that are too short for them.
+    is_cautious: bool = False  # Whether a few short chains make them the largest of all estimates.
+    is_too_short: bool = False  # Whether those chains are so short that even this may be too small.
     needed_steps: float = 0.0  # The steps that all those chains would need together, if known.
 
 
@@ -64,7 +68,7 @@ def errors_of(sums: Sums, autocorrelations: list[Autocorrelation], chains: Conve
         return Errors(np.where(sums.is_constant, 0.0, scatter))
 
     steps = sums.sizes.sum()
-    taus, tau_errors, noise_powers, slowest_times = np.transpose(autocorrelations)
+    taus, tau_errors, noise_powers, slowest_times, shortest_taus = np.transpose(autocorrelations)
     from_blocks = np.sqrt(noise_powers / steps)
     if_independent = np.sqrt(sums.step_variances / steps)
     is_anticorrelated = taus + ANTICORRELATION_SIGMAS * tau_errors < 0.5
@@ -75,9 +79,11 @@ def errors_of(sums: Sums, autocorrelations: list[Autocorrelation], chains: Conve
     needed_steps = np.maximum(MIN_TAUS * taus, MIN_SLOWEST_TIMES * slowest_times)
     is_long = (noise_powers > 0) & (steps > needed_steps) & (not chains.is_short)
     errors = np.where(is_long & (not chains.scatter), if_long, if_short)
-    is_too_short = ~is_long & ~sums.is_constant
+    is_cautious = ~is_long & ~sums.is_constant
+    is_too_short = is_cautious & (steps < MIN_SHORTEST_TAUS * shortest_taus)
     return Errors(
         errors=np.where(sums.is_constant, 0.0, errors),
+        is_cautious=bool(is_cautious.any()),
         is_too_short=bool(is_too_short.any()),
         needed_steps=float(needed_steps[is_too_short].max(initial=0)),
     )

@@ -22,17 +22,19 @@ from bhm_mpi.analysis.results.estimate import AnyAverage, average_from
 from bhm_mpi.analysis.results.observables import Average, Observable, Outcome
 from bhm_mpi.analysis.results.rounds import misses
 from bhm_mpi.data.chains.autocorrelation import Autocorrelation, slowest_time_among
-from bhm_mpi.data.chains.convergence import UNTESTED, Convergence, convergence_of
+from bhm_mpi.data.chains.convergence import UNTESTED, Convergence, convergence_of, worst_of
 from bhm_mpi.data.histogram.averages import Shape
 from bhm_mpi.data.histogram.histogram import ensemble_of, trace_of
+from bhm_mpi.data.histogram.timeline import NORM, STEPS, SUMS
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS
 from bhm_mpi.data.noise.scatter import are_outliers
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, Objection
 from bhm_mpi.method.extensions import draws
 
 ADVICE_MARGIN = 2  # A τ from short chains tends to be too small, so we advise more steps.
 MIN_STREAMS_FOR_OUTLIERS = 4
 MIN_OUTLIER_CHI2 = 25  # For each entry. Independent samples never stray this far.
+MIN_OUTLIER_OWN_SIGMAS = 3  # By the scatter of its own blocks.
 MIN_MEDIAN_CHI2 = 1e-3  # Below it, most streams have not seen some rare event, and none is odd.
 
 
@@ -66,18 +68,21 @@ def averages_of(
 
     has_draws = not is_round or any(observable.derivation for observable in observables.values())
     trace = trace_of(tally.merged)
+    common_notes = (*trace.notes, *describe_late_transient(tally, cut_blocks))
     streams = tally.numbers.size
     for name, sums in all_sums.items():
         columns = observables[name].columns
         assert columns
         drawn = _draw(sums, errors[name], deviations[name], tally) if has_draws else None
+        # Among a few streams one often stands apart by chance, and their blocks can tell.
+        is_cleared = is_few and chains[name].length and not chains[name].disagrees
         average = Average(
             estimate=_estimate(sums, errors[name], drawn, autocorrelations[name], columns.shape),
             streams=streams,
             warnings=(*_about_few_streams(streams, errors[name]), *trace.warnings),
             chains=chains[name],
-            odd_streams=_odd_streams(sums, tally.numbers) if has_draws else (),
-            notes=(*trace.notes, *describe_late_transient(tally, cut_blocks)),
+            odd_streams=_odd_streams(sums, tally.numbers) if has_draws and not is_cleared else (),
+            notes=(*common_notes, *_notes_on_error(errors[name])),
         )
         outcomes[name] = Outcome(average=average)
 
@@ -158,7 +163,7 @@ def _worst_convergence(sums: Sums, observables: int) -> Convergence:
     if not tested.size:
         return Convergence(is_short=False)
     results = [convergence_of(sums.timelines_of(i), observables * tested.size) for i in tested]
-    return Convergence(*(max(field) for field in zip(*results, strict=True)))
+    return worst_of(results)
 
 
 def _odd_streams(sums: Sums, numbers: np.ndarray) -> tuple[int, ...]:
@@ -175,7 +180,29 @@ def _odd_streams(sums: Sums, numbers: np.ndarray) -> tuple[int, ...]:
     if not np.median(chi2) > MIN_MEDIAN_CHI2:
         return ()
     is_odd = are_outliers(chi2, 1) & (chi2 > MIN_OUTLIER_CHI2 * is_noisy.sum())
+    if is_odd.any():
+        is_odd &= _is_far_throughout(sums, np.median(means, axis=0) * mean_norm)
     return tuple(numbers[is_odd].tolist())
+
+
+def _is_far_throughout(sums: Sums, typical_residuals: np.ndarray) -> np.ndarray:
+    """Return for each stream whether its own blocks leave no doubt that it is off.
+
+    One large sample from a long tail also makes a stream stand out, but only in one block.
+    """
+    timelines = sums.timelines
+    if timelines is None or len(timelines.sums) != sums.sizes.size or timelines.sums.shape[1] < 2:
+        return np.ones(sums.sizes.size, bool)
+    blocks = timelines.sums  # [stream, block, column]
+    residuals = blocks[..., SUMS][..., : sums.entries] - blocks[..., [NORM]] * sums.values
+    distances = residuals - blocks[..., [STEPS]] * typical_residuals
+    errors = distances.std(axis=1, ddof=1) / np.sqrt(blocks.shape[1])
+    return (np.abs(distances.mean(axis=1)) > MIN_OUTLIER_OWN_SIGMAS * errors).any(axis=1)
+
+
+def _notes_on_error(errors: Errors) -> Iterator[str]:
+    if errors.is_cautious and not errors.is_too_short:
+        yield "where the chains are short for an average, its error is the largest of 3 estimates"
 
 
 def _about_few_streams(streams: int, errors: Errors) -> Iterator[str]:
@@ -185,7 +212,7 @@ def _about_few_streams(streams: int, errors: Errors) -> Iterator[str]:
     amount = "longer"
     if errors.needed_steps:
         amount = f"{ADVICE_MARGIN * errors.needed_steps:.1g} steps in all"
-    yield (
+    yield Objection(
         f"the error rests on {streams} {noun} too short for {pronoun} correlations, and may be "
         f"far too small: sample {amount}, or use at least {FEW_STREAMS} streams"
     )

@@ -5,21 +5,25 @@ from dataclasses import replace
 
 from bhm_mpi.analysis.results.observables import Outcome
 from bhm_mpi.data.chains.convergence import UNTESTED, Convergence
+from bhm_mpi.errors import Objection
 
-_NAMED = 10
+MAX_NAMED_STREAMS = 10
+MAX_NAMED_RATIO = 1e4  # A larger ratio only says that the chains hardly move.
+ADVISED_TIMES = 10  # So many autocorrelation times are enough to forget a start.
 
 
 def with_doubts(outcomes: Mapping[str, Outcome]) -> dict[str, Outcome]:
-    """Each with the same warnings, for the worst that any of them shows."""
-    found = [one.chains._replace(name=name) for name, one in outcomes.items()]
+    """Give each outcome the same objections, for the worst faults that any of them shows."""
+    results = [outcome.chains._replace(name=name) for name, outcome in outcomes.items()]
+    disagreements = [chains for chains in results if chains.disagrees]
     odd = max(map(_odd_streams, outcomes.values()), key=len, default=())
-    drifting = max(found, key=lambda one: one.discard, default=UNTESTED)
-    scattered = max(found, key=lambda one: one.scatter, default=UNTESTED)
+    drifting = max(results, key=lambda chains: chains.discard, default=UNTESTED)
+    scattered = max(disagreements, key=lambda chains: chains.scatter, default=UNTESTED)
+    slowest = max(results, key=lambda chains: chains.least_tau, default=UNTESTED)
     doubts = (*_about_drift(drifting), *_about_scatter(scattered, odd))
-    doubts = doubts or tuple(
-        _about_short_chains(max(found, key=lambda one: one.least_tau, default=UNTESTED))
-    )
-    return {name: _with_warnings(one, doubts) for name, one in outcomes.items()}
+    if not doubts:
+        doubts = tuple(_about_short_chains(slowest))
+    return {name: _annotated(outcome, doubts) for name, outcome in outcomes.items()}
 
 
 def _odd_streams(outcome: Outcome) -> tuple[int, ...]:
@@ -28,21 +32,30 @@ def _odd_streams(outcome: Outcome) -> tuple[int, ...]:
     return outcome.average.odd_streams if outcome.average else ()
 
 
-def _with_warnings(outcome: Outcome, doubts: tuple[str, ...]) -> Outcome:
+def _annotated(outcome: Outcome, doubts: tuple[str, ...]) -> Outcome:
+    notes = () if doubts else tuple(_notes_on_scatter(outcome))
     if fit := outcome.fit:
-        return replace(outcome, fit=replace(fit, warnings=(*fit.warnings, *doubts)))
+        fit = replace(fit, warnings=(*fit.warnings, *doubts), notes=(*fit.notes, *notes))
     if average := outcome.average:
-        return replace(outcome, average=replace(average, warnings=(*average.warnings, *doubts)))
-    return outcome
+        all_notes = (*average.notes, *notes)
+        average = replace(average, warnings=(*average.warnings, *doubts), notes=all_notes)
+    return replace(outcome, fit=fit, average=average)
+
+
+def _notes_on_scatter(outcome: Outcome) -> Iterator[str]:
+    is_by_the_paper = outcome.fit is not None and outcome.fit.options.follows_paper
+    if outcome.chains.scatter and not is_by_the_paper:
+        yield "the chains differ somewhat more than their blocks explain, which is in the error"
 
 
 def _about_drift(chains: Convergence) -> Iterator[str]:
     if chains.discard:
         is_open = chains.discard >= chains.length
-        yield (
+        ending = ", and sample longer" if is_open else ""
+        yield Objection(
             f"the chains have not settled: {chains.name or 'the curve'} drifts, so all results may "
             f"be off by many errors. Discard {'at least' if is_open else 'about'} "
-            f"{chains.discard:,} more steps of each chain{', and sample longer' * is_open}. In a "
+            f"{chains.discard:,} more steps of each chain{ending}. In a "
             "run, add them to run.thermalization and say --restart; for stored chains, add them "
             "to --discard"
         )
@@ -50,29 +63,31 @@ def _about_drift(chains: Convergence) -> Iterator[str]:
 
 def _about_short_chains(chains: Convergence) -> Iterator[str]:
     if chains.least_tau:
-        yield (
+        yield Objection(
             f"the chains are too short to have forgotten their start: {chains.name or 'the curve'} "
             f"has an autocorrelation time of at least {chains.least_tau:,} steps, and each has "
             f"{chains.length:,}. Unless they began in equilibrium, all results may be off by many "
-            f"errors. Discard {10 * chains.least_tau:,} steps of each, or use fewer and longer "
-            "chains"
+            f"errors. Discard {ADVISED_TIMES * chains.least_tau:,} steps of each, or use fewer and "
+            "longer chains"
         )
 
 
 def _about_scatter(chains: Convergence, odd: tuple[int, ...]) -> Iterator[str]:
     if not (chains.scatter or odd):
         return
-    names = ", ".join(map(str, odd[:_NAMED])) + f" and {len(odd) - _NAMED} more" * (
-        len(odd) > _NAMED
-    )
-    ratio = f"{chains.scatter:.3g} times" if chains.scatter < 1e4 else "far"
-    facts = (
-        f" In {chains.name or 'the curve'} they scatter {ratio} more than their own blocks "
-        "explain, and the errors now rest on that scatter."
-        * bool(chains.scatter)
-        + f" Streams that disagree with the rest: {names} (counted from 0)." * bool(odd)
-    )
-    yield (
+    facts = ""
+    if chains.scatter:
+        ratio = f"{chains.scatter:.3g} times" if chains.scatter < MAX_NAMED_RATIO else "far"
+        facts += (
+            f" In {chains.name or 'the curve'} they scatter {ratio} more than their own blocks "
+            "explain, and the errors now rest on that scatter."
+        )
+    if odd:
+        names = ", ".join(map(str, odd[:MAX_NAMED_STREAMS]))
+        if len(odd) > MAX_NAMED_STREAMS:
+            names += f" and {len(odd) - MAX_NAMED_STREAMS} more"
+        facts += f" Streams that disagree with the rest: {names} (counted from 0)."
+    yield Objection(
         f"the chains disagree.{facts} They have not all explored the same region, so all results "
         "may still be wrong. Dropping some is no cure: the odd ones may be the only ones that have "
         "crossed a barrier. Run longer chains, thermalise longer, or use larger moves"

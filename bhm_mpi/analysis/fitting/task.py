@@ -1,17 +1,24 @@
 """One curve that is to be fitted, and the reduction of all that its fit needs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
 from bhm_mpi.analysis.fitting.denominators import check_same_streams, with_norm_of_average
+from bhm_mpi.analysis.fitting.green_mesh import settle_mesh
 from bhm_mpi.analysis.reduction import LocalStreams, reduce_streams, refuse_copies
 from bhm_mpi.analysis.results.observables import Observable
 from bhm_mpi.data.chains.filled_histograms import use_blocks_in_time
 from bhm_mpi.data.histogram.averages import AVERAGES, Columns, extract_average
 from bhm_mpi.data.histogram.crop import crop_histograms, crop_table, extend_points_domain
 from bhm_mpi.data.histogram.header_norms import sum_header_norms
-from bhm_mpi.data.histogram.histogram import Histogram, with_unit_values
+from bhm_mpi.data.histogram.histogram import (
+    Histogram,
+    set_trace,
+    trace_of,
+    with_remarks,
+    with_unit_values,
+)
 from bhm_mpi.data.measurements.build import Data, StreamsByKind, split_by_kind
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.table import interval_of
@@ -101,6 +108,8 @@ def reduce_curve(team: Team, task: CurveTask) -> ReducedCurve:
         numerators, denominators = _streams_to_fit(task, streams, denominator_streams)
     with_time = needs_blocks_in_time(task.observables, task.is_round)
     local, merged = reduce_streams(team, numerators, with_time=with_time)
+    if merged and task.is_unordered and isinstance(merged.data, Histogram):
+        set_trace(merged.data, replace(trace_of(merged.data), is_independent=True))
     merged_denominator = None
     if denominators is not None:
         merged_denominator = reduce_streams(team, denominators).merged
@@ -123,6 +132,8 @@ def _prepare_streams(team: Team, task: CurveTask) -> tuple[Sequence[Data], Seque
             denominators = task.streams.get(over, [])
     if not task.is_round and task.name in task.curve_names[:CURVES_CHECKED_FOR_COPIES]:
         refuse_copies(team, streams)
+    streams = settle_mesh(team, streams, task.options)
+    streams = _with_warnings_of(denominators, streams)
     streams = sum_header_norms(team, streams)
     denominators = sum_header_norms(team, denominators)
 
@@ -137,6 +148,14 @@ def _prepare_streams(team: Team, task: CurveTask) -> tuple[Sequence[Data], Seque
         None if over is None else cast(Sequence[Histogram], denominators),
     )
     return histograms, paired or []
+
+
+def _with_warnings_of(denominators: Sequence[Data], streams: Sequence[Data]) -> Sequence[Data]:
+    """Return the streams with the warnings that their denominators have brought along."""
+    doubts = [text for denominator in denominators for text in trace_of(denominator).warnings]
+    if not doubts:
+        return streams
+    return [with_remarks(stream, (), doubts) for stream in streams]
 
 
 def _streams_to_fit(

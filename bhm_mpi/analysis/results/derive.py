@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bhm_mpi.analysis.results.arguments import Derivative, orders_of, rows_of
-from bhm_mpi.analysis.results.estimate import AnyEstimate, exact, from_draws
-from bhm_mpi.analysis.results.fit import Fit
+from bhm_mpi.analysis.results.estimate import AnyEstimate, exact, from_draws, warned
+from bhm_mpi.analysis.results.fit import Fit, warnings_to_inherit
 from bhm_mpi.analysis.results.records import details_of
-from bhm_mpi.errors import FitWarning, InputError
+from bhm_mpi.errors import FitWarning, InputError, Objection
 from bhm_mpi.method.extensions.draws import DRAWS
 from bhm_mpi.splines.spline import Orders
 
@@ -33,7 +33,8 @@ def derive(function: Callable[..., ArrayLike], *results: Result) -> AnyEstimate:
 
     Returns
     -------
-    A value with `error` and `draws()`, as `Fit.integral` gives.
+    A value with `error` and `draws()`, as `Fit.integral` gives. It has the `warnings` of all the
+    results, and is `accepted` only if they all are.
 
     Examples
     --------
@@ -53,14 +54,27 @@ def derive(function: Callable[..., ArrayLike], *results: Result) -> AnyEstimate:
     if any(row.shape != value.shape for row in rows):
         raise InputError(f"the function must give the same shape for every draw, {value.shape}")
     draws = np.array(rows)
-    if lost := (np.isfinite(value) & ~np.isfinite(draws)).reshape(DRAWS, -1).any(axis=1).sum():
-        message = (
+    with np.errstate(invalid="ignore"):
+        estimate = from_draws(value, draws)
+    objections = list(_about_lost_draws(value, draws))
+    for message in objections:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    inherited = [text for result in results for text in _warnings_of(result)]
+    return warned(estimate, [*objections, *inherited])
+
+
+def _about_lost_draws(value: np.ndarray, draws: np.ndarray) -> Iterator[str]:
+    is_lost = np.isfinite(value) & ~np.isfinite(draws)
+    lost = np.count_nonzero(is_lost.reshape(DRAWS, -1).any(axis=1))
+    if lost:
+        yield Objection(
             f"the function is not finite for {lost} of the {DRAWS} draws, so its error is NaN "
             "there. For a logarithm or a root, use the estimator 'positive', or sample more"
         )
-        warnings.warn(message, FitWarning, stacklevel=2)
-    with np.errstate(invalid="ignore"):
-        return from_draws(value, draws)
+
+
+def _warnings_of(result: Result) -> tuple[str, ...]:
+    return warnings_to_inherit(result) if isinstance(result, Fit) else result.warnings
 
 
 def _numbers(found: object) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Numbers and arrays that carry their errors."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, Self, cast
 
@@ -13,7 +13,18 @@ from bhm_mpi.errors import InputError, Json, objections_among, with_error
 _NO_DRAWS = "only the total error has draws"
 
 
-class Estimate(float):
+class Judged:
+    """A result with the warnings of all that it comes from."""
+
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def accepted(self) -> bool:
+        """Whether it can be quoted. If not, its `warnings` say why."""
+        return not objections_among(self.warnings)
+
+
+class Estimate(float, Judged):
     """A float with an `error`. It also unpacks: ``value, error = estimate``."""
 
     error: float
@@ -55,12 +66,6 @@ class AverageEstimate(Estimate):
     tau_error: float | None = None
     is_constant: bool = False
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-
-    @property
-    def accepted(self) -> bool:
-        """Whether it can be quoted. If not, its `warnings` say why."""
-        return not objections_among(self.warnings)
 
 
 class ColumnAverage(AverageEstimate):
@@ -73,7 +78,7 @@ class ColumnAverage(AverageEstimate):
     disagrees: bool  # whether its chains do
 
 
-class ComplexEstimate(complex):
+class ComplexEstimate(complex, Judged):
     """The same for a complex number. Each part of `error` belongs to that part of the value."""
 
     _parts: tuple[Estimate, Estimate]
@@ -84,7 +89,7 @@ class ComplexEstimate(complex):
         return estimate
 
     def __reduce__(self) -> tuple[object, ...]:
-        return ComplexEstimate, self._parts
+        return ComplexEstimate, self._parts, {"warnings": self.warnings}
 
     @property
     def value(self) -> complex:
@@ -104,7 +109,7 @@ class ComplexEstimate(complex):
         return "({}) + ({})i".format(*self._parts)
 
 
-class ArrayEstimate(np.lib.mixins.NDArrayOperatorsMixin):
+class ArrayEstimate(np.lib.mixins.NDArrayOperatorsMixin, Judged):
     """The same for an array, real or complex. In arithmetic it stands for its `value`."""
 
     def __init__(
@@ -135,7 +140,7 @@ class ArrayEstimate(np.lib.mixins.NDArrayOperatorsMixin):
     def __getitem__(self, index: Any) -> "AnyEstimate":
         """Return some entries with their errors and draws, as NumPy would index the values."""
         draws = None if self._draws is None else partial(_entries_of_draws, self, index)
-        return _estimate(self.value[index], self.error[index], draws)
+        return warned(_estimate(self.value[index], self.error[index], draws), self.warnings)
 
     def __repr__(self) -> str:
         return f"{self.value}\n± {self.error}"
@@ -148,12 +153,6 @@ class AverageArray(ArrayEstimate):
     tau_error: np.ndarray | None = None
     is_constant: np.ndarray
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-
-    @property
-    def accepted(self) -> bool:
-        """Whether it can be quoted. If not, its `warnings` say why."""
-        return not objections_among(self.warnings)
 
     def __getitem__(self, index: Any) -> "AnyAverage":
         draws = None if self._draws is None else _entries_of_draws(self, index)
@@ -231,6 +230,12 @@ def from_modes(value: np.ndarray, modes: np.ndarray, amplitudes: np.ndarray | No
 def from_draws(value: np.ndarray, draws: np.ndarray) -> AnyEstimate:
     """From a value and its draws [draw, ...], whose standard deviation is the error."""
     return _estimate(value, _of_parts(lambda part: part.std(axis=0), draws), draws.copy)
+
+
+def warned(estimate: AnyEstimate, warnings: Iterable[str]) -> AnyEstimate:
+    """Add these warnings to a new estimate, each once, and return it."""
+    estimate.warnings = tuple(dict.fromkeys([*estimate.warnings, *warnings]))
+    return estimate
 
 
 def exact(value: np.ndarray) -> AnyEstimate:

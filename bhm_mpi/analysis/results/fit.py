@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from bhm_mpi.analysis.results import quantiles, quantities
 from bhm_mpi.analysis.results.arguments import Derivative, orders_of, rows_of
 from bhm_mpi.analysis.results.band import critical_value, positive_limits
-from bhm_mpi.analysis.results.estimate import AnyEstimate, from_modes
+from bhm_mpi.analysis.results.estimate import AnyEstimate, from_modes, warned
+from bhm_mpi.analysis.results.mesh import require_known_beta
 from bhm_mpi.analysis.results.records import (
     Errors,
     Record,
@@ -25,7 +26,7 @@ from bhm_mpi.analysis.results.windows import window_report
 from bhm_mpi.checks import real
 from bhm_mpi.data.histogram.histogram import Histogram
 from bhm_mpi.data.histogram.integrals import counts_of
-from bhm_mpi.errors import FitWarning, InputError, Json
+from bhm_mpi.errors import FitWarning, InputError, Json, Objection, objections_among
 from bhm_mpi.splines.support import Support
 
 if TYPE_CHECKING:
@@ -44,8 +45,9 @@ class Fit(Record):
     Attributes
     ----------
     accepted : bool
-        Whether every level passes at `threshold`; or, where the fewest knots cannot follow the
-        data, whether the total error holds a smooth fit that does.
+        Whether it can be quoted: the curve agrees with the data, and nothing is known to be wrong
+        with them or with the errors. If not, `warnings` says why. Every quantity that the fit
+        gives with an `error` has `accepted` and `warnings` too.
     threshold : float
         The lowest threshold of the ladder that the fit passes; the highest if it is not accepted.
     levels : tuple
@@ -167,17 +169,16 @@ class Fit(Record):
         """
         curve, modes = self._details.curve, self._errors(method).splines
         value, of_modes = quantities.integrals(curve, modes, a, b, weight)
-        return from_modes(
-            value, of_modes, self._details.draw_amplitudes if method == "total" else None
-        )
+        amplitudes = self._details.draw_amplitudes if method == "total" else None
+        return self._derived(from_modes(value, of_modes, amplitudes))
 
     def quantile(self, p: ArrayLike) -> AnyEstimate:
         """The x below which this share of a density lies, with `error` and `draws()`.
 
-        The density is normalised on its domain. An angle is counted from opposite its circular
+        The samples outside the domain count too. An angle is counted from opposite its circular
         mean, unless it is next to nothing at the domain's ends.
         """
-        return quantiles.quantile(self, p)
+        return self._derived(quantiles.quantile(self, p))
 
     def interval(self, level: float = 0.95) -> AnyEstimate:
         """The region of highest density with this probability, with `error` and `draws()`.
@@ -185,7 +186,7 @@ class Fit(Record):
         Its value is [piece, 2], with the lower and the upper end of each piece. At a hard bound it
         ends there. A piece of an angle that crosses the domain's end goes on beyond it.
         """
-        return quantiles.interval(self, level, self.draws)
+        return self._derived(quantiles.interval(self, level, self.draws))
 
     def free_energy(
         self, x: ArrayLike, kT: float = 1.0, zero: ArrayLike | None = None
@@ -195,7 +196,7 @@ class Fit(Record):
         By default, `zero` is that one of x at which the free energy is lowest, among those that
         are `sampled`.
         """
-        return quantities.free_energy(self._details, x, kT, zero)
+        return self._derived(quantities.free_energy(self._details, x, kT, zero))
 
     def matsubara(self, n: ArrayLike, statistics: str | None = None) -> AnyEstimate:
         """∫ exp(iωₙτ)·f over the domain [0, β], for whole numbers n, with `error` and `draws()`.
@@ -203,7 +204,9 @@ class Fit(Record):
         ωₙ is (2n + 1)π/β if `statistics` is ``"fermion"``, and 2nπ/β if it is ``"boson"``. A G
         from TRIQS knows which. With `moments`, it is taken from the spectrum, and has their tail.
         """
-        return quantities.matsubara(self._details, n, statistics, bool(self.options.range))
+        require_known_beta(self)
+        has_range = bool(self.options.range)
+        return self._derived(quantities.matsubara(self._details, n, statistics, has_range))
 
     def replicate_values(self, x: ArrayLike, derivative: Derivative = 0) -> np.ndarray:
         """Each bootstrap replicate at x, one in each row. They lack the bias of `draws`."""
@@ -222,6 +225,12 @@ class Fit(Record):
 
     def __str__(self) -> str:
         return describe(self)
+
+    def _derived(self, estimate: AnyEstimate) -> AnyEstimate:
+        """Raise the estimate's own warnings, and then add those of the fit to them."""
+        for message in estimate.warnings:
+            warnings.warn(message, FitWarning, stacklevel=3)
+        return warned(estimate, warnings_to_inherit(self))
 
     def _errors(self, method: str) -> Errors:
         errors = self._details.errors_by(method)
@@ -243,6 +252,15 @@ class Fit(Record):
         for start in range(step, len(rows), step):
             values[start : start + step] = evaluate(rows[start : start + step], orders)
         return values.reshape(shape + first.shape[1:])[()]
+
+
+def warnings_to_inherit(fit: Fit) -> tuple[str, ...]:
+    """Return the fit's warnings, with an objection among them unless it can be quoted."""
+    is_quotable = fit.accepted and not fit.consistent_with_zero
+    if is_quotable or objections_among(fit.warnings):
+        return fit.warnings
+    # A file keeps the verdict, but not which of the warnings led to it.
+    return tuple(map(Objection, fit.warnings or ["no acceptable fit"]))
 
 
 def with_details(fit: Fit, **changes: Any) -> Fit:

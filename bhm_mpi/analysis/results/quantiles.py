@@ -1,23 +1,26 @@
 """Quantiles and intervals of a fitted density in one variable, with their Monte Carlo errors."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bhm_mpi.analysis.results.estimate import AnyEstimate, from_draws
+from bhm_mpi.analysis.results.estimate import AnyEstimate, from_draws, warned
+from bhm_mpi.analysis.results.outside import Shares, shares_of
 from bhm_mpi.analysis.results.quantities import integrals
 from bhm_mpi.analysis.results.records import Record, details_of
 from bhm_mpi.checks import floats, real
 from bhm_mpi.data.histogram.axes import single
 from bhm_mpi.data.histogram.transform import inverse
-from bhm_mpi.data.measurements.build import sampled
-from bhm_mpi.errors import FitWarning, InputError
+from bhm_mpi.errors import InputError, Objection
+from bhm_mpi.method.extensions.draws import DRAWS
 
 _CELLS = 4096
-_NEGATIVE, _OUTSIDE = 0.05, 1e-3  # shares of the whole
+_NEGATIVE = 0.05  # A function with a larger negative share is no density.
+MIN_DRAWS_INSIDE = 0.95  # The others are held at the domain's end, which makes the error too small.
+MAX_DRAWS_WITH_OTHER_PIECES = 0.25
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,6 @@ class Cells:
         masses = (values := details.curve(points)) * widths
         if not -masses[masses < 0].sum() < _NEGATIVE * masses.sum() or fit.options.over == "counts":
             raise InputError("quantiles and intervals are for a density, and this fit is none")
-        _warn_of_outside(fit)
         period, start = float(np.ptp(axis.edges)) if np.any(fit.options.periodic) else 0.0, 0
         if period:
             turn = (
@@ -67,13 +69,16 @@ class Cells:
         return cls(edges, points, widths, values, period)
 
 
-def _warn_of_outside(fit: Record) -> None:
-    if (data := sampled(fit.histogram)) and data.outside > _OUTSIDE * data.total:
-        message = (
-            f"{data.outside / data.total:.1%} of the samples lie outside the domain, and quantiles "
-            "and intervals are of the rest. Unless that is a bound, fit without a range"
+def _about_unknown_outside(shares: Shares) -> Iterator[str]:
+    if not shares.is_known:
+        yield Objection(
+            "the probability beyond the domain is not known, and quantiles and intervals are of "
+            "the rest. Fit a range that holds all of it"
         )
-        warnings.warn(message, FitWarning, stacklevel=5)
+
+
+def _about_reaching_outside(what: str) -> str:
+    return Objection(f"{what} may reach beyond the domain, where samples fell: fit a wider range")
 
 
 def quantile(fit: Record, p: ArrayLike) -> AnyEstimate:
@@ -103,15 +108,25 @@ def quantile(fit: Record, p: ArrayLike) -> AnyEstimate:
         return turns * whole + mass(lower, min(x - turns * cells.period, upper))
 
     start = up_to(edges[0]) if cells.period else 0.0
-    values, draws = np.empty(levels.size), np.empty((levels.size, len(details.draw_amplitudes)))
-    for i, level in enumerate(levels.ravel()):
+    shares = shares_of(fit, whole[0])
+    objections = list(_about_unknown_outside(shares))
+    results = np.full((1 + DRAWS, levels.size), np.nan)  # The values, and then their draws.
+    for i, level_of_all in enumerate(levels.ravel()):
+        drawn_levels = shares.level_inside(level_of_all)
+        level = drawn_levels[0]
+        is_inside = (drawn_levels > 0) & (drawn_levels < 1)
+        if is_inside.mean() < MIN_DRAWS_INSIDE:
+            objections.append(_about_reaching_outside("a quantile"))
+        if not is_inside[0]:
+            continue
         share = level
         for _ in range(3):  # the cells only guide the way, since f may diverge at an end
             part = up_to(float(place(share))) - start
             share += level - part[0] / whole[0]
         changes = details.draw_amplitudes @ (part[1:] - level * whole[1:]) / whole[0]
-        values[i], draws[i] = place(share), place(share - changes)
-    return from_draws(values.reshape(levels.shape), draws.T.reshape(len(draws.T), *levels.shape))
+        results[:, i] = place(share + drawn_levels - level - np.append(0, changes))
+    results = results.reshape(1 + DRAWS, *levels.shape)
+    return warned(from_draws(results[0], results[1:]), objections)
 
 
 def interval(fit: Record, level: float, drawn: Callable[[np.ndarray], np.ndarray]) -> AnyEstimate:
@@ -119,21 +134,31 @@ def interval(fit: Record, level: float, drawn: Callable[[np.ndarray], np.ndarray
     if not 0 < real("level", level) < 1:
         raise InputError(f"level must be above 0 and below 1, not {level}")
     cells = Cells.of(fit)
-    value = _pieces(cells, cells.values, level)
-    each = [_pieces(cells, row, level) for row in drawn(cells.points)]
+    shares = shares_of(fit, cells.values @ cells.widths)
+    levels = np.minimum(level / shares.inside, 1)
+    densities = [cells.values, *drawn(cells.points)]
+    value, *each = map(partial(_pieces, cells), densities, levels)
     draws = np.empty((len(each), *value.shape))
     for row, own in zip(draws, each, strict=True):
         ways = own[:, None] - value
         ways -= cells.period * np.rint(ways / (cells.period or np.inf))
         row[:] = value + np.take_along_axis(ways, np.abs(ways).argmin(axis=0)[None], axis=0)[0]
-    if (others := np.mean([len(one) != len(value) for one in each])) > 0.25:
-        message = (
-            f"the number of the interval's pieces is unsure: it is not {len(value)} in "
-            f"{others:.0%} of the draws. The density is nearly flat at that height: quote "
-            "quantiles instead"
+
+    objections = list(_about_unknown_outside(shares))
+    touches_ends = np.array([value[0, 0] <= cells.edges[0], value[-1, 1] >= cells.edges[-1]])
+    if levels[0] == 1 or (touches_ends & shares.open_ends).any():
+        objections.append(_about_reaching_outside("the interval"))
+    objections += _about_pieces(len(value), [len(pieces) for pieces in each])
+    return warned(from_draws(value, draws), objections)
+
+
+def _about_pieces(count: int, drawn_counts: list[int]) -> Iterator[str]:
+    share = np.mean(np.not_equal(drawn_counts, count))
+    if share > MAX_DRAWS_WITH_OTHER_PIECES:
+        yield Objection(
+            f"the number of the interval's pieces is unsure: it is not {count} in {share:.0%} of "
+            "the draws. The density is nearly flat at that height: quote quantiles instead"
         )
-        warnings.warn(message, FitWarning, stacklevel=3)
-    return from_draws(value, draws)
 
 
 def height_for(values: np.ndarray, volumes: np.ndarray, levels: float | list[float]) -> np.ndarray:

@@ -1,19 +1,19 @@
 """What follows from a fit: integrals, free energies and Matsubara transforms."""
 
-import warnings
+from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bhm_mpi.analysis.results.arguments import limits_of, rows_of
-from bhm_mpi.analysis.results.estimate import AnyEstimate, from_modes
+from bhm_mpi.analysis.results.estimate import AnyEstimate, from_modes, warned
 from bhm_mpi.analysis.results.records import Details, Errors
 from bhm_mpi.checks import floats, real, require, require_memory, vectorised, whole
 from bhm_mpi.data.histogram.axes import corners, single
 from bhm_mpi.data.histogram.axis import Axis, Binning
 from bhm_mpi.data.histogram.transform import forward, inverse
-from bhm_mpi.errors import FitWarning, InputError
+from bhm_mpi.errors import InputError
 from bhm_mpi.splines.curve import Curve
 from bhm_mpi.splines.fourier import fourier_rows
 from bhm_mpi.splines.quadrature import as_columns, unit_weight
@@ -58,12 +58,7 @@ def free_energy(details: Details, x: ArrayLike, kT: float, zero: ArrayLike | Non
     rows, shape = rows_of(binning, x)
     require_memory(16 * len(rows) * details.errors_by("total").size, f"{len(rows)} free energies")
     values, modes = logarithms(details, rows)
-    if lost := np.count_nonzero(details.curve(rows[np.isnan(values)]) <= 0):
-        message = (
-            f"the fit is not positive at {lost} of the points, so the free energy is NaN there: "
-            "use the estimator 'positive'"
-        )
-        warnings.warn(message, FitWarning, stacklevel=3)
+    lost = int(np.count_nonzero(details.curve(rows[np.isnan(values)]) <= 0))
     if zero is None:
         is_known = details.is_shown(rows) & ~np.isnan(values)
         known = np.where(is_known if is_known.any() else ~np.isnan(values), values, -np.inf)
@@ -76,7 +71,16 @@ def free_energy(details: Details, x: ArrayLike, kT: float, zero: ArrayLike | Non
             f"zero = {zero} must lie in the domain {binning.domain_in_words()}, where f is positive"
         )
     modes = (kT * (of_modes - modes)).reshape(*shape, modes.shape[-1])
-    return from_modes(kT * (value - values).reshape(shape), modes, details.draw_amplitudes)
+    energies = from_modes(kT * (value - values).reshape(shape), modes, details.draw_amplitudes)
+    return warned(energies, _about_lost_points(lost))
+
+
+def _about_lost_points(count: int) -> Iterator[str]:
+    if count:
+        yield (
+            f"the fit is not positive at {count} of the points, so the free energy is NaN there: "
+            "use the estimator 'positive'"
+        )
 
 
 @np.errstate(all="ignore")
@@ -130,18 +134,19 @@ def matsubara(
     require_memory(48 * omega.size * errors.size, f"{omega.size} Matsubara frequencies")
     if details.poles and _statistics(axis, statistics) == "fermion":
         value, modes = details.poles.transform(omega.ravel())
-        modes = modes.reshape(*omega.shape, errors.size)
-        return from_modes(value.reshape(omega.shape), modes, details.draw_amplitudes)
-    curve, *splines = (
-        cast(Curve, one.on_knots_of(errors.splines[1])) for one in (details.curve, *errors.splines)
-    )
-    rows = fourier_rows(curve, omega.ravel())
-    parts = [_times(rows, one.coefficients) for one in (curve, *splines[:2])]
-    for one in splines[2:]:  # what is unsampled has no exponential
-        plain = fourier_rows(one.like(one.coefficients[:, 0]), omega.ravel())
-        parts.append(_times(plain, one.coefficients))
-    modes = np.hstack(parts[1:]).reshape(*omega.shape, errors.size)
-    return from_modes(parts[0].reshape(omega.shape), modes, details.draw_amplitudes)
+    else:
+        finest = errors.splines[1]
+        splines = (details.curve, *details.errors_of_fit.splines)
+        curve, noise, bias = (cast(Curve, spline.on_knots_of(finest)) for spline in splines)
+        rows = fourier_rows(curve, omega.ravel())
+        value = _times(rows, curve.coefficients)
+        modes = np.hstack([_times(rows, noise.coefficients), _times(rows, bias.coefficients)])
+    if details.unsampled:  # It is a plain spline, with no exponential and no poles.
+        unsampled = cast(Curve, details.unsampled)
+        rows = fourier_rows(unsampled, omega.ravel())
+        modes = np.hstack([modes, _times(rows, unsampled.coefficients[:, None])])
+    modes = modes.reshape(*omega.shape, errors.size)
+    return from_modes(value.reshape(omega.shape), modes, details.draw_amplitudes)
 
 
 def _times(rows: np.ndarray, coefficients: np.ndarray) -> np.ndarray:

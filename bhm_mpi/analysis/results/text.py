@@ -67,7 +67,7 @@ def _verdict(fit: Record) -> str:
         state = "accepted, but" if fit.accepted else "NOT ACCEPTED, and"
         return f"{state} CONSISTENT WITH ZERO: the data may be pure noise"
     if not fit.accepted:
-        return "NOT ACCEPTED, for the reason below. Do not use these values"
+        return "NOT ACCEPTED, for the reason below. Do not quote this result"
     verdict = "accepted"
     if fit.levels:  # A reweighted curve has none.
         how = "within its errors" if _is_widened(fit) else "at every scale"

@@ -34,6 +34,7 @@ MIN_COEFFICIENTS_PER_CHAIN = 4  # Even very many chains must show how the varian
 ONE_SIGMA_COST = 1.0  # The rise of −2 ln L at one standard deviation from its minimum.
 TWO_SIGMA_COST = 4.0  # The data reject a T at which −2 ln L has risen by this much.
 RESOLVED_COST = 9.0  # The blocks show a decay time if independent ones would cost this much more.
+POSSIBLE_COST = 9.0  # A fit is ruled out, even for one of many quantities, if it costs this much.
 TINY = 1e-300  # Keeps logarithms and quotients finite.
 
 
@@ -77,6 +78,7 @@ class Autocorrelation(NamedTuple):
     # The time that a block must outlast to be independent of the next: the decay time T if the
     # blocks show one, and at least that which τ implies.
     slowest_time: float
+    shortest_tau: float  # A lower bound on τ, which chance hardly ever puts above the true one.
 
 
 def autocorrelation_of(blocks: Blocks, with_scatter: bool = True) -> Autocorrelation:
@@ -85,15 +87,18 @@ def autocorrelation_of(blocks: Blocks, with_scatter: bool = True) -> Autocorrela
     slowest_time = 0.0
     if spectrum.cost_of_independence > RESOLVED_COST:
         slowest_time = spectrum.time * float(blocks.chain_lengths.mean())
-    if not blocks.variance:
-        return Autocorrelation(np.nan, np.nan, spectrum.noise, slowest_time)
+    is_possible = spectrum.costs <= spectrum.costs.min() + POSSIBLE_COST
+    if not blocks.variance:  # Then the decay time stands for τ.
+        shortest_time = DECAY_TIMES[is_possible.any(axis=0)].min() * blocks.chain_lengths.mean()
+        return Autocorrelation(np.nan, np.nan, spectrum.noise, slowest_time, shortest_time)
 
     # The error of τ has two parts: that of S for a fixed shape, and that of the shape.
     taus = spectrum.noise_powers / (2 * blocks.variance)
     tau = float(taus[spectrum.best])
     is_likely = spectrum.costs <= spectrum.costs.min() + ONE_SIGMA_COST
     error = float(np.hypot(tau * np.sqrt(2 / spectrum.dof), np.ptp(taus[is_likely]) / 2))
-    return Autocorrelation(tau, error, spectrum.noise, max(slowest_time, _decay_time_for(tau)))
+    slowest_time = max(slowest_time, _decay_time_for(tau))
+    return Autocorrelation(tau, error, spectrum.noise, slowest_time, taus[is_possible].min())
 
 
 def slowest_time_of(quantities: Iterable[Blocks], with_scatter: bool = True) -> float:

@@ -9,13 +9,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from bhm_mpi.data.chains.autocorrelation import Blocks, slowest_time_of, spectrum_of
-from bhm_mpi.data.chains.block_length import are_too_short, block_count, variance_factor
+from bhm_mpi.data.chains.autocorrelation import (
+    Autocorrelation,
+    Blocks,
+    autocorrelation_of,
+    slowest_time_among,
+    slowest_time_of,
+    spectrum_of,
+)
+from bhm_mpi.data.chains.block_length import (
+    MIN_SHORTEST_TAUS,
+    MIN_TIMES_IN_ALL,
+    are_too_short,
+    block_count,
+    too_short,
+    variance_factor,
+)
 from bhm_mpi.data.chains.drift import MIN_BLOCKS_TO_TEST
 from bhm_mpi.data.chains.quantities import normal_scores, quantities_to_test
 from bhm_mpi.data.grouping import sum_in_groups
 from bhm_mpi.data.measurements import boxes, tree
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS, Deviations, Measurements
+from bhm_mpi.errors import Objection
 
 FEATURE_LEVEL = {1: 6, 2: 8, 3: 9, 4: 8}  # By the number of variables.
 # Independent streams would cost this much more in −2 ln L. Chance does that about once in 3,000.
@@ -29,11 +44,7 @@ def allow_for_autocorrelation(measured: Measurements) -> Measurements:
     if deviations is None or measured.ensemble.windows:
         return measured
     if deviations.chains is not None:
-        factor = _factor_for_blocks(measured, deviations)
-        # Blocks that are far too short may scatter as little as independent samples would.
-        needs_streams = measured.needs_streams or measured.trace.is_correlated
-        deviations = replace(deviations, variance_factor=factor)
-        return replace(measured, deviations=deviations, needs_streams=needs_streams)
+        return _allow_for_short_blocks(measured, deviations)
     is_from_a_run = bool(measured.ensemble.seeds)  # Its streams are independent by their seeds.
     if is_from_a_run or deviations.groups < MIN_BLOCKS_TO_TEST:
         return measured
@@ -58,17 +69,39 @@ def statistical_inefficiency(measured: Measurements) -> float:
     return float(np.max(between[is_noisy] / independent[is_noisy], initial=0)) or 1.0
 
 
-def _factor_for_blocks(measured: Measurements, deviations: Deviations) -> float:
-    timelines = measured.timelines
-    if timelines is None or timelines.sums.shape[1] < MIN_BLOCKS_TO_TEST:
-        return 1.0
+def _allow_for_short_blocks(measured: Measurements, deviations: Deviations) -> Measurements:
     assert deviations.chains is not None
     chains = int(deviations.chains.max()) + 1
-    # Chains that disagree are dealt with apart, so their scatter does not count here.
-    time = slowest_time_of(quantities_to_test(timelines), with_scatter=False)
-    return variance_factor(
-        deviations.sizes.sum() / chains, time, deviations.groups // chains, chains
-    )
+    steps = deviations.sizes.sum() / chains
+    blocks = deviations.groups // chains
+    autocorrelations = _autocorrelations_within_chains(measured)
+    time = slowest_time_among(autocorrelations)
+    shortest_tau = max((estimate.shortest_tau for estimate in autocorrelations), default=0.0)
+    factor = variance_factor(steps, time, blocks, chains)
+
+    trace = measured.trace
+    # Chance now and then mimics a weak slow mode, so the lower bound must confirm the time.
+    needed_steps = min(MIN_TIMES_IN_ALL * time, MIN_SHORTEST_TAUS * shortest_tau)
+    if blocks > 1 and chains * steps < needed_steps:
+        trace = trace.with_warning(too_short(round(steps), time, blocks))
+    elif blocks > 1 and are_too_short(steps, time, blocks):
+        trace = trace.with_note(
+            f"the samples may span only {chains * steps / time:.0f} of their slowest decay times, "
+            "so the errors are widened for the correlation between their blocks"
+        )
+    # Blocks that are far too short may scatter as little as independent samples would.
+    needs_streams = measured.needs_streams or trace.is_correlated
+    deviations = replace(deviations, variance_factor=factor)
+    return replace(measured, deviations=deviations, needs_streams=needs_streams, trace=trace)
+
+
+def _autocorrelations_within_chains(measured: Measurements) -> list[Autocorrelation]:
+    """Return those of the quantities to test. Chains that disagree are dealt with apart."""
+    timelines = measured.timelines
+    if timelines is None or timelines.sums.shape[1] < MIN_BLOCKS_TO_TEST:
+        return []
+    quantities = quantities_to_test(timelines)
+    return [autocorrelation_of(blocks, with_scatter=False) for blocks in quantities]
 
 
 def _merge_correlated_neighbours(measured: Measurements, deviations: Deviations) -> Measurements:
@@ -107,18 +140,18 @@ def _merge_correlated_neighbours(measured: Measurements, deviations: Deviations)
         "neighbouring streams are correlated, as consecutive blocks of one chain are, so the "
         f"errors come from {groups} runs of them"
     )
-    trace = replace(measured.trace, notes=(*measured.trace.notes, note))
-    if are_too_short(deviations.groups, time, groups):
+    trace = measured.trace.with_note(note)
+    if deviations.groups < MIN_TIMES_IN_ALL * time:
         trace = trace.with_warning(_about_short_sequence(deviations, time))
     return replace(measured, deviations=merged, trace=trace, timelines=None, needs_streams=True)
 
 
 def _about_short_sequence(deviations: Deviations, time: float) -> str:
     streams_in_time = time * deviations.streams / deviations.groups
-    return (
+    return Objection(
         f"consecutive blocks are correlated: the {deviations.streams:,} streams have an "
         f"autocorrelation time of about {streams_in_time:.2g} streams, as running averages or the "
-        "blocks of a short run do. The errors are widened for that, but are rough. Write "
+        "blocks of a short run do. They are too few to tell the errors. Write "
         "independent averages over longer times, or give the blocks as a chain"
     )
 

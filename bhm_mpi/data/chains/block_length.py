@@ -7,9 +7,12 @@ if they last L steps and the chain's slowest decay time is T.
 import numpy as np
 
 from bhm_mpi.data.chains.autocorrelation import block_covariances
+from bhm_mpi.errors import Objection
 
 TIMES_PER_BLOCK = 25  # The variance from blocks of this many decay times is 4% too small.
-MIN_TIMES_PER_BLOCK = 12  # Shorter blocks get a warning. This allows for the noise of the time.
+MIN_TIMES_PER_BLOCK = 12  # Shorter blocks are too short. This allows for the noise of the time.
+MIN_TIMES_IN_ALL = 50  # Shorter chains tell their decay time too roughly for `variance_factor`.
+MIN_SHORTEST_TAUS = 150  # The same limit, in units of the shortest τ that the data allow.
 MAX_RELATIVE_TIME = 0.5  # Of a chain's length. A longer decay time is only known to be long.
 
 
@@ -36,10 +39,10 @@ def too_short(steps: int, slowest_time: float, blocks: int, window: str | None =
         )
     # The time of a short chain tends to come out too small, so the advice is twice what it needs.
     advised_steps = 2 * blocks * TIMES_PER_BLOCK * slowest_time
-    return (
+    return Objection(
         f"the series is too short for its correlations: it has {steps:,} samples, and an "
-        f"autocorrelation time of about {slowest_time:,.0f}. The errors are widened for that, but "
-        f"are rough. Sample at least {advised_steps:.1g} steps, or fit more independent chains. If "
+        f"autocorrelation time of about {slowest_time:,.0f}. So short a chain cannot tell its "
+        f"errors. Sample at least {advised_steps:.1g} steps, or fit more independent chains. If "
         "the order of the samples means nothing, say --independent (in Python, independent=True)"
     )
 

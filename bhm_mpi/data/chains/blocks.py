@@ -104,7 +104,7 @@ def make_streams(series: Series, binning: Binning, chain_count: int, is_independ
         with located(window_name):
             streams = [make_window(streams, bias, window_name)]
         note = "cut into blocks"
-    if blocks > 1 and are_too_short(series.count, time, blocks):
+    if window_name and blocks > 1 and are_too_short(series.count, time, blocks):
         warning = too_short(series.count, time, blocks, window_name)
         set_trace(streams[0], replace(trace_of(streams[0]), warnings=(warning,)))
     return Chain(streams, note)

@@ -25,7 +25,7 @@ from bhm_mpi.data.chains.series import Series
 from bhm_mpi.data.chains.time_order import is_in_order_of_time
 from bhm_mpi.data.grouping import group_bounds
 from bhm_mpi.data.histogram.timeline import BLOCKS
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, Objection
 from bhm_mpi.parallel.team import Team
 
 AUTO = "auto"
@@ -123,8 +123,10 @@ def about_drift_of_windows(team: Team, local_windows: Sequence[Series]) -> tuple
     if longest == 0:
         return ()
     return (
-        "the chains have not settled: the windows drift, so the profile may be off by many "
-        f"errors. Discard at least {longest:,} more samples of each, or sample longer",
+        Objection(
+            "the chains have not settled: the windows drift, so the profile may be off by many "
+            f"errors. Discard at least {longest:,} more samples of each, or sample longer"
+        ),
     )
 
 

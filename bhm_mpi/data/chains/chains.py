@@ -129,14 +129,15 @@ def try_binnings(
         lambda: describe_burn_in(all_burn_ins, extent.samples, settings.discard == AUTO)
     )
 
-    for number, (binning, bin_warnings) in enumerate(candidates, 1):
+    for number, (binning, bin_warnings, bin_notes) in enumerate(candidates, 1):
         with team.collective_errors():
             chains = _fill_streams(local_chains, binning, chain_count, settings.independent)
+        transform_notes = _notes_on_transforms(binning, settings)
         yield BinnedChains(
             chains,
             is_last=number == len(candidates),
             warnings=(*bin_warnings, *weight_warnings, *drift_warnings),
-            notes=(*burn_in_notes, *_notes_on_transforms(binning, settings), *weight_notes),
+            notes=(*burn_in_notes, *transform_notes, *bin_notes, *weight_notes),
             time_series=[] if settings.independent else local_chains,
         )
 
@@ -247,10 +248,11 @@ def _gather_extent(
 
 
 class _Candidate(NamedTuple):
-    """Bins to try, with the warnings that the user gets if they are chosen."""
+    """Bins to try, with what the user is told if they are chosen."""
 
     binning: Binning
     warnings: tuple[str, ...]
+    notes: tuple[str, ...] = ()
 
 
 def _candidate_bins(extent: Extent, settings: Preparation) -> list[_Candidate]:
@@ -278,11 +280,11 @@ def _candidate_bins(extent: Extent, settings: Preparation) -> list[_Candidate]:
             candidates.clear()
         transforms = long_tail_transforms(extent, domain_without_outliers, settings.symmetry)
         binning = even_bins(extent, domain_without_outliers, settings.bins, transforms)
-        outlier_warnings: list[str] = []
+        outlier_notes: list[str] = []
         if settings.range is None:
             for axis, name in enumerate(names):
-                outlier_warnings += oddities.about_outliers(extent, axis, name)
-        candidates.append(_Candidate(binning, (*warnings, *outlier_warnings)))
+                outlier_notes += oddities.notes_on_outliers(extent, axis, name)
+        candidates.append(_Candidate(binning, warnings, tuple(outlier_notes)))
 
     if settings.range is None and extent.is_weighted:
         for narrower_domain in narrower_domains(extent, domain):

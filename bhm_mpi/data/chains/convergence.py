@@ -5,6 +5,7 @@ their autocorrelation time. Each test looks at a few quantities of an observable
 blocks of time.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +16,16 @@ from bhm_mpi.data.chains.drift import MIN_BLOCKS_TO_TEST, has_steady_trend, tran
 from bhm_mpi.data.chains.quantities import quantities_to_test
 from bhm_mpi.data.measurements.measurements import Timelines
 
-# These two are the chances of a false alarm for all observables of a run together.
-DISAGREEMENT_SIGNIFICANCE_LEVEL = 8e-3
+# These three are the chances of a false alarm for all observables of a run together.
+SCATTER_SIGNIFICANCE_LEVEL = 8e-3  # The errors then rest on the scatter between the chains,
+DISAGREEMENT_SIGNIFICANCE_LEVEL = 1e-3  # and here the results are no longer accepted.
 DRIFT_SIGNIFICANCE_LEVEL = 1e-3
 
 MAX_HARMLESS_SCATTER_RATIO = 1.5  # A second time scale can mimic this much disagreement.
 MIN_TIMES_TO_EQUILIBRATE = 6  # Autocorrelation times, after which a chain's start has no effect.
 MIN_TIMES_TO_TEST = 20  # Autocorrelation times that a chain needs for the tests to be conclusive.
 MIN_STEPS_TO_TEST = 2 * MIN_TIMES_TO_TEST  # Even independent samples must be this many.
+RANK_DECIMALS = 9  # Blocks that agree to so many decimals of the largest differ only by rounding.
 TINY = 1e-300  # Keeps quotients finite.
 HUGE = 1e300
 
@@ -38,6 +41,12 @@ class Convergence(NamedTuple):
     least_tau: int = 0
     is_short: bool = True  # Whether they are too short for the tests to be conclusive.
     name: str = ""  # The name of the observable.
+    may_be_chance: bool = False  # Whether chance now and then gives that much `scatter`.
+
+    @property
+    def disagrees(self) -> bool:
+        """Whether the chains scatter more than chance allows."""
+        return bool(self.scatter) and not self.may_be_chance
 
     @property
     def has_converged(self) -> bool:
@@ -59,10 +68,20 @@ def convergence_of(timelines: Timelines | None, observables: int = 1) -> Converg
     quantities = quantities_to_test(timelines)
     test_count = observables * max(len(quantities), 1)
 
+    # A fault must also show in normal scores, which the quantities of a curve are already.
+    scores = quantities if timelines.slabs else list(map(_as_normal_scores, quantities))
+
     scatter = 0.0
     if len(timelines.sums) > 1:
-        scatter = _worst_scatter_ratio(quantities, DISAGREEMENT_SIGNIFICANCE_LEVEL / test_count)
-    discard = _steps_to_discard(quantities, timelines.steps, DRIFT_SIGNIFICANCE_LEVEL / test_count)
+        scatter = _worst_scatter_ratio(quantities, SCATTER_SIGNIFICANCE_LEVEL / test_count)
+    drift_level = DRIFT_SIGNIFICANCE_LEVEL / test_count
+    discard = _steps_to_discard(quantities, timelines.steps, drift_level)
+    may_be_chance = False
+    if scatter:
+        strict_level = DISAGREEMENT_SIGNIFICANCE_LEVEL / test_count
+        may_be_chance = not _worst_scatter_ratio(scores, strict_level)
+    if discard and not _steps_to_discard(scores, timelines.steps, drift_level):
+        discard = 0
 
     last_step = timelines.steps[-1]
     steps_in_blocks = last_step - timelines.steps[0]
@@ -78,7 +97,31 @@ def convergence_of(timelines: Timelines | None, observables: int = 1) -> Converg
         length=round(last_step),
         least_tau=round(time_in_steps) if is_unequilibrated else 0,
         is_short=is_short,
+        may_be_chance=may_be_chance,
     )
+
+
+def worst_of(results: Sequence[Convergence]) -> Convergence:
+    """Return all faults that the entries of one array show."""
+    worst = Convergence(*(max(field) for field in zip(*results, strict=True)))
+    return worst._replace(may_be_chance=not any(result.disagrees for result in results))
+
+
+def _as_normal_scores(blocks: Blocks) -> Blocks:
+    """Replace each block by the normal deviate of its rank among the blocks of all chains.
+
+    The tests assume normal noise, and would take one excursion into a long tail for a fault. What
+    the ranks hide is confined to a few blocks, and widens the error about as much as it shifts the
+    mean. Equal blocks, as those without any rare event, are ranked at random.
+    """
+    mean = np.average(blocks.means, weights=blocks.sizes)
+    fluctuations = (blocks.means - mean) * np.sqrt(blocks.sizes)
+    scale = max(np.abs(fluctuations).max(), TINY)
+    keys = np.round(fluctuations.ravel() / scale, RANK_DECIMALS)
+    tie_breakers = np.random.RandomState(0).permutation(keys.size)
+    ranks = np.lexsort((tie_breakers, keys)).argsort()
+    scores = special.ndtri((ranks + 0.5) / keys.size).reshape(blocks.means.shape)
+    return Blocks(scores / np.sqrt(blocks.sizes), blocks.sizes)
 
 
 def _worst_scatter_ratio(quantities: list[Blocks], significance_level: float) -> float:

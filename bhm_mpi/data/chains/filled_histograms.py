@@ -32,8 +32,9 @@ from bhm_mpi.data.histogram.histogram import (
     with_notes,
     without_first_blocks,
 )
+from bhm_mpi.data.histogram.timeline import NORM, STEPS
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, Objection
 from bhm_mpi.parallel.team import Team
 
 NO_ORDER_IN_TIME = (
@@ -140,7 +141,10 @@ def use_blocks_in_time(
 
 def about_noise_of_norm() -> str:
     """Return the warning for a norm that no streams or blocks show the noise of."""
-    return "one histogram cannot tell the noise of its norm, so the errors leave it out"
+    return Objection(
+        "one histogram cannot tell the noise of its norm, so the errors leave it out. Fill it in "
+        "many calls that each have their own norm. If the norm is exact, divide the values by it"
+    )
 
 
 def _can_be_cut(stream: Histogram, denominators: Sequence[Histogram], discard: Discard) -> bool:
@@ -159,5 +163,9 @@ def _with_timeline(histogram: Histogram) -> Histogram:
     if timeline_of(histogram) or not steps_of(histogram) or is_sorted(histogram):
         return histogram
     result = copy.copy(histogram)
-    set_timeline(result, timeline_of_blocks(blocks_of_history(histogram)))
+    timeline = timeline_of_blocks(blocks_of_history(histogram))
+    if is_norm_shared_out(histogram):
+        # The blocks do not show its noise, which would then pass for a disagreement of the chains.
+        timeline.marks[:, NORM] = timeline.marks[:, STEPS]
+    set_timeline(result, timeline)
     return result

@@ -14,7 +14,8 @@ from bhm_mpi.data.chains.burn_in_of_blocks import ChainSums, blocks_to_drop, des
 from bhm_mpi.data.chains.histogram_blocks import MergePlan, merge_blocks
 from bhm_mpi.data.chains.snapshots import are_cumulative, differences_of
 from bhm_mpi.data.histogram.header_norms import sum_header_norms
-from bhm_mpi.data.histogram.histogram import Histogram, axis_of, steps_of, trace_of, with_notes
+from bhm_mpi.data.histogram.histogram import Histogram, axis_of, steps_of, trace_of, with_remarks
+from bhm_mpi.data.histogram.trace import merge_traces
 from bhm_mpi.data.measurements.build import Data, split_by_kind
 from bhm_mpi.data.measurements.measurements import FEW_STREAMS
 from bhm_mpi.errors import InputError
@@ -59,7 +60,7 @@ def prepare_chains(
     chain_count = team.allreduce_count(len(chains))
     first_chain = team.exscan(len(chains))
 
-    earlier_notes = [trace_of(chain[0]).notes for chain in chains]
+    earlier_traces = [merge_traces([trace_of(block) for block in chain]) for chain in chains]
     has_snapshots = False
     with team.collective_errors():
         for number, chain in enumerate(chains):
@@ -89,7 +90,8 @@ def prepare_chains(
                 label = first_chain + number + 1
                 blocks = list(merge_blocks(_histograms(blocks), plan, label))
                 below = list(merge_blocks(_histograms(below), plan, label)) if below else []
-            blocks[0] = with_notes(blocks[0], (*earlier_notes[number], *notes))
+            earlier = earlier_traces[number]
+            blocks[0] = with_remarks(blocks[0], (*earlier.notes, *notes), earlier.warnings)
             prepared.chains.append(blocks)
             prepared.denominators.append(below)
     return prepared

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bhm_mpi.data.chains.autocorrelation import slowest_time_of
-from bhm_mpi.data.chains.block_length import are_too_short, block_count, too_short
+from bhm_mpi.data.chains.block_length import block_count
 from bhm_mpi.data.chains.drift import MIN_BLOCKS_TO_TEST
 from bhm_mpi.data.chains.quantities import quantities_to_test
 from bhm_mpi.data.grouping import group_bounds, sum_in_groups
@@ -22,9 +22,7 @@ from bhm_mpi.data.histogram.histogram import (
     mark_of,
     set_chain,
     set_timeline,
-    set_trace,
     steps_of,
-    trace_of,
 )
 from bhm_mpi.data.histogram.integrals import norm_of, numbers_of
 from bhm_mpi.data.histogram.timeline import BLOCKS, CHAIN_SLABS, STEPS, Timeline, sums_in_slabs
@@ -76,19 +74,12 @@ class MergePlan(NamedTuple):
 
 
 def merge_blocks(blocks: Sequence[Histogram], plan: MergePlan, label: int) -> list[Histogram]:
-    """Return the streams of one chain. They share a `label` above 0, and the first has the rest.
-
-    That is the timeline of the whole chain, and a warning if the chain is too short.
-    """
+    """Return a chain's streams. They share a `label` above 0. The first has the timeline."""
     bounds = itertools.pairwise(group_bounds(len(blocks), plan.streams))
     streams = [combine(axis_of(blocks[0]), blocks[start:stop]) for start, stop in bounds]
     for stream in streams:
         set_chain(stream, label)
     set_timeline(streams[0], timeline_of_blocks(blocks))
-    steps = sum(map(steps_of, blocks))
-    if plan.streams > 1 and are_too_short(steps, plan.time, plan.streams):
-        warning = too_short(steps, plan.time, plan.streams)
-        set_trace(streams[0], trace_of(streams[0]).with_warning(warning))
     return streams
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from bhm_mpi.data.chains.bins import Extent
 from bhm_mpi.data.histogram.axes import corners
 from bhm_mpi.data.histogram.axis import Binning
-from bhm_mpi.errors import InputError
+from bhm_mpi.data.histogram.trace import lattice_of
+from bhm_mpi.errors import InputError, Objection
 
 POINT_MASS_FRACTION = 0.01  # A value with a smaller fraction of the samples does little harm.
 POINT_MASS_SAMPLES = 20  # Fewer equal samples may be a Markov chain's rejected moves.
@@ -34,8 +35,8 @@ CURVE_TOLERANCE = 1e-5  # Relative to the spread. Rounding moves a point this fa
 SPREAD_QUANTILES = (0.1, 0.9)  # The spread is the distance between these, so tails do not count.
 
 
-def about_outliers(extent: Extent, axis: int, name: str) -> Iterator[str]:
-    """Warn of the samples that lie so far from all others on an axis that the bins omit them."""
+def notes_on_outliers(extent: Extent, axis: int, name: str) -> Iterator[str]:
+    """Name the samples that lie so far from all others on an axis that the bins omit them."""
     below, above = extent.outliers(axis)
     outliers = [*extent.lowest[:below, axis], *extent.highest[:above, axis]]
     if not outliers:
@@ -59,6 +60,9 @@ def about_point_mass(extent: Extent, binning: Binning, axis: int, command: str) 
     edges = binning.axes[axis].edges
     if not (_has_point_mass(counts) and edges[0] <= position <= edges[-1]):
         return
+    levels = lattice_of(distinct, 2)
+    if levels and np.isclose(levels[1], np.median(np.diff(edges))):
+        return  # Each level has a bin of its own, however full that is.
 
     domain = corners(binning).T  # [axis, lower or upper]
     max_margin = POINT_MASS_MARGIN * np.ptp(x)
@@ -78,7 +82,7 @@ def about_point_mass(extent: Extent, binning: Binning, axis: int, command: str) 
         advice = f":\n    {command} --range {ends}"
     else:
         advice = f", give range={domain.squeeze().tolist()}"
-    yield (
+    yield Objection(
         f"{counts.max() / x.size:.0%} of the samples are exactly {position:.12g}, which no smooth "
         f"density can describe. To fit those {side} it{advice}"
     )
@@ -128,7 +132,7 @@ def about_ridge(extent: Extent, words: Sequence[str], command: str) -> Iterator[
         advice = f":\n    {command} --x {shlex.quote(','.join(new_words))}"
     printed_sign = "−" if slope > 0 else "+"
     formula = f"{y_word} {printed_sign} {factor.replace('*', '·')}{x_word}"
-    yield (
+    yield Objection(
         f"{x_word} and {y_word} have a correlation of {correlation:.{2 * digits}g}, so "
         f"the samples lie on a ridge that the bins may not resolve. Fit {formula} in place of "
         f"{y_word}, which has the same density{advice}"
@@ -138,9 +142,9 @@ def about_ridge(extent: Extent, words: Sequence[str], command: str) -> Iterator[
 def about_uneven_weights(rows: float, effective_samples: float) -> Iterator[str]:
     """Warn if the weights from a bias leave only a small effective sample size."""
     if effective_samples < min(FEW_EFFECTIVE_SAMPLES, rows / MANY_ROWS_PER_EFFECTIVE_SAMPLE):
-        yield (
+        yield Objection(
             f"a few rows carry the weight: the {rows:,.0f} are worth only {effective_samples:.3g} "
-            "samples, so the curve and its errors may be far off. Check kT and the units of the "
+            "samples, so the result and its errors may be far off. Check kT and the units of the "
             "bias, and that the offset c(t) of metadynamics is taken off; or leave out the start "
             "with --discard"
         )

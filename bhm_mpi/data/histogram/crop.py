@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bhm_mpi.checks import MIN_BINS
-from bhm_mpi.data.histogram.axes import Range, product_of, range_pairs, single
+from bhm_mpi.data.histogram.axes import Range, is_untransformed, product_of, range_pairs, single
 from bhm_mpi.data.histogram.axis import Axis, Binning
 from bhm_mpi.data.histogram.histogram import (
     Histogram,
@@ -20,9 +20,10 @@ from bhm_mpi.data.histogram.histogram import (
     share_axis,
     steps_of,
     trace_of,
-    with_notes,
+    with_remarks,
 )
 from bhm_mpi.data.histogram.integrals import Points, Table, on_axis, with_contents
+from bhm_mpi.data.histogram.trace import Trace
 from bhm_mpi.errors import InputError
 from bhm_mpi.welford import Moments
 
@@ -57,12 +58,23 @@ def _crop_histogram(
         np.append(histogram.m2[kept_bins], 0),
     )
     ensemble = ensemble_of(histogram).crop(histogram.counts.shape, kept_bins)
-    result = from_slots(
-        binning, slots, histogram.norm, trace_of(histogram), steps_of(histogram), ensemble
-    )
+    trace = _with_cut_samples(histogram, kept_bins)
+    result = from_slots(binning, slots, histogram.norm, trace, steps_of(histogram), ensemble)
     set_timeline(result, finished_timeline(histogram))
     set_chain(result, chain_of(histogram))
     return result
+
+
+def _with_cut_samples(histogram: Histogram, kept_bins: tuple[slice, ...]) -> Trace:
+    """Return the histogram's trace, with the samples of the other bins counted on their sides."""
+    trace = trace_of(histogram)
+    if len(kept_bins) > 1 or not is_untransformed(axis_of(histogram)):
+        return trace  # A transform has changed the values, so their sums are not known.
+    [kept] = kept_bins
+    sums = histogram.counts * histogram.means
+    totals = np.array([histogram.counts, sums, histogram.m2 + sums * histogram.means])
+    sides = [totals[:, : kept.start].sum(axis=1), totals[:, kept.stop :].sum(axis=1)]
+    return replace(trace, outside=trace.outside + sides)
 
 
 def crop_binning(binning: Binning, domain: Range) -> tuple[Binning, tuple[slice, ...]]:
@@ -135,7 +147,8 @@ def _crop_points(points: Points, domain: Range) -> Points:
     result = Points(points.x[is_inside], points.values[is_inside], errors, norm=points.norm)
     axis = single(axis_of(result))
     share_axis(result, replace(axis, ends="cut"))
-    return with_notes(result, trace_of(points).notes)
+    trace = trace_of(points)
+    return with_remarks(result, trace.notes, trace.warnings)
 
 
 def extend_points_domain(table: Table, interval: Range, is_beta: bool) -> Table:

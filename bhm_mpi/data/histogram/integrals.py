@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from bhm_mpi.checks import MAX_VALUE, MIN_BINS, floats, per_bin, require, truth, whole
 from bhm_mpi.data.histogram.axes import with_edges
 from bhm_mpi.data.histogram.axis import Axis, Binning
-from bhm_mpi.data.histogram.histogram import Binned, axis_of, trace_of, with_notes
+from bhm_mpi.data.histogram.histogram import Binned, axis_of, trace_of, with_remarks
 from bhm_mpi.errors import InputError
 
 _COUNT_ROUNDING = 1e-12  # Rounding must not make n equal weights count as fewer than n samples.
@@ -87,9 +87,10 @@ class Points(Binned):
         rows' scatter then gives the errors, and the correlation between the points.
     errors : array_like, optional
         The standard errors, for one row of values.
-    binned : bool
+    binned : bool, optional
         Whether each value is the mean of a bin around its point, as a continuous-time solver
-        gives them. The bins at the ends are half as wide.
+        gives them. The bins at the ends are half as wide. By default they are taken for values at
+        the points, unless the estimator "spectral" clearly finds such ends.
     norm : float or array_like, optional
         What the values are to be divided by, such as the sum of the signs. There is one for each
         row. The fit is of Σ rows/Σ norms over all streams, so a single norm may be 0. Its errors
@@ -111,11 +112,11 @@ class Points(Binned):
         x: ArrayLike,
         values: ArrayLike,
         errors: ArrayLike | None = None,
-        binned: bool = False,
+        binned: bool | None = None,
         *,
         norm: ArrayLike | None = None,
     ) -> None:
-        self.binned = truth("binned", binned)
+        self.binned = None if binned is None else truth("binned", binned)
         self.x = _copy_finite("x", floats("x", x))
         self.values = _copy_finite("values", floats("values", values))
 
@@ -330,4 +331,5 @@ def _as_integrals_if_binned(table: Table) -> Table:
     widths = table.widths
     errors = None if table.errors is None else table.errors * widths
     integrals = Integrals(axis_of(table), table.values * widths, errors, norm=table.norm)
-    return with_notes(integrals, trace_of(table).notes)
+    trace = trace_of(table)
+    return with_remarks(integrals, trace.notes, trace.warnings)

@@ -1,7 +1,7 @@
 """Samples whose values v have a heavy tail, so that a few of them carry most of a bin's sum.
 
 Such a bin has a smaller effective sample size than its count. In the worst case a single sample
-shows as a spike, and the user is warned.
+shows as a spike, and the sum around it is not determined.
 """
 
 from dataclasses import replace
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bhm_mpi.data.grouping import group_bounds
 from bhm_mpi.data.histogram.histogram import axis_of
 from bhm_mpi.data.histogram.integrals import Table, numbers_of
 from bhm_mpi.data.measurements import tree
@@ -36,9 +37,18 @@ SPARSE_BIN_SHARE_RANGE = (0.05, 0.8)  # The limits on that share, for very many 
 MAX_OUTLIER_SAMPLES = 4  # An outlier's bin has a smaller effective sample size, (Σv)²/Σv².
 SINGLE_OUTLIER_SHARE = 0.5  # One outlier is reported if it has this share of its region's sum.
 REPEATED_OUTLIER_SHARE = 0.2  # Smaller outliers are reported if two regions have one.
-MIN_ROWS_PER_REGION = 64  # A table's spike stands out only among this many nonzero rows.
+
+# In a table, a single sample shows as a spike.
 MAX_SPIKE_SIGMAS = 2  # A row that is more errors than this from zero holds more than one sample.
-SPIKE_SHARE = 0.15  # A table's spike is reported above this share of its region's sum.
+MIN_ROWS_PER_REGION = 4
+MANY_ROWS_PER_REGION = 64  # Among so many nonzero rows, ordinary noise makes no spike
+SPIKE_SHARE = 0.15  # that has this share of their sum.
+MIN_SHARE_OF_ONE_SIGN = 0.9  # If all rows have samples, and nearly all have one sign,
+HEAVY_TAIL_SPIKE_SHARE = 0.05  # a spike with this share counts, however few the rows are,
+CLEAR_ERROR_RATIO = 30  # if its error is this many times their median error.
+LIKELY_ERROR_RATIO = 10  # This is enough once another region has shown a heavy tail.
+MAX_HOLE_REGIONS = 4  # So many regions between two with spikes have none only by chance.
+MISSING_ERRORS = 3  # The samples that have not come up are larger than those that have.
 TINY = 1e-300  # Keeps the share in an empty region finite.
 
 
@@ -169,34 +179,53 @@ def dominant_sample_of_histogram(measured: Measurements) -> DominantSample | Non
     return DominantSample(float(leaf_bounds.mean()), min(shares.max(), 1.0))
 
 
-def dominant_sample_of_table(table: Table) -> DominantSample | None:
-    """Return the most dominant sample behind a table, or None if none is worth a warning.
+def missing_heights(table: Table) -> np.ndarray:
+    """Return for each row of a table in one variable how much the function may lack there.
 
-    One large sample makes a spike: a row that stands above both its neighbours, and is hardly
-    larger than its own error. An impurity solver's G(τ) has such spikes in a gap. Most runs then
-    miss the largest samples, and come out far too small.
+    That is 0, except in and beside the regions where single samples dominate. There it follows
+    the largest error of the mean over such a region or its neighbour, and has the function's sign.
     """
-    axis = axis_of(table)
-    if axis.variables > 1 or table.errors is None or axis.bins < REGIONS * MIN_ROWS_PER_REGION:
-        return None
-    magnitudes = np.abs(numbers_of(table)) * widths_of(table)
-    errors = table.errors * widths_of(table)
-    larger_neighbours = np.maximum(np.roll(magnitudes, 1), np.roll(magnitudes, -1))
+    from scipy import ndimage
+
+    axis = axis_of(table).axes[0]
+    region_count = min(REGIONS, axis.bins // MIN_ROWS_PER_REGION)
+    if table.errors is None:
+        return np.zeros(axis.bins)
+    bounds = group_bounds(axis.bins, region_count)
+    integrals = np.split(numbers_of(table) * widths_of(table), bounds[1:-1])
+    errors = np.split(table.errors * widths_of(table), bounds[1:-1])
+    ratios = np.array(list(map(_spike_ratio, integrals, errors)))
+    if ratios.max() < CLEAR_ERROR_RATIO:
+        return np.zeros(axis.bins)
+    has_spike = ratios > LIKELY_ERROR_RATIO
+    is_dominated = ndimage.grey_closing(has_spike, MAX_HOLE_REGIONS + 1, mode="constant")
+
+    region_errors = np.array([np.linalg.norm(part) for part in errors])
+    # One huge sample says little of how much is missing, so a region is compared with two others.
+    mean_errors = ndimage.median_filter(region_errors / np.diff(axis.grid[bounds]), 3)
+    heights = MISSING_ERRORS * ndimage.maximum_filter1d(is_dominated * mean_errors, 3)
+    is_negative = np.array([part.sum() < 0 for part in integrals])
+    return np.where(is_negative, -heights, heights).repeat(np.diff(bounds))
+
+
+def _spike_ratio(integrals: np.ndarray, errors: np.ndarray) -> float:
+    """Return how far a sample that carries much of these rows' sum stands out, or 0 if none does.
+
+    It makes a spike: a row that stands above both its neighbours, and is hardly larger than its own
+    error. An impurity solver's G(τ) has such spikes in a gap. The result is the spike's error over
+    the median one, or infinite if its share alone is proof.
+    """
+    magnitudes = np.abs(integrals)
+    padded = np.pad(magnitudes, 1, "reflect")
+    larger_neighbours = np.maximum(padded[:-2], padded[2:])
     is_single_sample = magnitudes < MAX_SPIKE_SIGMAS * errors
-    spike_heights = (magnitudes - larger_neighbours) * is_single_sample
-
-    region_sums = _sum_over_region(magnitudes)
-    nonzero_rows = _sum_over_region((magnitudes > 0).astype(int))
-    is_filled = nonzero_rows >= MIN_ROWS_PER_REGION
-    shares = np.divide(spike_heights, region_sums, out=np.zeros(magnitudes.size), where=is_filled)
-    worst_row = int(shares.argmax())
-    if shares[worst_row] > SPIKE_SHARE:
-        return DominantSample(float(axis.axes[0].grid[worst_row]), shares[worst_row])
-    return None
-
-
-def _sum_over_region(rows: np.ndarray) -> np.ndarray:
-    """Return for each row the sum over the region that it lies in."""
-    starts = np.arange(REGIONS) * rows.size // REGIONS
-    lengths = np.diff(starts, append=rows.size)
-    return np.add.reduceat(rows, starts).repeat(lengths)
+    heights = (magnitudes - larger_neighbours) * is_single_sample
+    total = magnitudes.sum()
+    has_many_rows = np.count_nonzero(magnitudes) >= MANY_ROWS_PER_REGION
+    if has_many_rows and heights.max() > SPIKE_SHARE * total:
+        return np.inf
+    has_one_sign = abs(integrals.sum()) > MIN_SHARE_OF_ONE_SIGN * total
+    if not (errors.all() and has_one_sign):
+        return 0.0
+    spike_errors = errors[heights > HEAVY_TAIL_SPIKE_SHARE * total]
+    return float(spike_errors.max(initial=0) / np.median(errors))

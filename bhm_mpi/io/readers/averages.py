@@ -63,8 +63,8 @@ def averages(
     -------
     dict
         For each column a float with `error`, `draws()`, `tau`, `std`, `effective_samples`,
-        `quantiles` (by their level), `is_constant`, `drifts`, `disagrees`, `notes` and
-        `warnings`.
+        `quantiles` (by their level), `is_constant`, `drifts`, `disagrees`, `notes`, `warnings`
+        and `accepted`. Quote it only if it is accepted.
 
     Examples
     --------
@@ -98,15 +98,14 @@ def averages_in(source: Any, request: Request) -> Averages:
         is_sorted = any(found.is_sorted for found in inputs.values())
         if is_sorted and request.preparation.discard == AUTO:
             request = replace(request, discard=0)  # Such rows are not in the order of time.
-        columns, notes = column_averages(chains, request.preparation)
+        doubts = dict.fromkeys(text for found in inputs.values() for text in found.warnings)
+        columns, notes = column_averages(chains, request.preparation, list(doubts))
     description = f"{sum(chain.count for chain in chains):,} samples"
     if len(inputs) > 1:
         description += f" in {len(inputs)} files"
     description += next(iter(inputs.values())).note
-    texts = [text for one in inputs.values() for text in one.warnings]
     varying = {name: column.warnings for name, column in columns.items() if not column.is_constant}
-    texts += joint_warnings(varying)
-    return Averages(columns, description, notes, list(dict.fromkeys(texts)))
+    return Averages(columns, description, notes, joint_warnings(varying))
 
 
 def _inputs(source: Any, request: Request, spool: Spool) -> dict[str, Input]:

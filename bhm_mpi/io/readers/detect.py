@@ -38,14 +38,17 @@ def read_path(path: str, request: Request, spool: Spool) -> Input:
 
 
 def _as_binned(found: Input, request: Request) -> Input:
-    """If the user says that its values are the means of bins around its points."""
-    if not request.binned:
+    """If the user says whether its values are the means of bins around its points."""
+    if request.binned is None:
         return found
     tables = found.data if isinstance(found.data, Sequence) else [found.data]
     for table in tables:
-        if not isinstance(table, Points):
+        if isinstance(table, Points):
+            table.binned = request.binned
+        elif request.binned:
             raise InputError("binned is for values at points: for a table, say --points too")
-        table.binned = True
+    if not request.binned:
+        return found
     return replace(found, note=f"{found.note}; each is the mean of a bin around its point")
 
 

@@ -16,7 +16,7 @@ from bhm_mpi.data.histogram import foreign
 from bhm_mpi.data.histogram.averages import AVERAGES
 from bhm_mpi.data.histogram.axes import Range, Transforms
 from bhm_mpi.data.histogram.foreign import Foreign
-from bhm_mpi.data.histogram.histogram import Histogram, trace_of
+from bhm_mpi.data.histogram.histogram import trace_of
 from bhm_mpi.data.histogram.integrals import Points
 from bhm_mpi.data.histogram.trace import merge_traces
 from bhm_mpi.data.measurements.build import Data, IndependentStreams
@@ -87,7 +87,7 @@ def read(
     element, part : optional
         Which real function of a G from TRIQS: an element of a matrix, and by default its real part.
     binned : bool, optional
-        As for `Points`. By default, only a G from TRIQS is.
+        As for `Points`. A G from TRIQS is, by default.
     of : optional
         For WHAM's metadata: one or two other columns, whose density is wanted in place of x's.
     **roles
@@ -142,7 +142,8 @@ def read(
     if sheet := object_sheet(source, request):
         with tempfile.TemporaryFile() as file:
             (found,) = all_binned(Team(), [read_sheet(sheet, request, Spool(file))], request)
-        _warn([*found.warnings, *_warnings_of(list(found.items[PLAIN]))])
+        found = found.carrying(found.warnings)
+        _warn(_warnings_of(found.items[PLAIN]))
         return (
             found.data if isinstance(found.data, Data) else IndependentStreams(found.items[PLAIN])
         )
@@ -154,7 +155,7 @@ def read(
         return streams
     single = not isinstance(source, list | tuple)
     inputs = read_together(Team(), paths_in(source), request)
-    _warn([*inputs.warnings, *_warnings_of(inputs.items.get(PLAIN, []))])
+    _warn(_warnings_of(inputs.items.get(PLAIN, [])) or inputs.warnings)
     curves: dict[str, list[Data]] = {
         name: IndependentStreams(items) for name, items in inputs.items.items() if name != AVERAGES
     }
@@ -172,10 +173,8 @@ def paths_in(source: object) -> list[str]:
     return paths
 
 
-def _warnings_of(streams: list[Data]) -> list[str]:
-    return list(
-        merge_traces([trace_of(one) for one in streams if isinstance(one, Histogram)]).warnings
-    )
+def _warnings_of(streams: Sequence[Data]) -> list[str]:
+    return list(merge_traces([trace_of(stream) for stream in streams]).warnings)
 
 
 def _warn(messages: list[str]) -> None:

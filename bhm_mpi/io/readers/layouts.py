@@ -12,7 +12,7 @@ from bhm_mpi.io.readers.blocks import all_rows
 from bhm_mpi.io.readers.cells import Dialect, looks_numeric
 from bhm_mpi.io.readers.columns import listed_roles
 from bhm_mpi.io.readers.cpp_histogram import read_histogram
-from bhm_mpi.io.readers.doubts import header_doubts
+from bhm_mpi.io.readers.doubts import refuse_weights_above_header
 from bhm_mpi.io.readers.header import header_of
 from bhm_mpi.io.readers.program_headers import Header
 from bhm_mpi.io.readers.programs import lammps
@@ -68,7 +68,7 @@ def _read_sheet(rows: Lines, header: Header | None) -> Input:
     header = header or (None if request.columns is not None else header_of(text))
     found = read_sheet(Sheet(text.name, header, text.preview(), text.blocks), request, spool)
     if isinstance(found.data, Series) and not found.data.is_weighted:
-        found.warnings.extend(header_doubts(text, header, request))
+        refuse_weights_above_header(text, header, request)
     return found
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from bhm_mpi.checks import whole
 from bhm_mpi.data.chains.series import Series
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, Objection
 from bhm_mpi.io.readers import names
 from bhm_mpi.io.readers.cells import looks_numeric
 from bhm_mpi.io.readers.detect import split_path
@@ -99,11 +99,14 @@ def windows_in(path: str, request: Request, spool: Spool) -> tuple[list[Row], li
     if len(temperatures) > 1:
         return list(_with_temperatures(rows, request, spool)), []
     doubts = [
-        f"{path} has the temperature {degrees:g}, which is kT = {request.kT:g} in no usual units"
+        Objection(
+            f"{path} has the temperature {degrees:g}, which is kT = {request.kT:g} in no usual "
+            "units. Correct --kT; or if it is right, write it as the temperature of each row"
+        )
         for degrees in temperatures
         if not _is_usual(degrees, request.kT)
     ]
-    return rows, doubts
+    return rows, list(doubts)
 
 
 def _is_usual(degrees: float, kT: float) -> bool:

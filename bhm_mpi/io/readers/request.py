@@ -5,7 +5,7 @@ import re
 import shlex
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from bhm_mpi.data.chains.burn_in import Discard, checked_discard
 from bhm_mpi.data.chains.chains import Preparation
 from bhm_mpi.data.chains.series import Series
 from bhm_mpi.data.histogram.axes import Range, Transforms, checked_range
-from bhm_mpi.data.histogram.histogram import Histogram
+from bhm_mpi.data.histogram.histogram import Histogram, with_remarks
 from bhm_mpi.data.measurements.build import Data
 from bhm_mpi.errors import InputError, Json, suggest
 from bhm_mpi.estimators.table import OF_EXPONENTIALS
@@ -201,6 +201,18 @@ class Input:
         if isinstance(self.data, dict):
             return self.data
         return {PLAIN: self.data if isinstance(self.data, Sequence) else [self.data]}
+
+    def carrying(self, warnings: Sequence[str]) -> "Input":
+        """Return the input with these warnings in its streams, so that its results keep them."""
+        if not warnings:
+            return self
+        data: Any = {
+            name: [with_remarks(stream, (), warnings) for stream in streams]
+            for name, streams in self.items.items()
+        }
+        if isinstance(self.data, dict):
+            return replace(self, data=data)
+        return replace(self, data=data[PLAIN][0] if isinstance(self.data, Data) else data[PLAIN])
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from bhm_mpi.io.readers.advice import choices_for
 from bhm_mpi.io.readers.blocks import all_rows
 from bhm_mpi.io.readers.choose import columns_of
 from bhm_mpi.io.readers.columns import Columns
-from bhm_mpi.io.readers.doubts import weight_doubts
+from bhm_mpi.io.readers.doubts import require_settled_weights, weight_doubts
 from bhm_mpi.io.readers.request import OF_RAW_SAMPLES, Input, Request
 from bhm_mpi.io.readers.row_order import are_rows_sorted
 from bhm_mpi.io.readers.samples import Spool
@@ -51,6 +51,7 @@ def read_sheet(sheet: Sheet, request: Request, spool: Spool) -> Input:
         for n, role in zip(columns.numbers, columns.roles, strict=True)
         if role == "x"
     )
+    require_settled_weights(sheet, columns, request)
     chain = None if sheet.chain_column in columns.numbers else sheet.chain_column
     order = sheet.time_column if chain is None else chain
     blocks = sheet.blocks((*columns.numbers, *([] if order is None else [order])))
@@ -65,7 +66,7 @@ def read_sheet(sheet: Sheet, request: Request, spool: Spool) -> Input:
     if request.kT is not None or "log_weight" in columns.roles:
         temperatures = () if request.kT is None else (request.kT,)
         series = replace(series, ensemble=Ensemble(is_reweighted=True, temperatures=temperatures))
-    warnings = list(weight_doubts(sheet, columns, request))
+    warnings = list(weight_doubts(sheet, columns, series, request))
     note += _about_bounds(variables)
     return Input(series, note, warnings, is_sorted=are_rows_sorted(sheet))
 

@@ -11,7 +11,7 @@ from typing import IO, NamedTuple, NoReturn
 
 import numpy as np
 
-from bhm_mpi.errors import InputError
+from bhm_mpi.errors import InputError, Objection
 from bhm_mpi.io.readers import chains
 from bhm_mpi.io.readers.blocks import Rows, all_rows
 from bhm_mpi.io.readers.cells import Dialect, looks_numeric, split_comment
@@ -42,6 +42,7 @@ class Text:
         self.complete = True  # whether the file ends with a line end; known once it is read
         self.has_index = False  # whether the first column only counts the rows
         self._stream = stream
+        self._last_lines: list[str] = []  # Of what has been read.
         self._head = self._next_block()
         raw = self._head.split("\n")
         lines = [split_comment(line) for line in raw[: 5 * _SAMPLE]]
@@ -129,8 +130,17 @@ class Text:
 
     def doubts(self) -> Iterator[str]:
         """Once it is read."""
-        if not self.complete:
-            yield f"{self.name}: the last line has no line end, so it may be cut short"
+        if not self.complete and self._ends_in_a_stump():
+            yield Objection(
+                f"{self.name}: the last line has no line end, and its last number seems cut "
+                "short. Remove that line, or add a line end if it is whole"
+            )
+
+    def _ends_in_a_stump(self) -> bool:
+        """Return whether the last number has a form that those above have only as a beginning."""
+        lines = filter(_is_data, [*self.sample[:-1], *self._last_lines])
+        *forms, last_form = (_form_of(self.dialect.split(line)[-1]) for line in lines)
+        return last_form not in forms and any(form.startswith(last_form) for form in forms)
 
     def blocks(self, wanted: Sequence[int] | None = None) -> Iterator[Rows]:
         """All rows. If only some columns are `wanted`, the others may hold anything."""
@@ -157,6 +167,7 @@ class Text:
         while block:
             self.complete = block.endswith("\n") or not _is_data(block[block.rfind("\n") + 1 :])
             lines = block.removesuffix("\n").split("\n")
+            self._last_lines = lines[-_SAMPLE:]
             numbers, kept, marks = first + np.arange(len(lines)), np.ones(len(lines), bool), {}
             for i, line in (
                 enumerate(lines) if _MAY_COMMENT.search(block) or _EMPTY.search(block) else ()
@@ -327,6 +338,11 @@ def _first_row(lines: list[str], numbers: list[int]) -> int:
         if _is_data(line) or (is_usual and pattern(line) == usual)
     )
     return next(rows, -1)
+
+
+def _form_of(cell: str) -> str:
+    """Return a number without its signs, and with 0 for each digit."""
+    return re.sub(r"\d", "0", re.sub("[-+]", "", cell))
 
 
 def _is_data(content: str) -> bool:

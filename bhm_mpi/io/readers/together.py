@@ -18,7 +18,7 @@ from bhm_mpi.data.chains.series import Series
 from bhm_mpi.data.histogram.averages import AVERAGES, Kinds
 from bhm_mpi.data.histogram.histogram import axis_of, share_axis
 from bhm_mpi.data.measurements.build import Data
-from bhm_mpi.errors import InputError, Json, located
+from bhm_mpi.errors import InputError, Json, located, objections_among
 from bhm_mpi.io.readers.chain_files import join_samples, refuse_copied_blocks, require_block
 from bhm_mpi.io.readers.detect import read_path
 from bhm_mpi.io.readers.metadata import is_metadata, windows_in
@@ -86,9 +86,9 @@ def read_together(team: Team, paths: Sequence[str], request: Request) -> Inputs:
                 require_each_once(names)
                 mine, names = [joined_input(rows, mine, request)], [name_of(paths[0])]
         mine = all_binned(team, mine, replace(request, discard=0) if is_joined else request)
-    inputs = _gathered(team, names, mine)
+    inputs = _gathered(team, names, mine, doubts)
     _refuse_copied_streams(team, names, mine)
-    return replace(inputs, warnings=[*doubts, *inputs.warnings])
+    return inputs
 
 
 def _read_chains(team: Team, request: Request) -> Inputs:
@@ -191,7 +191,10 @@ def _has_no_range(series: Series, request: Request) -> bool:
     return request.range is None and not np.isfinite([one[1:3] for one in series.variables]).any()
 
 
-def _gathered(team: Team, names: list[str], mine: list[Input]) -> Inputs:
+def _gathered(
+    team: Team, names: list[str], mine: list[Input], doubts: Sequence[str] = ()
+) -> Inputs:
+    """Check the inputs of all ranks, and give every stream their warnings and these `doubts`."""
     leading = (
         (names[0], {key: axis_of(items[0]) for key, items in mine[0].items.items()})
         if mine
@@ -214,7 +217,8 @@ def _gathered(team: Team, names: list[str], mine: list[Input]) -> Inputs:
         ]
     )
     summary = team.on_root(lambda: _summary([x for part in parts for x in part]))
-    return replace(summary, mine=mine)
+    warnings = [*doubts, *summary.warnings]
+    return replace(summary, mine=[found.carrying(warnings) for found in mine], warnings=warnings)
 
 
 def _refuse_copied_streams(team: Team, names: list[str], mine: list[Input]) -> None:
@@ -256,7 +260,7 @@ def _summary(inputs: list[tuple[str, Input]]) -> Inputs:
     return Inputs(
         mine=[],
         notes=_shortened(notes),
-        warnings=_shortened(alerts),
+        warnings=_objections_first(alerts)[:_NOTES],
         seeds=list(seeds),
         settings=first.settings if all(s == samplers[0] for s in samplers) else None,
         observables={
@@ -274,6 +278,10 @@ def _common(name: str, inputs: list[Input]) -> Observable:
     if all(other.options.over == first.options.over for other in others):
         return replace(first, options=FitOptions(over=first.options.over))
     raise InputError(f"the inputs differ in what {repr(name) if name else 'their curve'} is over")
+
+
+def _objections_first(messages: list[str]) -> list[str]:
+    return list(dict.fromkeys([*objections_among(messages), *messages]))
 
 
 def _shortened(lines: list[str]) -> list[str]:

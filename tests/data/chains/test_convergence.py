@@ -36,10 +36,10 @@ def run(cli, no_picture):
     shutil.copy(ROOT / "tests" / "support" / "relaxing.py", "relaxing.py")
     Path("run.toml").write_text(CONFIG)
 
-    def call(params="", out="out", **settings):
+    def call(params="", out="out", code=0, **settings):
         words = [f"--set=run.{name}={value}" for name, value in settings.items()]
         words += [f"--set=sampler.params={{{params}}}", "--restart", "-o", out]
-        return cli("run", "run.toml", *words), bhm.load(out)
+        return cli("run", "run.toml", *words, code=code), bhm.load(out)
 
     return call
 
@@ -122,13 +122,13 @@ def test_a_curve_from_few_streams_has_the_errors_of_many_also_when_stored(run, c
 
 
 def test_one_short_stream_is_told(run):
-    assert "too short" in run("memory=0.99", streams=1, samples=4000)[0].err
+    assert "too short" in run("memory=0.99", streams=1, samples=4000, code=4)[0].err
 
 
 @pytest.mark.parametrize("fit_every", [16_000, 64_000])
 def test_a_drift_is_told_once_and_its_advice_cures_it(run, fit_every):
     model, size = "memory=0.99, start=8.0, curve=true", {"samples": 64_000, "fit_every": fit_every}
-    done, found = run(model, **size)
+    done, found = run(model, code=4, **size)
     (steps,) = re.findall(r"Discard about ([\d,]+) more", " ".join(done.err.split()))
     assert all("have not settled" in warnings for warnings in warnings_by_name())
     done, found = run(model, thermalization=steps.replace(",", ""), **size)
@@ -136,7 +136,7 @@ def test_a_drift_is_told_once_and_its_advice_cures_it(run, fit_every):
 
 
 def test_streams_in_different_wells_put_all_observables_in_doubt(run):
-    assert run("wells=4.0")[0].err.count("the chains disagree") == 1
+    assert run("wells=4.0", code=4)[0].err.count("the chains disagree") == 1
     assert all("the chains disagree" in warnings for warnings in warnings_by_name())
 
 
@@ -145,15 +145,15 @@ def test_a_target_error_ends_no_run_that_drifts(run, cli):
     size = {"samples": 64_000, "fit_every": 320, "target_error": 0.2}
     run("memory=0.0, mean=1.0", **size)
     early = cli("status", "out", "--json").json()["samples"]
-    run("start=8.0, memory=0.99, mean=1.0", **size)
+    run("start=8.0, memory=0.99, mean=1.0", code=4, **size)
     assert early < 8000 and cli("status", "out", "--json").json()["samples"] == 64_000
 
 
 @pytest.mark.cluster
 def test_ranks_tell_the_same_as_one_process(run, three_ranks):
-    alone = run("memory=0.99, start=8.0, curve=true")[1]
+    alone = run("memory=0.99, start=8.0, curve=true", code=4)[1]
     model = "--set=sampler.params={memory=0.99, start=8.0, curve=true}"
-    three_ranks.run("run", "run.toml", model, "-o", "ranks")
+    three_ranks.run("run", "run.toml", model, "-o", "ranks", codes=(4,))
     shared = bhm.load("ranks")
     assert shared["density"].warnings == alone["density"].warnings != ()
     assert shared["x"].tau == pytest.approx(alone["x"].tau)

@@ -75,13 +75,17 @@ def test_each_is_right_and_has_no_warning(cli, pattern, flags, expected, said):
     ("pattern", "flags", "code", "said"),
     [
         ("nested-sampling", "--x theta", 3, "--independent"),
-        ("not-equilibrated", "--x energy --discard 0", 0, "have not settled"),
-        ("one-outlier", "", 0, "1 sample lies far from all others, at x = 40000"),
-        ("cobaya-tempered/*.txt", "--x a", 0, "temperature 4"),
+        ("not-equilibrated", "--x energy --discard 0", 4, "have not settled"),
+        ("cobaya-tempered/*.txt", "--x a", 4, "temperature 4"),
     ],
 )
 def test_a_warning_names_the_cause(cli, pattern, flags, code, said):
     assert said in cli("fit", *files(pattern), *flags.split(), code=code).err
+
+
+def test_an_outlier_is_left_out_with_a_note(cli):
+    done = cli("fit", *files("one-outlier"))
+    assert "1 sample lies far from all others, at x = 40000" in done.out and not done.err
 
 
 def test_the_advice_for_a_point_mass_fits_the_rest(cli):
@@ -131,7 +135,7 @@ def test_counts_and_errors_are_those_of_the_programs():
 def test_a_squeezed_or_short_chain_of_cobaya_is_still_one(cli):
     lines = files("cobaya-tempered/*.txt")[0].read_text().splitlines(keepends=True)
     Path("a.1.txt").write_text(re.sub(" +", " ", "".join(lines[:1001])))
-    done = cli("fit", "a.1.txt", "--x", "a")
+    done = cli("fit", "a.1.txt", "--x", "a", code=4)
     assert "x = a, weight" in done.out and done.err.count("warning") == 1
 
 

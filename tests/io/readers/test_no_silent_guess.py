@@ -57,22 +57,22 @@ def test_weights_are_found_in_any_header(cli, head, columns, separator):
 
 
 @pytest.mark.parametrize("name", ["importance_weight", "multiplicity", "wt"])
-def test_an_unused_weight_is_a_warning_until_it_is_declined(cli, name):
+def test_an_unused_weight_is_refused_until_it_is_declined(cli, name):
     write("chain.txt", f"mu {name}", WIDE, np.exp(LOGS))
-    assert f"{name}, which may weight" in cli("fit", "chain.txt", "--x", "mu", *QUICK).err
-    assert f"{name}, which may weight" in cli("averages", "chain.txt", "--x", "mu").err
+    assert f"{name}, which may weight" in cli("fit", "chain.txt", "--x", "mu", *QUICK, code=2).err
+    assert f"{name}, which may weight" in cli("averages", "chain.txt", "--x", "mu", code=2).err
     assert not cli("fit", "chain.txt", "--x", "mu", "--weight", "none", *QUICK).err
 
 
-def test_a_row_that_names_weights_and_is_not_the_header_is_a_warning(cli):
+def test_a_row_that_names_weights_and_is_not_the_header_is_refused(cli):
     write("f.csv", "i,weights,,\nindex,x,value,y", TIME, np.exp(LOGS), WIDE, OTHER, separator=",")
-    assert "'weights' on line 1" in cli("fit", "f.csv", "--x", "3", *QUICK).err
+    assert "'weights' on line 1" in cli("fit", "f.csv", "--x", "3", *QUICK, code=2).err
 
 
 def test_a_second_bias_is_told_and_can_be_added(cli):
     write("COLVAR", "#! FIELDS time d opes.bias wall.bias", TIME, WIDE, LOGS, LOGS)
     words = ("fit", "COLVAR", "--x", "d", "--kT", "2", *QUICK, "--bias")
-    assert "--bias opes.bias,wall.bias" in cli(*words, "opes.bias").err
+    assert "--bias opes.bias,wall.bias" in cli(*words, "opes.bias", code=2).err
     assert not cli(*words, "opes.bias,wall.bias").err
     assert_standard()
 
@@ -81,7 +81,7 @@ def test_side_files_of_a_chain_are_read(cli):
     write("hot_1.txt", "", np.ones(6000), OTHER, WIDE)
     Path("hot.paramnames").write_text("a a\n")
     Path("hot.properties.ini").write_text("burn_removed=T\ntemperature=4\n")
-    assert "at the temperature 4" in cli("fit", "hot_1.txt", *QUICK).err
+    assert "at the temperature 4" in cli("fit", "hot_1.txt", *QUICK, code=4).err
     write("c.1.txt", "# weight minuslogpost a phi", np.ones(6000), OTHER, np.abs(PLAIN), OTHER % 2)
     Path("c.updated.yaml").write_text(
         "theory: !defaults [x]\nparams:\n  a: {prior: {min: 0, max: .inf}}\n  n: 3\n"

@@ -51,7 +51,7 @@ def test_refusals_and_warnings_name_their_cause(cli):
     message = cli("fit", *sorted(inputs.glob("duplicate-stream/*")), code=2).err
     assert "rank0.dat and" in message and "rank0_copy.dat hold the same" in message
     for path in (inputs / "correlated-table/g.dat", outside_data("real", "hubbard_g_tau.dat")):
-        assert "far smoother than its errors" in cli("fit", path).err
+        assert "far smoother than its errors" in cli("fit", path).out
     fit = bhm.fit(
         bhm.read(inputs / "negative-density/samples.txt", range=(-2.3, 2)), estimator="positive"
     )

@@ -58,7 +58,7 @@ def test_series(text, keywords):
 
 def test_what_plumed_says_is_not_ignored():
     Path("data").write_text("#! FIELDS time d1 metad.bias\n" + lines(range(2000), *X.T))
-    with pytest.warns(bhm.FitWarning, match="density of a biased run"):
+    with pytest.raises(bhm.InputError, match="those of a biased run"):
         bhm.read("data", x="d1")
     Path("data").write_text(
         "#! FIELDS time a b\n" + lines(range(2000), *X.T) + "#! FIELDS time b\n"

@@ -1,5 +1,7 @@
 """Values at points, streams of them, and tables whose rows are correlated."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
@@ -80,9 +82,9 @@ def test_a_table_that_is_smoother_than_its_errors(kind, length):
     pulls = []
     for rng in map(np.random.default_rng, range(30)):
         table = bhm.Points(TAU, GREEN + 0.002 * noise(rng, TAU.shape, kind, length), 0.002)
-        with pytest.warns(bhm.FitWarning) as told:
+        with warnings.catch_warnings(action="ignore", category=bhm.FitWarning):
             fit = bhm.fit(table)
-        assert any("far smoother than its errors" in str(one.message) for one in told)
+        assert "far smoother than its errors" in str(fit.notes)
         pulls.append(np.abs(fit(TAU) - GREEN) / fit.error(TAU))
     assert 0.55 < np.mean(np.less(pulls, 1)) < 0.9 and np.mean(np.less(pulls, 2)) > 0.88
 

@@ -85,7 +85,7 @@ def test_a_boson_has_no_such_moments():
 def test_an_archive_that_triqs_wrote(cli, no_picture):
     path = outside_data("engines", "cthyb-two-orbitals.h5")
     exact = np.load(outside_data("engines", "cthyb-two-orbitals.npz"))
-    done = cli("fit", f"{path}:G_tau/up", "--element", "1,1", "--moments", 1, "-o", "out")
+    done = cli("fit", f"{path}:G_tau/up", "--element", "1,1", "--moments", 1, "-o", "out", code=4)
     assert "errors are lower bounds" in done.err
     found = bhm.load("out").matsubara(0).value
     assert abs(found - exact["residues"][1, 1] @ (1 / (1j * np.pi / 5 - exact["poles"]))) < 0.03

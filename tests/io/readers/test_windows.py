@@ -42,7 +42,7 @@ def test_kt_is_asked_for_and_python_reads_the_same(cli):
     (words,) = advised(cli, metadata())
     cli(*words, "-o", "out")
     assert bhm.fit(bhm.read("runs/meta.dat", kT=KT))(0) == pytest.approx(bhm.load("out")(0))
-    assert "no usual units" in cli("fit", metadata("1 400"), "--kT", KT).err
+    assert "no usual units" in cli("fit", metadata("1 400"), "--kT", KT, code=4).err
 
 
 @pytest.mark.cluster
@@ -119,8 +119,10 @@ def test_a_bias_in_time_of_thousands_of_kt(cli):
 
 def test_mistakes_with_a_column_are_told(cli):
     words = ["fit", colvar("a", 1, 20, "metad.bias"), "--x", "d1"]
-    assert "metad.rbias" in cli(*words, "--bias", "metad.bias", "--kT", KT).err
-    assert "--bias metad.bias --kT" in cli(*words, "--weight", "metad.bias").err
+    growing = colvar("c", 1, np.linspace(0, 3 * KT, 4000), "metad.bias")
+    done = cli("fit", growing, "--x", "d1", "--bias", "metad.bias", "--kT", KT, code=4)
+    assert "metad.rbias" in done.err
+    assert "--bias metad.bias --kT" in cli(*words, "--weight", "metad.bias", code=2).err
     assert "never guessed" in cli(*words, "--bias", "metad.bias", code=2).err
     assert not cli(
         "fit", colvar("b", 1, 0, "opes.bias"), "--x", "d1", "--bias", "opes.bias", "--kT", KT
