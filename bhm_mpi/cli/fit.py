@@ -77,8 +77,6 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
         inputs, denominators = fit_over.read_inputs(team, files, request, arguments.over)
         data = fit_over.streams_of(team, inputs, denominators, request)
         observables = fit_over.resolve(team, inputs, data, flags, arguments)
-        if team.is_root:
-            output.warn(inputs.warnings)
         with steps.shown():
             outcomes = fit_all(team, observables, data, is_unordered=bool(request.independent))
         origin = inputs.origin

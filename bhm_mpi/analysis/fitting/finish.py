@@ -9,9 +9,10 @@ from bhm_mpi.analysis.fitting.alternatives import accepted_alternatives
 from bhm_mpi.analysis.fitting.assemble import assemble
 from bhm_mpi.analysis.fitting.constraints import apply_constraints
 from bhm_mpi.analysis.fitting.disagreement import add_disagreement_of_windows
-from bhm_mpi.analysis.fitting.few_streams import add_floor_for_few_streams
+from bhm_mpi.analysis.fitting.few_streams import add_floor_for_few_streams, widen_for_few_streams
 from bhm_mpi.analysis.fitting.model_error import add_model_error
 from bhm_mpi.analysis.fitting.sampling_error import SamplingError
+from bhm_mpi.analysis.fitting.table_noise import allow_for_noise_of_table
 from bhm_mpi.analysis.fitting.task import ReducedCurve
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.rounds import relative_error
@@ -76,6 +77,8 @@ def finish_fit(
         fit = add_model_error(fit, sampling)
         if fit.streams.are_few and fit.streams.bin_errors == "streams":
             fit = add_floor_for_few_streams(fit, _measure(curve), task.options)
+        fit = widen_for_few_streams(fit, sampling)
+        fit = allow_for_noise_of_table(fit)
     fit = add_disagreement_of_windows(fit, solved)
     fit = apply_constraints(fit, solved.observed)
     if task.is_round:
