@@ -136,7 +136,7 @@ def test_independent_files_are_not_tested_for_a_correlation_of_neighbours(cli):
     rng = np.random.default_rng(1)
     streams = sorted(rng.normal(size=(64, 500)), key=np.mean)
     paths = write_blocks("a", streams)
-    assert "neighbouring" in cli("fit", *paths).out
+    assert "neighbouring" in cli("fit", *paths, code=4).out
     assert "neighbouring" not in cli("fit", *paths, "--independent").out
 
 

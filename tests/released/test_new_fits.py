@@ -9,6 +9,8 @@ from released.cases import CASES, assert_within_errors
 import bhm_mpi as bhm
 
 RELEASED = json.loads(Path(__file__).with_name("fits.json").read_text())
+# The release accepted these, with a warning that their errors do not hold.
+NO_LONGER_ACCEPTED = ("norm, one histogram", "chains, samples", "chains, stuck")
 
 
 @pytest.mark.filterwarnings("ignore::bhm_mpi.FitWarning")
@@ -17,4 +19,7 @@ def test_a_fit_agrees_with_the_released_one(name):
     make_data, options = CASES[name]
     if name == "chains, few":  # Their blocks in time now give the errors; see docs/upgrading.md.
         options = options | {"independent": True}
-    assert_within_errors(bhm.fit(make_data(), **options | {"replicates": 0}), RELEASED[name])
+    released = RELEASED[name]
+    if name in NO_LONGER_ACCEPTED:
+        released = released | {"accepted": False}
+    assert_within_errors(bhm.fit(make_data(), **options | {"replicates": 0}), released)

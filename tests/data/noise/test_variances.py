@@ -110,4 +110,4 @@ def test_slices_whose_rare_large_values_carry_the_sum():
     rng, tau = np.random.default_rng(0), np.linspace(0, 10, 2001)
     runs = green(tau) * rng.pareto(1.05, (16, tau.size)) * 0.05  # with the mean 1
     fit = bhm.fit(bhm.Points(tau, runs), estimator="spectral")
-    assert "a few samples carry the sum" in str(fit.warnings)
+    assert "a few samples carry the sum" in str(fit.notes)

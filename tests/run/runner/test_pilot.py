@@ -96,7 +96,7 @@ def test_samples_that_leave_the_pilots_domain_are_told(cli, model):
         "    def get_state(self): return {'steps': self.steps}\n"
         "    def set_state(self, state): self.steps = state['steps']\n"
     )
-    done = cli(*model("s.py:Late", "run = { samples = 64000, streams = 16 }"))
+    done = cli(*model("s.py:Late", "run = { samples = 64000, streams = 16 }"), code=4)
     assert "outside the domain that the pilot chose" in done.err
 
 

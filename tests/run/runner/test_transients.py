@@ -93,7 +93,8 @@ def test_a_transient_that_hides_from_the_pilot_is_cut_from_the_averages(cli, mod
     assert abs(spread - 1) < 3 * spread.error
     refitted = latest_outcomes(Path("out/checkpoint.h5"))["x"].average
     assert refitted.estimate == pytest.approx(x)
-    assert "have not settled" in cli(*words, "--restart", "--set", "run.thermalization=0").err
+    kept = cli(*words, "--restart", "--set", "run.thermalization=0", code=4)
+    assert "have not settled" in kept.err
 
 
 def test_chains_in_equilibrium_spend_little_on_the_pilot(cli, relaxing):

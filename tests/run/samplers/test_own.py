@@ -47,8 +47,8 @@ def test_thermalization_is_discarded_once_for_each_stream(cli):
     words = own(
         CLASS.format("return rng.random(n), range(self.steps - n, self.steps)", "self.steps")
     )
-    for samples in (8000, 16000):
-        cli(*words, "--set", "run.thermalization=700", "--set", f"run.samples={samples}")
+    for samples in (8000, 16000):  # The values count the steps, so they drift.
+        cli(*words, "--set", "run.thermalization=700", "--set", f"run.samples={samples}", code=4)
     for stream in bhm.read("out"):
         assert stream.counts @ stream.means == pytest.approx(sum(range(700, 1700)))
 

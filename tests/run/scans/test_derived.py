@@ -51,7 +51,7 @@ def test_the_bias_of_a_ratio_is_taken_off(cli, model):
 def test_a_denominator_that_may_be_zero_is_told(cli, model):
     assert (
         "far from linear"
-        in cli(*model("Gas", RUN + 'bad = "1 / (powers[1] - E + cheat - 2.02)"')).err
+        in cli(*model("Gas", RUN + 'bad = "1 / (powers[1] - E + cheat - 2.02)"'), code=4).err
     )
 
 
