@@ -93,8 +93,6 @@ def execute(arguments: argparse.Namespace, session: exits.Session) -> int:
             team.on_root(lambda: _require_room(arguments.output, parameters, curves))
         data = fit_over.streams_of(team, inputs, denominators, request)
         observables = fit_over.resolve(team, inputs, data, flags, arguments)
-        if team.is_root:
-            output.warn(inputs.warnings)
         with steps.shown():
             outcomes = fit_all(team, observables, data, is_unordered=bool(request.independent))
         origin = inputs.origin

@@ -4,13 +4,12 @@ import hashlib
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bhm_mpi.data.chains.autocorrelation import Blocks, slowest_time_of
-from bhm_mpi.data.chains.block_length import are_too_short, block_count, too_short
+from bhm_mpi.data.chains.block_length import block_count
 from bhm_mpi.data.chains.drift import MIN_BLOCKS_TO_TEST
 from bhm_mpi.data.chains.series import Series
 from bhm_mpi.data.grouping import group_bounds, group_of
@@ -24,7 +23,6 @@ from bhm_mpi.data.histogram.histogram import (
     set_ensemble,
     set_timeline,
     set_trace,
-    trace_of,
 )
 from bhm_mpi.data.histogram.timeline import BLOCKS, CHAIN_SLABS, Timeline
 from bhm_mpi.data.histogram.trace import DISABLED_TRACE, Trace, lattice_of
@@ -102,10 +100,6 @@ def make_streams(series: Series, binning: Binning, chain_count: int, is_independ
         with located(name):
             window = make_window(streams, bias, name, time / series.count)
         return Chain([window], "cut into blocks")
-    blocks = len(streams)
-    if blocks > 1 and are_too_short(series.count, time, blocks):
-        warning = too_short(series.count, time, blocks)
-        set_trace(streams[0], replace(trace_of(streams[0]), warnings=(warning,)))
     return Chain(streams, note)
 
 
