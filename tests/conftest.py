@@ -75,7 +75,7 @@ def three_ranks(request, tmp_path_factory):
 @pytest.fixture
 def cli(capsys):
     """The command in this process, which must end with `code` and without our own traceback."""
-    from support.messages import is_explained
+    from support.messages import denies_acceptance, is_explained
 
     from bhm_mpi.cli import main
 
@@ -94,6 +94,8 @@ def cli(capsys):
         assert "a fault in bhm-mpi" not in err
         for line in re.findall(r"^warning: (?!and \d+ more).*", err, re.M):
             assert is_explained(line), f"docs/warnings.md lacks {line}"
+            is_for_old_scripts = str(words[-1]).endswith(".param")  # It chooses its exit codes.
+            assert code or is_for_old_scripts or not denies_acceptance(line), f"accepted: {line}"
         for line in re.findall(r"^ +bhm-mpi ((?:fit|averages) .*)", err, re.M) * (code == 2):
             _require_usable(shlex.split(line), main, capsys)
         return SimpleNamespace(out=out, err=err, json=lambda: json.loads(out))

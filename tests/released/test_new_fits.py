@@ -10,8 +10,8 @@ from released.cases import CASES, assert_within_errors, record
 import bhm_mpi as bhm
 
 RELEASED = json.loads(Path(__file__).with_name("fits.json").read_text())
-# The release accepted these, with a warning that their errors do not hold.
-NO_LONGER_ACCEPTED = ("norm, one histogram", "chains, samples", "chains, stuck")
+# The release accepted these, with a warning that they are noise or that their errors do not hold.
+NO_LONGER_ACCEPTED = ("zero", "norm, one histogram", "chains, samples", "chains, stuck")
 
 
 @pytest.mark.filterwarnings("ignore::bhm_mpi.FitWarning")

@@ -26,6 +26,18 @@ def is_explained(message):
     return any(pattern.search(message) for pattern in explained().values())
 
 
+@cache
+def _objections():
+    """The patterns of those entries that say that the result cannot be quoted."""
+    page = (ROOT / "docs" / "warnings.md").read_text()
+    titles = "\n".join(re.findall(r"^###.*(?=\n\n\*\*No\b)", page, re.M))
+    return [explained()[phrase] for phrase in re.findall("“(.*?)”", titles)]
+
+
+def denies_acceptance(message):
+    return any(pattern.search(message) for pattern in _objections())
+
+
 def in_the_source():
     """The fixed words of each statement that makes a warning."""
     for path in sorted((ROOT / "bhm_mpi").rglob("*.py")):
