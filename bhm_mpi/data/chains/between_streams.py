@@ -10,10 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from bhm_mpi.data.chains.autocorrelation import (
-    Autocorrelation,
     Blocks,
     autocorrelation_of,
-    slowest_time_among,
     slowest_time_of,
     spectrum_of,
 )
@@ -74,15 +72,14 @@ def _allow_for_short_blocks(measured: Measurements, deviations: Deviations) -> M
     chains = int(deviations.chains.max()) + 1
     steps = deviations.sizes.sum() / chains
     blocks = deviations.groups // chains
-    autocorrelations = _autocorrelations_within_chains(measured)
-    time = slowest_time_among(autocorrelations)
-    shortest_tau = max((estimate.shortest_tau for estimate in autocorrelations), default=0.0)
+    quantities = _quantities_in_time(measured)
+    # Chains that disagree are dealt with apart, so their scatter does not count here.
+    time = slowest_time_of(quantities, with_scatter=False)
     factor = variance_factor(steps, time, blocks, chains)
 
     trace = measured.trace
-    # Chance now and then mimics a weak slow mode, so the lower bound must confirm the time.
-    needed_steps = min(MIN_TIMES_IN_ALL * time, MIN_SHORTEST_TAUS * shortest_tau)
-    if blocks > 1 and chains * steps < needed_steps:
+    is_too_short = chains * steps < MIN_TIMES_IN_ALL * time
+    if blocks > 1 and is_too_short and any(map(_is_surely_short, quantities)):
         trace = trace.with_warning(too_short(round(steps), time, blocks))
     elif blocks > 1 and are_too_short(steps, time, blocks):
         trace = trace.with_note(
@@ -95,13 +92,21 @@ def _allow_for_short_blocks(measured: Measurements, deviations: Deviations) -> M
     return replace(measured, deviations=deviations, needs_streams=needs_streams, trace=trace)
 
 
-def _autocorrelations_within_chains(measured: Measurements) -> list[Autocorrelation]:
-    """Return those of the quantities to test. Chains that disagree are dealt with apart."""
+def _quantities_in_time(measured: Measurements) -> list[Blocks]:
     timelines = measured.timelines
     if timelines is None or timelines.sums.shape[1] < MIN_BLOCKS_TO_TEST:
         return []
-    quantities = quantities_to_test(timelines)
-    return [autocorrelation_of(blocks, with_scatter=False) for blocks in quantities]
+    return quantities_to_test(timelines)
+
+
+def _is_surely_short(blocks: Blocks) -> bool:
+    """Return whether chains are short even without a weak slow mode, which chance can mimic."""
+    single_mode = spectrum_of(blocks, with_scatter=False, is_single_mode=True)
+    times_in_all = len(blocks.means) / single_mode.time  # That time is a share of one chain.
+    if times_in_all < MIN_TIMES_IN_ALL and single_mode.cost_of_independence > MIN_CORRELATION_COST:
+        return True
+    shortest_tau = autocorrelation_of(blocks, with_scatter=False).shortest_tau
+    return bool(blocks.sizes.sum() < MIN_SHORTEST_TAUS * shortest_tau)
 
 
 def _merge_correlated_neighbours(measured: Measurements, deviations: Deviations) -> Measurements:
