@@ -103,7 +103,9 @@ def _is_surely_short(blocks: Blocks) -> bool:
     """Return whether chains are short even without a weak slow mode, which chance can mimic."""
     single_mode = spectrum_of(blocks, with_scatter=False, is_single_mode=True)
     times_in_all = len(blocks.means) / single_mode.time  # That time is a share of one chain.
-    if times_in_all < MIN_TIMES_IN_ALL and single_mode.cost_of_independence > MIN_CORRELATION_COST:
+    # Without the variance of one step, the bound on τ is too weak to confirm a doubtful time.
+    is_clear = single_mode.cost_of_independence > MIN_CORRELATION_COST or not blocks.variance
+    if times_in_all < MIN_TIMES_IN_ALL and is_clear:
         return True
     shortest_tau = autocorrelation_of(blocks, with_scatter=False).shortest_tau
     return bool(blocks.sizes.sum() < MIN_SHORTEST_TAUS * shortest_tau)
