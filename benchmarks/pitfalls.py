@@ -18,8 +18,9 @@ def pulls(fit: bhm.Fit, x: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 
 def names(fit: bhm.Fit, place: float, within: float = 0.02) -> bool:
-    """Whether a warning gives an x near `place`."""
-    given = re.findall(r"x = (-?[\d.]+(?:e-?\d+)?)", " ".join(fit.warnings).replace(". ", " "))
+    """Whether a warning or a note gives an x near `place`."""
+    text = " ".join(fit.warnings + fit.notes).replace(". ", " ")
+    given = re.findall(r"x = (-?[\d.]+(?:e-?\d+)?)", text)
     return any(abs(float(x) - place) < within for x in given)
 
 

@@ -24,6 +24,7 @@ from bhm_mpi.method.fewest import SearchResult, search_knots
 from bhm_mpi.method.hierarchy import usable_hierarchy
 from bhm_mpi.method.options import FitOptions
 from bhm_mpi.splines.solution import Solution
+from bhm_mpi.splines.spline import Spline
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,8 @@ class Solved:
     # Makes the fit by another prior on the same knots, if the estimator has one.
     alternative: Callable[[], Solution | None] = lambda: None
     unfitted: tuple[Singularity, ...] = ()  # Clear singularities that are only in the error.
+    # Adds to the modes of a bias what is uncertain about the singularities.
+    widen_bias: Callable[[Spline], Spline] = lambda bias: bias
 
     @property
     def observed(self) -> Observation:

@@ -29,6 +29,7 @@ DIVERGENCE = "divergence"
 # Inside the first bin the error of the fit is far larger, so one knot is enough there.
 KNOTS_PER_OCTAVE = 4
 POINTS_PER_PIECE = 8
+RELATIVE_ACCURACY = 2e-5  # Of that product. It matters only for the integral of a whole density.
 
 
 @dataclass(frozen=True)
@@ -73,27 +74,18 @@ def divergent_measure(divergences: Sequence[Singularity], axis: Axis) -> PointMa
 
 def with_divergent_factor(solution: Solution, divergences: Sequence[Singularity]) -> Solution:
     """Return the solution for f = g·s, given that for s."""
-    curve = cast(Curve, solution.curve)
-    bias = cast(Curve, solution.bias)
-    if curve.exponent is not None:  # The modes are changes of ln f, which g leaves as they are.
-        return _with_logarithm_of_factor(solution, divergences)
-    product = _times_factor(curve, divergences)
-    modes = _times_factor(curve.like(solution.modes), divergences)
-    unresolved = solution.unresolved
-    if unresolved is not None:
-        unresolved = unresolved._replace(modes=_times_factor(unresolved.modes, divergences))
-    return replace(
-        solution,
-        curve=product,
-        modes=modes.coefficients,
-        bias=_times_factor(bias, divergences),
-        unresolved=unresolved,
-    )
+    if solution.curve.exponent is None:
+        product = _with_plain_factor(solution, divergences)
+    else:  # The modes are changes of ln f, which g leaves as they are.
+        product = _with_logarithm_of_factor(solution, divergences)
+    bias = product.bias
+    rescaling = RELATIVE_ACCURACY * product.curve.on_knots_of(bias).coefficients
+    return replace(product, bias=bias.like(np.column_stack([bias.coefficients, rescaling])))
 
 
 def with_more_knots(solution: Solution, new_knots: np.ndarray) -> Solution:
     """Return the same solution, with a bias that can vary on the scale of these knots."""
-    bias = _on_more_knots(cast(Curve, solution.bias), new_knots)
+    bias = on_more_knots(cast(Curve, solution.bias), new_knots)
     unresolved = solution.unresolved
     if unresolved is not None:
         unresolved = unresolved._replace(modes=unresolved.modes.on_knots_of(bias))
@@ -111,16 +103,31 @@ def _crowded_knots(divergences: Sequence[Singularity], axis: Axis) -> np.ndarray
     return np.concatenate([knots_towards(divergence, axis) for divergence in divergences])
 
 
-def _on_more_knots(curve: Curve, new_knots: np.ndarray) -> Curve:
+def on_more_knots(curve: Curve, new_knots: np.ndarray) -> Curve:
+    """Return the same curve, written with these knots too."""
     knots = np.sort(np.append(curve.knots, np.setdiff1d(new_knots, curve.knots)))
     return curve.on_knots_of(replace(curve, knots=knots))
 
 
 def _times_factor(spline: Curve, divergences: Sequence[Singularity]) -> Curve:
-    basis = _on_more_knots(spline, _crowded_knots(divergences, spline.axis))
+    basis = on_more_knots(spline, _crowded_knots(divergences, spline.axis))
     y, weights = gauss_points_between(np.unique(basis.knots), POINTS_PER_PIECE)
     products = (spline.in_y(y).T * divergent_factor(divergences, y)).T
     return basis.like(_nearest_coefficients(basis, y, weights, products))
+
+
+def _with_plain_factor(solution: Solution, divergences: Sequence[Singularity]) -> Solution:
+    curve = cast(Curve, solution.curve)
+    unresolved = solution.unresolved
+    if unresolved is not None:
+        unresolved = unresolved._replace(modes=_times_factor(unresolved.modes, divergences))
+    return replace(
+        solution,
+        curve=_times_factor(curve, divergences),
+        modes=_times_factor(curve.like(solution.modes), divergences).coefficients,
+        bias=_times_factor(cast(Curve, solution.bias), divergences),
+        unresolved=unresolved,
+    )
 
 
 def _with_logarithm_of_factor(solution: Solution, divergences: Sequence[Singularity]) -> Solution:

@@ -133,8 +133,8 @@ def test_chains_that_crossed_a_barrier_are_not_called_stuck():
     assert "0, 1" in text and "no cure" in text and "stuck" not in text
 
 
-def test_few_chains_without_blocks_are_told_that_the_test_is_weak():
+def test_few_chains_without_blocks_get_a_wider_error():
     streams = pitfalls.two_sectors(np.random.default_rng(0), False, count=6)
     fit = bhm.fit(list(map(without_history, streams)), replicates=0)
-    assert any("test is weak" in text for text in fit.warnings)
+    assert any("scatter of 6 streams" in text for text in fit.notes)
     assert fit(0.5) / fit(X[:60]).mean() == pytest.approx(1.4, abs=0.2)

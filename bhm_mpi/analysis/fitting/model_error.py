@@ -6,6 +6,7 @@ import numpy as np
 
 from bhm_mpi.analysis.diagnoses.causes import is_beyond_any_estimator
 from bhm_mpi.analysis.diagnoses.features import NEGATIVE_DENSITY_NOTE, negative_dip
+from bhm_mpi.analysis.fitting.constraints import map_splines
 from bhm_mpi.analysis.fitting.sampling_error import SamplingError
 from bhm_mpi.analysis.results.fit import Fit, with_details
 from bhm_mpi.analysis.results.records import details_of
@@ -53,9 +54,10 @@ def add_model_error(fit: Fit, sampling: SamplingError) -> Fit:
     notes = fit.notes
     if is_negative_density and not review.is_vouched_for:
         notes += (NEGATIVE_DENSITY_NOTE,)
-    return with_details(
+    bias = solved.widen_bias(review.bias)
+    fit = with_details(
         replace(fit, accepted=fit.accepted or review.is_vouched_for, notes=notes),
-        errors=details.errors | {"resolution": review.bias},
+        errors=details.errors | {"resolution": bias},
         poles=poles,
         unsampled=unsampled,
         features=review.features,
@@ -63,6 +65,10 @@ def add_model_error(fit: Fit, sampling: SamplingError) -> Fit:
         covers_narrow_feature=review.covers_narrow_feature,
         has_singularities=bool(solved.problem.singularities),
     )
+    if bias.exponent is None or bias is review.bias:
+        return fit
+    # A fit of ln f has the same knots as its bias.
+    return map_splines(fit, lambda spline: spline.on_knots_of(bias))
 
 
 def _is_too_stiff(solved: Solved, is_negative_density: bool) -> bool:

@@ -17,7 +17,7 @@ from bhm_mpi.data.noise.rules import choose_noise
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.model_error import tuning
 from bhm_mpi.estimators.model_error.features import LocalFit, local_fits, profile_of
-from bhm_mpi.estimators.model_error.modes import envelope, free_changes
+from bhm_mpi.estimators.model_error.modes import envelope, free_changes, modes_without_integral
 from bhm_mpi.estimators.model_error.narrow import error_within_bins
 from bhm_mpi.estimators.model_error.records import FirstFit, Review
 from bhm_mpi.estimators.problem import Method, Problem, Solved, solve_by
@@ -50,9 +50,8 @@ def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
     )
     bias = _on_knots_of(cast(Curve, first.bias), finer)
     breaks = finer.knots[1:][np.diff(finer.knots) == 0]
-    breaks = np.append(
-        breaks, [end.place for end in divergences_among(first.problem.singularities)]
-    )
+    divergences = divergences_among(first.problem.singularities)
+    breaks = np.append(breaks, [divergence.place for divergence in divergences])
     fits = local_fits(profile_of(first.observed, finer), breaks, bool(first.options.periodic))
     if witness:
         modes = _way_to(witness.solution, first, bias)
@@ -71,10 +70,6 @@ def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
         needs.append(np.sqrt(np.maximum(theirs - own, 0)) * tops)
     if first.is_negative_density:  # The truth is at least as far from the curve as zero is.
         needs.append(_beyond(np.maximum(-values, 0), own))
-    has_narrow_feature = first.verdict.unresolved is not None and not witness
-    if has_narrow_feature:
-        usable_bounds = first.measured.bounds(first.verdict.hierarchy.depth)
-        needs.append(_beyond(error_within_bins(curve, usable_bounds, y), own))
     for fit in fits:
         is_near = np.abs(y - fit.place) < np.ptp(fit.window) / 8
         is_near &= (y >= fit.window[0]) & (y <= fit.window[1])
@@ -83,15 +78,25 @@ def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
         is_doubtful |= fit.power > 1  # A spline follows such an end about as well.
         needs.append(_beyond((fit.values(y) - values) / (1 + is_doubtful), own) * is_near)
     need = np.array(needs)[np.abs(needs).argmax(axis=0), np.arange(y.size)]
-    if curve.exponent is not None:
-        need = np.clip(need, -_LARGEST * values, _LARGEST * values) / np.maximum(values, 1e-300)
-    mode = envelope(bias, y, need)
+    mode = envelope(bias, y, _in_units_of_modes(curve, values, need))
     # Where that crosses zero, the true bias need not: one more mode fills those gaps.
     after, before = np.append(mode[1:], 0), np.append(0, mode[:-1])
     filler = np.minimum(np.abs(after), np.abs(before)) * (after * before < 0) / 2
     more = [_constrained(one, bias, first) for one in (mode, filler)]
+    has_narrow_feature = first.verdict.unresolved is not None and not witness
+    if has_narrow_feature:
+        errors = error_within_bins(curve, first.measured.bounds(first.verdict.hierarchy.depth), y)
+        errors = _in_units_of_modes(curve, values, _beyond(errors, own))
+        more.append(modes_without_integral(bias, y, errors, first.options))
     bias = bias.like(np.column_stack([bias.coefficients, *more]))
     return Review(bias, is_vouched_for=bool(witness), covers_narrow_feature=has_narrow_feature)
+
+
+def _in_units_of_modes(curve: Curve, values: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """Return changes of f as they are, or for a fit of ln f as changes of that."""
+    if curve.exponent is None:
+        return changes
+    return np.clip(changes, -_LARGEST * values, _LARGEST * values) / np.maximum(values, 1e-300)
 
 
 def _tops_of_narrow_peaks(curve: Curve, y: np.ndarray) -> np.ndarray:
@@ -171,10 +176,8 @@ def _projected(
 
 
 def _on_knots_of(bias: Curve, finer: Curve) -> Curve:
-    """The same modes, with the knots of `finer` too if that has more, or narrower pieces."""
-    is_as_fine = finer.pieces <= bias.pieces
-    is_as_fine &= np.diff(bias.knots).max() <= 1.01 * np.diff(finer.knots).max()
-    if is_as_fine or bias.exponent is not None:
+    """The same modes, with the knots of `finer` too if that has more."""
+    if finer.pieces <= bias.pieces or bias.exponent is not None:
         return bias
     nearest = np.abs(finer.knots[:, None] - bias.knots).min(axis=1)
     fresh = np.unique(finer.knots[nearest > 1e-6 * np.ptp(finer.knots)])

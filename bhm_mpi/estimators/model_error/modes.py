@@ -26,3 +26,23 @@ def free_changes(basis: Curve, options: FitOptions) -> FreeCoefficients | None:
     ends = tuple((side, k, 0.0) for side, k, _ in options.boundary)
     conditions = boundary_conditions(basis.axis, basis.order, ends, options.periodic)
     return free_coefficients(conditions, basis.knots)
+
+
+def modes_without_integral(
+    basis: Curve, y: np.ndarray, errors: np.ndarray, options: FitOptions
+) -> np.ndarray:
+    """Return errors·cos φ and errors·sin φ, with φ rising by 2π in step with the errors' integral.
+
+    Their squares add up to those of the errors. But they leave the integral across a feature alone,
+    which the bins have measured whatever its shape is.
+    """
+    sizes = envelope(basis, y, errors)
+    integrals = sizes * basis.bin_matrix(basis.knots[[0, -1]], None).toarray()[0]
+    shares = integrals / max(integrals.sum(), np.finfo(float).tiny)
+    phases = 2 * np.pi * (shares.cumsum() - shares / 2)
+    waves = np.column_stack([np.cos(phases), np.sin(phases)])
+    modes = sizes[:, None] * (waves - shares @ waves)  # A few large shares leave a remainder.
+    allowed = free_changes(basis, options)
+    if allowed is None:
+        return np.zeros_like(modes)
+    return allowed.free @ (allowed.free.T @ modes)

@@ -206,6 +206,7 @@ def _judge(groups: Groups, power: int, place: float, are_points: bool) -> Findin
         model=model,
         alternatives=(model, shifted, rounded),
         window=(groups.bounds[0], groups.bounds[-1]),
+        error_bounds=groups.bounds[[0, -1]],
         knots=place + shifts[np.abs(shifts) > bin_width / 8],
     )
 

@@ -23,6 +23,7 @@ MIN_SOFTENING_BINS = 1e-8  # An integral over the first bin hardly feels this.
 MIN_RELATIVE_SOFTENING = 1e-10  # Of |y|, so that doubles resolve the knots.
 PARAMETERS = 4  # The power and the parabola.
 MIN_GROUPS = 6
+EXTRAPOLATED_GROUPS = 4  # The large errors in these must not reach integrals further inside.
 UNCLEAR_MARGIN_BINS = 0.03
 
 # An end is examined if its first groups lie this many errors above the next ones.
@@ -123,21 +124,24 @@ def _judge(groups: Groups, power: float, model: Family, axis: Axis) -> Finding |
     if not (is_clear or power < tuning.WEAK_POWER):
         return None
 
-    window = groups.bounds[[0, -1]]
-    if not is_clear:  # A mere suspicion must not make the error at the very end infinite.
-        window[0] += (groups.bounds[1] - groups.bounds[0]) * UNCLEAR_MARGIN_BINS
+    end = groups.bounds[0]
+    inwards = groups.bounds[1] - end
+    # A mere suspicion must not make the error at the very end infinite.
+    start = end if is_clear else end + UNCLEAR_MARGIN_BINS * inwards
+    error_bounds = np.sort([start, groups.bounds[EXTRAPOLATED_GROUPS], groups.bounds[-1]])
     softenings = _softenings(groups, POWERS, axis)
     other_powers = _fit_powers(groups, POWERS, softenings)
     on_a_background = _fit_powers(groups, POWERS, softenings, has_constant=True)
     levelled = _fit_grid(groups, POWERS, bin_width * HIDDEN_SOFTENINGS_BINS)
     softening = float(_softenings(groups, np.array([power]), axis)[0])
-    singularity = Singularity(DIVERGENCE, float(groups.bounds[0]), power, softening)
+    singularity = Singularity(DIVERGENCE, float(end), power, softening)
     return Finding(
         singularity=singularity,
         is_clear=is_clear,
         model=model,
         alternatives=(other_powers, on_a_background, levelled, smooth, cusps),
-        window=(window.min(), window.max()),
+        window=(groups.bounds.min(), groups.bounds.max()),
+        error_bounds=error_bounds,
         knots=knots_towards(singularity, axis),
     )
 

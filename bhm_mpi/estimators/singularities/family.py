@@ -129,4 +129,6 @@ class Finding(NamedTuple):
     model: Family  # Its best member has this singularity.
     alternatives: tuple[Family, ...]  # Other places or powers, and rounded shapes.
     window: tuple[float, float]  # The y between which all these hold.
+    # Rising y. The stretches between them get errors that leave the integral over each alone.
+    error_bounds: np.ndarray
     knots: np.ndarray  # They resolve how the alternatives differ.

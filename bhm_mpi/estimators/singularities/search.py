@@ -1,6 +1,7 @@
 """Fitting a curve again, with the singularities that its data show."""
 
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -9,7 +10,7 @@ from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.problem import Method, Solved, solve_by
 from bhm_mpi.estimators.singularities.breaks import find_breaks
 from bhm_mpi.estimators.singularities.divergences import find_divergences
-from bhm_mpi.estimators.singularities.error import with_error_of
+from bhm_mpi.estimators.singularities.error import widen_bias
 from bhm_mpi.estimators.singularities.family import Bins, Finding
 from bhm_mpi.estimators.singularity import DIVERGENCE, Singularity
 from bhm_mpi.splines.curve import Curve
@@ -18,7 +19,7 @@ MIN_ORDER_FOR_DIVERGENCE = 3  # A spline of a lower order cannot follow the prod
 
 
 def with_singularities(smooth: Solved, method: Method) -> Solved:
-    """Return the fit with the clear singularities, and with an error that covers the likely ones.
+    """Return the fit with the clear singularities, and the means to widen its error for all.
 
     `smooth` is the fit by `method` without them.
     """
@@ -27,12 +28,9 @@ def with_singularities(smooth: Solved, method: Method) -> Solved:
     to_fit = tuple(singularity for singularity in clear if _can_be_fitted(singularity, smooth))
     solved = _fit_with(to_fit, smooth, method)
     fitted = solved.problem.singularities
-    solution = solved.solution
-    for finding in findings:
-        is_fitted = finding.singularity in fitted
-        solution = with_error_of(finding, solution, is_fitted, solved.options)
     unfitted = tuple(singularity for singularity in clear if singularity not in fitted)
-    return replace(solved, solution=solution, unfitted=unfitted)
+    widen = partial(widen_bias, findings=findings, solved=solved)
+    return replace(solved, unfitted=unfitted, widen_bias=widen)
 
 
 def _find(smooth: Solved) -> list[Finding]:

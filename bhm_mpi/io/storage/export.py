@@ -77,7 +77,7 @@ def spline_data(fit: Fit, method: str) -> Json:
         "knots": knots_data(fit),
         "coefficients": fit.spline.c.tolist(),
         "method": method,
-        "unsampled": unsampled.coefficients.max() if unsampled else 0.0,
+        "unsampled": np.abs(unsampled.coefficients).max() if unsampled else 0.0,
     } | curve.as_json(errors.splines)
 
 

@@ -42,7 +42,7 @@ def test_a_transient_is_dropped_with_a_note_unless_it_is_to_be_kept():
     assert not fit.warnings
     assert rms(pulls_of(fit)) < 2
     kept = fit_of([blocks], discard=0)
-    assert (kept.histogram.total, kept.notes) == (90_000, ())
+    assert kept.histogram.total == 90_000 and not has_note(kept, "discarded")
     assert any("not settled" in warning for warning in kept.warnings)
 
 
