@@ -29,7 +29,7 @@ def apply_constraints(fit: Fit, observed: Observation) -> Fit:
     if not (fit.options.symmetry or fit.options.conditions):
         return fit
     finest = details_of(fit).errors["resolution"]
-    fit = _map_splines(fit, lambda spline: spline.on_knots_of(finest))
+    fit = map_splines(fit, lambda spline: spline.on_knots_of(finest))
     if fit.options.symmetry:
         fit = _apply_symmetry(fit, observed)
     if fit.options.conditions:
@@ -42,7 +42,7 @@ def apply_constraints(fit: Fit, observed: Observation) -> Fit:
     return with_details(fit, shown=np.vstack([residuals, details.shown[1:]]))
 
 
-def _map_splines(fit: Fit, change: Callable[[Spline], Spline]) -> Fit:
+def map_splines(fit: Fit, change: Callable[[Spline], Spline]) -> Fit:
     """Return the fit with the same linear change in all of its splines."""
     details = details_of(fit)
 
@@ -71,7 +71,7 @@ def _apply_symmetry(fit: Fit, observed: Observation) -> Fit:
     """Average the fit with its mirror image."""
     before = details_of(fit)
     signs = symmetry_signs(fit.options.symmetry, before.curve.axis, None)
-    fit = _map_splines(fit, lambda spline: spline.symmetrised(signs))
+    fit = map_splines(fit, lambda spline: spline.symmetrised(signs))
     curve = details_of(fit).curve
     errors = details_of(fit).errors
 
