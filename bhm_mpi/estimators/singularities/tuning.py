@@ -31,3 +31,8 @@ MAX_EXCESS = 36.0  # An alternative that is worse than the best by more does not
 # Most findings that are not clear are noise. So fewer alternatives count, and only in part.
 MAX_EXCESS_IF_UNCLEAR = 5.0
 SHARE_IF_UNCLEAR = 0.5
+
+# Steps and kinks in the residuals of a biased run. These were chosen on `benchmarks.umbrella`.
+LIKELY_IN_LOGARITHM = 11.0  # From this gain on, a shape goes into the error, in part.
+CLEAR_IN_LOGARITHM = 16.0  # From this one on, it does so in full, and with a note.
+LINEARISATION_ERROR = 0.1  # Shapes whose gains differ by this share are about equally likely.
