@@ -12,6 +12,7 @@ from bhm_mpi.analysis.fitting.disagreement import add_disagreement_of_windows
 from bhm_mpi.analysis.fitting.few_streams import add_floor_for_few_streams
 from bhm_mpi.analysis.fitting.model_error import add_model_error
 from bhm_mpi.analysis.fitting.sampling_error import SamplingError
+from bhm_mpi.analysis.fitting.steep_breaks import add_error_of_steep_breaks
 from bhm_mpi.analysis.fitting.task import ReducedCurve
 from bhm_mpi.analysis.results.fit import Fit
 from bhm_mpi.analysis.results.rounds import relative_error
@@ -79,6 +80,7 @@ def finish_fit(
         if fit.streams.are_few and fit.streams.bin_errors == "streams":
             fit = add_floor_for_few_streams(fit, _measure(curve), task.options)
     fit = add_disagreement_of_windows(fit, solved)
+    fit = add_error_of_steep_breaks(fit, solved)
     fit = apply_constraints(fit, solved.observed)
     if task.is_round:
         return fit
