@@ -101,8 +101,8 @@ class Solved:
     # Makes the fit by another prior on the same knots, if the estimator has one.
     alternative: Callable[[], Solution | None] = lambda: None
     unfitted: tuple[Singularity, ...] = ()  # Clear singularities that are only in the error.
-    # Adds to the modes of a bias what is uncertain about the singularities.
-    widen_bias: Callable[[Spline], Spline] = lambda bias: bias
+    # From the modes of the bias and of the noise, it makes a bias that covers the singularities.
+    widen_bias: Callable[[Spline, Spline], Spline] = lambda bias, noise: bias
 
     @property
     def observed(self) -> Observation:

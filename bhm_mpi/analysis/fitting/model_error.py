@@ -54,7 +54,7 @@ def add_model_error(fit: Fit, sampling: SamplingError) -> Fit:
     notes = fit.notes
     if is_negative_density and not review.is_vouched_for:
         notes += (NEGATIVE_DENSITY_NOTE,)
-    bias = solved.widen_bias(review.bias)
+    bias = solved.widen_bias(review.bias, details.errors["propagated"])
     fit = with_details(
         replace(fit, accepted=fit.accepted or review.is_vouched_for, notes=notes),
         errors=details.errors | {"resolution": bias},

@@ -14,7 +14,7 @@ from bhm_mpi.estimators.singularities import tuning
 from bhm_mpi.estimators.singularities.family import Bins, Family, Finding, Groups, fit_family
 from bhm_mpi.estimators.singularity import DIVERGENCE, Singularity, knots_towards
 
-POWERS = np.arange(-0.95, -0.02, 0.025)
+POWERS = np.arange(-0.95, -0.02, 0.025)  # Anything steeper is a point mass.
 CUSP_POWERS = np.array([0.25, 0.5, 0.75])
 SMOOTH_POWERS = np.array([0, -0.5, -1.5, -2.5, -4.5])
 SMOOTH_SOFTENINGS_BINS = np.array([2.0, 8.0, 32.0, 128.0])
@@ -109,7 +109,7 @@ def _softenings(groups: Groups, powers: np.ndarray, axis: Axis) -> np.ndarray:
 def _judge(groups: Groups, power: float, model: Family, axis: Axis) -> Finding | None:
     """Return the finding, unless a finite function describes the groups about as well."""
     bin_width = abs(groups.bounds[1] - groups.bounds[0])
-    if power <= POWERS[0] or not _diverges(model, groups, power):  # The first is a point mass.
+    if not (POWERS[0] < power < tuning.FAINTEST_POWER and _diverges(model, groups, power)):
         return None
     chi2 = model.least_chi2
     smooth = _fit_grid(groups, SMOOTH_POWERS, bin_width * SMOOTH_SOFTENINGS_BINS)

@@ -26,14 +26,14 @@ POINTS_PER_PIECE = 4
 MAX_RELATIVE_ERROR = 30.0  # For a fit of ln f, which may be next to zero on one side of a step.
 
 
-def widen_bias(bias: Spline, findings: Sequence[Finding], solved: Solved) -> Spline:
+def widen_bias(bias: Spline, noise: Spline, findings: Sequence[Finding], solved: Solved) -> Spline:
     """Return the modes of the bias, on more knots, and with more of them for each finding."""
     for finding in findings:
-        bias = _with_modes_of(finding, cast(Curve, bias), solved)
+        bias = _with_modes_of(finding, cast(Curve, bias), cast(Curve, noise), solved)
     return bias
 
 
-def _with_modes_of(finding: Finding, bias: Curve, solved: Solved) -> Curve:
+def _with_modes_of(finding: Finding, bias: Curve, noise: Curve, solved: Solved) -> Curve:
     curve = cast(Curve, solved.solution.curve)
     lower, upper = finding.error_bounds[[0, -1]]
     bias = on_more_knots(bias, finding.knots[(finding.knots > lower) & (finding.knots < upper)])
@@ -47,6 +47,8 @@ def _with_modes_of(finding: Finding, bias: Curve, solved: Solved) -> Curve:
     errors = _errors_that_cover(finding, y, reference)
     if not finding.is_clear:
         errors *= tuning.SHARE_IF_UNCLEAR
+    variances = (noise.in_y(y) ** 2).sum(axis=1) + (bias.in_y(y) ** 2).sum(axis=1)
+    errors = np.sqrt(np.maximum(errors**2 - variances, 0))  # Only what the fit's error lacks.
     if curve.exponent is not None:
         errors /= np.maximum(curve.in_y(y), errors / MAX_RELATIVE_ERROR + np.finfo(float).tiny)
     modes = [bias.coefficients]

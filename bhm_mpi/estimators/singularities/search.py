@@ -16,6 +16,7 @@ from bhm_mpi.estimators.singularity import DIVERGENCE, Singularity
 from bhm_mpi.splines.curve import Curve
 
 MIN_ORDER_FOR_DIVERGENCE = 3  # A spline of a lower order cannot follow the product with g closely.
+AT_END_BINS = 1e-6  # A point that is this near to an end lies on it.
 
 
 def with_singularities(smooth: Solved, method: Method) -> Solved:
@@ -38,6 +39,14 @@ def _find(smooth: Solved) -> list[Finding]:
     bins = Bins.of(smooth.observed, curve)
     measured = smooth.measured
     divergences = [] if smooth.options.periodic else find_divergences(bins, measured.line)
+    if measured.line_measure is not None:  # A table may have a finite value at the very end.
+        outermost = measured.line_measure.places[[0, -1]]
+        tolerance = AT_END_BINS * np.diff(bins.bounds).min()
+        divergences = [
+            finding
+            for finding in divergences
+            if np.abs(outermost - finding.singularity.place).min() > tolerance
+        ]
     given_breaks = np.unique(curve.knots[1:][np.diff(curve.knots) == 0]).tolist()
     known = given_breaks + [finding.singularity.place for finding in divergences]
     are_points = measured.measure is not None and measured.samples is None

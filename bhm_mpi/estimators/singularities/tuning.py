@@ -19,6 +19,7 @@ WEAK_GAINS = (11.0, 50.0)  # The least and the most, over a quartic.
 
 # Divergences
 ADEQUATE_SIGMAS = (2.0, 5.0)  # Standard deviations by which the power law's χ² may be too high.
+FAINTEST_POWER = -0.05  # A power nearer to 0 is only a slight misfit of the parabola.
 CLEAR_DIVERGENCE = 7.0  # Its lead over all finite shapes, from which it is fitted.
 LIKELY_DIVERGENCE = 3.0  # From this gain over a parabola, it goes into the error,
 WEAK_POWER = -0.1  # if its power is below this.

@@ -41,7 +41,7 @@ def test_the_errors_are_those_of_the_blocks_that_the_user_could_have_kept(fills)
 @pytest.mark.parametrize(("chain_count", "steps"), [(1, 80_000), (2, 40_000), (1, 5000), (1, 1000)])
 def test_the_errors_cover_the_truth(chain_count, steps):
     pulls = []
-    for seed in range(30):
+    for seed in range(90):  # The mean of 30 is uncertain by 0.03.
         samples = chains(np.random.default_rng(seed), chain_count, steps, 0.98)
         pulls.append(pulls_of(fit_of([filled(chain) for chain in samples])))
     assert np.mean(np.abs(pulls) < 2) >= 0.9

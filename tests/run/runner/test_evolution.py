@@ -35,7 +35,7 @@ def test_the_evolution_error_agrees_with_the_bootstrap(cli, name):
 @pytest.mark.study
 def test_rounds_shorter_than_the_autocorrelation_time_fail_the_check(cli, chain):
     slow = ("--set", "sampler.params.memory=0.9995", "--set", "run.streams=100")
-    cli(*chain, *slow, "--set", "run.fit_every=2000")
+    cli(*chain, *slow, "--set", "run.fit_every=2000", code=4)
     assert not bhm.load("runs/chain").evolution.stable
 
 

@@ -35,7 +35,7 @@ def gamma_chains(rng, betas, steps, size=10, memory=0.0):
 
 @pytest.mark.study
 def test_a_curve_is_a_fit_with_a_fraction_of_the_points_error(cli, model):
-    done = cli(*model("Gas", GAS + "derived.heat = 'var(E) / T**2'"))
+    done = cli(*model("Gas", GAS + "derived.heat = 'var(E) / T**2'"), code=4)  # For "cheat".
     scan, T = bhm.load("out"), np.linspace(1, 1.4, 17)
     energy, heat = scan.curve("E"), scan.curve("heat")
     assert_within(energy, T, 10 * T), assert_within(energy, T, 10, derivative=1)
@@ -164,8 +164,8 @@ def test_a_ladder_resumes_on_other_ranks_bit_for_bit(cli, model, three_ranks):
     )
     job.process.send_signal(signal.SIGUSR1)
     job.finish().expect(75)
-    three_ranks.run(*words)
-    cli(*words[:3], "unbroken")
+    three_ranks.run(*words, codes=(4,))  # The average "cheat" cannot be reweighted.
+    cli(*words[:3], "unbroken", code=4)
     ours, theirs = (bhm.load(folder) for folder in ("out", "unbroken"))
     pd.testing.assert_frame_equal(
         *(pd.DataFrame(one.table()) for one in (ours, theirs)), check_exact=True

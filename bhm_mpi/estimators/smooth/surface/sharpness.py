@@ -7,6 +7,7 @@ from bhm_mpi.estimators.smooth.surface.grid import Grid
 
 _FILLED = 20  # samples in a box, so that an empty one beside it is no chance
 _ABRUPT = 0.55  # of the samples in the boxes one further in
+_FLANK_BOXES = 8  # The tail of a Gaussian may have a few empty boxes near well-filled ones.
 _SIGMAS, _OF_VALUE = 0.7, 0.002  # what the shortest wave must reach, of the noise and of the value
 
 
@@ -42,7 +43,9 @@ def _edge(bins: Grid) -> np.ndarray | None:
             is_edge = beside > 0.7 * typical
             # ln f can follow the flank of a ridge, where the boxes next to empty ones have little.
             is_abrupt = maximum_filter(counts, 3)[is_edge].sum() > _ABRUPT * beside[is_edge].sum()
-            if np.count_nonzero(is_edge) > 3 and (is_abrupt or not bins.is_logarithmic):
+            edge_boxes = np.count_nonzero(is_edge)
+            is_long_flank = edge_boxes > _FLANK_BOXES and not bins.is_logarithmic
+            if (edge_boxes > 3 and is_abrupt) or is_long_flank:
                 return _highest(beside)
             break
     return None
