@@ -126,8 +126,11 @@ class Observation:
         """What any bin's variance has beyond that which the streams can show."""
         return 0.0
 
-    def usual_variances(self, around: np.ndarray) -> np.ndarray:
-        """For the local test, from what the bins `around` each node suggest."""
+    def usual_variances(self, around: np.ndarray, fitted_share: np.ndarray) -> np.ndarray:
+        """For the local test, from what the bins `around` each node suggest.
+
+        `fitted_share` is the fit's integral over the node, divided by the sampled one.
+        """
         return around
 
     def one_more_sample(self, level: int) -> float:

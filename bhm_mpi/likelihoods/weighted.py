@@ -6,6 +6,7 @@ from bhm_mpi.data.measurements import boxes, tree
 from bhm_mpi.likelihoods.plain import Observation
 
 _FILLED = 100  # samples
+_MAX_DEFICIT = 1.5  # Chance does not lower such a bin by a larger factor.
 
 
 class Weighted(Observation):
@@ -36,10 +37,11 @@ class Weighted(Observation):
         deviations = self.measured.deviations
         return deviations.variances[1] if deviations else super().variance_of_total
 
-    def usual_variances(self, around: np.ndarray) -> np.ndarray:
+    def usual_variances(self, around: np.ndarray, fitted_share: np.ndarray) -> np.ndarray:
         """The weights change too fast for a bin's neighbours to tell its variance."""
         counts, own = self.measured.counts[: around.size], self.measured.variances[: around.size]
-        return np.where(counts >= _FILLED, own, around)
+        # A bin that has too few samples by chance also has too small a variance.
+        return np.where(counts >= _FILLED, own * np.clip(fitted_share, 1, _MAX_DEFICIT), around)
 
     def one_more_sample(self, level: int) -> float:
         """The weights are least where the samples end."""

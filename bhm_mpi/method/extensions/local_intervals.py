@@ -125,6 +125,8 @@ def _noise_from_streams(
         pooled = np.maximum(pooled, _interval_sums(scatter.floor))
         if level == 0:  # The total of plain counts has no noise, and is not tested.
             pooled = pooled * is_noisy
+        # A few streams may agree in one interval by chance, better than independent samples would.
+        variances = np.maximum(variances, np.minimum(independent, pooled))
         yield _IntervalNoise(level, variances * is_noisy, pooled, dof)
 
 
@@ -173,4 +175,5 @@ def _variances_from_surroundings(residuals: Residuals, hierarchy: Hierarchy) -> 
     values = measured.values[:size]
     fitted_share = np.divide(residuals.fitted, values, out=np.ones(size), where=values != 0)
     least_variances = variances * np.minimum(np.abs(fitted_share), 1)
-    return residuals.observed.usual_variances(np.maximum(inherited * widths, least_variances))
+    around = np.maximum(inherited * widths, least_variances)
+    return residuals.observed.usual_variances(around, fitted_share)
