@@ -78,6 +78,8 @@ def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
         is_doubtful |= fit.power > 1  # A spline follows such an end about as well.
         needs.append(_beyond((fit.values(y) - values) / (1 + is_doubtful), own) * is_near)
     need = np.array(needs)[np.abs(needs).argmax(axis=0), np.arange(y.size)]
+    if divergences:  # The bin at such an end gets its error from `Solved.widen_bias`.
+        need *= y == np.clip(y, *curve.resolved_ends)
     mode = envelope(bias, y, _in_units_of_modes(curve, values, need))
     # Where that crosses zero, the true bias need not: one more mode fills those gaps.
     after, before = np.append(mode[1:], 0), np.append(0, mode[:-1])

@@ -23,7 +23,7 @@ MIN_SOFTENING_BINS = 1e-8  # An integral over the first bin hardly feels this.
 MIN_RELATIVE_SOFTENING = 1e-10  # Of |y|, so that doubles resolve the knots.
 PARAMETERS = 4  # The power and the parabola.
 MIN_GROUPS = 6
-EXTRAPOLATED_GROUPS = 4  # The large errors in these must not reach integrals further inside.
+GROUPS_PER_STRETCH = 4  # The large errors near the end must not reach integrals further inside.
 UNCLEAR_MARGIN_BINS = 0.03
 
 # An end is examined if its first groups lie this many errors above the next ones.
@@ -128,7 +128,8 @@ def _judge(groups: Groups, power: float, model: Family, axis: Axis) -> Finding |
     inwards = groups.bounds[1] - end
     # A mere suspicion must not make the error at the very end infinite.
     start = end if is_clear else end + UNCLEAR_MARGIN_BINS * inwards
-    error_bounds = np.sort([start, groups.bounds[EXTRAPOLATED_GROUPS], groups.bounds[-1]])
+    inner_bounds = groups.bounds[GROUPS_PER_STRETCH:-2:GROUPS_PER_STRETCH]
+    error_bounds = np.sort([start, *inner_bounds, groups.bounds[-1]])
     softenings = _softenings(groups, POWERS, axis)
     other_powers = _fit_powers(groups, POWERS, softenings)
     on_a_background = _fit_powers(groups, POWERS, softenings, has_constant=True)
