@@ -68,7 +68,7 @@ def _rows() -> Iterator[Sequence[str]]:
     ours, svd = in_turns(
         lambda: bhm.fit(histogram), lambda: np.linalg.svd(design, full_matrices=False)
     )
-    yield faster("The whole fit, with its second opinion", ours, "that SVD", svd)
+    yield faster("The whole fit, with its model error", ours, "that SVD", svd)
 
     streams = TRIPLE_GAUSSIAN.draw(np.random.default_rng(0), 1e7, 128)
     knots = bhm.fit(streams).knots

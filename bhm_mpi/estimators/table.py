@@ -35,7 +35,7 @@ class Estimator:
     name: str
     variables: tuple[int, ...]
     estimate: Callable[[Problem], Solved]
-    review: Callable[[FirstFit], Review]  # its second opinion
+    review: Callable[[FirstFit], Review]  # its model error
     options: tuple[str, ...] = ()  # which it takes, of those that some estimators do not
     is_penalised: bool = True  # else it has the paper's `covariance`, and its bias has finer knots
     is_logarithmic: bool = False  # whether it fits ln f

@@ -1,4 +1,4 @@
-"""The second opinion in several variables: kinks, steps and divergences along straight lines.
+"""The model error in several variables: kinks, steps and divergences along straight lines.
 
 The bins are summed along lines of one direction, and that profile is searched as one variable is.
 The directions are the axes, the diagonals, and the one along which the residuals add up most.

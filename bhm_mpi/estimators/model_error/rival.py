@@ -1,4 +1,4 @@
-"""The second opinion from one rival fit on the same knots, as one smooth mode of the bias."""
+"""The model error from one rival fit on the same knots, as one smooth mode of the bias."""
 
 from collections.abc import Sequence
 from contextlib import suppress

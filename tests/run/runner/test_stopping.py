@@ -70,7 +70,8 @@ def test_a_checkpoint_is_written_in_the_middle_of_a_round(cli, chain):
 
 @pytest.mark.cluster
 def test_a_second_job_is_refused_while_status_follows_the_first(cli, chain):
-    job = alone(*chain, env=SLOW).until(under_way)
+    # The first status with samples has no rate yet, since that needs two.
+    job = alone(*chain, env=SLOW).until(lambda: stored_status(RUN).get("rate"))
     assert "already running" in cli(*chain, "--restart", code=2).err
     status = cli("status", RUN, "--json").json()
     assert status["state"] == "running" and status["rate"] > 0 and status["time_left"] > 0
