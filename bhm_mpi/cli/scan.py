@@ -98,7 +98,8 @@ def _of_reweighting(source: InFolder) -> tuple[list[str], bool]:
         except InputError as error:
             family_texts = [f"reweighting has no result: {error}"]
             is_refused = True
-        texts += [f"at {point_in_words(others)}: " * bool(others) + text for text in family_texts]
+        prefix = f"at {point_in_words(others)}: " if others else ""
+        texts += [prefix + text for text in family_texts]
     return texts, is_refused
 
 

@@ -84,19 +84,12 @@ def with_divergent_factor(solution: Solution, divergences: Sequence[Singularity]
 
 
 def with_more_knots(solution: Solution, new_knots: np.ndarray) -> Solution:
-    """Return the same solution, with a bias that can vary on the scale of these knots."""
-    bias = on_more_knots(cast(Curve, solution.bias), new_knots)
-    unresolved = solution.unresolved
-    if unresolved is not None:
-        unresolved = unresolved._replace(modes=unresolved.modes.on_knots_of(bias))
-    solution = replace(solution, bias=bias, unresolved=unresolved)
+    """Return the same fit of ln f, with its curve, its modes and its bias on these knots too."""
     curve = cast(Curve, solution.curve)
-    if curve.exponent is None:
-        return solution
-    # A fit of ln f has the same knots as its bias.
+    bias = on_more_knots(cast(Curve, solution.bias), new_knots)
     modes = refine(curve.knots, solution.modes.T, bias.knots).T
     finer = curve.on_knots_of(bias)
-    return replace(solution, curve=finer.exponential(finer.parameters), modes=modes)
+    return replace(solution, curve=finer.exponential(finer.parameters), modes=modes, bias=bias)
 
 
 def _crowded_knots(divergences: Sequence[Singularity], axis: Axis) -> np.ndarray:

@@ -28,7 +28,7 @@ def about_surface(fit: Fit, solved: Solved) -> Iterator[str]:
             "off by more than its error where it changes fastest. Fit a smaller `range` at a time. "
             + sharp_remedies(solved)
         )
-    for line in _lines(fit, solved):
+    for line in details_of(fit).features:
         if not _is_covered(line, solved):
             kind = "kink" if line.kind == "kink" else "step"
             yield Objection(
@@ -40,16 +40,12 @@ def about_surface(fit: Fit, solved: Solved) -> Iterator[str]:
 
 def notes_on_surface(fit: Fit, solved: Solved) -> Iterator[str]:
     """Yield a note for a line along which the error has been widened."""
-    for line in _lines(fit, solved):
+    for line in details_of(fit).features:
         if _is_covered(line, solved):
             yield (
                 f"widened the error along the line {_place_of(line, solved)}, where the function "
                 f"seems to have a step. For a sharper result, {FIT_EACH_SIDE}"
             )
-
-
-def _lines(fit: Fit, solved: Solved) -> tuple[Feature, ...]:
-    return details_of(fit).features if solved.measured.axis.variables > 1 else ()
 
 
 def _is_covered(line: Feature, solved: Solved) -> bool:

@@ -6,10 +6,11 @@ should follow any five such sums: their fourth difference should be noise.
 
 import numpy as np
 
+from bhm_mpi.data.chains.bare_counts import MEDIAN_OF_CHI2
+
 BINS_PER_PIECE = 4
 FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])
 MIN_SIGMAS = 5.5  # Noise exceeds this in about one of 100,000 histograms.
-MEDIAN_OF_CHI2 = 0.455  # With one degree of freedom.
 
 
 def has_fine_detail(sums: np.ndarray, squares: np.ndarray) -> bool:

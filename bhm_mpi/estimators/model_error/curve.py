@@ -17,7 +17,13 @@ from bhm_mpi.data.noise.rules import choose_noise
 from bhm_mpi.errors import InputError
 from bhm_mpi.estimators.model_error import tuning
 from bhm_mpi.estimators.model_error.features import LocalFit, local_fits, profile_of
-from bhm_mpi.estimators.model_error.modes import envelope, free_changes, modes_without_integral
+from bhm_mpi.estimators.model_error.modes import (
+    envelope,
+    free_changes,
+    lacking_error,
+    modes_without_integral,
+    variance_at,
+)
 from bhm_mpi.estimators.model_error.narrow import error_within_bins
 from bhm_mpi.estimators.model_error.records import FirstFit, Review
 from bhm_mpi.estimators.problem import Method, Problem, Solved, solve_by
@@ -28,7 +34,6 @@ from bhm_mpi.splines.basis import design_matrix, refine
 from bhm_mpi.splines.curve import Curve
 from bhm_mpi.splines.quadrature import gauss_points_between
 from bhm_mpi.splines.solution import Solution
-from bhm_mpi.splines.spline import Spline
 
 _POINTS = 6  # in a piece
 _LARGEST = 2.0  # bias of ln f
@@ -57,29 +62,31 @@ def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
         modes = _way_to(witness.solution, first, bias)
         bias = bias.like(np.hstack([bias.coefficients, modes]))
     y = _points(bias, fits)
-    values, noise = curve.in_y(y), _variance(first.noise_of(first.solution), y)
-    own, needs = noise + _variance(bias, y), [np.zeros(y.size)]
+    values, noise = curve.in_y(y), variance_at(first.noise_of(first.solution), y)
+    own, needs = noise + variance_at(bias, y), [np.zeros(y.size)]
     tops = _tops_of_narrow_peaks(curve, y) if first.is_penalised else np.zeros(y.size)
     for other in others:
         # Two fits of the same data differ by about the noise that only one of them has (Hausman).
         # A far noisier one must differ by more to count, as in Schwarz's criterion.
-        theirs = _variance(first.noise_of(other), y) + _variance(other.bias, y)
+        theirs = variance_at(first.noise_of(other), y) + variance_at(other.bias, y)
         caution = np.log(np.maximum(theirs / np.maximum(own, 1e-12 * theirs + 1e-300), np.e))
         explained = np.maximum(own, caution * (theirs - noise))
-        needs.append(tuning.SHARE * _beyond(cast(Curve, other.curve).in_y(y) - values, explained))
+        distance = cast(Curve, other.curve).in_y(y) - values
+        needs.append(tuning.SHARE * lacking_error(distance, explained))
         needs.append(np.sqrt(np.maximum(theirs - own, 0)) * tops)
     if first.is_negative_density:  # The truth is at least as far from the curve as zero is.
-        needs.append(_beyond(np.maximum(-values, 0), own))
+        needs.append(lacking_error(np.maximum(-values, 0), own))
     for fit in fits:
         is_near = np.abs(y - fit.place) < np.ptp(fit.window) / 8
         is_near &= (y >= fit.window[0]) & (y <= fit.window[1])
         # Seen from the whole domain, any peak is like a kink.
         is_doubtful = fit.kind == "kink" and np.ptp(fit.window) > 0.9 * np.ptp(y)
         is_doubtful |= fit.power > 1  # A spline follows such an end about as well.
-        needs.append(_beyond((fit.values(y) - values) / (1 + is_doubtful), own) * is_near)
+        needs.append(lacking_error((fit.values(y) - values) / (1 + is_doubtful), own) * is_near)
     need = np.array(needs)[np.abs(needs).argmax(axis=0), np.arange(y.size)]
     if divergences:  # The bin at such an end gets its error from `Solved.widen_bias`.
-        need *= y == np.clip(y, *curve.resolved_ends)
+        lower, upper = curve.resolved_ends
+        need[(y < lower) | (y > upper)] = 0
     mode = envelope(bias, y, _in_units_of_modes(curve, values, need))
     # Where that crosses zero, the true bias need not: one more mode fills those gaps.
     after, before = np.append(mode[1:], 0), np.append(0, mode[:-1])
@@ -88,7 +95,7 @@ def review_curve(first: FirstFit, methods: Sequence[Method]) -> Review:
     has_narrow_feature = first.verdict.unresolved is not None and not witness
     if has_narrow_feature:
         errors = error_within_bins(curve, first.measured.bounds(first.verdict.hierarchy.depth), y)
-        errors = _in_units_of_modes(curve, values, _beyond(errors, own))
+        errors = _in_units_of_modes(curve, values, lacking_error(errors, own))
         more.append(modes_without_integral(bias, y, errors, first.options))
     bias = bias.like(np.column_stack([bias.coefficients, *more]))
     return Review(bias, is_vouched_for=bool(witness), covers_narrow_feature=has_narrow_feature)
@@ -132,8 +139,8 @@ def _fine_enough(first: FirstFit, curve: Curve) -> Problem:
 def _second_fit(second: Method, problem: Problem) -> Solved | None:
     """The other estimator's fit, unless that has no acceptable one."""
     with suppress(InputError):
-        found = solve_by(second, problem)
-        return found if found.verdict.accepted else None
+        solved = solve_by(second, problem)
+        return solved if solved.verdict.accepted else None
     return None
 
 
@@ -144,8 +151,8 @@ def raised_to(floor: Sequence[Curve], bias: Curve, noise: Curve, options: FitOpt
     """
     bias = _on_knots_of(bias, max(floor, key=lambda modes: modes.pieces))
     y = _points(bias, [])
-    wanted = sum(_variance(modes, y) for modes in floor)
-    lacking = wanted - _variance(noise, y) - _variance(bias, y)
+    wanted = sum(variance_at(modes, y) for modes in floor)
+    lacking = wanted - variance_at(noise, y) - variance_at(bias, y)
     share = np.max(lacking / np.maximum(wanted, 1e-300))
     if share <= 0:
         return bias
@@ -157,10 +164,8 @@ def _way_to(other: Solution, first: FirstFit, basis: Curve) -> np.ndarray:
     """Modes on the knots of `basis`: the distance to the other fit, and that one's own bias."""
 
     def modes_at(y: np.ndarray) -> np.ndarray:
-        theirs, mine, bias = (
-            cast(Curve, one).in_y(y) for one in (other.curve, first.solution.curve, other.bias)
-        )
-        return np.c_[theirs - mine, bias]
+        distance = cast(Curve, other.curve).in_y(y) - cast(Curve, first.solution.curve).in_y(y)
+        return np.column_stack([distance, cast(Curve, other.bias).in_y(y)])
 
     return _projected(modes_at, basis, first.options)
 
@@ -193,15 +198,6 @@ def _points(bias: Curve, fits: list[LocalFit]) -> np.ndarray:
     beside = [one.place + side * 2e-3 * np.ptp(one.window) for one in fits for side in (-1, 1)]
     y = np.append(gauss_points_between(knots, _POINTS)[0], beside)
     return np.sort(np.clip(y, knots[0], knots[-1]))
-
-
-def _variance(modes: Spline, y: np.ndarray) -> np.ndarray:
-    return (cast(Curve, modes).in_y(y) ** 2).sum(axis=1)
-
-
-def _beyond(distance: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """What must be added to the variance, as a signed error, to reach the distance."""
-    return np.sign(distance) * np.sqrt(np.maximum(distance**2 - variance, 0))
 
 
 def _constrained(mode: np.ndarray, basis: Curve, first: FirstFit) -> np.ndarray:

@@ -90,7 +90,8 @@ class Profile:
         whitening[:, is_known] = self._whitening(nodes[is_known], n, finer)
         weights = whitening * (self.masses[nodes] / np.where(is_known, np.diff(bounds), 1))
         chi2 = np.sum((whitening @ self.residuals[nodes]) ** 2)
-        data, half = whitening @ self.values[nodes], np.ptp(bounds) / 2
+        data = whitening @ self.values[nodes]
+        half = np.ptp(bounds) / 2
         primitives = np.vander((bounds - bounds[0]) / half - 1, 6, increasing=True)[:, 1:]
         powers = weights @ np.diff(primitives, axis=0) * half / np.arange(1, 6)
         quartic = np.linalg.qr(powers)[0]
@@ -114,8 +115,10 @@ def profile_of(observed: Observation, curve: Curve) -> Profile:
     """Return the data of one variable, with the residuals of a curve."""
     measured = observed.measured
     usual = tree.sums(independent_variances(measured, measured))
-    bounds, masses = measured.bounds(measured.depth), measured.masses(measured.depth)
-    residuals, values = Residuals(observed, curve, measured.depth).values, measured.values
+    bounds = measured.bounds(measured.depth)
+    masses = measured.masses(measured.depth)
+    residuals = Residuals(observed, curve, measured.depth).values
+    values = measured.values
     if measured.measure:  # as if it were even within each bin, which a point is not
         means = curve.bin_integrals(bounds, None) / np.maximum(np.diff(bounds), 1e-300)
         values = residuals + tree.sums(means * masses)
@@ -186,7 +189,8 @@ def _best(
     distances = np.maximum(side * (window.bounds[:, None] - places) / width, 0)
     primitives = distances ** (powers + 1) * (side * width / (powers + 1))
     places, powers = np.broadcast_arrays(places, powers)
-    shapes, parabola = window.weights @ np.diff(primitives, axis=0), quartic[:, :3]
+    shapes = window.weights @ np.diff(primitives, axis=0)
+    parabola = quartic[:, :3]
     new = shapes - parabola @ (parabola.T @ shapes)
     norms = (new**2).sum(axis=0)
     gains = np.divide((rest @ new) ** 2, norms, out=np.zeros(norms.size), where=norms > 0)

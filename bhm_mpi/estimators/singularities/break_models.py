@@ -48,9 +48,8 @@ def _ramp(u: np.ndarray, power: int, half_widths: np.ndarray | None) -> np.ndarr
 
 def _polynomials(u: np.ndarray, degree: int, integrations: int) -> np.ndarray:
     """Return Legendre's polynomials, or their integrals, as [point, degree]."""
-    return np.vander(u, degree + integrations + 1, increasing=True) @ _in_powers(
-        degree, integrations
-    )
+    powers = np.vander(u, degree + integrations + 1, increasing=True)
+    return powers @ _in_powers(degree, integrations)
 
 
 @cache

@@ -2,8 +2,8 @@
 
 Near a break at y₀, f is a cubic plus terms (y − y₀)₊ᵏ, with k = 0 and 1 for a step, and 1 to 3 for
 a kink. That is fitted in the widest window in which it holds. The break is clear if it fits far
-better than a polynomial with as many parameters and than a narrow peak, and if
-the data allow only a slight rounding.
+better than a polynomial with as many parameters and than a narrow peak, and if the data allow
+only a slight rounding.
 """
 
 from collections import deque
@@ -25,8 +25,8 @@ from bhm_mpi.estimators.singularity import KINK, STEP, Singularity
 
 RIVAL_DEGREE = 6  # It has as many parameters as the cubic with a step. A kink has one more.
 TEST_DEGREE = 7  # The cubic holds if this background is no better.
-MAX_WINDOWS = 400  # That are searched for suspects.
-MAX_SUSPECTS = 16  # That are examined.
+MAX_WINDOWS = 400  # No more are searched, so that a rough function does not take too long.
+MAX_SUSPECTS = 16  # Only those with the largest gains are examined.
 MIN_SIDE_BINS = 4  # A break needs so many on each side.
 MIN_REACH_BINS = 6
 GROUP_GROWTH = 1.08  # Each group of bins ends this many times further from the break than the last.

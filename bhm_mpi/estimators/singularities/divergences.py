@@ -5,7 +5,7 @@ grow geometrically, as far as it holds. With ε next to zero and p < 0, it diver
 finite: they have an ε of some bins, or a cusp, which is a constant plus a term with p > 0.
 """
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -74,15 +74,20 @@ def _examine(all_groups: Groups, axis: Axis) -> Finding | None:
 
     Noise in the first few groups spoils all those fits, so a second pass is more lenient.
     """
+
+    @cache
+    def fit_first(count: int) -> tuple[float, Family]:
+        groups = all_groups.first(count)
+        power = _best_power(groups, axis)
+        powers = np.array([power])
+        return power, _fit_powers(groups, powers, _softenings(groups, powers, axis))
+
     for tolerance in tuning.ADEQUATE_SIGMAS:
         for count in range(all_groups.data.size, MIN_GROUPS - 1, -1):
-            groups = all_groups.first(count)
-            power = _best_power(groups, axis)
-            powers = np.array([power])
-            model = _fit_powers(groups, powers, _softenings(groups, powers, axis))
+            power, model = fit_first(count)
             dof = count - PARAMETERS
             if model.least_chi2 < dof + tolerance * np.sqrt(2 * dof):
-                return _judge(groups, power, model, axis)
+                return _judge(all_groups.first(count), power, model, axis)
     return None
 
 

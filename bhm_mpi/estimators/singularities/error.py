@@ -13,7 +13,7 @@ from typing import cast
 
 import numpy as np
 
-from bhm_mpi.estimators.model_error.modes import modes_without_integral
+from bhm_mpi.estimators.model_error.modes import lacking_error, modes_without_integral, variance_at
 from bhm_mpi.estimators.problem import Solved
 from bhm_mpi.estimators.singularities import tuning
 from bhm_mpi.estimators.singularities.family import Finding
@@ -29,11 +29,11 @@ MAX_RELATIVE_ERROR = 30.0  # For a fit of ln f, which may be next to zero on one
 def widen_bias(bias: Spline, noise: Spline, findings: Sequence[Finding], solved: Solved) -> Spline:
     """Return the modes of the bias, on more knots, and with more of them for each finding."""
     for finding in findings:
-        bias = _with_modes_of(finding, cast(Curve, bias), cast(Curve, noise), solved)
+        bias = _with_modes_of(finding, cast(Curve, bias), noise, solved)
     return bias
 
 
-def _with_modes_of(finding: Finding, bias: Curve, noise: Curve, solved: Solved) -> Curve:
+def _with_modes_of(finding: Finding, bias: Curve, noise: Spline, solved: Solved) -> Curve:
     curve = cast(Curve, solved.solution.curve)
     lower, upper = finding.error_bounds[[0, -1]]
     bias = on_more_knots(bias, finding.knots[(finding.knots > lower) & (finding.knots < upper)])
@@ -47,8 +47,7 @@ def _with_modes_of(finding: Finding, bias: Curve, noise: Curve, solved: Solved) 
     errors = _errors_that_cover(finding, y, reference)
     if not finding.is_clear:
         errors *= tuning.SHARE_IF_UNCLEAR
-    variances = (noise.in_y(y) ** 2).sum(axis=1) + (bias.in_y(y) ** 2).sum(axis=1)
-    errors = np.sqrt(np.maximum(errors**2 - variances, 0))  # Only what the fit's error lacks.
+    errors = lacking_error(errors, variance_at(noise, y) + variance_at(bias, y))
     if curve.exponent is not None:
         errors /= np.maximum(curve.in_y(y), errors / MAX_RELATIVE_ERROR + np.finfo(float).tiny)
     modes = [bias.coefficients]
